@@ -1,0 +1,1 @@
+"""From a hybridization to exponentials."""

@@ -1,0 +1,3 @@
+"""The release number."""
+
+version = "0.1.0"
