@@ -1,0 +1,166 @@
+"""Independent CT-HYB Markov chains on one problem, and their averages with error bars."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from .problem import DensityImpurity, to_imaginary_time
+
+_WORKERS = {"pyalps": "_run_alps.py", "triqs_cthyb": "_run_triqs.py"}
+_HOW_TO_INSTALL = {
+    "pyalps": "pyalps: pip install 'pyalps>=3.1' (the extra triqs_heom[peers] includes it)",
+    "triqs_cthyb": "triqs_cthyb: conda install -c conda-forge triqs_cthyb",
+}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One value per independent Markov chain, along the first axis of `samples`."""
+
+    samples: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.samples.mean(axis=0)
+
+    @property
+    def error(self) -> Array:
+        """The standard error; for complex data, that of the real part + i × that of the imaginary part."""
+        count = len(self.samples)
+        if count < 2:
+            return np.full_like(self.mean, np.nan)
+        real, imaginary = (x.std(axis=0, ddof=1) / count**0.5 for x in (self.samples.real, self.samples.imag))
+        return real + 1j * imaginary if np.iscomplexobj(self.samples) else real
+
+
+@dataclass(frozen=True)
+class MonteCarloResult:
+    """The first axis of every mean is the flavour.
+
+    `G_iw` and `Sigma_iw` cover the problem's frequencies: the first `n_measured` are measured, and
+    beyond them Σ is Σ₀ + Σ₁/iω with the moments that the measured ⟨nₐ n_b⟩ give. `core_seconds` counts
+    warm-up, sampling and evaluation of all chains, but neither imports nor the tuning run.
+    """
+
+    peer: str
+    beta: float
+    G_iw: Estimate
+    Sigma_iw: Estimate
+    density: Estimate
+    density_density: Estimate
+    n_measured: int
+    measurement_interval: int
+    core_seconds: float
+
+    @property
+    def double_occupancy(self) -> Estimate:
+        """⟨n↑ n↓⟩ of each orbital."""
+        up = np.arange(0, self.density.samples.shape[1], 2)
+        return Estimate(self.density_density.samples[:, up, up + 1])
+
+    def G_tau(self, n_tau: int) -> Estimate:
+        """G on `n_tau` even points of [0, β]."""
+        return Estimate(to_imaginary_time(self.G_iw.samples, self.beta, n_tau))
+
+
+def available_peers() -> list[str]:
+    """The CT-HYB packages that are installed, the faster one first."""
+    return [name for name in _WORKERS if importlib.util.find_spec(name) is not None]
+
+
+def choose_peer(peer: str | None) -> str:
+    """`peer`, or the first one installed; a missing one raises ImportError with the remedy."""
+    if peer is not None and peer not in _WORKERS:
+        raise ValueError(f"Unknown peer {peer!r}; choose from {', '.join(_WORKERS)}.")
+    wanted = list(_WORKERS) if peer is None else [peer]
+    for name in available_peers():
+        if name in wanted:
+            return name
+    remedies = "\n  ".join(_HOW_TO_INSTALL[name] for name in wanted)
+    raise ImportError(f"The comparison needs a CT-HYB solver that is not installed. To get\n  {remedies}")
+
+
+def solve_cthyb(
+    problem: DensityImpurity,
+    *,
+    seconds: float = 10.0,
+    chains: int = 8,
+    seed: int = 0,
+    peer: str | None = None,
+    measurements: int | None = None,
+) -> MonteCarloResult:
+    """Sample for about `seconds` of one core in all, split over `chains` independent Markov chains.
+
+    `measurements` (per chain) replaces `seconds` and makes the result reproducible. Runs with
+    different `seed` share no chain. A short first run sets the measurement interval from the
+    expansion order. With pyalps, Σ comes from the improved estimator (Hafermann, Patton and Werner,
+    Phys. Rev. B 85, 205106) and G from that Σ; with triqs_cthyb, Σ comes from Dyson's equation.
+    """
+    peer = choose_peer(peer)
+    if not 0 < seconds < np.inf or not 1 <= chains <= 1000 or (measurements is not None and measurements < 1):
+        raise ValueError("seconds and measurements must be positive, and chains between 1 and 1000.")
+    beta, scale = problem.beta, problem.energy_scale
+    n_measured = min(len(problem.iw), max(12, int(np.ceil(beta * scale))))
+    n_tau = 1 + max(500, 50 * n_measured)
+    raw = _run_worker(
+        peer,
+        beta=beta,
+        levels=problem.levels,
+        U=problem.U,
+        # The segment code refuses the positive rounding errors that Δ(τ) has inside a gap.
+        Delta_tau=np.minimum(to_imaginary_time(problem.Delta_iw, beta, n_tau), -1e-14 * scale**2),
+        n_measured=n_measured,
+        seeds=1 + (1000 * seed + np.arange(chains)) % (2**31 - 2),
+        seconds=seconds / chains,
+        measurements=measurements or 0,
+    )
+    if problem.spin_symmetric:
+        flip = np.arange(problem.levels.size) ^ 1
+        raw["nn"] = (raw["nn"] + raw["nn"][:, flip][:, :, flip]) / 2
+        for name in {"G", "F"} & set(raw):
+            raw[name] = (raw[name] + raw[name][:, flip]) / 2
+
+    density = np.einsum("saa->sa", raw["nn"])
+    hartree = density @ problem.U
+    variance = np.einsum("ab,ac,sbc->sa", problem.U, problem.U, raw["nn"]) - hartree**2
+    bare_inverse = problem.iw - problem.levels[:, None] - problem.Delta_iw
+    sigma = hartree[..., None] + variance[..., None] / problem.iw
+    sigma[..., :n_measured] = (
+        raw["F"] / raw["G"] if "F" in raw else bare_inverse[:, :n_measured] - 1 / raw["G"]
+    )
+    return MonteCarloResult(
+        peer=peer,
+        beta=beta,
+        G_iw=Estimate(1 / (bare_inverse - sigma)),
+        Sigma_iw=Estimate(sigma),
+        density=Estimate(density),
+        density_density=Estimate(raw["nn"]),
+        n_measured=n_measured,
+        measurement_interval=int(raw["interval"]),
+        core_seconds=float(raw["core_seconds"]),
+    )
+
+
+def _run_worker(peer: str, **job: Array | float) -> dict[str, Array]:
+    """Both codes print, write files and take over signals, so they get a process and a folder of their own."""
+    with tempfile.TemporaryDirectory(prefix="triqs_heom_") as folder:
+        np.savez(Path(folder, "job.npz"), **job)  # type: ignore[arg-type]
+        finished = subprocess.run(
+            [sys.executable, str(Path(__file__).with_name(_WORKERS[peer]))],
+            cwd=folder,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if finished.returncode:
+            raise RuntimeError(f"{peer} failed with status {finished.returncode}:\n{finished.stderr[-2000:]}")
+        with np.load(Path(folder, "chains.npz")) as chains:
+            return dict(chains)
