@@ -1,0 +1,1 @@
+"""Between TRIQS's objects and the arrays on which the solver works."""

@@ -1,0 +1,114 @@
+"""A block-diagonal Green's function."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from .green import Gf
+from .lazy import Blocks, Lazy, Operation, resolve
+
+
+class BlockGf(Blocks):
+    """Named Gfs in a fixed order; iteration yields (name, Gf)."""
+
+    def __init__(
+        self,
+        *,
+        mesh: Any = None,
+        gf_struct: Sequence[tuple[str, int]] | None = None,
+        name_list: Iterable[str] | None = None,
+        block_list: Sequence[Gf] | None = None,
+        make_copies: bool = False,
+        name: str = "G",
+    ) -> None:
+        if gf_struct is not None:
+            name_list = [block for block, _ in gf_struct]
+            block_list = [Gf(mesh=mesh, target_shape=(size, size), name=block) for block, size in gf_struct]
+        if block_list is None:
+            raise TypeError("BlockGf needs mesh and gf_struct, or name_list and block_list.")
+        names = list(map(str, range(len(block_list))) if name_list is None else name_list)
+        if not len(set(names)) == len(names) == len(block_list):
+            raise ValueError(f"Each of the {len(block_list)} blocks needs a name of its own: got {names}.")
+        for block in names:
+            if not isinstance(block, str) or block == "block_names" or block.startswith("__"):
+                raise ValueError(f"{block!r} cannot name a block; choose another string.")
+        self._blocks = {b: g.copy() if make_copies else g for b, g in zip(names, block_list, strict=True)}
+        self.name = name
+
+    def _with(self, blocks: Iterable[Gf]) -> "BlockGf":
+        return BlockGf(name_list=self._blocks, block_list=list(blocks), name=self.name)
+
+    @property
+    def indices(self) -> Iterator[str]:
+        return iter(self._blocks)
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self)
+
+    @property
+    def mesh(self) -> Any:
+        return next(iter(self._blocks.values())).mesh
+
+    @property
+    def real(self) -> "BlockGf":
+        return self._with(g.real for _, g in self)
+
+    @property
+    def imag(self) -> "BlockGf":
+        return self._with(g.imag for _, g in self)
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __iter__(self) -> Iterator[tuple[str, Gf]]:
+        return iter(self._blocks.items())
+
+    def __getitem__(self, name: str) -> Gf:
+        if name not in self._blocks:
+            raise IndexError(f"There is no block {name!r}; the blocks are {list(self._blocks)}.")
+        return self._blocks[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self[name] << value
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"BlockGf {self.name!r}", *(f"{name}: {g}" for name, g in self)])
+
+    def __lshift__(self, source: Any) -> "BlockGf":
+        for name, g in self:
+            g << resolve(source, g, name)
+        return self
+
+    def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
+        if isinstance(left, Lazy) or isinstance(right, Lazy):
+            return NotImplemented
+
+        def part(term: Any, position: int, name: str) -> Any:
+            return term[position] if isinstance(term, list) else resolve(term, None, name)
+
+        return self._with(operation(part(left, i, b), part(right, i, b)) for i, b in enumerate(self._blocks))
+
+    def copy(self) -> "BlockGf":
+        return self._with(g.copy() for _, g in self)
+
+    def conjugate(self) -> "BlockGf":
+        return self._with(g.conjugate() for _, g in self)
+
+    def transpose(self) -> "BlockGf":
+        return self._with(g.transpose() for _, g in self)
+
+    def inverse(self) -> "BlockGf":
+        return self._with(g.inverse() for _, g in self)
+
+    def invert(self) -> None:
+        self << self.inverse()
+
+    def zero(self) -> None:
+        for _, g in self:
+            g.zero()
+
+    def density(self, beta: float | None = None) -> dict[str, Any]:
+        return {name: g.density(beta) for name, g in self}
+
+    def total_density(self, beta: float | None = None) -> complex:
+        return sum(g.total_density(beta) for _, g in self)

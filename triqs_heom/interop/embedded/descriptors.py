@@ -1,0 +1,70 @@
+"""Functions that take their mesh and shape from the Green's function which they fill."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from .green import Gf
+from .lazy import Lazy, resolve
+from .meshes import MeshImFreq, MeshReFreq
+
+
+def _times_identity(function: Callable[[Array], Array]) -> Lazy:
+    def recipe(target: Gf, block: str | None) -> Gf:
+        if not isinstance(target.mesh, MeshImFreq | MeshReFreq):
+            raise TypeError(f"This function of frequency cannot fill a Gf on {target.mesh}.")
+        scalar = Gf(mesh=target.mesh, data=function(target.mesh.values() + 0j))
+        return Gf(mesh=target.mesh, target_shape=target.target_shape) << scalar
+
+    return Lazy(recipe)
+
+
+iOmega_n = Omega = _times_identity(lambda z: z)
+
+
+def SemiCircular(half_bandwidth: float, chem_potential: float = 0.0) -> Lazy:
+    """The local Green's function of a semicircular band of unit weight."""
+
+    def function(frequency: Array) -> Array:
+        z = frequency + chem_potential
+        return 2 / (z + np.sqrt(z - half_bandwidth) * np.sqrt(z + half_bandwidth))
+
+    return _times_identity(function)
+
+
+def Flat(half_bandwidth: float) -> Lazy:
+    """The local Green's function of a flat band of unit weight; it is infinite at the two edges."""
+
+    def function(z: Array) -> Array:
+        if z.imag.any():
+            return np.arctanh(half_bandwidth / z) / half_bandwidth
+        with np.errstate(divide="ignore"):
+            level_shift = np.log(abs(z + half_bandwidth) / abs(z - half_bandwidth)) / (2 * half_bandwidth)
+        return level_shift - 1j * np.pi / (2 * half_bandwidth) * (abs(z) < half_bandwidth)
+
+    return _times_identity(function)
+
+
+Wilson = Flat
+
+
+def Fourier(g: Any, known_moments: Array | None = None) -> Lazy:
+    """The transform of a Gf or BlockGf onto the mesh of the one that is being filled."""
+
+    def recipe(target: Gf, block: str | None) -> Gf:
+        result = target.copy()
+        result.set_from_fourier(resolve(g, target, block), known_moments)
+        return result
+
+    return Lazy(recipe)
+
+
+def inverse(x: Any) -> Any:
+    """The matrix inverse at each mesh point."""
+    if isinstance(x, Lazy):
+        return Lazy(lambda *place: inverse(resolve(x, *place)))
+    if hasattr(x, "inverse"):
+        return x.inverse()
+    return np.linalg.inv(x) if np.ndim(x) == 2 else 1 / x

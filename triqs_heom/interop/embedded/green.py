@@ -1,0 +1,202 @@
+"""A matrix- or scalar-valued function on a mesh."""
+
+import operator
+from collections.abc import Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from scipy.integrate import trapezoid
+from scipy.special import expit
+
+from ...arrays import Array
+from . import fourier
+from .lazy import Blocks, Fillable, Lazy, Operation, resolve
+from .meshes import Mesh, MeshImFreq, MeshImTime, MeshLegendre, MeshPoint, MeshReFreq
+
+
+class Gf(Fillable):
+    """`data[i]` is the value at the i-th point of `mesh`."""
+
+    def __init__(
+        self,
+        *,
+        mesh: Any,
+        target_shape: Sequence[int] | None = None,
+        data: Array | None = None,
+        name: str = "",
+        is_real: bool = False,
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a mesh, not {type(mesh).__name__}.")
+        if data is None:
+            if target_shape is None:
+                raise TypeError("Gf needs target_shape or data.")
+            data = np.zeros((len(mesh), *target_shape), float if is_real else complex)
+        elif len(data) != len(mesh):
+            raise ValueError(f"data has {len(data)} rows, but the mesh has {len(mesh)} points.")
+        self._mesh, self._data, self.name = mesh, np.asarray(data), name
+
+    @property
+    def mesh(self) -> Any:
+        return self._mesh
+
+    @property
+    def data(self) -> Array:
+        return self._data
+
+    @property
+    def target_shape(self) -> tuple[int, ...]:
+        return self._data.shape[1:]
+
+    @property
+    def target_rank(self) -> int:
+        return self._data.ndim - 1
+
+    def _with(self, data: Array) -> "Gf":
+        return Gf(mesh=self.mesh, data=data, name=self.name)
+
+    @property
+    def real(self) -> "Gf":
+        return self._with(self.data.real)
+
+    @property
+    def imag(self) -> "Gf":
+        return self._with(self.data.imag)
+
+    def copy(self) -> "Gf":
+        return self._with(self.data.copy())
+
+    def zero(self) -> None:
+        self.data[...] = 0
+
+    def conjugate(self) -> "Gf":
+        return self._with(np.conj(self.data))
+
+    def transpose(self) -> "Gf":
+        return self._with(self.data.transpose(0, *range(self.target_rank, 0, -1)).copy())
+
+    def inverse(self) -> "Gf":
+        if self.target_shape in ((), (1, 1)):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return self._with(np.where(np.isinf(self.data), 0, 1 / self.data))
+        return self._with(np.linalg.inv(self.data))
+
+    def invert(self) -> None:
+        self << self.inverse()
+
+    def __repr__(self) -> str:
+        return f"Gf {self.name!r} of shape {self.target_shape} on {self.mesh}"
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, MeshPoint):
+            return self.data[key.data_index]
+        key = key if isinstance(key, tuple) else (key,)
+        if len(key) != self.target_rank:
+            raise TypeError(f"Index this Gf by a mesh point or by {self.target_rank} orbital indices.")
+        return self._with(self.data[(slice(None), *key)])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, MeshPoint):
+            self.data[key.data_index] = value
+        else:
+            self[key] << value
+
+    def __call__(self, x: Any) -> Any:
+        """The value at the Matsubara index `x`, or by linear interpolation at the time or frequency `x`."""
+        mesh = self.mesh
+        if isinstance(x, MeshPoint):
+            x = x.index if isinstance(mesh, MeshImFreq) else x.value
+        if isinstance(mesh, MeshImFreq):
+            row = operator.index(x) + len(mesh) - mesh.n_iw
+            if 0 <= row < len(mesh):
+                return self.data[row].copy()
+            z = mesh.values()[-mesh.n_iw] + 2j * np.pi * x / mesh.beta
+            return np.polynomial.polynomial.polyval(1 / z, fourier.tail_moments(mesh, self.data))
+        if isinstance(mesh, MeshLegendre):
+            orders = np.arange(len(mesh))
+            basis = np.polynomial.legendre.legvander(2 * x / mesh.beta - 1, orders[-1])[0]
+            return np.tensordot(np.sqrt(2 * orders + 1) * basis / mesh.beta, self.data, 1)[()]
+        first, last = mesh.values()[[0, -1]]
+        if not first <= x <= last:
+            raise ValueError(f"{x} lies outside {mesh}.")
+        row = min(int((x - first) / mesh.delta), len(mesh) - 2)
+        share = (x - mesh.values()[row]) / mesh.delta
+        return (1 - share) * self.data[row] + share * self.data[row + 1]
+
+    def _values(self, term: Any) -> Array:
+        """`term` in a shape that broadcasts against `data`; a number means that multiple of the identity."""
+        if isinstance(term, Gf):
+            if term.mesh != self.mesh:
+                raise ValueError(f"The meshes differ: {self.mesh} and {term.mesh}.")
+            values = term.data
+        else:
+            values = np.asarray(term)[None]
+            if values.dtype.kind not in "biufc":
+                raise TypeError(f"A Gf cannot be combined with {type(term).__name__}.")
+        if values.ndim == 1 and self.target_rank == 2:
+            return np.where(np.eye(*self.target_shape, dtype=bool), values[:, None, None], 0)
+        return values
+
+    def _matching(self, term: Any) -> Array:
+        values = self._values(term)
+        if values.shape[1:] == (1, 1) and not self.target_shape:
+            return values[:, 0, 0]
+        if values.shape[1:] != self.target_shape:
+            raise ValueError(f"The shapes differ: {self.target_shape} and {values.shape[1:]}.")
+        return values
+
+    def __lshift__(self, source: Any) -> "Gf":
+        source = resolve(source, self, None)
+        if not isinstance(source, Gf) and not isinstance(self.mesh, MeshImFreq | MeshReFreq):
+            raise TypeError("A constant can fill a Gf on a frequency mesh only; use zero() or data here.")
+        self.data[...] = self._matching(source)
+        return self
+
+    def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
+        other = right if left is self else left
+        if isinstance(other, Lazy | Blocks):
+            return NotImplemented
+        if isinstance(other, Gf) and other.target_rank > self.target_rank:
+            return other._combine(operation, left, right)
+        with np.errstate(invalid="ignore"):  # a band edge may be infinite
+            if operation is not operator.mul:
+                return self._with(operation(self._matching(left), self._matching(right)))
+            if isinstance(other, Number):
+                return self._with(self.data * other)  # type: ignore[operator]
+            product = np.matmul if self.target_rank == 2 else np.multiply
+            return self._with(product(self._values(left), self._values(right)))
+
+    def from_L_G_R(self, L: Array, G: "Gf", R: Array) -> None:
+        """Fill with the matrix product L G R."""
+        self << np.asarray(L) * G * np.asarray(R)
+
+    def set_from_fourier(self, g: "Gf", known_moments: Array | None = None) -> None:
+        """Fill with the transform of `g`, from Matsubara frequencies to imaginary time or back."""
+        if isinstance(g.mesh, MeshImFreq) and isinstance(self.mesh, MeshImTime):
+            self << self._with(fourier.to_time(g.mesh, g.data, self.mesh, known_moments))
+        elif isinstance(g.mesh, MeshImTime) and isinstance(self.mesh, MeshImFreq):
+            self << self._with(fourier.to_frequency(g.mesh, g.data, self.mesh))
+        else:
+            raise TypeError(f"There is no Fourier transform from {g.mesh} to {self.mesh}.")
+
+    def density(self, beta: Any = None) -> Any:
+        """The matrix ⟨c†_j c_i⟩ at [i, j].
+
+        On the real axis the argument is β, and its absence means T = 0. On a Matsubara mesh it may
+        give the known moments.
+        """
+        if isinstance(self.mesh, MeshImFreq):
+            ends = MeshImTime(self.mesh.beta, self.mesh.statistic, 2)
+            return -fourier.to_time(self.mesh, self.data, ends, beta)[-1]
+        if isinstance(self.mesh, MeshLegendre):
+            return -self(self.mesh.beta)
+        if not isinstance(self.mesh, MeshReFreq):
+            raise TypeError(f"There is no density on {self.mesh}; it is minus the value at τ = β.")
+        w = self.mesh.values()
+        filling = np.clip(0.5 - w / self.mesh.delta, 0, 1) if beta is None else expit(-beta * w)
+        spectrum = (self.transpose().data.conj() - self.data) / (2j * np.pi)
+        return trapezoid(np.moveaxis(spectrum, 0, -1) * filling, w)
+
+    def total_density(self, beta: Any = None) -> complex:
+        return complex(np.trace(np.atleast_2d(self.density(beta))))

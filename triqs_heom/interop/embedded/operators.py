@@ -1,0 +1,123 @@
+"""Polynomials in fermionic creation and annihilation operators, kept in normal order."""
+
+import operator
+import sys
+from collections.abc import Iterable, Iterator
+from numbers import Complex
+from typing import Any
+
+from .lazy import Arithmetic, Operation
+
+Indices = tuple[str | int, ...]
+Monomial = tuple[tuple[bool, Indices], ...]
+
+_NEGLIGIBLE = 100 * sys.float_info.epsilon
+
+
+def index_order(indices: Indices) -> tuple[tuple[bool, str | int], ...]:
+    """A sort key under which integers come before strings."""
+    return tuple((isinstance(index, str), index) for index in indices)
+
+
+def _normal_ordered(monomial: Monomial, coefficient: complex) -> Iterator[tuple[Monomial, complex]]:
+    """Creators first, with ascending indices; then annihilators, with descending ones."""
+    for i, (left, right) in enumerate(zip(monomial, monomial[1:], strict=False)):
+        if left == right:
+            return
+        in_order = (
+            left[0] if left[0] != right[0] else (index_order(left[1]) < index_order(right[1])) == left[0]
+        )
+        if not in_order:
+            yield from _normal_ordered((*monomial[:i], right, left, *monomial[i + 2 :]), -coefficient)
+            if left[1] == right[1]:
+                yield from _normal_ordered(monomial[:i] + monomial[i + 2 :], coefficient)
+            return
+    yield monomial, coefficient
+
+
+class Operator(Arithmetic):
+    """`Operator()` is zero and `Operator(x)` a constant; iteration yields (monomial, coefficient)."""
+
+    def __init__(self, constant: Any = 0) -> None:
+        self._terms: dict[Monomial, complex] = {}
+        if isinstance(constant, Operator):
+            self._terms.update(constant._terms)
+        elif abs(constant) >= _NEGLIGIBLE:
+            self._terms[()] = complex(constant)
+
+    @classmethod
+    def from_terms(cls, terms: Iterable[tuple[Monomial, complex]]) -> "Operator":
+        total: dict[Monomial, complex] = {}
+        for term in terms:
+            for monomial, coefficient in _normal_ordered(*term):
+                total[monomial] = total.get(monomial, 0j) + coefficient
+        result = cls()
+        result._terms = {m: x for m, x in total.items() if not abs(x) < _NEGLIGIBLE}  # NaN must stay
+        return result
+
+    def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
+        if not all(isinstance(term, Operator | Complex) for term in (left, right)):
+            return NotImplemented
+        a, b = (x._terms.items() if isinstance(x, Operator) else [((), complex(x))] for x in (left, right))
+        if operation is operator.mul:
+            return Operator.from_terms((m + k, x * y) for m, x in a for k, y in b)
+        return Operator.from_terms([*a, *((m, operation(0, y)) for m, y in b)])
+
+    def __iter__(self) -> Iterator[tuple[list[tuple[bool, list[str | int]]], complex]]:
+        modes = sorted({indices for monomial in self._terms for _, indices in monomial}, key=index_order)
+
+        def order(monomial: Monomial) -> Any:
+            return len(monomial), [(0, modes.index(i)) if d else (1, -modes.index(i)) for d, i in monomial]
+
+        for monomial in sorted(self._terms, key=order):
+            x = self._terms[monomial]
+            yield [(creates, list(indices)) for creates, indices in monomial], x if x.imag else x.real
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Operator | Complex) and (self - other).is_zero()
+
+    def __repr__(self) -> str:
+        terms = []
+        for monomial, x in self:
+            factors = [f"{'c_dag' if d else 'c'}({','.join(map(repr, i))})" for d, i in monomial]
+            terms.append("*".join([f"({x:g})" if x.imag else f"{x:g}", *factors]))
+        return " + ".join(terms) or "0"
+
+    def is_zero(self) -> bool:
+        return not self._terms
+
+    @property
+    def real(self) -> "Operator":
+        return Operator.from_terms((m, x.real) for m, x in self._terms.items())
+
+    @property
+    def imag(self) -> "Operator":
+        return Operator.from_terms((m, x.imag) for m, x in self._terms.items())
+
+
+def _ladder(creates: bool, indices: Indices) -> Operator:
+    indices = tuple(str(i) if isinstance(i, str) else operator.index(i) for i in indices)
+    return Operator.from_terms([(((creates, indices),), 1)])
+
+
+def c(*indices: str | int) -> Operator:
+    """The annihilator of the mode (block, orbital)."""
+    return _ladder(False, indices)
+
+
+def c_dag(*indices: str | int) -> Operator:
+    """The creator of the mode (block, orbital)."""
+    return _ladder(True, indices)
+
+
+def n(*indices: str | int) -> Operator:
+    """The occupation of the mode (block, orbital)."""
+    return c_dag(*indices) * c(*indices)
+
+
+def dagger(op: Operator) -> Operator:
+    """The Hermitian conjugate."""
+    return Operator.from_terms(
+        (tuple((not creates, indices) for creates, indices in reversed(monomial)), x.conjugate())
+        for monomial, x in op._terms.items()
+    )
