@@ -1,0 +1,118 @@
+"""What is known of one block's hybridization, whatever axis it came from."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import Array
+from .discrete import Samples, find_levels
+from .matrices import dagger, magnitude
+from .shapes import Levels, Shapes, superpose
+
+
+@dataclass(frozen=True, eq=False)
+class Hybridization:
+    """Δ(z) = constant + Σ_k weights[k] · shapes(z)[k], with the uncertainty that the data leave."""
+
+    beta: float
+    mu: float
+    constant: Array  # (n, n): a level shift, not part of the bath
+    on_real_axis: bool  # whether the data fix Δ(ω)
+    shapes: Shapes = field(repr=False)
+    weights: Array = field(repr=False)  # (K, n, n), Hermitian
+    # Independent errors of one matrix element, a column each: K rows for the weights, one for the constant.
+    errors: Array = field(repr=False)
+    roundoff: float = field(default=0.0, repr=False)  # of Δ at low frequency
+    samples: Samples | None = field(default=None, repr=False)  # noise-free Matsubara data, if any
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.weights.any()
+
+    def at(self, z: Array) -> Array:
+        """Δ(z) without the constant, for Im z > 0, of shape (len(z), n, n).
+
+        Imaginary-axis data fix it on the Matsubara frequencies only.
+        """
+        return superpose(self.shapes, np.atleast_1d(np.asarray(z, dtype=complex)), self.weights)
+
+    def uncertainty(self, z: Array) -> Array:
+        """The standard error of one matrix element of `constant + at(z)`."""
+        return np.linalg.norm(superpose(self.shapes, z, self.errors[:-1]) + self.errors[-1], axis=1)
+
+    def probes(self) -> Array:
+        """A few points at which two baths that differ are bound to differ."""
+        temperature = np.pi / self.beta
+        z = 1j * temperature * (2 * np.append(0, 2 ** np.arange(18)) + 1)
+        if self.on_real_axis:
+            ray = z[:14] * np.exp(1.3j)
+            z = np.concatenate([z, ray, -ray.conj()])
+        return self.mu + z
+
+    def projected(self, orbitals: Array) -> "Hybridization":
+        """The hybridization of the orbitals that are the orthonormal columns of `orbitals`."""
+
+        def project(matrices: Array) -> Array:
+            return dagger(orbitals) @ matrices @ orbitals
+
+        samples = self.samples and replace(self.samples, delta=project(self.samples.delta))
+        return replace(self, constant=project(self.constant), weights=project(self.weights), samples=samples)
+
+    def components(self) -> list[tuple[tuple[int, ...], "Hybridization"]]:
+        """The groups of orbitals that the bath connects. An uncoupled orbital is a group with Δ = 0.
+
+        Elements of `constant` between two groups are in neither.
+        """
+        if self.size == 1:
+            return [((0,), self)]
+        z = self.probes()
+        values = np.abs(self.at(z))
+        floor = np.minimum(5 * self.uncertainty(z), 0.05 * values.max()) + 10 * self.roundoff
+        coupled = (values > floor[:, None, None] + 1e-12 * values.max()).any(axis=0)
+        count, labels = connected_components(coupled, directed=False)
+        groups = []
+        for label in range(count):
+            members = np.flatnonzero(labels == label)
+            part = self.projected(np.eye(self.size)[:, members])
+            if not coupled[members].any():
+                part = replace(part, weights=np.zeros_like(part.weights), samples=None)
+            groups.append((tuple(members.tolist()), part))
+        return groups
+
+    def matches(self, other: "Hybridization") -> bool:
+        """Whether the two are one bath to about ten digits. The constants are not compared."""
+        if self.size != other.size or abs(self.beta / other.beta - 1) > 1e-10:
+            return False
+        if self.is_zero or other.is_zero:
+            return self.is_zero and other.is_zero
+        if self.on_real_axis != other.on_real_axis or abs(self.mu - other.mu) * self.beta > 1e-10:
+            return False
+        z = self.probes()
+        mine = self.at(z)
+        difference = mine - other.at(z)
+        scale = magnitude(mine).max()
+        # Telling the constant from the bath magnifies round-off, so an offset gets more room.
+        offset = difference[0]
+        slack = 1e-10 * scale + 10 * max(self.roundoff, other.roundoff)
+        return bool(
+            magnitude(offset) <= 100 * slack
+            and (magnitude(difference - offset) <= slack * (1 + np.abs(z - self.mu) * self.beta / 10)).all()
+        )
+
+    def discrete_levels(self) -> tuple[Array, Array] | None:
+        """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels, to round-off.
+
+        Then Δ(z) = Σ_k hoppings[:, k] hoppings[:, k]† / (z − energies[k]).
+        """
+        found = None if self.samples is None or self.is_zero else find_levels(self.samples)
+        return None if found is None else (found.energies, found.hoppings)
+
+
+def no_bath(constant: Array, beta: float, mu: float, on_real_axis: bool) -> Hybridization:
+    weights = np.zeros((0, *constant.shape), dtype=complex)
+    return Hybridization(beta, mu, constant, on_real_axis, Levels(np.zeros(0)), weights, np.zeros((1, 0)))

@@ -1,0 +1,67 @@
+"""Linear least squares with a Gaussian prior, in which the data choose the prior and the noise level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    coefficients: Array  # (K + 1, channels); the last row is the constant
+    errors: Array  # (K + 1, K + 1); the covariance is errors @ errors.T
+    noise: float  # in units of the stated errors; never below 1
+
+
+class Regression:
+    """data ≈ design @ x + offset · c, each row divided by its stated error. Only x has a prior."""
+
+    def __init__(self, design: Array, offset: Array | None, data: Array, error: Array) -> None:
+        columns = [design, data] if offset is None else [offset[:, None], design, data]
+        table = np.hstack(columns) / error[:, None]
+        blocks = [np.linalg.qr(table[row : row + 2000], mode="r") for row in range(0, len(table), 2000)]
+        triangle = blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r")
+        self._offset_row = None if offset is None else triangle[0]
+        if offset is not None:
+            triangle = triangle[1:, 1:]
+        count = design.shape[1]
+        self._design, self._data = triangle[:count, :count], triangle[:count, count:]
+        self._unexplained = float(np.sum(triangle[count:, count:] ** 2))
+        self._freedom = len(table) - (offset is not None)
+
+    def _best_ridge(self, prior: Array, free_size: bool) -> tuple[float, float, float, tuple[Array, ...]]:
+        left, singular, right = np.linalg.svd(self._design * prior)
+        projected = left.T @ self._data
+        channels = self._data.shape[1]
+        ridges = 10.0 ** np.arange(0, 17, 0.1)
+        if free_size:
+            ridges = singular[0] * 10.0 / ridges
+        gain = 1 + (singular / ridges[:, None]) ** 2
+        misfit = (np.sum(projected**2, axis=1) / gain).sum(axis=1) + self._unexplained
+        variance = np.maximum(1, misfit / (channels * self._freedom)) if free_size else ridges**2
+        surprise = (
+            channels * (np.log(gain).sum(axis=1) + self._freedom * np.log(variance)) + misfit / variance
+        )
+        best = int(np.argmin(surprise))
+        return surprise[best], ridges[best], np.sqrt(variance[best]), (singular, right, projected)
+
+    def surprise(self, prior: Array) -> float:
+        """−2 ln of the probability of the data, if the sizes of x are in proportion to `prior`."""
+        return self._best_ridge(prior, True)[0]
+
+    def solve(self, prior: Array, *, free_size: bool) -> Posterior:
+        """The most probable x, whose sizes are `prior`, or with `free_size` any multiple of it."""
+        _, ridge, noise, (singular, right, projected) = self._best_ridge(prior, free_size)
+        directions = prior[:, None] * right.T
+        x = directions[:, : len(singular)] @ (projected * (singular / (singular**2 + ridge**2))[:, None])
+        errors = np.zeros((len(prior) + 1, len(prior) + 1))
+        errors[:-1, :-1] = (
+            directions * noise / np.hypot(np.pad(singular, (0, len(prior) - len(singular))), ridge)
+        )
+        constant = np.zeros(x.shape[1])
+        if self._offset_row is not None:
+            pivot, design, data = np.split(self._offset_row, [1, len(prior) + 1])
+            constant = (data - design @ x) / pivot
+            errors[-1] = np.append(-design @ errors[:-1, :-1], noise) / pivot
+        return Posterior(np.vstack([x, constant]), errors, float(noise))

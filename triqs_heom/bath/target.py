@@ -1,0 +1,126 @@
+"""What a fit has to reproduce, and how its errors are weighed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from ..arrays import Array
+from .factors import Factors, product
+from .hybridization import Hybridization
+from .matrices import dagger, imaginary_part, magnitude
+
+_CONTOUR_SLACK = 10.0  # the error allowed near the real axis, in units of the tolerance
+_NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
+_GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
+
+
+def inverse_spectrum(spectrum: Array) -> Array:
+    """A⁻¹, kept finite where a matrix spectrum loses rank."""
+    size = spectrum.shape[-1]
+    if size == 1:
+        return 1 / spectrum
+    return np.linalg.inv(spectrum + 1e-9 * np.einsum("zii->z", spectrum)[:, None, None] * np.eye(size))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Real frequencies, the Fermi function there, and how much an error in it matters."""
+
+    omega: Array
+    fermi: Array
+    weight: Array
+
+    def occupation(self, roots: Array) -> tuple[Array, Array, Array]:
+        """A, A⁻¹ and the distribution function A⁻¹A^< less the Fermi function."""
+        greater, lesser = product(roots, dagger(roots))
+        spectrum = greater + lesser
+        inverse = inverse_spectrum(spectrum)
+        return spectrum, inverse, product(inverse, lesser - self.fermi[:, None, None] * spectrum)
+
+
+@dataclass(frozen=True)
+class Errors:
+    matsubara: float  # of Δ(iωₙ) and of the distribution function
+    real: float  # of Δ on the contour
+    excess: float  # what is to be brought below the tolerance: both of these, less the noise
+
+
+class Target:
+    """Samples of one bath. Energies count from the Fermi level in units of `unit`, Δ in units of `height`."""
+
+    def __init__(self, bath: Hybridization, window: tuple[float, float], tolerance: float) -> None:
+        first = np.pi / bath.beta
+        probes = bath.probes()
+        values = bath.at(probes)
+        self.height = float(np.linalg.norm(values, 2, axis=(1, 2)).max())
+        lo, hi = min(window[0] - bath.mu, -first), max(window[1] - bath.mu, first)
+        self.unit = max(-lo, hi)
+        self.temperature = 1 / (bath.beta * self.unit)
+        self.size = bath.size
+        reach = self.unit + self.height  # 1/reach is about the least that the largest |G| can be
+
+        # The bath matters up to where G²Δ has fallen below the tolerance.
+        axis, strength = probes[:19].imag, magnitude(values[:19])
+        matters = axis[strength * reach > 0.1 * min(tolerance, 1e-3) * axis**2]
+        top = max(30 * reach, 2 * matters.max(initial=0))
+        self.fastest = top / self.unit
+        index = np.unique(np.round(1.25 ** np.arange(np.log(top / first) / np.log(1.25) + 1)) - 1)
+        z = 1j * first * (2 * index[index <= max(top / first / 2, 4)] + 1)
+        if bath.mu:
+            z = np.append(z, z[::2] - bath.mu)
+        self._on_axis = len(z)
+        if bath.on_real_axis:
+            x = _sinh_grid(1.5 / bath.beta, 4 * reach, 0.2)
+            z = np.append(z, x + 1j * np.hypot(0.3 / bath.beta, 0.2 * x))
+        delta, doubt = bath.at(bath.mu + z), self.size * bath.uncertainty(bath.mu + z)
+
+        # δG = G δΔ G, and |G| ≤ 1/damping. A weak bath must still be right to a few tolerances of itself.
+        damping = z.imag + np.linalg.eigvalsh(-imaginary_part(delta))[:, 0].clip(min=0)
+        decay = np.maximum(1, np.maximum(damping, np.abs(z.real) / 2) / reach)
+        scale = np.minimum(damping, 10 * self.height * decay) * decay
+        self.noise = float((doubt / scale)[: self._on_axis].max())
+        self.tolerance = max(tolerance, self.noise / 3)
+        slack = np.where(np.arange(len(z)) < self._on_axis, 1, _CONTOUR_SLACK)
+        allowed = np.hypot(slack * scale, _NOISE_SLACK * doubt / self.tolerance)
+
+        blur = 2 * doubt + 1e-8 * scale + 10 * bath.roundoff
+        image = -bath.at(bath.mu - z.conj()).conj() if bath.on_real_axis else -delta.conj()
+        self.symmetric = bool((magnitude(delta - image) <= 2 * blur).all())
+        self.real = bool((magnitude(delta - np.swapaxes(delta, 1, 2)) <= 2 * blur).all())
+        if self.symmetric:
+            lo, hi = -self.unit, self.unit
+            kept = (z.real >= 0) | (np.arange(len(z)) < self._on_axis)
+            z, delta, scale, allowed = z[kept], delta[kept], scale[kept], allowed[kept]
+        self.z, self.delta = z / self.unit, delta / self.height
+        self._scale, self.weight = scale / self.height, self.height / allowed
+
+        def grid(step: float) -> Grid:
+            omega = _sinh_grid(2 / bath.beta, top, step)
+            # Far out a coarser grid will do.
+            omega = omega[(np.abs(omega) < 3 * reach) | ((np.arange(len(omega)) - len(omega) // 2) % 3 == 0)]
+            omega = omega[omega >= 0] if self.symmetric else omega
+            # Outside the window the impurity has only the tails that the bath itself gives it.
+            outside = np.maximum(0, np.maximum(lo - omega, omega - hi))
+            tails = np.interp(np.abs(omega), axis, strength) * np.abs(omega) / np.pi + (0.1 * self.unit) ** 2
+            return Grid(omega / self.unit, expit(-bath.beta * omega), 1 / (1 + outside**2 / tails))
+
+        self.grid, self._fine_grid = grid(_GRID_STEP), grid(_GRID_STEP / 5)
+
+    def errors(self, factors: Factors) -> Errors:
+        misfit = np.linalg.norm(factors.hybridization(self.z) - self.delta, 2, axis=(1, 2))
+        grid = self._fine_grid
+        deviation = grid.occupation(factors.roots(grid.omega))[2]
+        thermal = float((grid.weight * np.abs(np.linalg.eigvals(deviation)).max(axis=1)).max())
+        relative = misfit / self._scale
+        return Errors(
+            max(float(relative[: self._on_axis].max()), thermal),
+            float(relative[self._on_axis :].max(initial=0)),
+            max(float((misfit * self.weight).max()), thermal),
+        )
+
+
+def _sinh_grid(core: float, reach: float, step: float) -> Array:
+    """Points from −reach to reach, even within `core` of zero and logarithmic beyond."""
+    count = int(np.arcsinh(reach / core) / step) + 1
+    return core * np.sinh(step * np.arange(-count, count + 1))
