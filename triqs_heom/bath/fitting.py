@@ -1,6 +1,7 @@
 """Fit a hybridization with as few exponentials as its tolerance allows."""
 
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .factors import Factors
 from .growth import MOST_POLES, Stage, search, seeds, settle
 from .hybridization import Hybridization
 from .matrices import dagger, imaginary_part, magnitude, real_part
+from .refine import Misfit, refine
 from .target import Target
 
 
@@ -18,9 +20,13 @@ class _Channel:
     """The fit of one independent part of the bath, as a later fit needs it for a start."""
 
     stage: Stage
-    unit: float
-    tolerance: float
+    bath: Hybridization
     orbitals: Array
+    unit: float
+    height: float
+    tolerance: float
+    optimum: float  # the error when it was last minimized
+    searched: tuple[float, float]  # the tolerance and the error when fewer poles were last tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +69,9 @@ def fit(
     channels, noise = [], 0.0
     for index, (orbitals, coupling) in enumerate(parts):
         target = Target(hybridization.projected(orbitals), window, tolerance)
-        stage = _resume(target, earlier[index], orbitals, n_poles) if earlier else None
-        stage = stage or search(target, seeds(target), n_poles)
-        channels.append(_Channel(stage, target.unit, target.tolerance, orbitals))
+        channel = _resume(target, earlier[index], orbitals, n_poles) if earlier else None
+        channels.append(channel or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals))
+        stage = channels[-1].stage
         noise = max(noise, target.noise)
         own = stage.factors.residues * target.unit * target.height
         own = (own + np.swapaxes(own, 2, 3)) / 2 if target.real else own
@@ -82,34 +88,67 @@ def fit(
     )
 
 
-def _resume(target: Target, earlier: _Channel, orbitals: Array, n_poles: int | None) -> Stage | None:
-    """Refine an earlier fit, with more poles if need be; None if a fresh start is better."""
+def _record(target: Target, stage: Stage, orbitals: Array) -> _Channel:
+    bath = replace(target.bath, errors=target.bath.errors[:, :0].copy(), samples=None)
+    excess, tolerance = stage.errors.excess, target.tolerance
+    return _Channel(stage, bath, orbitals, target.unit, target.height, tolerance, excess, (tolerance, excess))
+
+
+def _resume(target: Target, earlier: _Channel, orbitals: Array, n_poles: int | None) -> _Channel | None:
+    """Carry an earlier fit over, with more poles if need be; None if a fresh start is better."""
     before, factors = earlier.stage, earlier.stage.factors
     if earlier.orbitals.shape != orbitals.shape or before.count > (n_poles or MOST_POLES):
         return None
     if target.symmetric and factors.mirror is None:
         return None
-    ratio, amplitudes = earlier.unit / target.unit, factors.amplitudes
-    if target.size > 1:
-        left, _, right = np.linalg.svd(dagger(orbitals) @ earlier.orbitals)
-        amplitudes = left @ right @ amplitudes
+    left, _, right = np.linalg.svd(dagger(orbitals) @ earlier.orbitals)
+    rotation = left @ right if target.size > 1 else np.eye(1)
+    ratio = earlier.unit / target.unit
     mirror = factors.mirror if target.symmetric else None
-    factors = Factors(ratio * factors.poles, ratio * amplitudes, mirror).symmetrized()
+    factors = Factors(ratio * factors.poles, ratio * rotation @ factors.amplitudes, mirror).symmetrized()
+    # Where more poles were barred or did not help, the error reached then is all that can be asked.
+    missed = earlier.optimum > earlier.tolerance and target.tolerance > earlier.tolerance / 2
+    enough = 1.3 * earlier.optimum if n_poles else max(target.tolerance, 1.3 * earlier.optimum * missed)
+
+    def oversized(stage: Stage) -> bool:
+        tolerance, excess = earlier.searched
+        room = target.tolerance / stage.errors.excess
+        return n_poles is None and room > 10 and room > 4 * tolerance / excess
+
+    if before.count == (n_poles or before.count):
+        stage = _follow(target, earlier, factors, rotation, enough)
+        if stage is not None and not oversized(stage):
+            return replace(_record(target, stage, orbitals), optimum=earlier.optimum, searched=earlier.searched)
     stage = settle(target, factors, before.level, final=True)
     if not 1 / 8 < stage.errors.excess / stage.level < 8:
         stage = settle(target, stage.factors, stage.errors.excess / 2, final=True)
-    if n_poles:
-        if stage.errors.excess > 3 * max(before.errors.excess, target.tolerance):
+    if oversized(stage) or stage.errors.excess > (3 if n_poles else 30) * max(earlier.optimum, enough):
+        return None
+    if stage.count < n_poles if n_poles else stage.errors.excess > enough:
+        stage = search(target, [stage], n_poles)
+        if n_poles is None and stage.errors.excess > enough:
             return None
-        return stage if stage.count == n_poles else search(target, [stage], n_poles)
-    if stage.errors.excess < target.tolerance / 20 and stage.count > 2:
+    return replace(_record(target, stage, orbitals), searched=earlier.searched)
+
+
+def _follow(target: Target, earlier: _Channel, factors: Factors, rotation: Array, enough: float) -> Stage | None:
+    """Follow a small change of the bath, and keep the earlier misfit instead of minimizing it further.
+
+    The minimum lies in a long, flat valley. Creeping along it would change the fit when the bath has not
+    changed, and a self-consistency loop would never settle.
+    """
+    if abs(earlier.bath.beta / target.bath.beta - 1) > 1e-10:
         return None
-    if before.errors.excess > earlier.tolerance and stage.errors.excess < 1.5 * before.errors.excess:
-        return stage  # more poles did not help last time
-    if stage.errors.excess > 30 * max(before.errors.excess, target.tolerance):
+    former = copy(target)
+    values = earlier.bath.at(earlier.bath.mu + target.unit * target.z)
+    former.delta = rotation @ values @ dagger(rotation) / target.height
+    if (magnitude(former.delta - target.delta) * target.weight).max() > 10 * earlier.optimum:
         return None
-    stage = search(target, [stage], None)
-    return stage if stage.errors.excess <= target.tolerance else None
+    factors = replace(factors, amplitudes=factors.amplitudes * np.sqrt(earlier.height / target.height))
+    level = earlier.stage.level
+    factors = refine(target, factors, level, 10, 0.0, goal=Misfit(former, factors, level).residuals)
+    errors = target.errors(factors)
+    return Stage(factors, level, errors) if errors.excess <= enough else None
 
 
 def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Array, Array | None]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from .factors import Factors
 from .matrices import imaginary_part
 from .refine import promise, refine
@@ -28,18 +29,31 @@ class Stage:
 
 def settle(target: Target, factors: Factors, level: float, *, final: bool) -> Stage:
     """Refine roughly, or for good."""
-    steps, gain = (100, 1e-3) if final else (25, 2e-2)
-    factors = refine(target, factors, level, steps, gain).factors.symmetrized()
+    steps, gain = (60, 2e-3) if final else (25, 2e-2)
+    factors = refine(target, factors, level, steps, gain)
     return Stage(factors, level, target.errors(factors))
 
 
-def seeds(target: Target) -> list[Stage]:
-    """Baths of one and of two poles."""
+def _root(target: Target) -> Array:
+    """The square root of a typical value of the spectrum."""
     on_axis = np.flatnonzero(target.z.real == 0)
     index = on_axis[np.argmin(np.abs(np.log(target.z[on_axis].imag)))]
-    values, vectors = np.linalg.eigh(-imaginary_part(target.delta[index]))
-    root = vectors * np.sqrt(np.abs(values) + 1e-3 * np.abs(values).max() + 1e-6) / np.sqrt(np.pi)
-    root = root @ vectors.conj().T
+    values, vectors = np.linalg.eigh(-imaginary_part(target.delta[index]) / np.pi)
+    return (vectors * np.sqrt(np.abs(values) + 1e-3 * np.abs(values).max() + 1e-6)) @ vectors.conj().T
+
+
+def seeds(target: Target, n_poles: int | None) -> list[Stage]:
+    """Baths to grow from, with successive numbers of poles."""
+    root = _root(target)
+    if target.size > 1 and not target.symmetric and n_poles is None:
+        # A rough fit of one mixture of the orbitals places the first poles at a fraction of the cost.
+        mixture = (root / np.linalg.norm(root, axis=0)) @ np.cos(np.arange(target.size))[:, None]
+        bath = target.bath.projected(mixture / np.linalg.norm(mixture))
+        scalar = Target(bath, target.window, 5 * target.tolerance)
+        rough = search(scalar, seeds(scalar, None), None)
+        factors = Factors(rough.factors.poles, rough.factors.amplitudes * root / _root(scalar))
+        stage = settle(target, factors, max(rough.errors.excess, target.tolerance), final=False)
+        return [settle(target, stage.factors, stage.errors.excess / 2, final=False)]
     both = np.stack([root, -root.conj() if target.symmetric else -root])[:, None]
     width = 0.5 + 2 * target.temperature
     single = Factors(np.array([-1j * width]), width * both, np.array([0]) if target.symmetric else None)

@@ -62,8 +62,13 @@ def from_matsubara(
             2 * len(omega), -1
         ),
         np.repeat(samples.error, 2),
-        np.repeat(np.log2(np.arange(len(omega)) // 24 + 1).astype(int), 2),
+        np.repeat(np.log2(np.arange(len(omega)) // 16 + 1).astype(int), 2),
     )
+    if (magnitude(real_part(delta) - constant) <= 10 * samples.error).all():
+        # The spectrum is even. Said exactly, that keeps round-off in a wide band out of the constant.
+        even = np.zeros_like(posterior.coefficients)
+        even[:-1] = (posterior.coefficients[:-1] + posterior.coefficients[-2::-1]) / 2
+        posterior = replace(posterior, coefficients=even)
     bath = _assemble(beta, levels, posterior, roundoff, samples.thinned().omega)
     return replace(bath, constant=bath.constant + constant, samples=samples.thinned())
 
@@ -161,18 +166,24 @@ def _expand(
     """Weights of the levels, under the most probable envelope. Rows of one group share a noise level."""
     active = (np.abs(data) > 3 * error[:, None]).any(axis=0)
     error = error + _RESOLUTION * np.abs(data).max()
-    regression = Regression(kernel, offset, data[:, active], error)
-    prior = _best_envelope(regression, levels.energies)
-    posterior = regression.solve(prior, free_size=True)
-    if posterior.noise > 30 and groups.any() and offset is not None:
+    # A handful of numbers could all be called noise; rather believe them to three digits.
+    loudest = 1e-3 * np.abs(data).max() / error.max() if len(data) < 20 else np.inf
+    groups = np.minimum(groups, groups[-min(24, len(groups))])
+    floor = error
+    for _ in range(6):
+        regression = Regression(kernel, offset, data[:, active], error, loudest)
+        posterior = regression.solve(_best_envelope(regression, levels.energies), free_size=True)
+        if offset is None or not groups.any() or (posterior.noise < 30 and error is floor):
+            break
         design = np.column_stack([kernel, offset])
         squares = np.mean((data[:, active] - design @ posterior.coefficients) ** 2, axis=1)
         leverage = np.sum((design @ posterior.errors) ** 2, axis=1) / (posterior.noise * error) ** 2
-        groups = np.minimum(groups, groups[-24])
-        error = error + np.sqrt(np.bincount(groups, squares) / np.bincount(groups, 1.01 - leverage))[groups]
-        regression = Regression(kernel, offset, data[:, active], error)
-        posterior = regression.solve(_best_envelope(regression, levels.energies), free_size=True)
-    coefficients = np.zeros((len(prior) + 1, data.shape[1]))
+        scatter = np.sqrt(np.bincount(groups, squares) / np.bincount(groups, 1.01 - leverage.clip(max=1)))[groups]
+        if np.abs(np.log((floor + scatter) / (posterior.noise * error))).max() < 0.5:
+            break
+        error = floor + scatter
+    posterior = replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
+    coefficients = np.zeros((kernel.shape[1] + 1, data.shape[1]))
     coefficients[:, active] = posterior.coefficients
     return replace(posterior, coefficients=coefficients)
 

@@ -15,29 +15,31 @@ _CLOSEST = 0.25  # the least |p − q| / |p − q*| of two poles; below it their
 class Misfit:
     """The residuals of one trial bath. `level`, the error expected of it, weighs the regularization."""
 
-    def __init__(self, target: Target, factors: Factors, level: float) -> None:
+    def __init__(self, target: Target, factors: Factors, level: float, goal: Array | float = 0.0) -> None:
         self.target, self.factors, self.level = target, factors, level
         grid = target.grid
         self._roots = factors.roots(grid.omega)
         spectrum, self._inverse, self._deviation = grid.occupation(self._roots)
         self._density = np.einsum("zii->z", spectrum).real
+        self._weight = grid.weight(self._density)[:, None, None]
         self._walls = _walls(factors.poles, target)
         self.residuals = self._stack(
             factors.hybridization(target.z) - target.delta,
-            self._deviation,
+            self._weight * self._deviation,
             np.log(self._density),
             np.maximum(self._walls, 0),
         )
+        self.residuals -= goal
         self.cost = float(self.residuals @ self.residuals)
 
     def _stack(self, delta: Array, deviation: Array, log_density: Array, walls: Array) -> Array:
         """Weigh and join the four kinds of residual, or their derivatives along a leading axis."""
         target, lead = self.target, walls.shape[:-1]
         delta = (delta * target.weight[:, None, None]).reshape(*lead, -1)
-        deviation = (deviation * target.grid.weight[:, None, None]).reshape(*lead, -1)
+        deviation = deviation.reshape(*lead, -1)
         curvature = log_density[..., 2:] - 2 * log_density[..., 1:-1] + log_density[..., :-2]
         parts = [delta.real, delta.imag, deviation.real] + ([deviation.imag] if target.size > 1 else [])
-        smoothness = _SMOOTHNESS * self.level * target.grid.weight[1:-1]
+        smoothness = _SMOOTHNESS * self.level * target.grid.inside[1:-1] ** 0.25
         return np.concatenate([*parts, smoothness * curvature, _WALL * self.level * walls], axis=-1)
 
     def slopes(self) -> Array:
@@ -50,12 +52,11 @@ class Misfit:
         deviation = product(product(self._inverse, by_amplitude), shares).reshape(-1, *filled.shape)
         log_density = np.einsum("...ii->...", by_amplitude).real.reshape(-1, len(filled)) / self._density
         walls = _wall_slopes(factors.poles, self.target) * (self._walls > 0)
-        return self._stack(
-            factors.hybridization_slopes(self.target.z),
-            np.concatenate([deviation, np.zeros((len(by_pole), *filled.shape))]),
-            np.concatenate([log_density, by_pole]),
-            np.concatenate([np.zeros((len(deviation), len(self._walls))), walls]),
-        )
+        walls = np.concatenate([np.zeros((len(deviation), len(self._walls))), walls])
+        log_density = np.concatenate([log_density, by_pole])
+        weighted = (log_density * (grid.tails * self._density))[:, :, None, None] * self._deviation
+        weighted[: len(deviation)] += self._weight * deviation
+        return self._stack(factors.hybridization_slopes(self.target.z), weighted, log_density, walls)
 
     def metric(self) -> Array:
         """The squared length of a step: the mean relative change of S on the grid, and of the poles."""
@@ -120,19 +121,23 @@ def promise(target: Target, factors: Factors, level: float) -> float:
     return misfit.cost if failed else misfit.cost - float(gradient @ dpotrs(cholesky, gradient)[0])
 
 
-def refine(target: Target, factors: Factors, level: float, steps: int, gain: float) -> Misfit:
-    """Descend until three steps running lower the cost by less than the fraction `gain` each."""
+def refine(
+    target: Target, factors: Factors, level: float, steps: int, gain: float, goal: Array | float = 0.0
+) -> Factors:
+    """Bring the residuals towards `goal`, until three steps running gain less than the fraction `gain`."""
     directions = factors.free_directions()
-    best = Misfit(target, factors, level)
-    damping, idle = 3 * best.cost, 0
+    best = Misfit(target, factors, level, goal)
+    # The Gauss–Newton matrix lacks curvature of the size of the residuals, whatever the goal.
+    least = float(np.sum(np.square(goal)))
+    damping, idle = 3 * (best.cost + least), 0
 
     def attempt(step: Array) -> Misfit | None:
         step = step if directions is None else directions @ step
         if not np.abs(step[-2 * len(factors.poles) :]).max() < 1.5:
             return None
-        return Misfit(target, best.factors.moved(step), level)
+        return Misfit(target, best.factors.moved(step), level, goal)
 
-    for _ in range(steps):
+    for _ in range(steps if best.cost > 1e-20 * least else 0):
         slopes, curvature, metric = normal_equations(best, directions)
         gradient = slopes @ best.residuals
         for _ in range(12):
@@ -152,9 +157,9 @@ def refine(target: Target, factors: Factors, level: float, steps: int, gain: flo
             break
         achieved = best.cost - trial.cost
         damping *= 0.3 if achieved > 0.6 * expected else 1.0 if achieved > 0.25 * expected else 2.0
-        damping = max(damping, 1e-3 * trial.cost)
+        damping = max(damping, 1e-3 * trial.cost, 3 * least)
         idle = idle + 1 if achieved < gain * best.cost else 0
         best = trial
         if idle == 3:
             break
-    return best
+    return best.factors.symmetrized()

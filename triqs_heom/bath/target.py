@@ -10,7 +10,7 @@ from .factors import Factors, product
 from .hybridization import Hybridization
 from .matrices import dagger, imaginary_part, magnitude
 
-_CONTOUR_SLACK = 10.0  # the error allowed near the real axis, in units of the tolerance
+_CONTOUR_SLACK = 20.0  # the error allowed near the real axis, in units of the tolerance
 _NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
 _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
 
@@ -29,7 +29,11 @@ class Grid:
 
     omega: Array
     fermi: Array
-    weight: Array
+    inside: Array  # one in the window, and falling quickly beyond it
+    tails: Array  # beyond it the impurity has only the weight that the bath lends it: this times tr A
+
+    def weight(self, density: Array) -> Array:
+        return self.inside + self.tails * density
 
     def occupation(self, roots: Array) -> tuple[Array, Array, Array]:
         """A, A⁻¹ and the distribution function A⁻¹A^< less the Fermi function."""
@@ -57,7 +61,7 @@ class Target:
         lo, hi = min(window[0] - bath.mu, -first), max(window[1] - bath.mu, first)
         self.unit = max(-lo, hi)
         self.temperature = 1 / (bath.beta * self.unit)
-        self.size = bath.size
+        self.size, self.bath, self.window = bath.size, bath, window
         reach = self.unit + self.height  # 1/reach is about the least that the largest |G| can be
 
         # The bath matters up to where G²Δ has fallen below the tolerance.
@@ -100,18 +104,21 @@ class Target:
             # Far out a coarser grid will do.
             omega = omega[(np.abs(omega) < 3 * reach) | ((np.arange(len(omega)) - len(omega) // 2) % 3 == 0)]
             omega = omega[omega >= 0] if self.symmetric else omega
-            # Outside the window the impurity has only the tails that the bath itself gives it.
             outside = np.maximum(0, np.maximum(lo - omega, omega - hi))
-            tails = np.interp(np.abs(omega), axis, strength) * np.abs(omega) / np.pi + (0.1 * self.unit) ** 2
-            return Grid(omega / self.unit, expit(-bath.beta * omega), 1 / (1 + outside**2 / tails))
+            inside = (1 + (outside / (0.2 * self.unit)) ** 2) ** -4
+            span = np.abs(omega) + first
+            tails = (1 - inside) * span / (outside**2 + span * np.interp(span, axis, strength) / 2)
+            return Grid(omega / self.unit, expit(-bath.beta * omega), inside, tails * self.height)
 
         self.grid, self._fine_grid = grid(_GRID_STEP), grid(_GRID_STEP / 5)
 
     def errors(self, factors: Factors) -> Errors:
         misfit = np.linalg.norm(factors.hybridization(self.z) - self.delta, 2, axis=(1, 2))
         grid = self._fine_grid
-        deviation = grid.occupation(factors.roots(grid.omega))[2]
-        thermal = float((grid.weight * np.abs(np.linalg.eigvals(deviation)).max(axis=1)).max())
+        spectrum, _, deviation = grid.occupation(factors.roots(grid.omega))
+        weight = grid.weight(np.einsum("zii->z", spectrum).real)
+        deviation = deviation[:, 0] if self.size == 1 else np.linalg.eigvals(deviation)
+        thermal = float((weight * np.abs(deviation).max(axis=1)).max())
         relative = misfit / self._scale
         return Errors(
             max(float(relative[: self._on_axis].max()), thermal),
