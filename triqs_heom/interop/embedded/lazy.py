@@ -74,9 +74,7 @@ class Lazy(Arithmetic):
 
     def _combine(self, operation: Operation, left: Any, right: Any) -> "Lazy":
         if isinstance(left, Blocks) or isinstance(right, Blocks):
-            raise TypeError(
-                "As in TRIQS, a BlockGf cannot be part of a lazy expression; loop over its blocks."
-            )
+            raise TypeError("A BlockGf cannot be part of a lazy expression; loop over its blocks.")
         return Lazy(lambda *place: operation(resolve(left, *place), resolve(right, *place)))
 
 
