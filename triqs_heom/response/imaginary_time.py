@@ -58,7 +58,7 @@ class ImaginaryTime:
         return (values + values.conj().swapaxes(1, 2)) / 2  # this adds the negative frequencies of the rest
 
     def legendre(self, count: int) -> Array:
-        """√(2l + 1) ∫ P_l(2τ/β − 1) G(τ) dτ for l < count, by Gauss's rule on panels that shrink at the ends."""
+        """√(2l + 1) ∫ P_l(2τ/β − 1) G(τ) dτ for l < count, by Gauss's rule on graded panels."""
         even = (1 - np.cos(np.linspace(0, np.pi, 9 + (count + 2 * len(self._rest)) // 6))) / 2
         graded = even[1] / 3.0 ** np.arange(1, 18)
         edges = np.sort(np.concatenate([even, graded, 1 - graded]))

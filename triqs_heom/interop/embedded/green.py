@@ -135,7 +135,7 @@ class Gf(Fillable):
             if values.dtype.kind not in "biufc":
                 raise TypeError(f"A Gf cannot be combined with {type(term).__name__}.")
         if values.ndim == 1 and self.target_rank == 2:
-            return np.where(np.eye(*self.target_shape, dtype=bool), values[:, None, None], 0)
+            return np.where(np.eye(self.target_shape[0], self.target_shape[1]) == 1, values[:, None, None], 0)
         return values
 
     def _matching(self, term: Any) -> Array:

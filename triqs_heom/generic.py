@@ -1,0 +1,144 @@
+"""`solve_generic`, the one-call interface that TRIQS 4's solvers share."""
+
+from dataclasses import dataclass, fields
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from .gf import BlockGf
+from .interop import meshes
+from .interop.backend import backend
+from .solver import Solver
+
+__all__ = ["CRMParams", "LegendreParams", "TailFitParams", "solve_generic"]
+
+
+@dataclass(frozen=True)
+class TailFitParams:
+    """Asks for the self-energy. There is no noisy tail to fit, so the fields have no effect."""
+
+    fit_min_n: int | None = None
+    fit_max_n: int | None = None
+    fit_min_w: float | None = None
+    fit_max_w: float | None = None
+    fit_max_moment: int = 3
+
+
+@dataclass(frozen=True)
+class LegendreParams:
+    """Asks for the self-energy and `n_l` Legendre coefficients. Nothing is filtered."""
+
+    n_l: int = 40
+    use_measured: bool = False
+
+
+@dataclass(frozen=True)
+class CRMParams:
+    """Asks for the self-energy and G(τ) on DLR meshes with this cutoff and accuracy."""
+
+    w_max: float = 10.0
+    eps: float = 1e-10
+
+
+@dataclass
+class SolverResults:
+    """What `solve_generic` returns where TRIQS has no class of this name; unfilled fields are None."""
+
+    G_iw: Any = None
+    G_tau: Any = None
+    G_l: Any = None
+    G_tau_dlr: Any = None
+    Sigma_iw: Any = None
+    Sigma_dynamic: Any = None
+    Sigma_dlr: Any = None
+    Sigma_HartreeFock: Any = None
+    Sigma_moments: Any = None
+    density_matrix: Any = None
+    Solver: Any = None
+
+    def keys(self) -> list[str]:
+        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys()
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+
+def _results(**filled: Any) -> Any:
+    if backend.name == "triqs" and find_spec("triqs.solver_utils"):
+        import triqs.solver_utils
+
+        return triqs.solver_utils.SolverResults(**filled)
+    return SolverResults(**filled)
+
+
+def _strategy(postprocess: Any) -> str | None:
+    """The kind of post-processing; objects are told by their class's name, so that cthyb's own serve too."""
+    if isinstance(postprocess, str) and postprocess != "dyson":
+        raise ValueError(f"The only string that postprocess takes is 'dyson', not {postprocess!r}.")
+    kind = type(postprocess).__name__
+    if kind not in ("NoneType", "str", "TailFitParams", "LegendreParams", "CRMParams"):
+        raise TypeError(
+            f"postprocess is None, 'dyson', TailFitParams, LegendreParams or CRMParams, not {kind}."
+        )
+    if kind == "CRMParams" and backend.name != "triqs":
+        raise ValueError("CRMParams asks for DLR meshes, which need TRIQS itself. Use postprocess='dyson'.")
+    return None if postprocess is None else kind
+
+
+def _dynamic_part(solver: Solver, mesh: Any) -> Any:
+    Sigma = solver._solved().self_energy(mesh)
+    for name, block in Sigma:
+        block.data[...] -= solver.Sigma_Hartree[name]
+    return Sigma
+
+
+def solve_generic(
+    Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = None, **solver_params: Any
+) -> Any:
+    """Solve for the BlockGf `Delta_iw`, on a Matsubara or DLR mesh, which also gives β and the blocks.
+
+    `h_loc0` is an operator or a list of block matrices. `solver_params` are the keywords of `solve` and
+    those of the constructor that size its meshes. With `postprocess=None` the result holds only `Solver`.
+    """
+    strategy = _strategy(postprocess)
+    if not isinstance(Delta_iw, BlockGf):
+        raise TypeError(f"Delta_iw must be a BlockGf, not {type(Delta_iw).__name__}.")
+    mesh = Delta_iw.mesh
+    if type(mesh).__name__ not in ("MeshImFreq", "MeshDLRImFreq"):
+        raise ValueError(f"Delta_iw must be on a MeshImFreq or a MeshDLRImFreq, not a {type(mesh).__name__}.")
+    for name in ("D0_iw", "symmetrize_func"):  # ctseg's
+        if solver_params.pop(name, None) is not None:
+            raise ValueError(f"{name} is not supported by this solver. Leave it out.")
+    on_dlr = type(mesh).__name__ == "MeshDLRImFreq"
+    reach = round((np.abs(meshes.points(mesh)).max() * mesh.beta / np.pi + 1) / 2)
+    sizes = {"n_iw": 2 * reach if on_dlr else reach, "n_l": getattr(postprocess, "n_l", 40)}
+    for name in ("n_iw", "n_tau", "n_l", "n_w", "w_min", "w_max"):
+        if name in solver_params:
+            sizes[name] = solver_params.pop(name)
+    gf_struct = [(name, g.target_shape[0] if len(g.target_shape) else 0) for name, g in Delta_iw]
+    solver = Solver(mesh.beta, gf_struct, delta_interface=True, **sizes)
+    solver.Delta_iw = Delta_iw
+    solver.solve(h_int, h_loc0, **solver_params)
+    if strategy is None:
+        return _results(Solver=solver)
+
+    filled = {name: getattr(solver, name) for name in ("G_iw", "G_tau", "Sigma_iw", "Sigma_moments")}
+    filled.update(
+        Sigma_dynamic=_dynamic_part(solver, solver.Sigma_iw.mesh),
+        Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
+        density_matrix=solver.density_matrix,
+    )
+    if strategy == "LegendreParams":
+        filled.update(G_l=solver.G_l)
+    if strategy == "CRMParams":
+        mesh = backend.gf.MeshDLRImFreq(mesh.beta, "Fermion", postprocess.w_max, postprocess.eps)
+        filled.update(Sigma_dynamic=_dynamic_part(solver, mesh))
+    if on_dlr or strategy == "CRMParams":
+        filled.update(
+            Sigma_dlr=_dynamic_part(solver, mesh), G_tau_dlr=solver.evaluate(backend.gf.MeshDLRImTime(mesh))
+        )
+    return _results(Solver=solver, **filled)

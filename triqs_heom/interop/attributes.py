@@ -1,0 +1,144 @@
+"""The solver's inputs and outputs as attributes, among them all that cthyb's scripts read."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..gf import BlockGf
+from . import meshes
+from .inputs import Inputs
+from .keywords import G2_KINDS
+from .results import Results
+from .segment import SegmentResults
+from .structure import Structure
+
+
+class Input:
+    """A BlockGf that the user fills."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, solver: Any, owner: type) -> Any:
+        return self if solver is None else solver._inputs[self.name]
+
+    def __set__(self, solver: Any, value: Any) -> None:
+        solver._inputs[self.name] = value
+
+
+class Output:
+    """Computed from the last solve when first read, and None before any. Writing to it changes no solve."""
+
+    def __init__(self, compute: Callable[[Results], Any]) -> None:
+        self.compute = compute
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def value(self, solver: "Attributes", results: Results | None) -> Any:
+        return None if results is None else self.compute(results)
+
+    def __get__(self, solver: Any, owner: type) -> Any:
+        if solver is None:
+            return self
+        if self.name not in solver._outputs:
+            solver._outputs[self.name] = self.value(solver, solver._results)
+        return solver._outputs[self.name]
+
+    def __set__(self, solver: Any, value: Any) -> None:
+        solver._outputs[self.name] = value
+
+
+class OutputOnMesh(Output):
+    """A BlockGf on one of the solver's meshes. Those in frequency are zero before the first solve."""
+
+    def __init__(self, evaluate: Callable[[Results, Any], Any], axis: str) -> None:
+        self.evaluate, self.axis = evaluate, axis
+
+    def value(self, solver: "Attributes", results: Results | None) -> Any:
+        mesh = solver._meshes[self.axis]
+        if results is not None:
+            return self.evaluate(results, mesh)
+        return solver._structure.block_gf(mesh) if self.axis in (meshes.REAL, meshes.MATSUBARA) else None
+
+
+def _absent(name: str, reason: str) -> property:
+    def refuse(solver: Any, value: Any = None) -> Any:
+        raise AttributeError(f"{name} is not supported: {reason}.")
+
+    return property(refuse, refuse)
+
+
+def _levels_by_block(results: Results) -> list[Any]:
+    return list(results.structure.split(results.solution.levels).values())
+
+
+class Attributes:
+    """The state of a solver, and its view as attributes."""
+
+    _structure: Structure
+    _meshes: dict[str, Any]
+    _inputs: Inputs
+    _results: Results | None
+    _outputs: dict[str, Any]
+
+    Delta_w = Input()
+    G0_w = Input()
+    G0_iw = Input()
+    Delta_iw = Input()
+    Delta_tau = Input()
+
+    G_w = OutputOnMesh(Results.green, meshes.REAL)
+    G_iw = OutputOnMesh(Results.green, meshes.MATSUBARA)
+    G_tau = OutputOnMesh(Results.green, meshes.TIME)
+    G_l = OutputOnMesh(Results.green, meshes.LEGENDRE)
+    Sigma_w = OutputOnMesh(Results.self_energy, meshes.REAL)
+    Sigma_iw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
+    G_iw_raw = OutputOnMesh(Results.green, meshes.MATSUBARA)
+    Sigma_iw_raw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
+
+    report = Output(lambda r: r.solution.report)
+    last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters))
+    h_loc0 = Output(lambda r: r.structure.operator(r.h_loc0))
+    h_loc = Output(lambda r: r.structure.operator(r.h_loc))
+    h_loc_diagonalization = Output(lambda r: r.eigenbasis[0])
+    density_matrix = Output(lambda r: r.eigenbasis[1])
+    orbital_occupations = Output(lambda r: r.structure.split(r.occupations))
+    Sigma_moments = Output(lambda r: r.structure.split(r.self_energy_moments))
+    Sigma_Hartree = Output(lambda r: r.structure.split(r.self_energy_moments[0]))
+    G_moments = Output(lambda r: r.structure.split(r.green_moments))
+    Delta_infty = Output(_levels_by_block)
+
+    # What is left of a Monte Carlo run's statistics when nothing is sampled
+    average_sign = Output(lambda r: 1.0)
+    auto_corr_time = Output(lambda r: 0.0)
+    average_order = Output(lambda r: np.nan)
+    solve_status = Output(lambda r: 0 if not r.solution.report.message else 1)
+    asymmetry_G_tau = OutputOnMesh(lambda r, mesh: r.structure.block_gf(mesh), meshes.TIME)
+    O_tau = perturbation_order = perturbation_order_total = None
+    hybridisation_is_complex = local_hamiltonian_is_complex = True  # in cthyb, what the build supports
+
+    D0_tau = _absent("D0_tau", "this solver has no retarded interactions")
+    Jperp_tau = _absent("Jperp_tau", "this solver has no retarded interactions")
+
+    @property
+    def results(self) -> SegmentResults | None:
+        """The results under ctseg's names."""
+        if self._results is not None and "results" not in self._outputs:
+            self._outputs["results"] = SegmentResults(self._results, len(self._meshes[meshes.TIME]))
+        return self._outputs.get("results")
+
+    def _adopt(self, results: Results, commit_inputs: Callable[[], None]) -> None:
+        """Switch to new results. As in cthyb, G_iw is filled in place and the others are new objects."""
+        outputs, held = {}, self._outputs.get("G_iw")
+        if isinstance(held, BlockGf) and results.parameters.spectra:
+            fresh = outputs["G_iw"] = results.green(self._meshes[meshes.MATSUBARA])
+            if [(b, g.data.shape) for b, g in held] == [(b, g.data.shape) for b, g in fresh]:
+                outputs["G_iw"] = held << fresh if meshes.same(held.mesh, fresh.mesh) else fresh
+        self._results, self._outputs = results, outputs
+        commit_inputs()
+
+
+for _kind in G2_KINDS:
+    setattr(Attributes, f"G2_{_kind}", None)

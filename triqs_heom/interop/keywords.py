@@ -1,0 +1,163 @@
+"""Every keyword of `solve`: our own, and those of TRIQS's other solvers.
+
+A keyword is honoured, or has no effect because it steers a Monte Carlo run, or is refused.
+"""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, NamedTuple
+
+from . import checks
+from .checks import count, flag, not_negative, number, positive, positive_count
+
+
+class Keyword(NamedTuple):
+    default: Any
+    check: checks.Check
+
+
+def _level(name: str, value: Any) -> int:
+    return count(name, int(value) if isinstance(value, bool) else value)
+
+
+HONOURED = {
+    "accuracy": Keyword(5e-3, positive),
+    "tier": Keyword(None, count),
+    "n_poles": Keyword(None, positive_count),
+    "n_pade": Keyword(None, positive_count),
+    "closure": Keyword(None, checks.text),
+    "leads": Keyword(None, checks.mapping),
+    "spectra": Keyword(True, flag),
+    "max_memory": Keyword(None, positive),
+    "max_time": Keyword(-1, checks.limit),
+    "verbosity": Keyword(1, _level),
+    "loc_n_min": Keyword(0, count),
+    "loc_n_max": Keyword(2**31 - 1, count),
+    "imag_threshold": Keyword(1e-13, not_negative),
+    "off_diag_threshold": Keyword(0.0, not_negative),
+    "partition_method": Keyword("autopartition", checks.one_of("autopartition", "quantum_numbers", "none")),
+    "quantum_numbers": Keyword([], checks.collection),
+    "n_tau_G": Keyword(0, count),
+}
+
+# Requests for results that every solve offers anyway.
+SPECTRAL_REQUESTS = (
+    *("measure_G_tau", "measure_G_l", "measure_g_tau", "measure_g_l", "measure_F_tau"),
+    *("calc_gtau", "calc_gw", "calc_gl"),
+)
+_STATIC_REQUESTS = (
+    *("measure_density_matrix", "measure_densities", "measure_average_sign", "measure_nn_static"),
+    *("measure_state_hist", "calc_dm", "perform_post_proc"),
+)
+HONOURED |= {
+    name: Keyword(name in ("measure_G_tau", "perform_post_proc"), flag)
+    for name in SPECTRAL_REQUESTS + _STATIC_REQUESTS
+}
+
+WITHOUT_EFFECT = {
+    # The Monte Carlo run
+    "n_cycles": Keyword(None, not_negative),
+    "length_cycle": Keyword(50, not_negative),
+    "n_warmup_cycles": Keyword(5000, not_negative),
+    "random_seed": Keyword(34788, number),
+    "random_name": Keyword("", checks.text),
+    "move_shift": Keyword(True, flag),
+    "move_double": Keyword(True, flag),
+    "move_global": Keyword({}, checks.mapping),
+    "move_global_prob": Keyword(0.05, not_negative),
+    "proposal_prob": Keyword({}, checks.mapping),
+    "use_trace_estimator": Keyword(False, flag),
+    "use_norm_as_weight": Keyword(False, flag),
+    "measure_O_tau_min_ins": Keyword(10, count),
+    "det_init_size": Keyword(100, count),
+    "det_n_operations_before_check": Keyword(100, count),
+    "det_precision_warning": Keyword(1e-8, not_negative),
+    "det_precision_error": Keyword(1e-5, not_negative),
+    "det_singular_threshold": Keyword(-1, number),
+    "histogram_max_order": Keyword(1000, count),
+    "initial_configuration": Keyword(None, lambda name, value: value),
+    # The removal of its noise
+    "perform_tail_fit": Keyword(False, flag),
+    "fit_min_n": Keyword(None, not_negative),
+    "fit_max_n": Keyword(None, not_negative),
+    "fit_min_w": Keyword(None, not_negative),
+    "fit_max_w": Keyword(None, not_negative),
+    "fit_max_moment": Keyword(None, count),
+    "fit_known_moments": Keyword(None, checks.mapping),
+    # Settings of measurements that are refused
+    "measure_G2_block_order": Keyword("AABB", checks.one_of("AABB", "ABBA")),
+    "measure_G2_blocks": Keyword(None, checks.collection),
+    "measure_G2_n_tau": Keyword(10, count),
+    "measure_G2_n_bosonic": Keyword(30, count),
+    "measure_G2_n_fermionic": Keyword(30, count),
+    "measure_G2_n_l": Keyword(20, count),
+    "measure_G2_iwll_nfft_buf_size": Keyword(100, count),
+    "nfft_buf_sizes": Keyword({}, checks.mapping),
+    "n_tau_chi2": Keyword(0, count),
+    "n_tau_bosonic": Keyword(10001, count),
+}
+_OTHER_MOVE = Keyword(True, flag)  # ctseg has a switch move_… for each of its moves
+
+G2_KINDS = ("tau", "iw", "iw_nfft", "iw_pp", "iw_pp_nfft", "iw_ph", "iw_ph_nfft", "iwll_pp", "iwll_ph")
+_NO_CORRELATORS = "this solver does not compute two-particle correlators in imaginary time"
+_NO_SAMPLING = "this solver samples no diagrams; `report` describes its run"
+
+# The reason for each refusal. These may be passed as False or None.
+REFUSED = {
+    **{f"measure_G2_{kind}": "this solver does not compute four-point functions" for kind in G2_KINDS},
+    "measure_O_tau": _NO_CORRELATORS,
+    "measure_nn_tau": _NO_CORRELATORS,
+    "measure_Sperp_tau": _NO_CORRELATORS,
+    "measure_pert_order": _NO_SAMPLING,
+    "performance_analysis": _NO_SAMPLING,
+    "add_dyn_int": "this solver has no retarded interactions",
+}
+
+
+class Parameters(dict[str, Any]):
+    """A dict whose entries can also be read as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"There is no parameter {name!r}.{checks.suggestion(name, self)}")
+        return self[name]
+
+
+def with_defaults(given: Mapping[str, Any]) -> Parameters:
+    defaults = {name: copy(keyword.default) for name, keyword in (HONOURED | WITHOUT_EFFECT).items()}
+    return Parameters({**defaults, **dict.fromkeys(REFUSED, False), "measure_O_tau": None, **given})
+
+
+def without_effect(given: Mapping[str, Any]) -> list[str]:
+    return [name for name in given if name not in HONOURED and name not in REFUSED]
+
+
+def checked(given: Mapping[str, Any]) -> Parameters:
+    """The value of every keyword; None selects a default that is itself None or has no effect."""
+    accepted = {}
+    for name, value in given.items():
+        if name in REFUSED:
+            if value is not None and (isinstance(value, tuple | list) or flag(name, value)):
+                raise ValueError(f"{name} is not supported: {REFUSED[name]}. Leave it out.")
+            continue
+        keyword = HONOURED.get(name) or WITHOUT_EFFECT.get(name)
+        if keyword is None and not name.startswith("move_"):
+            hint = checks.suggestion(name, ["h_int", "h_loc0", *HONOURED, *WITHOUT_EFFECT, *REFUSED])
+            raise TypeError(f"solve has no keyword {name!r}.{hint}")
+        keyword = keyword or _OTHER_MOVE
+        if value is None and (keyword.default is None or name == "max_time" or name not in HONOURED):
+            continue
+        value = keyword.check(name, value)
+        if value is not None:
+            accepted[name] = value
+    parameters = with_defaults(accepted)
+    if parameters.loc_n_min > parameters.loc_n_max:
+        raise ValueError(f"loc_n_min = {parameters.loc_n_min} exceeds loc_n_max = {parameters.loc_n_max}.")
+    if parameters.partition_method == "quantum_numbers" and not parameters.quantum_numbers:
+        raise ValueError("partition_method='quantum_numbers' needs a list of operators in quantum_numbers.")
+    if parameters.n_tau_G == 1:
+        raise ValueError("n_tau_G must be at least 2, or 0 for the solver's n_tau.")
+    for name in SPECTRAL_REQUESTS:
+        if accepted.get(name) and not parameters.spectra:
+            raise ValueError(f"{name} asks for a Green's function, which spectra=False rules out. Drop one.")
+    return parameters

@@ -1,0 +1,42 @@
+"""Reservoirs that are given by name."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..gf import BlockGf
+from . import checks
+
+
+@dataclass(frozen=True, eq=False)
+class Lorentzian:
+    """−Im Δ(ω) = gamma · width² / ((ω − mu)² + width²), centred on its lead's mu.
+
+    `gamma` is a number or a matrix for every block alike, or a dict with one of them for each block.
+    """
+
+    gamma: Any
+    width: float
+
+    def __post_init__(self) -> None:
+        checks.positive("The width of a Lorentzian", self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    """A reservoir filled up to `mu` at the inverse temperature `beta`, by default the solver's.
+
+    `hybridization` is a Lorentzian, or a BlockGf with Δ(ω) on a real mesh, which `mu` does not shift.
+    """
+
+    hybridization: Any
+    mu: float = 0.0
+    beta: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hybridization, Lorentzian | BlockGf):
+            raise TypeError(
+                f"A Lead takes a Lorentzian or a BlockGf, not {type(self.hybridization).__name__}."
+            )
+        checks.number("The mu of a Lead", self.mu)
+        if self.beta is not None:
+            checks.positive("The beta of a Lead", self.beta)

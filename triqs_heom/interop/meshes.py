@@ -1,0 +1,51 @@
+"""The axis and the points of any mesh of TRIQS 3 or 4."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+
+REAL, MATSUBARA, TIME, LEGENDRE, DLR = "real frequency", "Matsubara", "imaginary time", "Legendre", "DLR"
+
+_AXES = {
+    "MeshReFreq": REAL,
+    "MeshReFreqPts": REAL,
+    "MeshReFreqLog": REAL,
+    "MeshImFreq": MATSUBARA,
+    "MeshDLRImFreq": MATSUBARA,
+    "MeshImTime": TIME,
+    "MeshDLRImTime": TIME,
+    "MeshLegendre": LEGENDRE,
+    "MeshDLR": DLR,
+}
+
+
+def axis(mesh: Any, beta: float, owner: str) -> str:
+    """The axis on which `mesh` lies, after checking that it suits fermions at this `beta`."""
+    kind = type(mesh).__name__
+    if kind not in _AXES:
+        raise TypeError(f"{owner} needs one of the meshes {', '.join(_AXES)}; got {kind}.")
+    if _AXES[kind] != REAL:
+        if abs(mesh.beta / beta - 1) > 1e-10:
+            raise ValueError(f"The mesh of {owner} has beta = {mesh.beta}, but the solver has beta = {beta}.")
+        if mesh.statistic != "Fermion":
+            raise ValueError(f"The mesh of {owner} is bosonic; build it with statistic='Fermion'.")
+    return _AXES[kind]
+
+
+def points(mesh: Any) -> Array:
+    """iωₙ, ω or τ, in the order of the data. Even meshes take a short cut, as TRIQS iterates slowly."""
+    kind, size = type(mesh).__name__, len(mesh)
+    if kind == "MeshReFreq":
+        return np.linspace(mesh.w_min, mesh.w_max, size)
+    if kind == "MeshImTime":
+        return np.linspace(0, mesh.beta, size)
+    if kind == "MeshImFreq":
+        first = round(complex(next(iter(mesh))).imag * mesh.beta / np.pi)
+        return 1j * (np.pi * (first + 2 * np.arange(size)) / mesh.beta)
+    return np.array([complex(p) if _AXES[kind] == MATSUBARA else float(p) for p in mesh])
+
+
+def same(mesh: Any, other: Any) -> bool:
+    return type(mesh) is type(other) and bool(mesh == other)

@@ -1,0 +1,93 @@
+"""From the arguments of `solve` to an impurity problem on arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..impurity import Problem, Reservoir
+from .keywords import Parameters
+from .structure import Structure
+
+_SAME_LEVELS = 1e-4  # relative to the problem's energy scale
+_SAME_INPUT = 1e-8
+
+
+def summed(reservoirs: Sequence[Reservoir], size: int, z: Array) -> Array:
+    """The hybridization as it was given, without its constant, for Im z > 0."""
+    total = np.zeros((len(z), size, size), dtype=complex)
+    for reservoir in reservoirs:
+        modes = np.array(reservoir.modes)
+        total[:, modes[:, None], modes] += reservoir.hybridization.at(z)
+    return total
+
+
+def _constants(reservoirs: Sequence[Reservoir], size: int) -> Array:
+    total = np.zeros((size, size), dtype=complex)
+    for reservoir in reservoirs:
+        total[np.ix_(reservoir.modes, reservoir.modes)] += reservoir.hybridization.constant
+    return total
+
+
+def _levels(structure: Structure, beta: float, source: str, constants: Array, h_loc0: Any) -> Array:
+    """The levels that the reservoirs' constants do not already hold."""
+    if h_loc0 is None:
+        return np.zeros_like(constants)
+    levels = structure.levels(h_loc0)
+    if not source.startswith("G0"):
+        return levels
+    difference = np.abs(levels - constants).max()
+    if difference > _SAME_LEVELS * max(np.abs(constants).max(), 1 / beta):
+        raise ValueError(
+            f"h_loc0 differs by {difference:.3g} from the levels that {source} already carries. Leave h_loc0 "
+            "out, or give the bath as Delta_w, Delta_iw or Delta_tau."
+        )
+    return np.zeros_like(constants)
+
+
+def _below_thresholds(levels: Array, parameters: Parameters) -> Array:
+    small = (np.abs(levels) < parameters.off_diag_threshold) & ~np.eye(len(levels), dtype=bool)
+    return np.where(small, levels, 1j * levels.imag * (np.abs(levels.imag) < parameters.imag_threshold))
+
+
+def build(
+    structure: Structure, beta: float, source: str, reservoirs: Sequence[Reservoir], parameters: Parameters
+) -> Problem:
+    """`source` names where the reservoirs came from."""
+    constants = _constants(reservoirs, structure.size)
+    levels = _levels(structure, beta, source, constants, parameters.h_loc0)
+    levels = levels - _below_thresholds(levels + constants, parameters)
+    if parameters.loc_n_min > structure.size:
+        raise ValueError(f"loc_n_min = {parameters.loc_n_min}, but the impurity has {structure.size} modes.")
+    occupancy = parameters.loc_n_min, min(parameters.loc_n_max, structure.size)
+    for op in parameters.quantum_numbers:
+        structure.hamiltonian("An entry of quantum_numbers", op)
+    return Problem(
+        beta=beta,
+        levels=levels,
+        interaction=structure.hamiltonian("h_int", parameters.h_int),
+        reservoirs=tuple(reservoirs),
+        occupancy=None if occupancy == (0, structure.size) else occupancy,
+    )
+
+
+def common(problems: Sequence[Problem]) -> Problem:
+    """The first rank's problem, once it is clear that the others differ from it by round-off at most."""
+    first, size = problems[0], len(problems[0].levels)
+
+    def fingerprint(problem: Problem) -> Array:
+        z = 1j * np.pi / first.beta * np.array([1, 3, 11, 101])
+        n_modes = len(problem.levels)
+        levels = problem.levels + _constants(problem.reservoirs, n_modes)
+        terms = [problem.interaction.get(m, 0) for m in {m: 0 for p in problems for m in p.interaction}]
+        return np.append(levels + summed(problem.reservoirs, n_modes, z), [1 / problem.beta, *terms])
+
+    for rank, problem in enumerate(problems[1:], 1):
+        mine, theirs = fingerprint(first), fingerprint(problem)
+        if len(problem.levels) != size or np.abs(mine - theirs).max() > _SAME_INPUT * np.abs(mine).max():
+            raise ValueError(
+                f"MPI ranks 0 and {rank} were given different problems. solve is collective: fill the same "
+                "input on every rank, or broadcast it first."
+            )
+    return first

@@ -1,0 +1,141 @@
+"""One solution as TRIQS objects. Each is computed when it is asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import FockSpace, Polynomial
+from ..atom.polynomial import add, quadratic
+from ..impurity import Solution
+from ..response.imaginary_time import ImaginaryTime
+from . import meshes
+from .atom_diag import in_eigenbasis
+from .backend import backend
+from .keywords import Parameters
+from .reservoirs import pointwise_inverse
+from .structure import Structure
+
+Function = Callable[[Array], Array]  # from z with Im z ≥ 0 to matrices over all modes
+
+_ROUNDOFF = 1e-11
+
+
+def _on_frequencies(function: Function, z: Array) -> Array:
+    """Both halves of the Matsubara axis from the upper one, or the real axis."""
+    if not np.iscomplexobj(z):
+        return function(z + 0j)
+    omega, position = np.unique(np.abs(z.imag), return_inverse=True)
+    values = function(1j * omega)[position]
+    return np.where(z.imag[:, None, None] > 0, values, values.conj().swapaxes(1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """`parameters` are those of the solve, `h_int` among them."""
+
+    structure: Structure
+    beta: float
+    solution: Solution
+    parameters: Parameters
+    lead_names: list[str]
+
+    def on_mesh(self, function: Function, mesh: Any, jump: Array | None = None) -> Any:
+        """A BlockGf on any mesh. For imaginary time the function must decay, as `jump`/z if given."""
+        axis = meshes.axis(mesh, self.beta, "evaluate")
+        if axis == meshes.DLR:
+            return backend.gf.make_gf_dlr(self.on_mesh(function, backend.gf.MeshDLRImTime(mesh), jump))
+        if axis in (meshes.REAL, meshes.MATSUBARA):
+            return self.structure.block_gf(mesh, _on_frequencies(function, meshes.points(mesh)))
+        transform = ImaginaryTime(function, self.beta, jump)
+        values = transform.at(meshes.points(mesh)) if axis == meshes.TIME else transform.legendre(len(mesh))
+        return self.structure.block_gf(mesh, values)
+
+    def _need_spectra(self) -> None:
+        if not self.parameters.spectra:
+            raise ValueError(
+                "The last solve had spectra=False, so it has no Green's function. Solve without it."
+            )
+
+    def green(self, mesh: Any) -> Any:
+        self._need_spectra()
+        return self.on_mesh(self.solution.green, mesh, self._jump)
+
+    def self_energy(self, mesh: Any) -> Any:
+        self._need_spectra()
+        return self.on_mesh(self.solution.self_energy, mesh)
+
+    def self_energy_times_green(self, mesh: Any) -> Any:
+        self._need_spectra()
+        return self.on_mesh(lambda z: self.solution.self_energy(z) @ self.solution.green(z), mesh)
+
+    def restate(self, given: Function, name: str, mesh: Any) -> Any:
+        """The bath in the form of the input `name`: as `given`, but on the real axis as solved."""
+        delta = self.solution.hybridization if name.endswith("_w") else given
+
+        def propagator(z: Array) -> Array:
+            identity = np.eye(self.structure.size)
+            return pointwise_inverse(z[:, None, None] * identity - self.solution.levels - delta(z))
+
+        return self.on_mesh(propagator if name.startswith("G0") else delta, mesh)
+
+    @cached_property
+    def h_int(self) -> Polynomial:
+        return self.structure.hamiltonian("h_int", self.parameters.h_int)
+
+    @cached_property
+    def h_loc0(self) -> Polynomial:
+        """The levels that were solved, less the round-off of taking them from an input."""
+        levels = np.array(self.solution.levels, dtype=complex)
+        for part in (levels.real, levels.imag):
+            part[np.abs(part) < _ROUNDOFF * max(np.abs(levels).max(), 1 / self.beta)] = 0
+        return quadratic(levels)
+
+    @cached_property
+    def h_loc(self) -> Polynomial:
+        return add(self.h_int, self.h_loc0)
+
+    @cached_property
+    def eigenbasis(self) -> tuple[Any, list[Array]]:
+        return in_eigenbasis(self.structure, self.h_loc, self.solution.density_matrix, self.parameters)
+
+    def _anticommutators(self, left: list[Any], right: list[Any], states: Array) -> Array:
+        """⟨{left_i, right_j†}⟩, for matrices on the Fock states `states`."""
+        rho = self.solution.density_matrix[np.ix_(states, states)]
+        products = [a @ rho + rho @ a for a in left]
+        return np.array([[b.conj().multiply(product).sum() for b in right] for product in products])
+
+    @cached_property
+    def _jump(self) -> Array:
+        """⟨{c_i, c†_j}⟩, which is the identity unless the Fock space is cut."""
+        size, lowest, highest = self.structure.size, self.parameters.loc_n_min, self.parameters.loc_n_max
+        if lowest == 0 and highest >= size:
+            return np.eye(size)
+        space = FockSpace(size, (lowest, highest))
+        c = [space.annihilator(i) for i in range(size)]
+        return self._anticommutators(c, c, space.states)
+
+    @cached_property
+    def self_energy_moments(self) -> Array:
+        """The constant of Σ and its term in 1/z, from q = [c, h_int]."""
+        space = FockSpace(self.structure.size)
+        h = space.matrix(self.h_int)
+        c = [space.annihilator(i) for i in range(self.structure.size)]
+        q = [a @ h - h @ a for a in c]
+        static = self._anticommutators(q, c, space.states)
+        return np.array([static, self._anticommutators(q, q, space.states) - static @ static])
+
+    @property
+    def green_moments(self) -> Array:
+        return np.array([0 * self._jump, self._jump, self.solution.levels + self.self_energy_moments[0]])
+
+    @cached_property
+    def occupations(self) -> Array:
+        """⟨c†_i c_j⟩."""
+        modes = range(self.structure.size)
+        return np.array(
+            [[self.solution.expectation({((True, i), (False, j)): 1}) for j in modes] for i in modes]
+        )

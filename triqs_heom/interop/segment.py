@@ -1,0 +1,51 @@
+"""The results under the names that ctseg gives them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import FockSpace
+from ..gf import MeshImTime
+from .results import Results
+
+
+class SegmentResults:
+    """What a ctseg script reads from `S.results`."""
+
+    average_sign = 1.0
+
+    def __init__(self, results: Results, n_tau: int) -> None:
+        self._results = results
+        self._mesh = MeshImTime(
+            beta=results.beta, statistic="Fermion", n_tau=results.parameters.n_tau_G or n_tau
+        )
+
+    @cached_property
+    def G_tau(self) -> Any:
+        return self._results.green(self._mesh)
+
+    @cached_property
+    def F_tau(self) -> Any:
+        """The transform of Σ(iω) G(iω)."""
+        return self._results.self_energy_times_green(self._mesh)
+
+    @cached_property
+    def state_hist(self) -> Array:
+        """The probability of each Fock state; bit i of its position is the occupation of mode i."""
+        return self._results.solution.density_matrix.diagonal().real.copy()
+
+    @cached_property
+    def densities(self) -> dict[str, Array]:
+        return {
+            name: self._results.occupations.diagonal()[modes].real for name, modes in self._results.structure
+        }
+
+    @cached_property
+    def nn_static(self) -> dict[tuple[str, str], Array]:
+        """⟨n_i n_j⟩ for each pair of blocks."""
+        structure = self._results.structure
+        filled = FockSpace(structure.size).occupations
+        pairs = np.einsum("s,si,sj->ij", self.state_hist, filled, filled)
+        return {(a, b): pairs[rows, columns] for a, rows in structure for b, columns in structure}

@@ -1,0 +1,176 @@
+"""The blocks of an impurity, and its operators and Green's functions in terms of numbered modes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import Polynomial
+from ..gf import BlockGf, Gf
+from ..operators import Operator, c, c_dag, dagger
+from . import checks
+
+_ROUNDOFF = 1e-10  # a term this much smaller than an operator's largest may break its symmetries
+
+
+def _block(entry: Any) -> tuple[str, int]:
+    if not isinstance(entry, tuple | list) or len(entry) != 2 or not isinstance(entry[0], str):
+        raise TypeError(f"gf_struct holds pairs of a string and a size, such as ('up', 1); got {entry!r}.")
+    name, size = entry
+    if name == "block_names" or name.startswith("__"):
+        raise ValueError(f"TRIQS reserves the block name {name!r}; choose another in gf_struct.")
+    if isinstance(size, list | tuple | range):  # the form of TRIQS 3.0 lists the orbitals
+        size = len(size)
+    return str(name), checks.positive_count(f"The size of block {name!r} in gf_struct", size)
+
+
+def _product(monomial: Sequence[tuple[bool, Sequence[Any]]], coefficient: complex) -> Any:
+    term = Operator(coefficient if coefficient.imag else coefficient.real)
+    for creates, indices in monomial:
+        term = term * (c_dag if creates else c)(*indices)
+    return term
+
+
+def from_terms(terms: Any) -> Any:
+    """The operator whose iteration yields `terms`."""
+    return sum((_product(monomial, complex(x)) for monomial, x in terms), Operator())
+
+
+def _largest_term(op: Any) -> tuple[Any, complex]:
+    return max(op, key=lambda term: abs(term[1]), default=([], 0.0))
+
+
+def is_hermitian(op: Any) -> bool:
+    return abs(_largest_term(op - dagger(op))[1]) <= _ROUNDOFF * abs(_largest_term(op)[1])
+
+
+class Structure:
+    """Modes are numbered in the order of `gf_struct`."""
+
+    def __init__(self, gf_struct: Any) -> None:
+        if isinstance(gf_struct, Mapping):
+            gf_struct = list(gf_struct.items())
+        if not isinstance(gf_struct, list | tuple):
+            raise TypeError(f"gf_struct must be a list such as [('up', 1), ('down', 1)], not {gf_struct!r}.")
+        self.blocks = [_block(entry) for entry in gf_struct]
+        self.names = [name for name, _ in self.blocks]
+        if not self.names or len(set(self.names)) < len(self.names):
+            raise ValueError(f"gf_struct needs at least one block, and no name twice; it has {self.names}.")
+        self.modes = [(name, i) for name, size in self.blocks for i in range(size)]
+        self.size = len(self.modes)
+        self._numbers = {mode: number for number, mode in enumerate(self.modes)}
+
+    def __iter__(self) -> Iterator[tuple[str, slice]]:
+        """Each block's name and the range of its modes."""
+        for name, size in self.blocks:
+            yield name, slice(self._numbers[name, 0], self._numbers[name, 0] + size)
+
+    def split(self, matrices: Array) -> dict[str, Array]:
+        """Copies of the diagonal blocks of the last two axes."""
+        return {name: np.array(matrices[..., modes, modes], dtype=complex) for name, modes in self}
+
+    def block_gf(self, mesh: Any, matrices: Array | None = None) -> Any:
+        """A BlockGf with the diagonal blocks of `matrices`, or with zeros."""
+        blocks = [Gf(mesh=mesh, target_shape=[size, size]) for _, size in self.blocks]
+        if matrices is not None:
+            for g, (_, modes) in zip(blocks, self, strict=True):
+                g.data[...] = matrices[:, modes, modes]
+        return BlockGf(name_list=self.names, block_list=blocks, make_copies=False)
+
+    def check_block_gf(self, name: str, function: Any) -> None:
+        if not isinstance(function, BlockGf):
+            raise TypeError(f"{name} must be a BlockGf, not {type(function).__name__}.")
+        shapes = {block: tuple(g.target_shape) for block, g in function}
+        if shapes != {block: (size, size) for block, size in self.blocks}:
+            raise ValueError(f"{name} has the blocks {shapes}, which do not match gf_struct = {self.blocks}.")
+
+    def per_block(
+        self, name: str, values: Any, expand: Callable[[Any, int], Any] | None = None
+    ) -> list[Array]:
+        """One matrix for each block, from a dict by name or a list in order; `expand` may build each."""
+        if isinstance(values, Mapping):
+            if set(values) != set(self.names):
+                raise ValueError(f"{name} has the blocks {list(values)}, but gf_struct has {self.names}.")
+            values = [values[block] for block in self.names]
+        if len(values) != len(self.blocks):
+            raise ValueError(f"{name} has {len(values)} entries; give one for each of {self.names}.")
+        matrices = []
+        for (block, size), value in zip(self.blocks, values, strict=True):
+            matrix = np.asarray(value)
+            if matrix.dtype.kind not in "iufc":
+                raise TypeError(f"{name} must hold numbers for block {block!r}, not {value!r}.")
+            matrix = np.atleast_2d(expand(matrix, size) if expand else matrix)
+            if matrix.shape != (size, size):
+                raise ValueError(f"{name} has shape {matrix.shape} for block {block!r} of size {size}.")
+            matrices.append(matrix)
+        return matrices
+
+    def polynomial(self, name: str, op: Any) -> Polynomial:
+        if isinstance(op, Number) and op == 0:
+            return {}
+        if not isinstance(op, Operator):
+            raise TypeError(
+                f"{name} must be an operator, such as U * n('up', 0) * n('down', 0), not {type(op).__name__}."
+            )
+        polynomial: Polynomial = {}
+        for monomial, coefficient in op:
+            if not np.isfinite(coefficient):
+                raise ValueError(
+                    f"{name} has a coefficient that is {coefficient}; check how it was computed."
+                )
+            for _, indices in monomial:
+                if tuple(indices) not in self._numbers:
+                    raise ValueError(
+                        f"{name} has the index {tuple(indices)}, which is not in gf_struct = {self.blocks}. "
+                        "An index is a block's name and an integer below its size."
+                    )
+            polynomial[tuple((bool(d), self._numbers[tuple(i)]) for d, i in monomial)] = complex(coefficient)
+        return polynomial
+
+    def operator(self, polynomial: Polynomial) -> Any:
+        return from_terms(([(d, self.modes[i]) for d, i in m], x) for m, x in polynomial.items())
+
+    def hamiltonian(self, name: str, op: Any) -> Polynomial:
+        """An operator that must be Hermitian and conserve the number of particles."""
+        if not self.polynomial(name, op):
+            return {}
+        if not is_hermitian(op):
+            excess = {str(monomial): abs(x) for monomial, x in op - dagger(op)}
+            term = _product(*max(op, key=lambda term: excess.get(str(term[0]), 0)))
+            raise ValueError(
+                f"{name} is not Hermitian: the term {term} is not matched by its conjugate. "
+                "Add the conjugate, or correct the coefficient."
+            )
+        polynomial = self.polynomial(name, 0.5 * (op + dagger(op)))
+        negligible = _ROUNDOFF * abs(_largest_term(op)[1])
+        changing = {m: x for m, x in polynomial.items() if 2 * sum(d for d, _ in m) != len(m)}
+        for monomial, x in changing.items():
+            if abs(x) > negligible:
+                raise ValueError(
+                    f"{name} does not conserve particle number: it has the term "
+                    f"{self.operator({monomial: x})}. Remove such terms; pairing fields are not supported."
+                )
+        return {m: x for m, x in polynomial.items() if m not in changing}
+
+    def levels(self, h_loc0: Any) -> Array:
+        """The matrix h of Σ h[i, j] c†_i c_j, from that operator or from one matrix for each block."""
+        if isinstance(h_loc0, list | tuple | Mapping) or (isinstance(h_loc0, np.ndarray) and h_loc0.ndim):
+            blocks = self.per_block("h_loc0", h_loc0)
+            if not all(np.isfinite(matrix).all() for matrix in blocks):
+                raise ValueError("h_loc0 holds NaN or infinity; check how it was computed.")
+            h_loc0 = from_terms(
+                ([(True, (name, i)), (False, (name, j))], matrix[i, j])
+                for name, matrix in zip(self.names, blocks, strict=True)
+                for i in range(len(matrix))
+                for j in range(len(matrix))
+            )
+        levels = np.zeros((self.size, self.size), dtype=complex)
+        for monomial, x in self.hamiltonian("h_loc0", h_loc0).items():
+            if len(monomial) > 2:
+                term = self.operator({monomial: x})
+                raise ValueError(f"h_loc0 must be quadratic, but has the term {term}. Move that to h_int.")
+            if monomial:
+                levels[monomial[0][1], monomial[1][1]] = x
+        return levels

@@ -1,0 +1,232 @@
+"""The impurity solver, with the interface of TRIQS's CT-HYB."""
+
+import inspect
+import io
+import json
+import warnings
+from contextlib import nullcontext, redirect_stderr
+from functools import partial
+from typing import Any
+
+from . import impurity
+from .exceptions import ConvergenceWarning
+from .gf import BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
+from .impurity.team import Team
+from .interop import checks, keywords, meshes, problem, reservoirs, storage
+from .interop.attributes import Attributes
+from .interop.backend import backend
+from .interop.inputs import Inputs
+from .interop.results import Results
+from .interop.structure import Structure, is_hermitian
+from .operators import Operator
+from .version import version
+
+__all__ = ["Solver"]
+
+_CONTROLS = ("accuracy", "tier", "n_poles", "n_pade", "closure", "spectra", "max_memory")
+
+
+def _warn(team: Team, message: str, category: type[Warning]) -> None:
+    """Every rank warns, so that all of them raise if warnings are errors; only the first shows it."""
+    with redirect_stderr(io.StringIO()) if team.rank else nullcontext():
+        warnings.warn(message, category, stacklevel=3)
+
+
+class Solver(Attributes):
+    """An Anderson impurity at the inverse temperature `beta`, with the blocks `gf_struct`.
+
+    Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, call `solve`, and read `G_w`,
+    `Sigma_w`, `G_iw`, `Sigma_iw`, `G_tau`, `G_l` and `report`. `n_iw` counts positive Matsubara
+    frequencies, `n_tau` times, `n_l` Legendre coefficients and `n_w` real frequencies, which run from
+    `w_min` to `w_max`. With `delta_interface`, `solve` insists on `h_loc0`, as cthyb does.
+    """
+
+    _hdf5_format_ = "TRIQS_HEOM_Solver"
+
+    def __init__(
+        self,
+        beta: float,
+        gf_struct: Any,
+        n_iw: int = 1025,
+        n_tau: int = 10001,
+        n_l: int = 30,
+        delta_interface: bool = False,
+        *,
+        n_w: int = 2001,
+        w_min: float = -10,
+        w_max: float = 10,
+        **others: Any,
+    ) -> None:
+        checks.count(
+            "n_tau_bosonic", others.pop("n_tau_bosonic", 0)
+        )  # ctseg's grid for retarded interactions
+        for name in others:
+            hint = checks.suggestion(name, inspect.signature(Solver).parameters)
+            raise TypeError(f"Solver has no keyword {name!r}.{hint}")
+        self._structure = Structure(gf_struct)
+        self.beta = checks.positive("beta", beta)
+        self.gf_struct = list(self._structure.blocks)
+        self.n_iw = checks.positive_count("n_iw", n_iw)
+        self.n_tau = checks.count("n_tau", n_tau, 2)
+        self.n_l = checks.positive_count("n_l", n_l)
+        self.delta_interface = checks.flag("delta_interface", delta_interface)
+        self.n_w = checks.count("n_w", n_w, 2)
+        self.w_min, self.w_max = checks.number("w_min", w_min), checks.number("w_max", w_max)
+        if self.w_min >= self.w_max:
+            raise ValueError(f"w_min = {w_min} must lie below w_max = {w_max}.")
+        names = [name for name in inspect.signature(Solver).parameters if name != "others"]
+        self._construction = {name: getattr(self, name) for name in names}
+        self._meshes = {
+            meshes.REAL: MeshReFreq(self.w_min, self.w_max, self.n_w),
+            meshes.MATSUBARA: MeshImFreq(beta=self.beta, statistic="Fermion", n_iw=self.n_iw),
+            meshes.TIME: MeshImTime(beta=self.beta, statistic="Fermion", n_tau=self.n_tau),
+            meshes.LEGENDRE: MeshLegendre(beta=self.beta, statistic="Fermion", max_n=self.n_l),
+        }
+        self._inputs = Inputs(self._structure, self.beta, self._meshes)
+        self._results = None
+        self._outputs = {}
+        self._notice_given = False
+
+    @property
+    def last_constr_parameters(self) -> keywords.Parameters:
+        return keywords.Parameters(self._construction)
+
+    def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
+        """Solve for the interaction `h_int`, in the bath that was written last. Under MPI this is collective.
+
+        `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
+        the largest |G(iωₙ)|); the overrides `tier`, `n_poles`, `n_pade` and `closure`; `leads` in place of
+        an input; `spectra=False` for the stationary state alone; `max_memory` (bytes), `max_time`
+        (seconds) and `verbosity`; and the keywords of cthyb and ctseg.
+
+        A ConvergenceWarning says that `accuracy` was missed. A solve that raises changes nothing.
+        """
+        team = Team.world()
+        parameters = keywords.checked(options)
+        parameters.update(h_int=h_int, h_loc0=h_loc0)
+
+        def say(level: int, line: str) -> None:
+            if team.rank == 0 and parameters.verbosity >= level:
+                print(line, flush=True)
+
+        with team.threads():
+            sources, problems = zip(*team.each(lambda: self._pose(parameters)), strict=True)
+            source, posed = sources[team.rank], problem.common(problems)
+            controls = impurity.Controls(
+                **{name: parameters[name] for name in _CONTROLS},
+                max_time=None if parameters.max_time == -1 else parameters.max_time,
+                frequencies=meshes.points(self._meshes[meshes.REAL]),
+                log=partial(say, 2),
+                team=team,
+            )
+            if source in ("Delta_w", "G0_w"):
+                for doubt in reservoirs.doubts(source, self._inputs[source]):
+                    _warn(team, doubt, UserWarning)
+            unused = keywords.without_effect(options)
+            if unused and parameters.verbosity and not self._notice_given:
+                say(
+                    1,
+                    f"triqs_heom is not a Monte Carlo solver, so these have no effect: {', '.join(unused)}.",
+                )
+                self._notice_given = True
+            solution = impurity.solve(posed, controls, self._results and self._results.solution)
+            parameters.update(h_int=Operator() + h_int)  # a copy, as `+=` may later change the user's
+            results = Results(self._structure, self.beta, solution, parameters, list(parameters.leads or ()))
+            restate = partial(
+                results.restate, partial(problem.summed, posed.reservoirs, self._structure.size)
+            )
+            self._adopt(results, self._inputs.prepare(source, restate))
+
+        report = solution.report
+        bath = source or ("the leads" if posed.reservoirs else "the isolated atom")
+        say(
+            1,
+            f"triqs_heom: solved {bath} at tier {report.tier} with {report.n_poles} poles in "
+            f"{report.seconds:.1f} s; estimated error {report.error_estimate:.1e}.",
+        )
+        if report.message:
+            _warn(team, report.message, ConvergenceWarning)
+
+    def _pose(self, parameters: keywords.Parameters) -> tuple[str | None, impurity.Problem]:
+        """The name of the input that is used, if any, and the problem."""
+        structure, beta = self._structure, self.beta
+        for name, value in self._construction.items():
+            if getattr(self, name) != value:
+                raise ValueError(
+                    f"{name} was changed after construction, which has no effect. Make a new Solver."
+                )
+        source = self._inputs.choose(parameters.leads is not None)
+        if parameters.leads is not None:
+            baths = reservoirs.from_leads(parameters.leads, structure, beta)
+        elif source is not None:
+            baths = reservoirs.from_input(source, self._inputs[source], structure, beta)
+        elif parameters.h_loc0 is None:
+            raise ValueError(
+                "There is no input. Fill one of Delta_w, G0_w, G0_iw, Delta_iw and Delta_tau with <<, or "
+                "pass leads; for the isolated atom pass h_loc0."
+            )
+        else:
+            baths = []
+        if self.delta_interface and parameters.h_loc0 is None and not (source or "").startswith("G0"):
+            raise ValueError(
+                "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
+            )
+        return source, problem.build(structure, beta, source or "", baths, parameters)
+
+    def _solved(self) -> Results:
+        if self._results is None:
+            raise ValueError("There are no results yet; call solve first.")
+        return self._results
+
+    def evaluate(self, mesh: Any) -> Any:
+        """G as a BlockGf on any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh."""
+        return self._solved().green(mesh)
+
+    def expectation(self, op: Any) -> Any:
+        """⟨op⟩ of a local operator: a float if it is Hermitian, else a complex number."""
+        polynomial = self._structure.polynomial("The argument of expectation", op)
+        value = complex(self._solved().solution.expectation(polynomial))
+        return value.real if not polynomial or is_hermitian(op) else value
+
+    def current(self, name: str) -> float:
+        """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
+        results = self._solved()
+        if name not in results.lead_names:
+            raise ValueError(f"There is no lead {name!r}; the last solve had the leads {results.lead_names}.")
+        return float(results.solution.current(name))
+
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        stored = {
+            "format_version": storage.FORMAT_VERSION,
+            "version": version,
+            "construction": json.dumps(self._construction),
+            "inputs": self._inputs.to_dict(),
+            "outputs": {name: g for name, g in self._outputs.items() if isinstance(g, BlockGf)},
+        }
+        if self._results is not None:
+            stored["solution"] = self._results.solution.to_dict()
+            stored["parameters"] = storage.parameters_to_text(self._results.parameters)
+            stored["leads"] = self._results.lead_names
+        return stored
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        storage.check_version(stored)
+        Solver.__init__(self, **json.loads(stored["construction"]))
+        self._inputs.restore(stored["inputs"])
+        self._outputs = {name: g.copy() for name, g in stored["outputs"].items()}
+        if "solution" in stored:
+            solution = impurity.Solution.from_dict(stored["solution"])
+            parameters = storage.parameters_from_text(stored["parameters"])
+            self._results = Results(self._structure, self.beta, solution, parameters, list(stored["leads"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__reduce_to_dict__()
+
+    @classmethod
+    def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> "Solver":
+        solver = cls.__new__(cls)
+        solver.__setstate__(stored)
+        return solver
+
+
+backend.formats.register_class(Solver)
