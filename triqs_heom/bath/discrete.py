@@ -71,7 +71,7 @@ def _energies_from_rank(samples: Samples) -> Array | None:
         return None
     cliff = values[rank - 1] / max(np.abs(values[rank:]).max(), 0.03 * floor)
     steps = values[: rank - 1] / values[1:rank]
-    if cliff < max(1e4, 30 * steps.max(initial=1)):
+    if cliff < (max(1e4, 30 * steps.max()) if rank > 1 else 1e9):
         return None
     factor = vectors[:, :rank] / weight[:, None]
     shifted = z[:, None] * factor

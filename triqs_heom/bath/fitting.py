@@ -118,7 +118,9 @@ def _resume(target: Target, earlier: _Channel, orbitals: Array, n_poles: int | N
     if before.count == (n_poles or before.count):
         stage = _follow(target, earlier, factors, rotation, enough)
         if stage is not None and not oversized(stage):
-            return replace(_record(target, stage, orbitals), optimum=earlier.optimum, searched=earlier.searched)
+            return replace(
+                _record(target, stage, orbitals), optimum=earlier.optimum, searched=earlier.searched
+            )
     stage = settle(target, factors, before.level, final=True)
     if not 1 / 8 < stage.errors.excess / stage.level < 8:
         stage = settle(target, stage.factors, stage.errors.excess / 2, final=True)
@@ -131,7 +133,9 @@ def _resume(target: Target, earlier: _Channel, orbitals: Array, n_poles: int | N
     return replace(_record(target, stage, orbitals), searched=earlier.searched)
 
 
-def _follow(target: Target, earlier: _Channel, factors: Factors, rotation: Array, enough: float) -> Stage | None:
+def _follow(
+    target: Target, earlier: _Channel, factors: Factors, rotation: Array, enough: float
+) -> Stage | None:
     """Follow a small change of the bath, and keep the earlier misfit instead of minimizing it further.
 
     The minimum lies in a long, flat valley. Creeping along it would change the fit when the bath has not
@@ -168,7 +172,8 @@ def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Ar
     mixture += 0.1 * np.tensordot(np.cos(np.arange(len(z))), real_part(delta), 1)
     is_real = (magnitude(delta - np.swapaxes(delta, 1, 2)) <= blur).all()
     basis = np.linalg.eigh(mixture.real if is_real else mixture)[1][:, ::-1]
-    basis = basis[:, (np.linalg.norm(delta @ basis, axis=1) > blur[:, None]).any(axis=0)]
+    coupled = (np.linalg.norm(delta @ basis, axis=1) > blur[:, None]).any(axis=0)
+    basis = basis[:, coupled | (np.arange(bath.size) == 0)]
     rotated = dagger(basis) @ delta @ basis
     diagonal = np.einsum("zii->iz", rotated)
     whole: list[tuple[Array, Array | None]] = [

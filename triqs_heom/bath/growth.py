@@ -29,7 +29,7 @@ class Stage:
 
 def settle(target: Target, factors: Factors, level: float, *, final: bool) -> Stage:
     """Refine roughly, or for good."""
-    steps, gain = (60, 2e-3) if final else (25, 2e-2)
+    steps, gain = (40, 5e-3) if final else (20, 4e-2)
     factors = refine(target, factors, level, steps, gain)
     return Stage(factors, level, target.errors(factors))
 
@@ -55,7 +55,7 @@ def seeds(target: Target, n_poles: int | None) -> list[Stage]:
         stage = settle(target, factors, max(rough.errors.excess, target.tolerance), final=False)
         return [settle(target, stage.factors, stage.errors.excess / 2, final=False)]
     both = np.stack([root, -root.conj() if target.symmetric else -root])[:, None]
-    width = 0.5 + 2 * target.temperature
+    width = 0.5 + 2 * target.narrowest
     single = Factors(np.array([-1j * width]), width * both, np.array([0]) if target.symmetric else None)
     # S^> has its zero below the Fermi level and S^< above it.
     poles = width * np.array([0.7 - 0.7j, -0.7 - 0.7j])
@@ -69,7 +69,7 @@ def seeds(target: Target, n_poles: int | None) -> list[Stage]:
 def _ranked(target: Target, stage: Stage, angles: list[complex]) -> list[Factors]:
     """The bath with a new pole at each of some places, the most promising first."""
     poles = stage.factors.poles
-    lowest, highest = 2.5 * target.temperature, min(target.fastest, 3 * max(1, np.abs(poles).max()))
+    lowest, highest = 2.5 * target.narrowest, min(0.8 * target.fastest, 3 * max(1, np.abs(poles).max()))
     places = np.outer(np.geomspace(lowest, max(highest, 4 * lowest), 6), angles).ravel()
     closeness = np.abs((places[:, None] - poles) / (places[:, None] - poles.conj())).min(axis=1)
     trials = [stage.factors.extended(place) for place in places[closeness >= min(0.27, closeness.max())]]

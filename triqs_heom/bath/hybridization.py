@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from .discrete import Samples, find_levels
-from .matrices import dagger, magnitude
+from .matrices import dagger, magnitude, real_part
 from .shapes import Levels, Shapes, superpose
 
 
@@ -24,7 +24,7 @@ class Hybridization:
     # Independent errors of one matrix element, a column each: K rows for the weights, one for the constant.
     errors: Array = field(repr=False)
     roundoff: float = field(default=0.0, repr=False)  # of Δ at low frequency
-    samples: Samples | None = field(default=None, repr=False)  # noise-free Matsubara data, if any
+    samples: Samples | None = field(default=None, repr=False)  # a few of the Matsubara data, if any
 
     @property
     def size(self) -> int:
@@ -92,17 +92,16 @@ class Hybridization:
             return self.is_zero and other.is_zero
         if self.on_real_axis != other.on_real_axis or abs(self.mu - other.mu) * self.beta > 1e-10:
             return False
+        if self.samples and other.samples and np.array_equal(self.samples.omega, other.samples.omega):
+            # The data themselves: beyond them, and in the constant, round-off is magnified.
+            first, second = self.samples, other.samples
+            difference = first.delta - second.delta - real_part(first.delta[0] - second.delta[0])
+            scale = magnitude(self.at(1j * first.omega[:1]))
+            return bool((magnitude(difference) <= 1e-10 * scale + 10 * (first.error + second.error)).all())
         z = self.probes()
         mine = self.at(z)
-        difference = mine - other.at(z)
-        scale = magnitude(mine).max()
-        # Telling the constant from the bath magnifies round-off, so an offset gets more room.
-        offset = difference[0]
-        slack = 1e-10 * scale + 10 * max(self.roundoff, other.roundoff)
-        return bool(
-            magnitude(offset) <= 100 * slack
-            and (magnitude(difference - offset) <= slack * (1 + np.abs(z - self.mu) * self.beta / 10)).all()
-        )
+        slack = 1e-10 * magnitude(mine).max() + 10 * max(self.roundoff, other.roundoff)
+        return bool(magnitude(mine - other.at(z)).max() <= slack)
 
     def discrete_levels(self) -> tuple[Array, Array] | None:
         """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels, to round-off.

@@ -42,6 +42,8 @@ def from_matsubara(
     samples = _fold(omega, delta, error, beta)
     omega, delta = samples.omega, samples.delta
     roundoff = float(samples.error[0])
+    if len(omega) < 2:
+        raise ValueError("One Matsubara frequency cannot tell a bath from a level shift: give several.")
 
     discrete = find_levels(samples.thinned())
     if discrete is not None:
@@ -98,8 +100,10 @@ def from_imaginary_time(
     omega = (2 * np.unique(np.geomspace(1, max(len(tau) / 10, 8), 24).astype(int)) - 1) * np.pi / beta
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega)
     values = bath.at(1j * omega)
-    error = bath.uncertainty(1j * omega) + 1e-14 * magnitude(values).max()
-    if error.max() > 1e-9 * magnitude(values).max():
+    # What a coarse mesh leaves open is mostly a constant, and that does not hinder the search for levels.
+    errors = levels(1j * omega) @ posterior.errors[:-1]
+    error = np.linalg.norm(errors - errors[0].real, axis=1) + 1e-14 * magnitude(values).max()
+    if error.max() > 1e-6 * magnitude(values).max():
         return bath
     return replace(bath, samples=Samples(omega, values, error))
 
@@ -109,7 +113,8 @@ def _fold(omega: Array, delta: Array, error: Array, beta: float) -> Samples:
     index = (np.abs(omega) * beta / np.pi - 1) / 2
     if (np.abs(index - index.round()) > 1e-6 * (1 + index)).any():
         raise ValueError(
-            f"The frequencies are not (2n + 1)π/β for beta = {beta:.6g}: give a fermionic mesh with that beta."
+            f"The frequencies are not (2n + 1)π/β for beta = {beta:.6g}: give a fermionic mesh "
+            "with that beta."
         )
     delta = np.where(omega[:, None, None] > 0, delta, dagger(delta))
     distinct, where, counts = np.unique(index.round(), return_inverse=True, return_counts=True)
@@ -141,7 +146,7 @@ def _check_decay(samples: Samples, beta: float) -> None:
     scatter = magnitude(np.diff(last, 2, axis=0)).mean() / np.sqrt(len(last)) if len(last) > 8 else 0.0
     rise = magnitude(high - middle)
     # A short mesh may end inside a gap, where Δ does rise, though less than in proportion to ω.
-    long = omega[-1] * beta > 200
+    long = omega[-1] * beta > 1500
     if rise < 5 * scatter + 100 * samples.error[-1] or rise < (1.4 if long else 1.9) * magnitude(
         middle - low
     ):
@@ -178,7 +183,9 @@ def _expand(
         design = np.column_stack([kernel, offset])
         squares = np.mean((data[:, active] - design @ posterior.coefficients) ** 2, axis=1)
         leverage = np.sum((design @ posterior.errors) ** 2, axis=1) / (posterior.noise * error) ** 2
-        scatter = np.sqrt(np.bincount(groups, squares) / np.bincount(groups, 1.01 - leverage.clip(max=1)))[groups]
+        scatter = np.sqrt(np.bincount(groups, squares) / np.bincount(groups, 1.01 - leverage.clip(max=1)))[
+            groups
+        ]
         if np.abs(np.log((floor + scatter) / (posterior.noise * error))).max() < 0.5:
             break
         error = floor + scatter
@@ -226,7 +233,7 @@ def _assemble(
     wrong = damping[:, 0] < -ACAUSALITY * np.abs(damping).max() - doubt
     if wrong.any():
         raise ValueError(
-            f"The hybridization has the wrong sign: Im Δ(iω) reaches {-damping[wrong, 0].min():+.3g} at ω > 0. "
+            f"The hybridization has the wrong sign: Im Δ(iω) is {-damping[wrong, 0].min():+.3g} at ω > 0. "
             "A bath has Im Δ(iω) ≤ 0 there and Δ(τ) ≤ 0; check the sign in G0⁻¹ = iω − h − Δ."
         )
     return bath

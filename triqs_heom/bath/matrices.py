@@ -27,6 +27,11 @@ def magnitude(matrices: Array) -> Array:
     return np.linalg.norm(matrices, axis=(-2, -1))
 
 
+def not_finite(matrices: Array) -> Array:
+    """Whether each matrix holds a NaN or an infinity."""
+    return np.asarray(~np.isfinite(matrices).all(axis=(-2, -1)))
+
+
 def pack(hermitian: Array) -> Array:
     """Hermitian matrices as real vectors of n² entries with the same norm."""
     return (hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], hermitian.shape[-1] ** 2)
@@ -47,7 +52,7 @@ def check_reservoir(beta: float, mu: float = 0.0) -> None:
 
 
 def check_finite(mesh: Array, delta: Array, variable: str) -> None:
-    bad = ~np.isfinite(delta).all(axis=(1, 2))
+    bad = not_finite(delta)
     if bad.any():
         raise ValueError(
             f"The hybridization is NaN or infinite at {bad.sum()} of {len(bad)} mesh points, first at "

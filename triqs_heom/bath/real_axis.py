@@ -17,6 +17,7 @@ from .matrices import (
     dagger,
     imaginary_part,
     magnitude,
+    not_finite,
     pack,
     real_part,
     unpack,
@@ -37,7 +38,7 @@ def from_real_axis(
     if (np.diff(w) <= 0).any():
         raise ValueError("The real frequencies do not ascend: sort them and remove duplicates.")
     singular = _bridge_singularities(w, delta)
-    shift = real_part(delta[np.argmin(np.where(singular, np.inf, error))])
+    shift = real_part(delta[np.argmin(singular)])
     if (magnitude(delta - shift) <= 10 * error.max()).all():
         return no_bath(shift, beta, mu, True)
     real, spectrum = real_part(delta) - shift, -imaginary_part(delta) / np.pi
@@ -50,6 +51,10 @@ def from_real_axis(
     inside = slice(len(distance), -len(distance))
     left, left_doubt = _tail(centre - w[::-1], spectrum[::-1], distance)
     right, right_doubt = _tail(w - centre, spectrum, distance)
+    # Backgrounds that differ at −∞ and +∞ would add a divergent constant.
+    background = min(left[-1].copy(), right[-1].copy(), key=np.linalg.norm)
+    for tail in (left, right):
+        tail += (background - tail[-1]) * ((distance / (distance + half)) ** 2)[:, None, None]
     weights = np.concatenate([left[::-1], spectrum, right])
 
     # What the mesh leaves open, a column each: the tails, and the weight at the roughest points.
@@ -61,7 +66,7 @@ def from_real_axis(
     freedom[inside.stop :, bumps : 2 * bumps] = right_doubt
     freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = 0.3 * roughness[rough]
 
-    errors = np.zeros((len(weights) + 1, 0))
+    errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
     if (magnitude(real) > 10 * error.max()).any():  # else only the imaginary part was given
         doubt = (
             0.3 * maximum_filter1d(_roughness(w, delta), 3) + error + 1e-9 * magnitude(delta - shift).max()
@@ -82,7 +87,7 @@ def from_real_axis(
 
 def _bridge_singularities(w: Array, delta: Array) -> Array:
     """Replace lone infinite points (band edges, van Hove peaks) by their neighbours' mean; say which."""
-    singular = ~np.isfinite(delta).all(axis=(1, 2))
+    singular = not_finite(delta)
     for index in np.flatnonzero(singular):
         around = np.arange(index - 3, index + 4).clip(0, len(w) - 1)
         if singular[around[[2, 4]]].any() and 0 < index < len(w) - 1:
@@ -125,17 +130,27 @@ def _acausal_part(w: Array, spectrum: Array) -> Array:
 
 
 def _tail(x: Array, spectrum: Array, distance: Array) -> tuple[Array, Array]:
-    """The spectrum beyond x[-1] as a power law, and smooth bumps by which the truth may differ from it."""
-    size = magnitude(spectrum)
-    inner = min(int(np.searchsorted(x, 0.95 * x[-1])), len(x) - 2)
-    power = 2.0
-    if size[-1] > 0 and size[inner] > 0 and x[inner] > 0:
-        power = float(np.log(size[inner] / size[-1]) / np.log(x[-1] / x[inner]))
-        power = 0.0 if abs(power) < 1e-3 else float(np.clip(power, 2, 50))
+    """The spectrum beyond x[-1], and smooth bumps by which the truth may differ from it.
+
+    It is a power law, on top of a flat background (a wide band, or ω + iη) if the mesh shows one.
+    """
+    last = np.searchsorted(x, np.array([0.8, 0.9, 1]) * x[-1]).clip(max=len(x) - np.array([3, 2, 1]))
+    where, size = x[last], magnitude(spectrum[last])
+    power, flat = 2.0, 0.0
+    if size.min() > 0 and where[0] > 0:
+        slopes = -np.diff(size) / np.diff(where)
+        power = float(np.log(size[1] / size[2]) / np.log(where[2] / where[1]))
+        if abs(power) < 1e-3:
+            flat = 1.0
+        if slopes.min() > 0:
+            bend = np.log(slopes[0] / slopes[1]) / np.log(where[1:].sum() / where[:2].sum()) - 1
+            if bend > max(1.5, 2 * power):
+                power, flat = bend, 1 - power / bend * (where[1:].mean() / where[2]) ** bend
     ratio = 1 + distance / x[-1]
+    profile = flat + (1 - flat) * ratio ** -np.clip(power, 2, 50)
     bumps = np.exp(-(((np.log(distance / x[-1])[:, None] - np.arange(-5, 6, 0.7)) / 0.7) ** 2))
-    doubt = 0.5 * size[-1] * ratio ** -min(power, 2)
-    return spectrum[-1] * (ratio**-power)[:, None, None], doubt[:, None] * bumps
+    doubt = 0.5 * size[-1] * ratio**-2
+    return spectrum[-1] * profile[:, None, None], doubt[:, None] * bumps
 
 
 def _use_real_part(

@@ -58,27 +58,42 @@ class Misfit:
         weighted[: len(deviation)] += self._weight * deviation
         return self._stack(factors.hybridization_slopes(self.target.z), weighted, log_density, walls)
 
-    def metric(self) -> Array:
-        """The squared length of a step: the mean relative change of S on the grid, and of the poles."""
+    def _gram(self, weights: Array) -> Array:
+        """Σ_ω weights · δS† A⁻¹ δS as a quadratic form in the step; `weights` has a row for each of S^≷."""
         poles, size = self.factors.poles, self.target.size
         fractions = 1 / (self.target.grid.omega[:, None] - poles)
-        if size == 1:
-            gram = (fractions.conj().T / self._density) @ fractions
-        else:
-            gram = np.einsum("zk,zl,zij->kilj", fractions.conj(), fractions, self._inverse, optimize=True)
-            gram = np.kron(gram.reshape(len(poles) * size, -1), np.eye(size))
-        gram = (gram + 1e-9 * np.diag(gram.diagonal())) / len(fractions)
-        count = len(gram)
-        metric = 0.1 * np.eye(4 * count + 2 * len(poles))
-        for first in (0, count):
+        count = len(poles) * size**2
+        form = np.zeros((4 * count + 2 * len(poles),) * 2)
+        for first, weight in zip((0, count), weights, strict=True):
+            if size == 1:
+                gram = (fractions.conj().T * (weight / self._density)) @ fractions
+            else:
+                left = (fractions.conj().T * weight)[:, None, None] * self._inverse.transpose(1, 2, 0)
+                gram = (left @ fractions).transpose(0, 1, 3, 2).reshape(len(poles) * size, -1)
+                gram = np.kron(gram, np.eye(size))
+            gram.flat[:: count + 1] *= 1 + 1e-9
             real, imag = slice(first, first + count), slice(first + 2 * count, first + 3 * count)
-            metric[real, real] = metric[imag, imag] = gram.real
-            metric[real, imag], metric[imag, real] = -gram.imag, gram.imag
+            form[real, real] = form[imag, imag] = gram.real
+            form[real, imag], form[imag, real] = -gram.imag, gram.imag
+        return form
+
+    def metric(self) -> Array:
+        """The squared length of a step: the mean relative change of S on the grid, and of the poles."""
+        metric = self._gram(np.full((2, len(self._density)), 1 / len(self._density)))
+        moves = np.arange(-2 * len(self.factors.poles), 0)
+        metric[moves, moves] = 1
         return metric
+
+    def stiffness(self) -> Array:
+        """The curvature that Gauss–Newton misses where S^> or S^< should vanish, and the error is |S|²."""
+        fermi, weight = self.target.grid.fermi, self._weight[:, 0, 0]
+        error = weight * np.sqrt(np.sum(np.abs(self._deviation) ** 2, axis=(1, 2)) / self.target.size)
+        error = 2 * error + 0.3 * np.sqrt(np.mean(error**2))
+        return self._gram(weight * error * np.stack([fermi, 1 - fermi]) ** 8)
 
 
 def _narrowest(poles: Array, target: Target) -> Array:
-    return target.temperature**2 + (0.08 * poles.real) ** 2
+    return target.narrowest**2 + (0.08 * poles.real) ** 2
 
 
 def _walls(poles: Array, target: Target) -> Array:
@@ -106,10 +121,11 @@ def _wall_slopes(poles: Array, target: Target) -> Array:
 
 def normal_equations(misfit: Misfit, directions: Array | None) -> tuple[Array, Array, Array]:
     """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions."""
-    slopes, metric = misfit.slopes(), misfit.metric()
+    slopes, metric, stiffness = misfit.slopes(), misfit.metric(), misfit.stiffness()
     if directions is not None:
-        slopes, metric = directions.T @ slopes, directions.T @ metric @ directions
-    return slopes, slopes @ slopes.T, metric
+        slopes = directions.T @ slopes
+        metric, stiffness = directions.T @ np.stack([metric, stiffness]) @ directions
+    return slopes, slopes @ slopes.T + stiffness, metric
 
 
 def promise(target: Target, factors: Factors, level: float) -> float:
@@ -127,8 +143,7 @@ def refine(
     """Bring the residuals towards `goal`, until three steps running gain less than the fraction `gain`."""
     directions = factors.free_directions()
     best = Misfit(target, factors, level, goal)
-    # The Gauss–Newton matrix lacks curvature of the size of the residuals, whatever the goal.
-    least = float(np.sum(np.square(goal)))
+    least = float(np.sum(np.square(goal)))  # keeps a fit with a goal from sliding along its valley
     damping, idle = 3 * (best.cost + least), 0
 
     def attempt(step: Array) -> Misfit | None:
@@ -145,11 +160,17 @@ def refine(
             step = -dpotrs(cholesky, gradient)[0]
             trial = None if failed else attempt(step)
             expected = -float(step @ (2 * gradient + curvature @ step))
-            if trial is not None and best.cost - trial.cost < 0.7 * expected:
+            total = step
+            for _ in range(3):
+                if trial is None or best.cost - trial.cost > 0.7 * expected:
+                    break
                 # The valleys are curved: cancel what the step did beyond first order.
-                bend = trial.residuals - best.residuals - step @ slopes
-                second = attempt(step - dpotrs(cholesky, slopes @ bend)[0])
-                trial = second if second is not None and second.cost < trial.cost else trial
+                bend = trial.residuals - best.residuals - total @ slopes
+                total = step - dpotrs(cholesky, slopes @ bend)[0]
+                second = attempt(total)
+                if second is None or second.cost > trial.cost:
+                    break
+                trial = second
             if trial is not None and trial.cost < best.cost:
                 break
             damping *= 4

@@ -14,15 +14,22 @@ class Posterior:
     noise: float  # in units of the stated errors; never below 1
 
 
+def _triangle(table: Array) -> Array:
+    return np.asarray(np.linalg.qr(table, mode="r"))
+
+
 class Regression:
     """data ≈ design @ x + offset · c, each row divided by its stated error. Only x has a prior."""
 
-    def __init__(self, design: Array, offset: Array | None, data: Array, error: Array, loudest: float = np.inf) -> None:
+    def __init__(
+        self, design: Array, offset: Array | None, data: Array, error: Array, loudest: float = np.inf
+    ) -> None:
         self._loudest = max(loudest, 1.0)  # the most noise to allow, in units of the stated errors
         columns = [design, data] if offset is None else [offset[:, None], design, data]
         table = np.hstack(columns) / error[:, None]
-        blocks = [np.linalg.qr(table[row : row + 2000], mode="r") for row in range(0, len(table), 2000)]
-        triangle = blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r")
+        # In blocks of rows, which stay in the cache.
+        blocks = [_triangle(table[row : row + 2000]) for row in range(0, len(table), 2000)]
+        triangle = blocks[0] if len(blocks) == 1 else _triangle(np.vstack(blocks))
         self._offset_row = None if offset is None else triangle[0]
         if offset is not None:
             triangle = triangle[1:, 1:]
@@ -40,7 +47,9 @@ class Regression:
             ridges = singular[0] * 10.0 / ridges
         gain = 1 + (singular / ridges[:, None]) ** 2
         misfit = (np.sum(projected**2, axis=1) / gain).sum(axis=1) + self._unexplained
-        variance = np.clip(misfit / (channels * self._freedom), 1, self._loudest**2) if free_size else ridges**2
+        variance = (
+            np.clip(misfit / (channels * self._freedom), 1, self._loudest**2) if free_size else ridges**2
+        )
         surprise = (
             channels * (np.log(gain).sum(axis=1) + self._freedom * np.log(variance)) + misfit / variance
         )

@@ -11,6 +11,7 @@ from .hybridization import Hybridization
 from .matrices import dagger, imaginary_part, magnitude
 
 _CONTOUR_SLACK = 20.0  # the error allowed near the real axis, in units of the tolerance
+_CONTOUR_FLOOR = 3e-3  # below this error there, further poles would only sharpen band edges
 _NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
 _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
 
@@ -60,7 +61,7 @@ class Target:
         self.height = float(np.linalg.norm(values, 2, axis=(1, 2)).max())
         lo, hi = min(window[0] - bath.mu, -first), max(window[1] - bath.mu, first)
         self.unit = max(-lo, hi)
-        self.temperature = 1 / (bath.beta * self.unit)
+        self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1)
         self.size, self.bath, self.window = bath.size, bath, window
         reach = self.unit + self.height  # 1/reach is about the least that the largest |G| can be
 
@@ -68,7 +69,10 @@ class Target:
         axis, strength = probes[:19].imag, magnitude(values[:19])
         matters = axis[strength * reach > 0.1 * min(tolerance, 1e-3) * axis**2]
         top = max(30 * reach, 2 * matters.max(initial=0))
-        self.fastest = top / self.unit
+        # Fast poles make the hierarchy stiff. They may go a little beyond the impurity and the bath.
+        weight = axis * strength
+        extent = min(axis[np.argmax(weight > 0.6 * weight.max())], matters.max(initial=0))
+        self.fastest = 2 * max(reach, extent) / self.unit
         index = np.unique(np.round(1.25 ** np.arange(np.log(top / first) / np.log(1.25) + 1)) - 1)
         z = 1j * first * (2 * index[index <= max(top / first / 2, 4)] + 1)
         if bath.mu:
@@ -85,7 +89,8 @@ class Target:
         scale = np.minimum(damping, 10 * self.height * decay) * decay
         self.noise = float((doubt / scale)[: self._on_axis].max())
         self.tolerance = max(tolerance, self.noise / 3)
-        slack = np.where(np.arange(len(z)) < self._on_axis, 1, _CONTOUR_SLACK)
+        contour = max(_CONTOUR_SLACK, _CONTOUR_FLOOR / self.tolerance)
+        slack = np.where(np.arange(len(z)) < self._on_axis, 1, contour)
         allowed = np.hypot(slack * scale, _NOISE_SLACK * doubt / self.tolerance)
 
         blur = 2 * doubt + 1e-8 * scale + 10 * bath.roundoff
