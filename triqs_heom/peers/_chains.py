@@ -10,20 +10,21 @@ WARM_UP = 300  # measurement intervals
 
 
 def run_chains(job: Any, chain: Callable[[int, int, int], dict[str, Any]], updates_per_order: float) -> None:
-    """Write chains.npz. `chain(seed, measurements, interval)` returns its averages and the mean "order"."""
+    """Write chains.npz. `chain(index, measurements, interval)` returns its averages and the mean "order"."""
 
-    def timed(seed: int, measurements: int, interval: int) -> tuple[dict[str, Any], float]:
+    def timed(index: int, measurements: int, interval: int) -> tuple[dict[str, Any], float]:
         start = time.process_time()
-        return chain(seed, measurements, interval), time.process_time() - start
+        return chain(index, measurements, interval), time.process_time() - start
 
-    seeds = [int(seed) for seed in job["seeds"]]
-    order = chain(seeds[0], 100, 50)["order"]
+    order = chain(0, 100, 50)["order"]
     interval = int(max(10 * len(job["levels"]), updates_per_order * order))
+    start_up = timed(0, 10, interval)[1]  # warm-up, and writing the chain's output
     measurements = int(job["measurements"])
     if not measurements:
-        short, long = (timed(seeds[0], count, interval)[1] for count in (100, 1100))
-        each = max(long - short, long / 10) / 1000
-        measurements = max(500, int((job["seconds"] - short) / each))
-    results, seconds = zip(*(timed(seed, measurements, interval) for seed in seeds), strict=True)
+        pilot = timed(0, 4000, interval)[1]
+        measurements = max(1000, int(4000 * job["seconds"] / max(pilot - start_up, pilot / 4)))
+    results, seconds = zip(*(timed(i, measurements, interval) for i in range(len(job["seeds"]))), strict=True)
+    # One long chain would pay for its start only once, and so would be the peer's best setting.
+    core_seconds = seconds[0] + sum(max(each - start_up, 0) for each in seconds[1:])
     stacked: dict[str, Any] = {name: np.array([result[name] for result in results]) for name in results[0]}
-    np.savez("chains.npz", interval=interval, core_seconds=sum(seconds), **stacked)
+    np.savez("chains.npz", interval=interval, core_seconds=core_seconds, **stacked)

@@ -11,13 +11,13 @@ def main() -> None:
     from pyalps import cthyb
 
     job = dict(np.load("job.npz"))
-    flavours, n_tau = job["Delta_tau"].shape
-    table = np.column_stack([np.arange(n_tau), job["Delta_tau"].T])
-    np.savetxt("delta.dat", table, fmt=["%d"] + ["%.16e"] * flavours)
+    _, flavours, n_tau = job["Delta_tau"].shape
     np.savetxt("u.dat", job["U"])
     np.savetxt("mu.dat", -job["levels"])
 
-    def chain(seed: int, measurements: int, interval: int) -> dict[str, Any]:
+    def chain(index: int, measurements: int, interval: int) -> dict[str, Any]:
+        table = np.column_stack([np.arange(n_tau), job["Delta_tau"][index].T])
+        np.savetxt("delta.dat", table, fmt=["%d"] + ["%.16e"] * flavours)
         cthyb.solve(
             {
                 "BASENAME": "chain",
@@ -28,7 +28,7 @@ def main() -> None:
                 "N_ORBITALS": flavours,
                 "N_TAU": n_tau - 1,
                 "N_MATSUBARA": int(job["n_measured"]),
-                "SEED": seed,
+                "SEED": int(job["seeds"][index]),
                 "SWEEPS": measurements,
                 "N_MEAS": interval,
                 "THERMALIZATION": WARM_UP,

@@ -13,7 +13,7 @@ def main() -> None:
 
     job = dict(np.load("job.npz"))
     beta, count = float(job["beta"]), int(job["n_measured"])
-    flavours, n_tau = job["Delta_tau"].shape
+    _, flavours, n_tau = job["Delta_tau"].shape
     names = [f"f{a}" for a in range(flavours)]
     number = [n(name, 0) for name in names]
     h_loc0 = sum((float(level) * op for level, op in zip(job["levels"], number, strict=True)), Operator())
@@ -26,9 +26,9 @@ def main() -> None:
     iw = 1j * np.pi * (2 * np.arange(count) + 1) / beta
     transform = np.diff(np.exp(np.outer(edges, iw)), axis=0) / iw
 
-    def chain(seed: int, measurements: int, interval: int) -> dict[str, Any]:
+    def chain(index: int, measurements: int, interval: int) -> dict[str, Any]:
         solver = Solver(beta, [(name, 1) for name in names], n_iw=count, n_tau=n_tau, delta_interface=True)
-        for name, bath in zip(names, job["Delta_tau"], strict=True):
+        for name, bath in zip(names, job["Delta_tau"][index], strict=True):
             solver.Delta_tau[name].data[:, 0, 0] = bath
         solver.solve(
             h_int=h_int,
@@ -36,7 +36,7 @@ def main() -> None:
             n_cycles=measurements,
             length_cycle=interval,
             n_warmup_cycles=WARM_UP,
-            random_seed=seed,
+            random_seed=int(job["seeds"][index]),
             move_double=False,
             move_global={"spin flip": spin_flip},
             move_global_prob=0.05,

@@ -46,7 +46,7 @@ class MonteCarloResult:
 
     `G_iw` and `Sigma_iw` cover the problem's frequencies: the first `n_measured` are measured, and
     beyond them Σ is Σ₀ + Σ₁/iω with the moments that the measured ⟨nₐ n_b⟩ give. `core_seconds` counts
-    warm-up, sampling and evaluation of all chains, but neither imports nor the tuning run.
+    the sampling of all chains and the start-up of one, but neither imports nor the tuning run.
     """
 
     peer: str
@@ -103,9 +103,21 @@ def solve_cthyb(
     expansion order. With pyalps, Σ comes from the improved estimator (Hafermann, Patton and Werner,
     Phys. Rev. B 85, 205106) and G from that Σ; with triqs_cthyb, Σ comes from Dyson's equation.
     """
-    peer = choose_peer(peer)
+    return solve_chains([problem] * chains, seconds, seed, peer, measurements)
+
+
+def solve_chains(
+    problems: list[DensityImpurity],
+    seconds: float,
+    seed: int,
+    peer: str | None,
+    measurements: int | None = None,
+) -> MonteCarloResult:
+    """One chain on each of `problems`, which differ in their baths only."""
+    peer, chains = choose_peer(peer), len(problems)
     if not 0 < seconds < np.inf or not 1 <= chains <= 1000 or (measurements is not None and measurements < 1):
         raise ValueError("seconds and measurements must be positive, and chains between 1 and 1000.")
+    problem, Delta_iw = problems[0], np.array([each.Delta_iw for each in problems])
     beta, scale = problem.beta, problem.energy_scale
     n_measured = min(len(problem.iw), max(12, int(np.ceil(beta * scale))))
     n_tau = 1 + max(500, 50 * n_measured)
@@ -115,13 +127,13 @@ def solve_cthyb(
         levels=problem.levels,
         U=problem.U,
         # The segment code refuses the positive rounding errors that Δ(τ) has inside a gap.
-        Delta_tau=np.minimum(to_imaginary_time(problem.Delta_iw, beta, n_tau), -1e-14 * scale**2),
+        Delta_tau=np.minimum(to_imaginary_time(Delta_iw, beta, n_tau), -1e-14 * scale**2),
         n_measured=n_measured,
         seeds=1 + (1000 * seed + np.arange(chains)) % (2**31 - 2),
         seconds=seconds / chains,
         measurements=measurements or 0,
     )
-    if problem.spin_symmetric:
+    if all(each.spin_symmetric for each in problems):
         flip = np.arange(problem.levels.size) ^ 1
         raw["nn"] = (raw["nn"] + raw["nn"][:, flip][:, :, flip]) / 2
         for name in {"G", "F"} & set(raw):
@@ -130,10 +142,10 @@ def solve_cthyb(
     density = np.einsum("saa->sa", raw["nn"])
     hartree = density @ problem.U
     variance = np.einsum("ab,ac,sbc->sa", problem.U, problem.U, raw["nn"]) - hartree**2
-    bare_inverse = problem.iw - problem.levels[:, None] - problem.Delta_iw
+    bare_inverse = problem.iw - problem.levels[:, None] - Delta_iw
     sigma = hartree[..., None] + variance[..., None] / problem.iw
     sigma[..., :n_measured] = (
-        raw["F"] / raw["G"] if "F" in raw else bare_inverse[:, :n_measured] - 1 / raw["G"]
+        raw["F"] / raw["G"] if "F" in raw else bare_inverse[..., :n_measured] - 1 / raw["G"]
     )
     return MonteCarloResult(
         peer=peer,
@@ -149,7 +161,7 @@ def solve_cthyb(
 
 
 def _run_worker(peer: str, **job: Array | float) -> dict[str, Array]:
-    """Both codes print, write files and take over signals, so they get a process and a folder of their own."""
+    """Both codes print, write files and take over signals, so each run gets its own process and folder."""
     with tempfile.TemporaryDirectory(prefix="triqs_heom_") as folder:
         np.savez(Path(folder, "job.npz"), **job)  # type: ignore[arg-type]
         finished = subprocess.run(

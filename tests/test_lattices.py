@@ -1,0 +1,134 @@
+"""Lattice sums against plain sums over k and quadrature, and the mixer on maps with known fixed points."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from triqs_heom.dmft import Bethe, Cubic, DensityOfStates, Model, Square, TightBinding
+from triqs_heom.dmft.hilbert import retarded
+from triqs_heom.dmft.mixing import Anderson
+from triqs_heom.dmft.self_consistency import SelfConsistency
+from triqs_heom.operators import n
+
+Z = np.array([0.3j, 0.2 + 0.25j, -0.5 + 0.3j, 0.9 + 0.2j, -1.4 + 1e-9j, 30j])
+
+
+def band(dimensions, points):
+    cosines = np.cos(np.pi * (np.arange(points) + 0.5) / points)
+    return np.mean(np.meshgrid(*[cosines] * dimensions), axis=0).ravel()
+
+
+@pytest.mark.parametrize(("lattice", "dimensions"), [(Square(), 2), (Cubic(), 3)])
+def test_closed_forms_equal_the_sum_over_k(lattice, dimensions):
+    energies = band(dimensions, 30)
+    np.testing.assert_allclose(lattice.hilbert(Z), (1 / (Z[:, None] - energies)).mean(axis=1), atol=1e-7)
+    assert lattice.variance == pytest.approx(energies.var())
+
+
+@pytest.mark.parametrize("lattice", [Bethe(), Square(), Cubic()])
+def test_the_spectrum_on_the_real_axis_is_positive_with_weight_one(lattice):
+    w = np.linspace(-1.5, 1.5, 6000)
+    spectrum = -lattice.hilbert(w + 1e-12j).imag / np.pi
+    assert spectrum.min() > -1e-12
+    assert spectrum.sum() * (w[1] - w[0]) == pytest.approx(1, abs=5e-4)
+
+
+def test_a_table_is_transformed_exactly_near_the_axis_and_far_away():
+    random = np.random.default_rng(1)
+    energies, values = np.sort(random.uniform(-1, 3, 200)), random.uniform(0, 1, 200)
+    dos = DensityOfStates(energies, values)
+    for z in (0.5 + 0.1j, -1.3 + 0.01j, 20 + 1j):
+        integrand = lambda e, z=z: np.interp(e, energies, values) / (z - e)  # noqa: E731
+        exact = quad(integrand, *energies[[0, -1]], points=energies, limit=500, complex_func=True)[0]
+        assert dos.hilbert(np.array([z]))[0] * dos.weight == pytest.approx(exact, rel=1e-9)
+    np.testing.assert_allclose(
+        -dos.hilbert(energies[1:-1] + 1e-13j).imag * dos.weight / np.pi, values[1:-1], atol=1e-6
+    )
+    far = np.array([1e4j])
+    assert ((far - dos.centre - 1 / dos.hilbert(far)) * far)[0] == pytest.approx(dos.variance, rel=1e-3)
+
+
+def test_kramers_kronig_on_the_mesh():
+    w = np.linspace(-3, 3, 1201)
+    exact = Bethe().hilbert(w - 0.4 + 1e-14j)[:, None, None] * np.array([[1, 0.3j], [-0.3j, 0.5]])
+    spectrum = (exact.conj().swapaxes(1, 2) - exact) / (2j * np.pi)
+    away_from_edges = np.abs(np.abs(w - 0.4) - 1) > 0.1
+    np.testing.assert_allclose(retarded(spectrum)[away_from_edges], exact[away_from_edges], atol=2e-3)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_orbitals_and_sublattices_equal_the_inverse_of_the_whole_cell(size):
+    random = np.random.default_rng(size)
+    hopping, level = (x + x.conj().T for x in random.normal(size=(2, size, size, 2)) @ [0.2, 0.2j])
+    h_k = band(1, 12)[:, None, None] * hopping + level
+    lattice = TightBinding(h_k)
+    here, there = (Z[:3, None, None] * np.eye(size) + shift * hopping for shift in (0.2, -0.7))
+    np.testing.assert_allclose(lattice.local(here), np.linalg.inv(here[:, None] - h_k).mean(axis=1))
+    cell = [
+        [np.block([[a - level, level - h], [level - h, b - level]]) for h in h_k]
+        for a, b in zip(here, there, strict=True)
+    ]
+    np.testing.assert_allclose(
+        lattice.local_staggered(here, there), np.linalg.inv(cell).mean(axis=1)[:, :size, :size]
+    )
+
+
+def test_a_staggered_band_equals_the_sum_over_k():
+    here, there = (Z + 0.4)[:, None, None], (Z - 0.3 + 0.1j)[:, None, None]
+    summed = TightBinding(band(2, 30)[:, None, None]).local_staggered(here, there)
+    np.testing.assert_allclose(Square().local_staggered(here, there), summed, atol=1e-7)
+
+
+GAPPED = DensityOfStates([-3, -2, -1, 1, 1.5, 2], [0, 1, 0, 0, 3, 0])
+
+
+@pytest.mark.parametrize("lattice", [Bethe(), Square(), GAPPED, TightBinding(band(1, 8)[:, None, None])])
+@pytest.mark.parametrize("width", [0.5, 1e-7, -1e-7])
+def test_the_bath_on_the_mesh_gives_back_the_matsubara_hybridization(lattice, width):
+    """Even with delta peaks in Δ, or a Mott pole in Σ that has strayed across the axis."""
+    sums = SelfConsistency(Model(lattice=lattice, U=2, beta=10, mu=0.3))
+    sigma_w, sigma_iw = (
+        np.array([0.6 + 1 / (z + 1j * width)] * 2)[..., None, None] for z in (sums.w, sums.iw)
+    )
+    bath = sums.bath(sigma_w, 0.3)[0, :, 0, 0]
+    direct = sums.hybridization(sums.zeta_iw(sigma_iw, 0.3))[0, :20, 0, 0]
+    assert bath.real.min() >= 0
+    through_mesh = (sums.spacing / (sums.iw[:20, None] - sums.w)) @ bath
+    np.testing.assert_allclose(through_mesh, direct, atol=5e-3 * np.abs(direct).max())
+
+
+def iterate(function, x, count):
+    mixer = Anderson()
+    for _ in range(count):
+        x = x + mixer.step(x, function(x) - x, lambda vector: vector)
+    return x
+
+
+def test_mixing_beats_plain_iteration_on_a_slow_map():
+    rates = np.array([0.9, 0.5, -0.3])
+    assert np.abs(iterate(lambda x: rates * x, np.full(3, 0.3), 8)).max() < 1e-4 < 0.3 * 0.9**8
+
+
+def test_mixing_leaves_an_unstable_fixed_point():
+    """Mean-field magnetism: the root nearest to the start is m = 0, and the stable one is 0.65857."""
+    assert iterate(lambda m: np.tanh(1.2 * m), np.array([0.02]), 20)[0] == pytest.approx(0.65857, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "error", "message"),
+    [
+        ({"U": 2, "beta": -1}, ValueError, "beta must be"),
+        ({"U": np.nan}, ValueError, "U must be finite"),
+        ({"U": "2"}, TypeError, "real number"),
+        ({}, ValueError, "either U or h_int"),
+        ({"U": 2, "filling": 2}, ValueError, "below 2"),
+        ({"U": 2, "filling": 1, "mu": 1}, ValueError, "not both"),
+        ({"U": 2, "lattice": GAPPED, "afm": True}, ValueError, "bipartite"),
+        ({"h_int": n("up", 0) * n("dn", 0)}, ValueError, "'dn'"),
+        ({"h_int": n("up", 0) * n("down", 0) + n("up", 0)}, ValueError, "alike"),
+        ({"U": 2, "beta": 1e6}, ValueError, "units of the band"),
+    ],
+)
+def test_bad_models_are_refused(parameters, error, message):
+    with pytest.raises(error, match=message):
+        SelfConsistency(Model(**({"lattice": Bethe(), "beta": 10} | parameters)))

@@ -1,0 +1,89 @@
+"""The command that compares with CT-HYB."""
+
+from typing import Any
+
+import click
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from ..dmft import Bethe, Model, files
+from ..dmft.comparison import Comparison
+from ..dmft.comparison import compare as solve_both
+from . import common
+
+
+@click.command()
+@common.model_options
+@click.option("--loop", is_flag=True, help="Compare the converged Bethe lattice, not one impurity problem.")
+@common.afm_option
+@click.option(
+    "--peer", type=click.Choice(["pyalps", "triqs_cthyb"]), help="[default: the first one installed]"
+)
+@click.option("--seconds", type=float, help="Monte Carlo core-seconds in all.  [default: 20, with --loop 60]")
+@click.option(
+    "--mc-iterations", type=click.IntRange(min=4), default=24, show_default=True, help="Of its loop."
+)
+@click.option(
+    "--seed", type=click.IntRange(0, 10**6), default=0, show_default=True, help="Of its random numbers."
+)
+@common.together(common.output_options, common.control_options)
+def compare(loop: bool, seconds: float | None, **options: Any) -> None:
+    """Solve one problem with HEOM and with CT-HYB.
+
+    The problem is one orbital in the bath 0.25 * SemiCircular(1), or with --loop the Hubbard model on the
+    Bethe lattice, which each solver then converges on its own.
+    """
+    with common.reporting(options["quiet"]) as console:
+        model = Model(lattice=Bethe(), **{name: options[name] for name in ("U", "beta", "mu", "afm")})
+        out = common.output_path(options["out"], "compare_bethe" if loop else "compare_impurity", model)
+        if out.exists() and not options["overwrite"]:
+            raise files.refusal(out, "would be replaced")
+        with console.status("Starting") as status:
+            comparison = solve_both(
+                model,
+                common.controls_from(options),
+                loop=loop,
+                peer=options["peer"],
+                seconds=(60.0 if loop else 20.0) if seconds is None else seconds,
+                iterations=options["mc_iterations"],
+                seed=options["seed"],
+                progress=status.update if console.is_terminal else console.print,
+            )
+        console.print(_table(comparison))
+        console.print(
+            f"HEOM's estimate of its relative error in the impurity's G(iωₙ): {comparison.error_estimate:.1e}"
+        )
+        files.write_atomically(out, files.archive_image(comparison.entries()))
+
+        from ..plot.common import save_figure
+        from ..plot.comparison import comparison_figure
+
+        save_figure(comparison_figure(comparison), out.with_suffix(".png"))
+        common.finish(console, [out, out.with_suffix(".png")], comparison.complaints)
+
+
+def _table(comparison: Comparison) -> Table:
+    model, middle = comparison.model, len(comparison.tau) // 2
+    parts = (
+        {"Im": np.imag} if model.particle_hole_symmetric and not model.afm else {"Re": np.real, "Im": np.imag}
+    )
+    rows: list[tuple[str, str, Any, Any]] = [
+        (f"{prefix} {symbol}(iω{'₀₁₂'[index]})", name, index, part)
+        for name, symbol, count in (("G_iw", "G", 3), ("Sigma_iw", "Σ", 2))
+        for index in range(count)
+        for prefix, part in parts.items()
+    ]
+    rows += [("G(τ = β/4)", "G_tau", middle // 2, np.real), ("G(τ = β/2)", "G_tau", middle, np.real)]
+    scalars = ["density", "double_occupancy"] + ["magnetization"] * model.afm
+    rows += [(name.replace("_", " "), name, (), np.real) for name in scalars]
+
+    table = Table("", box=box.SIMPLE_HEAD)
+    for title in ("HEOM", f"CT-HYB ({comparison.peer})", "difference"):
+        table.add_column(title, justify="right")
+    for label, name, index, part in rows:
+        sampled = comparison.cthyb[name]
+        ours, mean, error = (part(x[index]) for x in (comparison.heom[name], sampled.mean, sampled.error))
+        table.add_row(label, f"{ours:.5f}", f"{mean:.5f} ± {error:.5f}", f"{ours - mean:+.5f}")
+    table.add_row("core-seconds", f"{comparison.heom_seconds:.1f}", f"{comparison.cthyb_seconds:.1f}", "")
+    return table

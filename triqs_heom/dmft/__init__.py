@@ -1,0 +1,25 @@
+"""Dynamical mean-field theory on the real axis, with the HEOM impurity solver."""
+
+from .dos_file import read_dos
+from .lattices import Bethe, Cubic, DensityOfStates, Square, TightBinding
+from .loop import run
+from .model import Controls, Model
+from .result import Result, Scan
+from .scanning import scan
+from .storage import load
+
+__all__ = [
+    "Bethe",
+    "Controls",
+    "Cubic",
+    "DensityOfStates",
+    "Model",
+    "Result",
+    "Scan",
+    "Square",
+    "TightBinding",
+    "load",
+    "read_dos",
+    "run",
+    "scan",
+]

@@ -1,0 +1,155 @@
+"""One problem solved by HEOM and by CT-HYB."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..peers import DensityImpurity, Estimate, bethe_loop, solve_cthyb
+from ..peers.bethe import semicircular_bath
+from ..peers.montecarlo import choose_peer
+from ..peers.problem import to_imaginary_time
+from .impurity_step import ImpurityStep
+from .lattices import Bethe
+from .loop import run
+from .model import Controls, Model, given_fields
+from .result import positive_frequencies
+from .self_consistency import SelfConsistency
+from .storage import header
+
+N_TAU = 41
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`heom` and `cthyb` hold the same quantities; Green's functions are those of spin up."""
+
+    model: Model
+    controls: Controls
+    loop: bool
+    peer: str
+    omega_n: Array
+    tau: Array
+    heom: dict[str, Array]
+    cthyb: dict[str, Estimate]
+    heom_seconds: float
+    cthyb_seconds: float
+    error_estimate: float
+    complaints: list[str]  # why either side has not converged
+
+    def entries(self) -> dict[str, Any]:
+        """The content of the results file."""
+        stored = {name: getattr(self, name) for name in ("loop", "peer", "omega_n", "tau", "error_estimate")}
+        return (
+            header("triqs_heom comparison with CT-HYB")
+            | stored
+            | {
+                "parameters": self.model.description(),
+                "controls": given_fields(self.controls),
+                "converged": not self.complaints,
+                "heom": self.heom | {"core_seconds": self.heom_seconds},
+                "cthyb": {name: x.mean for name, x in self.cthyb.items()}
+                | {"core_seconds": self.cthyb_seconds},
+                "cthyb_error": {name: x.error for name, x in self.cthyb.items()},
+            }
+        )
+
+
+def compare(
+    model: Model,
+    controls: Controls,
+    *,
+    loop: bool,
+    peer: str | None,
+    seconds: float,
+    iterations: int,
+    seed: int,
+    progress: Callable[[str], None],
+) -> Comparison:
+    """The Bethe lattice's loop, or with `loop` false the impurity in the bath 0.25 × semicircle."""
+    peer = choose_peer(peer)
+    if not isinstance(model.lattice, Bethe) or model.U is None or model.filling is not None:
+        raise ValueError("The comparison is for the Bethe lattice, with U, at fixed mu or half filling.")
+    if model.afm and not loop:
+        raise ValueError("Order arises only in the loop: add --loop to --afm.")
+    if not 0 < seconds < np.inf:
+        raise ValueError(f"The Monte Carlo time must be positive, not {seconds}.")
+    sums = SelfConsistency(model)
+    mu = sums.first_mu()
+
+    progress("HEOM")
+    began = time.process_time()
+    source: Any
+    if loop:
+        source = run(
+            model, controls, progress=lambda result: progress(f"HEOM, iteration {result.iterations}")
+        )
+        G, Sigma = positive_frequencies(source.G_iw), positive_frequencies(source.Sigma_iw)
+        error, complaint = source.error_estimate, "" if source.converged else source.status
+    else:
+        bath = np.sqrt(np.maximum(1 - sums.w**2, 0))
+        bath *= 0.25 / (bath.sum() * sums.spacing)
+        baths = sums.physical(np.array([bath, bath])[..., None, None])
+        source = ImpurityStep(sums).solve(baths, mu, accuracy=controls.accuracy, **controls.solver_options)
+        G, Sigma, error, complaint = (
+            source.G_iw,
+            source.sigma_iw,
+            source.report.error_estimate,
+            source.complaint,
+        )
+    heom_seconds = time.process_time() - began
+    complaints = [f"HEOM: {complaint}"] if complaint else []
+
+    progress(peer)
+    if loop:
+        counter = iter(range(1, iterations + 1))
+        sampled, drift = bethe_loop(
+            model.beta,
+            model.U,
+            mu,
+            afm=model.afm,
+            seconds=seconds,
+            iterations=iterations,
+            seed=seed,
+            peer=peer,
+            progress=lambda _: progress(f"{peer}, iteration {next(counter)} of {iterations}"),
+        )
+        if abs(drift.mean) > 4 * abs(drift.error):
+            complaints.append(
+                f"{peer}: G(iω₀) still drifts by {abs(drift.mean):.1e}; give it more iterations"
+            )
+    else:
+        problem = DensityImpurity.hubbard(model.beta, model.U, mu, semicircular_bath(model.beta))
+        sampled = solve_cthyb(problem, seconds=seconds, seed=seed, peer=peer)
+
+    shown = sampled.n_measured
+    heom = {
+        "G_iw": G[0, :shown, 0, 0],
+        "Sigma_iw": Sigma[0, :shown, 0, 0],
+        "G_tau": to_imaginary_time(G[0, :, 0, 0], model.beta, N_TAU),
+    } | {name: np.asarray(getattr(source, name)) for name in ("density", "double_occupancy", "magnetization")}
+    cthyb = {
+        "G_iw": sampled.G_iw.samples[:, 0, :shown],
+        "Sigma_iw": sampled.Sigma_iw.samples[:, 0, :shown],
+        "G_tau": sampled.G_tau(N_TAU).samples[:, 0],
+        "density": sampled.density.samples.sum(axis=1),
+        "double_occupancy": sampled.double_occupancy.samples[:, 0],
+        "magnetization": sampled.density.samples @ [1, -1],
+    }
+    return Comparison(
+        model=model,
+        controls=controls,
+        loop=loop,
+        peer=peer,
+        omega_n=sums.iw[:shown].imag,
+        tau=np.linspace(0, model.beta, N_TAU),
+        heom=heom,
+        cthyb={name: Estimate(samples) for name, samples in cthyb.items()},
+        heom_seconds=heom_seconds,
+        cthyb_seconds=sampled.core_seconds,
+        error_estimate=np.nan if error is None else float(error),
+        complaints=complaints,
+    )

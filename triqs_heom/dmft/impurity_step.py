@@ -1,0 +1,101 @@
+"""The impurity half of an iteration: one Solver, fed a bath and read out as arrays."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..exceptions import ConvergenceWarning
+from ..operators import Operator, c, c_dag, n
+from ..solver import Solver
+from .hilbert import retarded
+from .model import SPINS
+from .result import positive_frequencies, spin_arrays
+from .self_consistency import SelfConsistency
+
+
+@dataclass(frozen=True)
+class ImpuritySolution:
+    sigma_w: Array
+    sigma_iw: Array
+    G_iw: Array
+    density: float
+    magnetization: float
+    double_occupancy: float
+    potential_energy: float
+    report: Any
+    complaint: str  # empty if the solver reached the accuracy
+
+
+class ImpurityStep:
+    """Keeps one Solver, so that its bath fit and truncation carry over between iterations."""
+
+    def __init__(self, lattice_sums: SelfConsistency) -> None:
+        self.model = lattice_sums.model
+        w, n_iw = lattice_sums.w, len(lattice_sums.iw)
+        self.solver = Solver(
+            beta=float(self.model.beta),
+            gf_struct=[(spin, self.model.lattice.n_orbitals) for spin in SPINS],
+            n_iw=n_iw,
+            n_tau=2 * n_iw + 1,
+            n_w=len(w),
+            w_min=float(w[0]),
+            w_max=float(w[-1]),
+        )
+
+    def solve(self, bath: Array, mu: float, **options: Any) -> ImpuritySolution:
+        model, solver = self.model, self.solver
+        orbitals = range(model.lattice.n_orbitals)
+        levels = model.lattice.levels - mu * np.eye(len(orbitals))
+        h_loc0 = Operator()
+        for spin, delta in zip(SPINS, retarded(bath), strict=True):
+            solver.Delta_w[spin].data[:] = delta
+            for (a, b), level in np.ndenumerate(levels):
+                h_loc0 = h_loc0 + (level.real if a == b else level).item() * c_dag(spin, a) * c(spin, b)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            solver.solve(h_int=model.interaction, h_loc0=h_loc0, verbosity=0, **options)
+        complaint = "" if solver.report.converged else "the impurity solver could not confirm its accuracy"
+        for item in caught:
+            if issubclass(item.category, ConvergenceWarning):
+                complaint = f"the impurity solver warns: {item.message}"
+            else:
+                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+
+        def average(operator: Any) -> float:
+            return float(np.real(solver.expectation(operator)))
+
+        def averaged(data: Array) -> Array:
+            return data if model.afm else (data + data[::-1]) / 2
+
+        up, down = (sum(average(n(spin, a)) for a in orbitals) for spin in SPINS)
+        solution = ImpuritySolution(
+            sigma_w=averaged(spin_arrays(solver.Sigma_w)),
+            sigma_iw=averaged(positive_frequencies(solver.Sigma_iw)),
+            G_iw=positive_frequencies(solver.G_iw),
+            density=up + down,
+            magnetization=up - down if model.afm else 0.0,
+            double_occupancy=sum(average(n("up", a) * n("down", a)) for a in orbitals),
+            potential_energy=average(model.interaction),
+            report=solver.report,
+            complaint=complaint,
+        )
+        if not (np.isfinite(solution.sigma_w).all() and np.isfinite(solution.sigma_iw).all()):
+            raise RuntimeError("The impurity solver returned a self-energy that is not finite.")
+        return solution
+
+    def on_real_mesh(self, data: Array) -> Any:
+        return _filled_copy(self.solver.Sigma_w, data)
+
+    def on_matsubara_mesh(self, positive: Array) -> Any:
+        negative = positive[:, ::-1].conj().swapaxes(-1, -2)
+        return _filled_copy(self.solver.Sigma_iw, np.concatenate([negative, positive], axis=1))
+
+
+def _filled_copy(template: Any, data: Array) -> Any:
+    block_gf = template.copy()
+    for spin, block in zip(SPINS, data, strict=True):
+        block_gf[spin].data[:] = block
+    return block_gf

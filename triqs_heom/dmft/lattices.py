@@ -1,0 +1,202 @@
+"""Lattices, each reduced to its local Green's function of ζ = z + μ − Σ(z)."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import elliprf
+
+from ..arrays import Array
+from .hilbert import PiecewiseLinear
+
+
+class Lattice(ABC):
+    """One site per cell. ζ and G have the shape (frequency, orbital, orbital), with Im ζ > 0."""
+
+    name: str
+    levels: Array  # the on-site Hamiltonian
+    variance: float  # mean square hopping energy per orbital, which is the weight of Δ
+    band_edges: tuple[float, float]
+
+    @abstractmethod
+    def local(self, zeta: Array) -> Array:
+        """Σₖ [ζ − H(k)]⁻¹."""
+
+    @abstractmethod
+    def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
+        """G on one of two sublattices, where all hopping leads to the other."""
+
+    def description(self) -> dict[str, Any]:
+        """What `lattice_from` needs to build this lattice again."""
+        return {"name": self.name}
+
+    @property
+    def n_orbitals(self) -> int:
+        return len(self.levels)
+
+    @property
+    def centre(self) -> float:
+        return float(np.trace(self.levels).real / self.n_orbitals)
+
+    @property
+    def scale(self) -> float:
+        """The half bandwidth of a semicircle of the same variance."""
+        return 2 * self.variance**0.5
+
+    @cached_property
+    def asymmetry(self) -> float:
+        """How far the hopping's spectrum is from being even, as it is on a bipartite lattice."""
+        z = self.scale * (np.linspace(-2, 2, 41) + 0.1j)
+        G = self.local(z[:, None, None] * np.eye(self.n_orbitals) + self.levels)
+        return float(np.abs(G + G[::-1].conj().swapaxes(1, 2)).max() / np.abs(G).max())
+
+
+class SingleBand(Lattice):
+    """One orbital, for which the density of states is all that matters."""
+
+    levels = np.zeros((1, 1))
+    band_edges = (-1.0, 1.0)
+
+    @abstractmethod
+    def hilbert(self, z: Array) -> Array:
+        """∫ ρ(ε) dε / (z − ε) for a vector with Im z > 0."""
+
+    def local(self, zeta: Array) -> Array:
+        return self.hilbert(zeta[:, 0, 0])[:, None, None]
+
+    def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
+        here, there = (np.sqrt(x[:, 0, 0] - self.centre) for x in (zeta, zeta_other))
+        z = here * there
+        even = self.hilbert(self.centre + z) - self.hilbert(self.centre - z.conj()).conj()
+        return (there / here * even / 2)[:, None, None]
+
+
+class Bethe(SingleBand):
+    """The Bethe lattice of infinite coordination, with half bandwidth 1."""
+
+    name, variance = "bethe", 1 / 4
+
+    def hilbert(self, z: Array) -> Array:
+        return 2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
+
+
+class Square(SingleBand):
+    """The square lattice with nearest-neighbour hopping 1/4, so half bandwidth 1."""
+
+    name, variance = "square", 1 / 4
+
+    def hilbert(self, z: Array) -> Array:
+        return _elliptic(1 / z**2) / z
+
+
+class Cubic(SingleBand):
+    """The simple cubic lattice with nearest-neighbour hopping 1/6, so half bandwidth 1."""
+
+    name, variance = "cubic", 1 / 6
+
+    def hilbert(self, z: Array) -> Array:
+        """Joyce's closed form, as the square of a complete elliptic integral."""
+        xi = np.sqrt(1 / (9 * z**2) / (1 + np.sqrt(1 - 1 / (9 * z**2)))) / np.sqrt(1 + np.sqrt(1 - 1 / z**2))
+        denominator = (1 - xi) ** 3 * (1 + 3 * xi)
+        return (1 - 9 * xi**4) / denominator * _elliptic(16 * xi**3 / denominator) ** 2 / z
+
+
+def _elliptic(m: Array) -> Array:
+    """2K(m)/π for complex m."""
+    return 2 / np.pi * elliprf(0, 1 - m, 1)
+
+
+class DensityOfStates(SingleBand):
+    """A tabulated density of states: linear between the points, zero outside, normalised to 1."""
+
+    name = "dos"
+
+    def __init__(self, energies: Array, values: Array) -> None:
+        energies, values = np.array(energies, dtype=float), np.array(values, dtype=float)
+        if energies.ndim != 1 or energies.shape != values.shape or len(energies) < 2:
+            raise ValueError("energies and values must be two vectors of one length, at least 2.")
+        if not (np.isfinite(energies).all() and np.isfinite(values).all()):
+            raise ValueError("energies and values must be finite.")
+        if energies[0] > energies[-1]:
+            energies, values = energies[::-1], values[::-1]
+        if (np.diff(energies) <= 0).any():
+            raise ValueError("energies must rise or fall throughout, without repeats.")
+        if values.min() < 0 or values.max() == 0:
+            raise ValueError("A density of states must be nowhere negative and somewhere positive.")
+        self.energies, self.values = energies, values
+        filled = np.flatnonzero(values)
+        band = np.s_[max(filled[0] - 1, 0) : filled[-1] + 2]
+        self._transform = transform = PiecewiseLinear(energies[band], values[band])
+        self.weight = float(transform.multipoles[0])  # as given, before normalisation
+        mean, square = transform.multipoles[1:3] / self.weight
+        self.levels = np.array([[transform.centre + transform.radius * mean]])
+        self.variance = float(transform.radius**2 * (square - mean**2))
+        # Vanishing tails, as of a Gaussian on a wide grid, should not widen the frequency window.
+        below = np.cumsum(np.diff(energies) * (values[1:] + values[:-1]) / 2) / self.weight
+        first, last = np.searchsorted(below, [1e-7, 1 - 1e-7])
+        self.band_edges = (float(energies[first]), float(energies[last + 1]))
+
+    def hilbert(self, z: Array) -> Array:
+        return self._transform(z) / self.weight
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, "energies": self.energies, "values": self.values}
+
+
+class TightBinding(Lattice):
+    """Several orbitals on one site: `h_k[k, a, b]`, the same for both spins, with optional k weights.
+
+    The k points must cover the whole Brillouin zone unless H(k) is diagonal: nothing is symmetrized.
+    """
+
+    name = "tight_binding"
+
+    def __init__(self, h_k: Array, weights: Array | None = None) -> None:
+        h_k = np.array(h_k, dtype=complex)
+        if h_k.ndim != 3 or h_k.shape[1] != h_k.shape[2] or not h_k.size or not np.isfinite(h_k).all():
+            raise ValueError(f"h_k must be finite and of shape (k, orbital, orbital), not {h_k.shape}.")
+        if np.abs(h_k - h_k.conj().swapaxes(1, 2)).max() > 1e-8 * np.abs(h_k).max():
+            raise ValueError("h_k must be Hermitian at every k.")
+        weights = np.ones(len(h_k)) if weights is None else np.array(weights, dtype=float)
+        if weights.shape != (len(h_k),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+            raise ValueError("weights needs one non-negative number for each k, not all of them zero.")
+        self.h_k, self.weights = h_k, weights
+        self._share = weights / weights.sum()
+        levels = np.tensordot(self._share, h_k, 1)
+        levels = np.where(np.abs(levels) > 1e-12 * np.abs(h_k).max(), levels + levels.conj().T, 0) / 2
+        self.levels = np.real_if_close(levels)
+        self.variance = float(self._share @ (np.abs(h_k - levels) ** 2).sum(axis=(1, 2))) / self.n_orbitals
+        if self.variance <= 1e-20 * np.abs(h_k).max() ** 2:
+            raise ValueError("h_k does not depend on k; for isolated atoms use Solver directly.")
+        bands = np.linalg.eigvalsh(h_k)
+        self.band_edges = (float(bands.min()), float(bands.max()))
+
+    def local(self, zeta: Array) -> Array:
+        return np.array([self._average_inverse(x - self.h_k) for x in zeta])
+
+    def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
+        hopping = self.h_k - self.levels
+        pairs = zip(zeta - self.levels, np.linalg.inv(zeta_other - self.levels), strict=True)
+        return np.array([self._average_inverse(here - hopping @ there @ hopping) for here, there in pairs])
+
+    def _average_inverse(self, m: Array) -> Array:
+        """Σₖ m(k)⁻¹, in closed form for one or two orbitals, where LAPACK's overhead would dominate."""
+        if self.n_orbitals == 1:
+            return np.tensordot(self._share, 1 / m, 1)
+        if self.n_orbitals == 2:
+            determinant = m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0]
+            (a, b), (c, d) = np.tensordot(self._share / determinant, m, 1)
+            return np.array([[d, -b], [-c, a]])
+        return np.tensordot(self._share, np.linalg.inv(m), 1)
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, "h_k": self.h_k, "weights": self.weights}
+
+
+def lattice_from(description: dict[str, Any]) -> Lattice:
+    """The inverse of `Lattice.description`."""
+    kinds: dict[str, Any] = {
+        kind.name: kind for kind in (Bethe, Square, Cubic, DensityOfStates, TightBinding)
+    }
+    return kinds[description["name"]](**{key: value for key, value in description.items() if key != "name"})

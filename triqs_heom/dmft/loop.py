@@ -1,0 +1,255 @@
+"""The self-consistency loop."""
+
+import copy
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..exceptions import ConvergenceWarning
+from . import files, storage
+from .hilbert import retarded
+from .impurity_step import ImpuritySolution, ImpurityStep
+from .mixing import Anderson
+from .model import Controls, Model, differences
+from .result import CONVERGED, RUNNING, Iteration, NextInput, Result
+from .self_consistency import SelfConsistency
+
+ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
+MAX_ROUGH_ITERATIONS = 6
+FILLING_TOLERANCE = 5e-5
+
+
+def run(
+    model: Model,
+    controls: Controls | None = None,
+    *,
+    out: files.FilePath | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    start: Result | files.FilePath | None = None,
+    progress: Callable[[Result], None] | None = None,
+) -> Result:
+    """Iterate to self-consistency; a run that does not get there issues a ConvergenceWarning.
+
+    `out` is replaced atomically after every iteration. If it holds this same run, interrupted, the
+    loop goes on from there. Any other existing file is an error, unless `overwrite` starts afresh or
+    `resume` continues the same model under the present `controls`. `start` is another run, or its file,
+    whose bath is the first guess. `progress` is called after every iteration.
+    """
+    controls = controls or Controls()
+    if not isinstance(model, Model) or not isinstance(controls, Controls):
+        raise TypeError("run takes a Model and, optionally, Controls.")
+    sums = SelfConsistency(model)
+    result = _earlier_run(model, controls, Path(out), overwrite, resume) if out is not None else None
+    if result is not None and result.converged and not _asks_more(controls, result.controls):
+        return result
+    if result is None:
+        state, history = _first_input(sums, start), []
+    else:
+        state, history = _carried_over(sums, result), result.history
+        state.mixer.forget_last()  # a new Solver may choose another truncation
+    last = controls.max_iterations + (len(history) if result is not None and result.status != RUNNING else 0)
+
+    impurity = ImpurityStep(sums)
+    while True:
+        result = _iterate(sums, impurity, controls, state, history)
+        if result.status == RUNNING and result.iterations >= last:
+            result = replace(result, status=_out_of_iterations(result))
+        if out is not None:
+            storage.save(result, out)
+        if progress is not None:
+            progress(result)
+        if result.status != RUNNING:
+            break
+        state, history = result._next, result.history
+    if not result.converged:
+        warnings.warn(f"The DMFT loop has not converged: {result.status}", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _earlier_run(model: Model, controls: Controls, out: Path, overwrite: bool, resume: bool) -> Result | None:
+    earlier = storage.claim(out, overwrite, resume)
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Result):
+        raise files.refusal(out, "holds a scan")
+    if changed := differences(model.description(), earlier.model.description()):
+        raise files.refusal(out, f"holds a run with another {' and '.join(changed)}")
+    if not resume and earlier.status != RUNNING:
+        raise files.refusal(out, "holds a finished run", resumable=True)
+    if not resume and earlier.controls != controls:
+        raise files.refusal(out, "holds an interrupted run with other settings", resumable=True)
+    return earlier
+
+
+def _asks_more(new: Controls, old: Controls) -> bool:
+    truncation = (new.tier, new.n_poles) != (old.tier, old.n_poles)
+    return truncation or new.accuracy < old.accuracy or new.tolerance < old.tolerance
+
+
+def _carried_over(sums: SelfConsistency, earlier: Result) -> NextInput:
+    """The stored state, unless another release has laid out the mesh differently."""
+    if len(earlier.omega) == len(sums.w) and np.allclose(earlier.omega, sums.w):
+        return earlier._next
+    return _first_input(sums, earlier)
+
+
+def _first_input(sums: SelfConsistency, start: Result | files.FilePath | None) -> NextInput:
+    bath, mu = sums.first_bath(), sums.first_mu()
+    if start is None:
+        return NextInput(bath, mu, rough=True, mixer=Anderson())
+    other = start if isinstance(start, Result) else storage.load(start)
+    if not isinstance(other, Result):
+        raise ValueError(
+            f"{start} holds a scan; start from a single run, or from one of its points in Python."
+        )
+    if other.model.lattice.n_orbitals != sums.lattice.n_orbitals:
+        raise ValueError("The run to start from has another number of orbitals.")
+    if not sums.fixed_mu:
+        mu = _predicted_mu(sums, other)
+    # A paramagnet is a fixed point too, and would never find the ordered state. Nor is a bath in
+    # other units a useful guess.
+    unseeded = sums.model.afm and abs(other.magnetization) < 0.1
+    if unseeded or not 0.25 < other.model.lattice.scale / sums.lattice.scale < 4:
+        return NextInput(bath, mu, rough=False, mixer=Anderson())
+    stored = other._next.bath
+    guess = np.apply_along_axis(lambda x: np.interp(sums.w, other.omega, x, left=0, right=0), 1, stored)
+    weight = np.einsum("swaa->", guess).real / np.einsum("swaa->", bath).real
+    return NextInput(sums.physical(guess / weight if weight > 0.5 else bath), mu, False, Anderson())
+
+
+def _predicted_mu(sums: SelfConsistency, other: Result) -> float:
+    """The usual guess, corrected by its error in the other run if that was doped the same way."""
+    half, filling = sums.lattice.n_orbitals, sums.model.target_filling or 0.0
+    doping = np.array([other.density - half, filling - half])
+    sides = np.sign(doping) * (np.abs(doping) > 1e-3)
+    if sides[0] != sides[1] or not 1e-3 < other.density < 2 * half - 1e-3:
+        return sums.first_mu()
+    there = replace(other.model, mu=None, filling=other.density if sides[0] else filling)
+    return sums.first_mu() + other.mu - SelfConsistency(there).first_mu()
+
+
+def _iterate(
+    sums: SelfConsistency, impurity: ImpurityStep, controls: Controls, state: NextInput, past: list[Iteration]
+) -> Result:
+    began = time.process_time()
+    rough = state.rough and controls.accuracy < ROUGH_ACCURACY and len(past) + 1 < controls.max_iterations
+    accuracy = ROUGH_ACCURACY if rough else controls.accuracy
+    solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **controls.solver_options)
+    report = solution.report
+
+    mixer = copy.copy(state.mixer)
+    if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
+        mixer.forget_last()
+    bath, mu, residual, distance = _mix(sums, mixer, state, solution)
+    still_rough = rough and residual > ROUGH_ACCURACY and len(past) + 1 < MAX_ROUGH_ITERATIONS
+
+    G_iw = sums.local(sums.zeta_iw(solution.sigma_iw, state.mu))
+    G_w = sums.G_w(solution.sigma_w, state.mu)
+    line = Iteration(
+        residual=residual,
+        distance=distance,
+        mismatch=float(np.abs(G_iw - solution.G_iw).max() / np.abs(G_iw).max()),
+        mu=state.mu,
+        density=solution.density,
+        double_occupancy=solution.double_occupancy,
+        magnetization=solution.magnetization,
+        accuracy=accuracy,
+        tier=int(report.tier),
+        n_poles=int(np.max(report.n_poles)),
+        error_estimate=_number(report.error_estimate),
+        spectral_error_estimate=_number(report.spectral_error_estimate),
+        solver_converged=not solution.complaint,
+        core_seconds=time.process_time() - began,
+    )
+
+    def per_orbital(matrices: Array) -> Array:
+        diagonal = matrices.mean(axis=0).diagonal()
+        return diagonal if len(diagonal) > 1 else diagonal[0]
+
+    status = RUNNING if rough else _verdict(sums, controls, line, solution.complaint)
+    return Result(
+        model=sums.model,
+        controls=controls,
+        status=status,
+        history=[*past, line],
+        G_w=impurity.on_real_mesh(G_w),
+        Sigma_w=impurity.on_real_mesh(solution.sigma_w),
+        G_iw=impurity.on_matsubara_mesh(G_iw),
+        Sigma_iw=impurity.on_matsubara_mesh(solution.sigma_iw),
+        Delta_w=impurity.on_real_mesh(retarded(state.bath)),
+        mu=state.mu,
+        density=solution.density,
+        double_occupancy=solution.double_occupancy,
+        magnetization=solution.magnetization,
+        quasiparticle_weight=1 / (1 - per_orbital(solution.sigma_iw[:, 0]).imag / sums.iw[0].imag),
+        scattering_rate=-per_orbital(solution.sigma_w[:, len(sums.w) // 2]).imag,
+        kinetic_energy=sums.kinetic_energy(solution.sigma_iw, state.mu),
+        potential_energy=solution.potential_energy,
+        _next=NextInput(bath, mu, still_rough, mixer if status == RUNNING else Anderson()),
+    )
+
+
+def _number(value: float | None) -> float:
+    return np.nan if value is None else float(value)
+
+
+def _mix(
+    sums: SelfConsistency, mixer: Anderson, state: NextInput, solution: ImpuritySolution
+) -> tuple[Array, float, float, float]:
+    """The next bath and μ, the residual, and the estimated distance from the fixed point."""
+    mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
+    bath = sums.bath(solution.sigma_w, mu)
+    size = np.abs(sums.on_contour(bath)).max()
+
+    def pack(bath: Array, mu: float) -> Array:
+        return np.append(bath.ravel().view(float), mu)
+
+    def unpack(vector: Array) -> Array:
+        return np.ascontiguousarray(vector[:-1]).view(complex).reshape(bath.shape)
+
+    def relative(vector: Array) -> Array:
+        return sums.on_contour(unpack(vector)).ravel() / size
+
+    def measure(vector: Array) -> Array:
+        delta = relative(vector)
+        return np.append(delta.view(float) / len(delta) ** 0.5, 2 * vector[-1] / sums.lattice.scale)
+
+    x = pack(state.bath, state.mu)
+    change = pack(bath, mu) - x
+    step = mixer.step(x, change, measure)
+    residual, distance = (float(np.abs(relative(vector)).max()) for vector in (change, step))
+    return sums.physical(unpack(x + step)), float(state.mu + step[-1]), residual, max(residual, distance)
+
+
+def _filling_error(model: Model, density: float) -> float:
+    return 0.0 if model.target_filling is None else abs(density - model.target_filling)
+
+
+def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complaint: str) -> str:
+    off_filling = _filling_error(sums.model, line.density) > FILLING_TOLERANCE
+    if line.distance > controls.tolerance or (off_filling and not sums.fixed_mu):
+        return RUNNING
+    if complaint:
+        return complaint
+    if off_filling:
+        return f"the density is {line.density:.5f} where symmetry demands 1; ask for a smaller accuracy"
+    if line.mismatch > 2 * (controls.accuracy + controls.tolerance):
+        return (
+            f"the loop is stationary, but G(iωₙ) of lattice and impurity differ by {line.mismatch:.1e}; "
+            "ask for a smaller accuracy"
+        )
+    return CONVERGED
+
+
+def _out_of_iterations(result: Result) -> str:
+    line = result.history[-1]
+    status = f"after {result.iterations} iterations, Δ is about {line.distance:.1e} from a fixed point"
+    if (error := _filling_error(result.model, line.density)) > FILLING_TOLERANCE:
+        status += f" and the filling is off by {error:.1e}"
+    return status + "; resume the run to go on"

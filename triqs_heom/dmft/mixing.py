@@ -1,0 +1,59 @@
+"""Anderson mixing that stays with solutions which plain iteration would also hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+
+DEPTH = 5
+LONGEST_STEP = 12.0  # in units of the residual
+
+
+@dataclass
+class Anderson:
+    """Extrapolates x = F(x) from the last few pairs (x, F(x) − x).
+
+    The fields are the whole state, so that a checkpoint can hold it.
+    """
+
+    steps: list[Array] = field(default_factory=list)  # differences of successive x
+    changes: list[Array] = field(default_factory=list)  # and of their residuals
+    previous: list[Array] = field(default_factory=list)  # the last x and residual
+    boost: float = 1.0
+
+    def forget_last(self) -> None:
+        """F has jumped: its slopes remain useful, but a difference across the jump is not a slope."""
+        self.previous = []
+
+    def step(self, x: Array, residual: Array, measure: Callable[[Array], Array]) -> Array:
+        """The change to x. The linear map `measure` gives the real vector whose norm is minimised."""
+        if self.previous:
+            self.steps = [*self.steps, x - self.previous[0]][-DEPTH:]
+            self.changes = [*self.changes, residual - self.previous[1]][-DEPTH:]
+        self.previous = [x, residual]
+        seen = measure(residual)
+        size = np.linalg.norm(seen)
+        if not self.steps or size == 0:
+            return residual
+
+        # Slopes measured over long steps are not the local ones: a ridge term, quadratic in the
+        # length of the step like their error, lets them fade.
+        changes = np.array([measure(change) for change in self.changes]).T
+        lengths = np.array([np.linalg.norm(measure(step)) for step in self.steps])
+        distance = np.cumsum(lengths[::-1])[::-1]
+        ridge = np.diag(lengths * (0.002 + 0.05 * np.minimum(distance, 1)))
+        wanted = np.concatenate([seen, np.zeros(len(ridge))])
+        weights = np.linalg.lstsq(np.vstack([changes, ridge]), wanted, rcond=None)[0]
+        step = residual - weights @ (np.array(self.steps) + np.array(self.changes))
+
+        proposed = measure(step)
+        if proposed @ seen < 0:
+            # Against the flow lies an unstable solution, such as the paramagnet below the Néel
+            # temperature, or the ghost of one that has just vanished. Hurry away from it instead.
+            self.boost = min(1.5 * self.boost, 4.0)
+            self.steps, self.changes = self.steps[-1:], self.changes[-1:]
+            return self.boost * residual
+        self.boost = 1.0
+        return step * min(1.0, LONGEST_STEP * size / np.linalg.norm(proposed))

@@ -1,0 +1,156 @@
+"""The outcome of a run, which is also its checkpoint."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .mixing import Anderson
+from .model import SPINS, Controls, Model
+
+RUNNING, CONVERGED = "unfinished", "converged"
+
+# In the order in which they are printed and tabulated.
+OBSERVABLES = (
+    "mu",
+    "density",
+    "double_occupancy",
+    "magnetization",
+    "quasiparticle_weight",
+    "scattering_rate",
+    "kinetic_energy",
+    "potential_energy",
+)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of the convergence history."""
+
+    residual: float  # change of Δ, relative to the largest |Δ|
+    distance: float  # estimated distance of Δ from the fixed point, in the same measure
+    mismatch: float  # |G_lattice − G_impurity| at iωₙ, relative to the largest |G|
+    mu: float
+    density: float
+    double_occupancy: float
+    magnetization: float
+    accuracy: float  # as asked of the solver
+    tier: int
+    n_poles: int
+    error_estimate: float
+    spectral_error_estimate: float
+    solver_converged: bool
+    core_seconds: float
+
+
+@dataclass
+class NextInput:
+    """All that the next iteration needs."""
+
+    bath: Array
+    mu: float
+    rough: bool  # whether the solver is still asked for little
+    mixer: Anderson
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Green's functions have the blocks "up" and "down"; in an antiferromagnet, those of one sublattice.
+
+    Σ is the solver's, untouched, and G is the lattice's local function with that Σ. `density`,
+    `double_occupancy` (summed over orbitals), `magnetization` (n↑ − n↓) and the energies are per site.
+    `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀) and `scattering_rate` is −Im Σ(ω = 0), both averaged
+    over spin, and with several orbitals one number each. `status` says why a run has not converged.
+    """
+
+    model: Model
+    controls: Controls
+    status: str
+    history: list[Iteration]
+    G_w: Any
+    Sigma_w: Any
+    G_iw: Any
+    Sigma_iw: Any
+    Delta_w: Any
+    mu: float
+    density: float
+    double_occupancy: float
+    magnetization: float
+    quasiparticle_weight: float | Array
+    scattering_rate: float | Array
+    kinetic_energy: float
+    potential_energy: float
+    _next: NextInput
+
+    @property
+    def converged(self) -> bool:
+        return self.status == CONVERGED
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def error_estimate(self) -> float:
+        """The solver's estimate for the last impurity problem."""
+        return self.history[-1].error_estimate
+
+    @property
+    def omega(self) -> Array:
+        """The real mesh."""
+        mesh = self.G_w["up"].mesh
+        return np.linspace(mesh.w_min, mesh.w_max, len(mesh))
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Runs along `values` of one `parameter`, and back again if `both_ways`.
+
+    `results[i]` belongs to `path[i]`; an interrupted scan has fewer results than points.
+    """
+
+    parameter: str
+    values: list[float]
+    both_ways: bool
+    results: list[Result]
+
+    @property
+    def path(self) -> list[tuple[str, float]]:
+        """The direction and the value of each point, in the order in which they are run."""
+        back = self.values[-2::-1] if self.both_ways else []
+        return [("forward", value) for value in self.values] + [("backward", value) for value in back]
+
+    @property
+    def finished(self) -> bool:
+        return len(self.results) == len(self.path)
+
+    @property
+    def converged(self) -> bool:
+        return self.finished and all(result.converged for result in self.results)
+
+    def table(self) -> dict[str, Array]:
+        """One column per quantity, one row per point. `backward` tells the two directions apart."""
+        rows = [
+            {self.parameter: value, "backward": direction == "backward", "converged": result.converged}
+            | {name: getattr(result, name) for name in OBSERVABLES}
+            | {"Im_G_iw0": positive_frequencies(result.G_iw)[:, 0].diagonal(0, 1, 2).imag.mean()}
+            | {
+                name: getattr(result.history[-1], name)
+                for name in ("error_estimate", "distance", "tier", "n_poles")
+            }
+            | {"iterations": result.iterations}
+            for (direction, value), result in zip(self.path, self.results, strict=False)
+        ]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
+
+
+def spin_arrays(block_gf: Any) -> Array:
+    """The data of a BlockGf as (spin, frequency, orbital, orbital)."""
+    return np.array([block_gf[spin].data for spin in SPINS])
+
+
+def positive_frequencies(block_gf: Any) -> Array:
+    """The same for the upper half of a Matsubara mesh."""
+    data = spin_arrays(block_gf)
+    return data[:, data.shape[1] // 2 :]

@@ -1,0 +1,221 @@
+"""The lattice half of an iteration: from Σ to the local G and the next bath.
+
+A bath is its spectral density −Im Δ/π on the real mesh. Like every function of frequency here, it
+has the shape (spin, frequency, orbital, orbital).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import convolve1d
+from scipy.optimize import brentq
+
+from ..arrays import Array
+from .lattices import SingleBand
+from .model import Model
+
+MAX_FREQUENCIES = 200_001
+_REFINE = 3
+
+
+def dagger(matrix: Array) -> Array:
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def map_eigenvalues(hermitian: Array, function: Callable[[Array], Array]) -> Array:
+    values, vectors = np.linalg.eigh(hermitian)
+    return (vectors * function(values)[..., None, :]) @ dagger(vectors)
+
+
+class SelfConsistency:
+    """The meshes that one model needs, and the lattice sums on them."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.lattice = model, model.lattice
+        self.identity = np.eye(self.lattice.n_orbitals)
+        self.symmetric = model.particle_hole_symmetric
+        self.fixed_mu = model.mu is not None or self.symmetric
+        # The Hartree shift of a full shell, and a bound on how far the interaction spreads the spectrum.
+        terms = [(monomial, value) for monomial, value in model.interaction if len(monomial) == 4]
+        density_terms = [value for m, value in terms if m[0][1] == m[3][1] and m[1][1] == m[2][1]]
+        self.full_shift = float(np.real(sum(density_terms))) / self.lattice.n_orbitals
+        self._spread = sum(abs(value) for m, value in model.interaction if m) / self.lattice.n_orbitals
+
+        scale, temperature = self.lattice.scale, 1 / model.beta
+        window = self._window()
+        self.spacing = min(temperature / 6, scale / 100)
+        half = int(np.ceil(window / self.spacing))
+        if 2 * half + 1 > MAX_FREQUENCIES:
+            raise ValueError(
+                f"Resolving {self.spacing:.2g} over ±{window:.3g} takes {2 * half + 1:,} frequencies, and "
+                f"the limit is {MAX_FREQUENCIES:,}. Check that U, mu and 1/beta are in the units of the "
+                f"band, whose half width is about {scale:.3g}."
+            )
+        self.w = self.spacing * np.arange(-half, half + 1)
+        count = max(1025, int(model.beta * window))
+        self.iw = 1j * np.pi * temperature * (2 * np.arange(count) + 1)
+
+        # Baths are compared on a contour through iω₀ that lies below all other Matsubara points.
+        x = np.pi * temperature * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(window / (np.pi * temperature)))
+        contour = x + 1j * np.hypot(np.pi * temperature, 0.7 * x)
+        self._to_contour = self.spacing / (contour[:, None] - self.w)
+
+    def _window(self) -> float:
+        """Both Hubbard bands, and the tails that particle-hole pairs add to them."""
+        bottom, top = self.lattice.band_edges
+        shifts = (self.full_shift - self._spread) / 2, (self.full_shift + self._spread) / 2
+        low, high = bottom + shifts[0], top + shifts[1]
+        if self.fixed_mu:
+            mu = self.first_mu()
+            reach = max(high - mu, mu - low)
+        else:
+            reach = high - low + max(0.0, abs(self._free_mu() - self.lattice.centre) - (top - bottom) / 2)
+        return reach + 3 * self.lattice.scale
+
+    def _free_mu(self) -> float:
+        """μ of the lattice without interaction, at the target filling."""
+        beta, (bottom, top) = self.model.beta, self.lattice.band_edges
+        margin = 40 / beta + self.lattice.scale
+        count = int(np.clip(beta * (top - bottom + margin), 32, MAX_FREQUENCIES))
+        iw = 1j * np.pi * (2 * np.arange(count) + 1) / beta
+
+        def excess(mu: float) -> float:
+            G = self.lattice.local((iw + mu)[:, None, None] * self.identity)
+            return 2 * np.trace(_occupations(G, iw)).real - self.model.target_filling
+
+        if excess(bottom - margin) * excess(top + margin) > 0:
+            raise ValueError("The filling is too close to an empty or a full band to fix μ; give mu instead.")
+        return brentq(excess, bottom - margin, top + margin, xtol=1e-13 * self.lattice.scale)
+
+    def first_mu(self) -> float:
+        model, filling = self.model, self.model.target_filling
+        if filling is None:
+            return float(model.mu or 0.0)
+        if self.symmetric:
+            return self.lattice.centre + self.full_shift / 2
+        share, shift = filling / (2 * self.lattice.n_orbitals), self.full_shift
+        if self.lattice.n_orbitals > 1 or share == 0.5 or shift < 0:
+            return self._free_mu() + shift * share
+        # Away from half filling the carriers avoid each other, and the shift saturates with U.
+        screened = shift / (1 + shift / (3 * self.lattice.scale))
+        return self._free_mu() + (screened * share if share < 0.5 else shift - screened * (1 - share))
+
+    def first_bath(self) -> Array:
+        """The metal without interaction; for an antiferromagnet, with a strong exchange field."""
+        filling, scale = self.model.target_filling, self.lattice.scale
+        if filling is not None:
+            mu = self.lattice.centre if self.symmetric else self._free_mu()
+        else:
+            # Undo roughly the Hartree shift, and beyond a full or an empty band exactly.
+            offset = self.first_mu() - self.lattice.centre - self.full_shift / 2
+            share = np.clip(offset / (abs(self.full_shift) + 2 * scale), -0.5, 0.5)
+            mu = self.lattice.centre + offset - self.full_shift * share
+        field = 0.3 * self._spread / self.lattice.n_orbitals if self.model.afm else 0.0
+        sigma = np.array([-field, field])[:, None, None, None] * self.identity + 0j * self.w[:, None, None]
+        return self.bath(sigma, mu)
+
+    def local(self, zeta: Array) -> Array:
+        """G of both spins, on the sublattice of the impurity."""
+        if self.model.afm:
+            return np.array([self.lattice.local_staggered(zeta[s], zeta[1 - s]) for s in (0, 1)])
+        return np.array([self.lattice.local(zeta[0])] * 2)
+
+    def hybridization(self, zeta: Array) -> Array:
+        return zeta - self.lattice.levels - np.linalg.inv(self.local(zeta))
+
+    def zeta_iw(self, sigma_iw: Array, mu: float) -> Array:
+        return (self.iw + mu)[:, None, None] * self.identity - sigma_iw
+
+    def G_w(self, sigma_w: Array, mu: float) -> Array:
+        """A sum over k points needs the resolution of the mesh; a Hilbert transform needs none."""
+        zeta, step = causal_zeta(self.w + mu, sigma_w, self.lattice.scale), 1j * self.spacing * self.identity
+        if isinstance(self.lattice, SingleBand):
+            return self.local(zeta)
+        return 2 * self.local(zeta + step) - self.local(zeta + 2 * step)
+
+    def bath(self, sigma_w: Array, mu: float) -> Array:
+        """The spectrum of Δ, averaged around each mesh point so that no sharp peak is missed.
+
+        It is sampled on a finer mesh, at ζ + iη with η just enough to make every peak one fine step
+        wide. Extrapolating from η and 2η amounts to a positive kernel with 1/ω⁴ tails, which changes
+        Δ(iωₙ) only in second order.
+        """
+        scale, fine = self.lattice.scale, np.linspace(self.w[0], self.w[-1], _REFINE * (len(self.w) - 1) + 1)
+        offset = 1j * scale * self.identity
+        smooth = np.linalg.inv(causal_zeta(self.w + mu, sigma_w, scale) + offset)  # even at a pole of Σ
+        zeta = causal_zeta(0 * fine, offset - np.linalg.inv(CubicSpline(self.w, smooth, axis=1)(fine)), scale)
+        stride = np.abs(np.gradient(zeta, axis=1)).max(axis=(0, 2, 3))
+        step = 1j * np.maximum(stride, self.spacing)[:, None, None] * self.identity
+        delta = 2 * self.hybridization(zeta + step) - self.hybridization(zeta + 2 * step)
+        hat = (_REFINE - np.abs(np.arange(1 - _REFINE, _REFINE))) / _REFINE**2
+        spectrum = convolve1d((dagger(delta) - delta) / (2j * np.pi), hat, axis=1)
+        return self.physical(spectrum[:, ::_REFINE])
+
+    def physical(self, bath: Array) -> Array:
+        """The nearest bath that is causal, ends inside the window and has the model's symmetries exactly."""
+        if self.symmetric:
+            bath = (bath + bath[::-1, ::-1]) / 2
+        if not self.model.afm:
+            bath = (bath + bath[::-1]) / 2
+        size = np.abs(bath).max()
+        coupled = np.abs(bath).max(axis=(0, 1)) > 1e-9 * size
+        if np.abs(bath.imag).max() < 1e-9 * size:
+            bath = bath.real
+        bath = coupled * map_eigenvalues(coupled * bath, lambda x: np.maximum(x, 0)).astype(complex)
+        bath[:, [0, -1]] = 0
+        return bath
+
+    def on_contour(self, bath: Array) -> Array:
+        """Δ away from the real axis, where it is smooth."""
+        return self._to_contour @ bath.reshape(2, len(self.w), -1)
+
+    def occupations(self, sigma_iw: Array, mu: float) -> Array:
+        """The lattice's local density matrix of each spin."""
+        return _occupations(self.local(self.zeta_iw(sigma_iw, mu)), self.iw)
+
+    def next_mu(self, sigma_iw: Array, mu: float, density: float) -> float:
+        """A Newton step for the impurity's `density`, with the compressibility of the lattice at fixed Σ."""
+        filling = self.model.target_filling
+        if self.fixed_mu or filling is None or abs(filling - density) < 1e-9:
+            return mu
+        shift = 0.1 / self.model.beta
+        below, above = (np.einsum("saa->", self.occupations(sigma_iw, mu + x)).real for x in (-shift, shift))
+        width = self.lattice.scale + 1 / self.model.beta
+        # In a gap that slope vanishes, and the step would overshoot the band edge.
+        carriers = min(filling, 2 * self.lattice.n_orbitals - filling)
+        slope = max((above - below) / (2 * shift), 0.2 * carriers / width)
+        return mu + float(np.clip((filling - density) / slope, -width / 2, width / 2))
+
+    def kinetic_energy(self, sigma_iw: Array, mu: float) -> float:
+        """Σₖ Tr H(k) n(k) per site: the hopping is T Σₙ Tr ΔG."""
+        zeta = self.zeta_iw(sigma_iw, mu)
+        hopping = _matsubara_sum(self.hybridization(zeta) @ self.local(zeta), self.iw)
+        return float(np.einsum("saa->", hopping + self.lattice.levels @ self.occupations(sigma_iw, mu)).real)
+
+
+def causal_zeta(energy: Array, sigma_w: Array, scale: float) -> Array:
+    """ζ = energy − Σ with a positive imaginary part, as a sum over k requires.
+
+    A slightly positive Im Σ is taken as zero. A large one is the pole in a Mott gap on the wrong
+    side of the axis, and is reflected: zero would put a metallic spike into the gap.
+    """
+
+    def repaired(x: Array) -> Array:
+        return np.where(x >= 0, x, np.abs(x) ** 3 / (x**2 + (0.1 * scale) ** 2)) + 1e-12 * scale
+
+    size = np.abs(sigma_w).max(axis=(-1, -2), keepdims=True)
+    zeta = energy[:, None, None] * np.eye(sigma_w.shape[-1]) - sigma_w / np.maximum(1, size / (1e4 * scale))
+    return (zeta + dagger(zeta)) / 2 + 1j * map_eigenvalues((zeta - dagger(zeta)) / 2j, repaired)
+
+
+def _matsubara_sum(values: Array, iw: Array) -> Array:
+    """T Σₙ over both signs of ωₙ, paired, for a function whose Hermitian part falls as 1/ω²."""
+    temperature = iw[0].imag / np.pi
+    even = values + dagger(values)
+    beyond = iw[-1].imag ** 2 * (1 / (8 * temperature**2) - np.sum(1 / iw.imag**2))
+    return temperature * (even.sum(axis=-3) + beyond * even[..., -1, :, :])
+
+
+def _occupations(G_iw: Array, iw: Array) -> Array:
+    return np.eye(G_iw.shape[-1]) / 2 + _matsubara_sum(G_iw, iw)

@@ -1,0 +1,49 @@
+"""What all figures share."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from ..dmft.files import write_atomically
+from ..dmft.model import Model
+from ..dmft.result import Result, spin_arrays
+
+_LATTICES = {
+    "bethe": "Bethe lattice",
+    "square": "Square lattice",
+    "cubic": "Cubic lattice",
+    "dos": "Tabulated band",
+    "tight_binding": "Tight-binding model",
+}
+
+
+def describe(model: Model, leave_out: str = "") -> str:
+    """The model in a line, without the parameter that a scan varies."""
+    values = {"U": ("U", model.U), "beta": ("β", model.beta), "mu": ("μ", model.mu)}
+    values["filling"] = ("n", model.target_filling)
+    values.pop("beta" if leave_out == "T" else leave_out, None)
+    parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
+    return ", ".join([_LATTICES[model.lattice.name], *parts] + ["two sublattices"] * model.afm)
+
+
+def spectra(result: Result) -> Array:
+    """A(ω) as (spin, orbital, frequency)."""
+    return -np.einsum("swaa->saw", spin_arrays(result.G_w)).imag / np.pi
+
+
+def visible_range(result: Result) -> tuple[float, float]:
+    """The frequencies that hold nearly all of the spectral weight, and the Fermi level."""
+    below = np.cumsum(spectra(result).sum(axis=(0, 1)))
+    low, high = result.omega[np.searchsorted(below, [0.004 * below[-1], 0.996 * below[-1]])]
+    margin = 0.12 * (high - low)
+    return min(low, 0) - margin, max(high, 0) + margin
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """In the format that the name's ending asks for."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=path.suffix[1:].lower() or "png", dpi=100)
+    write_atomically(path, buffer.getvalue())

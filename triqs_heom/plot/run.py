@@ -1,0 +1,110 @@
+"""The figure of one run."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..dmft.result import Result, positive_frequencies, spin_arrays
+from ..dmft.self_consistency import causal_zeta
+from .common import describe, spectra, visible_range
+
+
+def run_figure(result: Result) -> Figure:
+    """A(ω), Σ(ω), A(ε, ω) and the convergence history; with several orbitals, G(iωₙ) replaces A(ε, ω)."""
+    figure = Figure(figsize=(9.6, 6.6))
+    margins = {"left": 0.075, "right": 0.975, "bottom": 0.08, "top": 0.92, "hspace": 0.25, "wspace": 0.22}
+    (spectrum, self_energy), (bands, history) = figure.subplots(2, 2, gridspec_kw=margins)
+    window = visible_range(result)
+    _draw_spectrum(spectrum, result)
+    _draw_self_energy(self_energy, result, window)
+    for axes in (spectrum, self_energy):
+        axes.set(xlim=window, xlabel="ω")
+        axes.axvline(0, color="0.8", linewidth=0.6, zorder=0)
+    if result.model.lattice.n_orbitals == 1:
+        _draw_bands(bands, result, window)
+    else:
+        _draw_matsubara(bands, result)
+    _draw_history(history, result)
+    if result.converged:
+        figure.suptitle(describe(result.model))
+    else:
+        figure.suptitle(f"{describe(result.model)}: NOT CONVERGED", color="firebrick")
+    return figure
+
+
+def _curves(result: Result) -> list[tuple[int, int, str]]:
+    """Spin, orbital and label of each curve that differs from the others."""
+    spins, count = ("↑", "↓") if result.model.afm else ("",), result.model.lattice.n_orbitals
+    return [
+        (spin, orbital, f"orbital {orbital} " * (count > 1) + arrow)
+        for orbital in range(count)
+        for spin, arrow in enumerate(spins)
+    ]
+
+
+def _draw_spectrum(axes: Axes, result: Result) -> None:
+    A = spectra(result)
+    for spin, orbital, label in _curves(result):
+        (line,) = axes.plot(result.omega, A[spin, orbital], label=label)
+        axes.fill_between(result.omega, A[spin, orbital], color=line.get_color(), alpha=0.12)
+    axes.set(ylabel="A(ω)", ylim=(0, None))
+    if len(_curves(result)) > 1:
+        axes.legend(frameon=False)
+
+
+def _draw_self_energy(axes: Axes, result: Result, window: tuple[float, float]) -> None:
+    """The static part is taken off, and a pole in a gap is allowed to leave the frame."""
+    static = positive_frequencies(result.Sigma_iw)[:, -1:].real
+    inside = (result.omega >= window[0]) & (result.omega <= window[1])
+    sigma = (spin_arrays(result.Sigma_w) - static)[:, inside]
+    for index, (spin, orbital, label) in enumerate(_curves(result)):
+        curve = sigma[spin, :, orbital, orbital]
+        axes.plot(result.omega[inside], curve.imag, f"C{index}-", label=f"Im Σ {label}")
+        axes.plot(result.omega[inside], curve.real, f"C{index}--", linewidth=1, label=f"Re Σ − Σ(∞) {label}")
+    limit = 3 * np.quantile(np.abs(sigma).max(axis=(0, 2, 3)), 0.8) + 1e-3 * result.model.lattice.scale
+    low, high = axes.get_ylim()
+    axes.set(ylabel="Σ(ω)", ylim=(max(low, -limit), min(high, limit)))
+    axes.legend(frameon=False, fontsize="small")
+
+
+def _draw_bands(axes: Axes, result: Result, window: tuple[float, float]) -> None:
+    """Averaged over spin, and broadened by a pixel so that sharp bands stay visible."""
+    lattice = result.model.lattice
+    inside = np.flatnonzero((result.omega >= window[0]) & (result.omega <= window[1]))
+    inside = inside[:: 1 + len(inside) // 1500]
+    w, energies = result.omega[inside], np.linspace(*lattice.band_edges, 300)
+    zeta = causal_zeta(w + result.mu, spin_arrays(result.Sigma_w)[:, inside], lattice.scale)[..., 0]
+    up, down = zeta - lattice.centre + 1j * (window[1] - window[0]) / 400
+    band = energies - lattice.centre
+    A = -(((up + down) / 2 + band) / (up * down - band**2)).imag / np.pi
+    shading = PowerNorm(0.6, 0, np.quantile(A, 0.998))
+    extent = (energies[0], energies[-1], w[0], w[-1])
+    image = axes.imshow(A, origin="lower", aspect="auto", extent=extent, cmap="magma", norm=shading)
+    axes.axhline(0, color="white", linewidth=0.5, linestyle=":")
+    axes.set(xlabel="band energy ε", ylabel="ω")
+    axes.figure.colorbar(image, ax=axes, pad=0.02).ax.set_title("A(ε, ω)", fontsize="small")
+
+
+def _draw_matsubara(axes: Axes, result: Result) -> None:
+    G = positive_frequencies(result.G_iw)[:, :30]
+    frequencies = np.pi * (2 * np.arange(30) + 1) / result.model.beta
+    for spin, orbital, _ in _curves(result):
+        axes.plot(frequencies, G[spin, :, orbital, orbital].imag, "o-", markersize=3)
+    axes.set(xlabel="$ω_n$", ylabel="Im G(i$ω_n$)")
+
+
+def _draw_history(axes: Axes, result: Result) -> None:
+    count = np.arange(1, result.iterations + 1)
+    for name, style, label in (
+        ("residual", "C0o-", "change of Δ"),
+        ("distance", "C0:", "distance from the fixed point"),
+        ("error_estimate", "C1s-", "solver's error estimate"),
+    ):
+        values = np.maximum([getattr(line, name) for line in result.history], 1e-8)
+        axes.semilogy(count, values, style, markersize=4, label=label)
+    axes.axhline(result.controls.tolerance, color="0.5", linewidth=0.8, label="tolerance")
+    axes.set(xlabel="iteration", ylabel="relative size", xlim=(0.5, result.iterations + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend(frameon=False, fontsize="small")

@@ -1,0 +1,68 @@
+"""The figure of a scan."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from ..dmft.result import Scan
+from .common import describe, spectra, visible_range
+
+_SYMBOLS = {"beta": "β", "mu": "μ", "filling": "n"}
+_LABELS = {
+    "double_occupancy": "double occupancy",
+    "quasiparticle_weight": "quasiparticle weight",
+    "magnetization": "magnetization",
+    "density": "density",
+    "mu": "μ",
+    "Im_G_iw0": "Im G(i$ω_0$)",
+    "kinetic_energy": "kinetic energy",
+    "error_estimate": "solver's error estimate",
+}
+
+
+def scan_figure(scan: Scan) -> Figure:
+    """Observables in both directions, with unconverged points crossed out, and the spectra."""
+    model, table = scan.results[0].model, scan.table()
+    symbol = _SYMBOLS.get(scan.parameter, scan.parameter)
+    conjugate = "density" if model.mu is not None else "mu"
+    names = ["double_occupancy", "magnetization" if model.afm else "quasiparticle_weight", "Im_G_iw0"]
+    names += ["kinetic_energy" if abs(table["density"] - 1).max() < 1e-3 else conjugate, "error_estimate"]
+    figure = Figure(figsize=(11, 6.4), layout="constrained")
+    *panels, last = figure.subplots(2, 3).flat
+    for axes, name in zip(panels, names, strict=True):
+        _draw_both_ways(axes, table[scan.parameter], table[name], table)
+        axes.set(xlabel=symbol, ylabel=_LABELS[name])
+    panels[-1].axhline(scan.results[-1].controls.accuracy, color="0.5", linewidth=0.8)
+    panels[-1].set_ylim(0, None)
+    handles, labels = panels[0].get_legend_handles_labels()
+    panels[0].legend(handles, labels, frameon=False)
+    _draw_spectra(last, scan, symbol)
+    figure.suptitle(describe(model, leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished))
+    return figure
+
+
+def _draw_both_ways(axes: Axes, x: Array, y: Array, table: dict[str, Array]) -> None:
+    turn = int(np.count_nonzero(~table["backward"]))
+    marks = "><" if x[turn - 1] >= x[0] else "<>"
+    axes.plot(x[:turn], y[:turn], f"C0{marks[0]}-", label="forward")
+    if turn < len(x):
+        axes.plot(x[turn - 1 :], y[turn - 1 :], f"C1{marks[1]}--", fillstyle="none", label="backward")
+    failed = ~table["converged"]
+    if failed.any():
+        axes.plot(x[failed], y[failed], "x", color="firebrick", markersize=12, label="not converged")
+
+
+def _draw_spectra(axes: Axes, scan: Scan, symbol: str) -> None:
+    """Up to four points of the forward sweep."""
+    count = min(len(scan.values), len(scan.results))
+    chosen = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
+    for index, colour in zip(chosen, colormaps["viridis"](np.linspace(0, 0.85, len(chosen))), strict=True):
+        result = scan.results[index]
+        label = f"{symbol} = {scan.values[index]:.4g}"
+        style = "-" if result.converged else ":"
+        axes.plot(result.omega, spectra(result).mean(axis=(0, 1)), style, color=colour, label=label)
+    ranges = np.array([visible_range(scan.results[index]) for index in chosen])
+    axes.set(xlabel="ω", ylabel="A(ω), forward", xlim=(ranges.min(), ranges.max()), ylim=(0, None))
+    axes.legend(frameon=False, fontsize="small")
