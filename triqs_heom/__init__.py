@@ -1,5 +1,19 @@
 """A hierarchical-equations-of-motion impurity solver with the interface of TRIQS's CT-HYB."""
 
 from .exceptions import ConvergenceWarning
+from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
+from .interop.leads import Lead, Lorentzian
+from .solver import Solver
+from .version import version as __version__
 
-__all__ = ["ConvergenceWarning"]
+__all__ = [
+    "CRMParams",
+    "ConvergenceWarning",
+    "Lead",
+    "LegendreParams",
+    "Lorentzian",
+    "Solver",
+    "TailFitParams",
+    "__version__",
+    "solve_generic",
+]

@@ -1,0 +1,64 @@
+"""The Fock space of a few fermionic modes."""
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from .polynomial import Monomial, Polynomial
+
+
+class FockSpace:
+    """States c†_i c†_j … |0⟩ with i < j < …, each named by the integer whose bits i, j, … are set.
+
+    `occupancy` keeps only the states whose particle number lies in that closed range, and `excluded`
+    drops those in which all modes of one of its groups are filled.
+    """
+
+    def __init__(
+        self,
+        n_modes: int,
+        occupancy: tuple[int, int] | None = None,
+        excluded: tuple[tuple[int, ...], ...] = (),
+    ) -> None:
+        self.n_modes = n_modes
+        bits = (np.arange(2**n_modes)[:, None] >> np.arange(n_modes)) & 1
+        lowest, highest = occupancy or (0, n_modes)
+        kept = (bits.sum(1) >= lowest) & (bits.sum(1) <= highest)
+        for group in excluded:
+            kept &= ~bits[:, list(group)].all(1)
+        self.states = np.flatnonzero(kept)
+        self.occupations = bits[kept]
+        self.size = len(self.states)
+        self.is_complete = self.size == 2**n_modes
+        self._position = np.where(kept, np.cumsum(kept) - 1, -1)
+        self._sign = 1 - 2 * (bits.sum(1) % 2)
+
+    def action(self, monomial: Monomial) -> tuple[Array, Array, Array]:
+        """Rows, columns and values (±1) of the monomial's matrix, projected on this space."""
+        states, columns, signs = self.states, np.arange(self.size), np.ones(self.size, int)
+        for dagger, mode in reversed(monomial):
+            alive = ((states >> mode) & 1) != dagger
+            states, columns = states[alive] ^ (1 << mode), columns[alive]
+            signs = signs[alive] * self._sign[states & ((1 << mode) - 1)]
+        rows = self._position[states]
+        return rows[rows >= 0], columns[rows >= 0], signs[rows >= 0]
+
+    def matrix(self, polynomial: Polynomial) -> sparse.csr_array:
+        """The operator's matrix."""
+        shape = (self.size, self.size)
+        if not polynomial:
+            return sparse.csr_array(shape, dtype=complex)
+        rows, columns, signs = zip(*map(self.action, polynomial), strict=True)
+        values = [complex(x) * sign for x, sign in zip(polynomial.values(), signs, strict=True)]
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        result = sparse.csr_array(entries, shape=shape)
+        result.eliminate_zeros()
+        return result
+
+    def annihilator(self, mode: int) -> sparse.csr_array:
+        """The matrix of c_mode."""
+        return self.matrix({((False, mode),): 1})
+
+    def creator(self, mode: int) -> sparse.csr_array:
+        """The matrix of c†_mode."""
+        return self.matrix({((True, mode),): 1})

@@ -1,0 +1,70 @@
+"""A bath as a few damped modes, in the paper's basis or in order of importance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..bath.exponentials import Exponentials
+
+
+@dataclass(frozen=True, eq=False)
+class BathModes:
+    """Δ^≷(z) = coupling · (z − energy)⁻¹ · greater or lesser, on some of the impurity's modes.
+
+    Each bath mode gives the hierarchy two indices, σ = − and σ = +.
+    """
+
+    orbitals: tuple[int, ...]
+    energy: Array  # (m, m)
+    coupling: Array  # (n, m)
+    greater: Array  # (m, n)
+    lesser: Array  # (m, n)
+    importance: Array  # (m,): about the factor by which the mode makes a label matter less
+
+    @classmethod
+    def diagonal(cls, orbitals: tuple[int, ...], bath: Exponentials) -> "BathModes":
+        """One mode for each pole and orbital, scaled by √|η|; fewer where a residue lacks full rank."""
+        n = len(orbitals)
+        left, size, right = np.linalg.svd(np.concatenate([bath.greater, bath.lesser], 2), full_matrices=False)
+        pole, column = np.nonzero(size > 1e-13 * size[:, :1])
+        root = np.sqrt(size[pole, column])[:, None]
+        coupling, source = left[pole, :, column] * root, right[pole, column] * root
+        energy = np.diag(bath.poles[pole]).astype(complex)
+        return cls(orbitals, energy, coupling.T, source[:, :n], source[:, n:], np.ones(len(pole)))
+
+    def balanced(self, centre: float, width: float) -> "BathModes":
+        """The same bath in the basis whose modes are as easily excited as they are felt.
+
+        This is the balancing of control theory, for an impurity whose spectrum is taken to be a
+        Lorentzian. The importances are Hankel singular values, and fall off about exponentially.
+        """
+        poles = np.diag(self.energy)
+        all_poles = np.append(poles, centre - 1j * width)
+        nodes = np.tan(np.pi * ((np.arange(24) + 0.5) / 24 - 0.5))
+        w = np.sort((all_poles.real[:, None] + all_poles.imag[:, None] * nodes).ravel())
+        weight = np.gradient(np.arctan((w - centre) / width)) / np.pi
+        response = np.sqrt(weight)[:, None] / (w[:, None] - poles)
+        excited = (response[:, None] * np.hstack([self.greater, self.lesser]).T).reshape(-1, len(poles))
+        felt = (response[:, None] * self.coupling).reshape(-1, len(poles))
+        excited, felt = np.linalg.qr(excited, mode="r").T, np.linalg.qr(felt, mode="r")
+        left, importance, right = np.linalg.svd(felt @ excited)
+        kept = importance > 1e-12 * importance[0]
+        root = np.sqrt(importance[kept])
+        to_new = (left[:, kept] / root).conj().T @ felt
+        to_old = excited @ (right[kept].conj().T / root)
+        return BathModes(
+            self.orbitals,
+            to_new @ self.energy @ to_old,
+            self.coupling @ to_old,
+            to_new @ self.greater,
+            to_new @ self.lesser,
+            importance[kept],
+        )
+
+    def propagators(self, z: Array) -> tuple[Array, Array]:
+        """Δ^>(z) and Δ^<(z), each of shape (len(z), n, n)."""
+        poles, vectors = np.linalg.eig(self.energy)
+        response = (self.coupling @ vectors) / (z[:, None, None] - poles)
+        greater, lesser = (response @ np.linalg.solve(vectors, v) for v in (self.greater, self.lesser))
+        return greater, lesser

@@ -1,0 +1,148 @@
+"""From the reservoirs of a problem to the bath modes of its hierarchy."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import bath
+from ..arrays import Array
+from ..atom import Charges
+from ..bath import BathFit, Exponentials, Hybridization
+from ..hierarchy import BathModes
+from .controls import Controls
+from .problem import Problem, Reservoir
+from .scales import Scales
+
+_FIT_SHARE = 0.1  # of the accuracy
+
+
+@dataclass(eq=False)
+class Baths:
+    """The baths that are solved, and what their expansion costs in accuracy."""
+
+    modes: list[BathModes] = field(default_factory=list)
+    shares: list[dict[str, float]] = field(default_factory=list)  # of each lead in each bath
+    fits: dict[tuple[str, tuple[int, ...]], BathFit] = field(default_factory=dict)
+    n_poles: int = 0
+    error: float = 0.0
+    error_real: float = 0.0
+    noise: float = 0.0
+
+    def currents(self, of_baths: Array) -> dict[str, float]:
+        """The current of each lead, from that of each bath."""
+        currents: dict[str, float] = {}
+        for current, shares in zip(of_baths, self.shares, strict=True):
+            for name, share in shares.items():
+                currents[name] = currents.get(name, 0.0) + float(share * current)
+        return currents
+
+
+def expand(
+    problem: Problem, scales: Scales, controls: Controls, previous: Baths | None, merge: bool = True
+) -> Baths:
+    """Expand every reservoir in exponentials; with `merge`, leads that differ by a factor become one bath."""
+    baths = Baths()
+    probes = _probes(problem, scales, controls.accuracy)
+    done: list[tuple[Hybridization, BathFit]] = []
+    for reservoir, factors in _merged(problem.reservoirs, merge) + [(probe, {"": 1.0}) for probe in probes]:
+        delta, key = reservoir.hybridization, (reservoir.name, reservoir.modes)
+        fit = next((fit for other, fit in done if other.matches(delta)), None)
+        if fit is None:
+            if controls.n_pade is not None and reservoir not in probes:
+                fit = _pade(delta, controls.n_pade, scales)
+            else:
+                start = previous.fits.get(key) if previous else None
+                fit = _fit(delta, scales, controls, start)
+            done.append((delta, fit))
+        total, terms = sum(factors.values()), fit.exponentials
+        terms = Exponentials(terms.poles, total * terms.greater, total * terms.lesser)
+        baths.modes.append(BathModes.diagonal(reservoir.modes, terms))
+        baths.shares.append({name: factor / total for name, factor in factors.items()})
+        baths.fits[key] = fit
+        baths.n_poles = max(baths.n_poles, len(terms.poles))
+        baths.error, baths.noise = max(baths.error, fit.error), max(baths.noise, fit.noise)
+        baths.error_real = max(baths.error_real, fit.error_real)
+    if probes:
+        baths.error += _probe_share(controls.accuracy)
+    return baths
+
+
+def _fit(delta: Hybridization, scales: Scales, controls: Controls, start: BathFit | None) -> BathFit:
+    """One rank fits for all, since a last digit that differs could lead the ranks to different hierarchies."""
+    tolerance = _FIT_SHARE * controls.accuracy
+    (fit,) = controls.team.map(
+        lambda d: bath.fit(d, scales.window, tolerance=tolerance, n_poles=controls.n_poles, start=start),
+        [delta],
+    )
+    return fit
+
+
+def _pade(delta: Hybridization, n_pade: int, scales: Scales) -> BathFit:
+    """The Padé expansion, whose Δ is exact; its error is that of the Fermi function in the window."""
+    terms = bath.pade(delta, n_pade)
+    w = np.linspace(*scales.window, 400)
+    filled, empty = (
+        (np.einsum("kii->k", residues) / (w[:, None] - terms.poles)).sum(1).imag
+        for residues in (terms.lesser, terms.greater)
+    )
+    error = abs(filled / (filled + empty) - (1 - np.tanh(delta.beta * (w - delta.mu) / 2)) / 2).mean()
+    return BathFit(terms, float(error), 0.0, 0.0)
+
+
+def _merged(reservoirs: tuple[Reservoir, ...], merge: bool) -> list[tuple[Reservoir, dict[str, float]]]:
+    """Each distinct reservoir, with the factor by which every lead like it is stronger."""
+    distinct: list[tuple[Reservoir, dict[str, float]]] = []
+    for reservoir in reservoirs:
+        for other, factors in distinct if merge else []:
+            if factor := _ratio(reservoir, other):
+                factors[reservoir.name] = factors.get(reservoir.name, 0.0) + factor
+                break
+        else:
+            distinct.append((reservoir, {reservoir.name: 1.0}))
+    return distinct
+
+
+def _ratio(first: Reservoir, second: Reservoir) -> float | None:
+    a, b = first.hybridization, second.hybridization
+    if (first.modes, a.beta, a.mu) != (second.modes, b.beta, b.mu):
+        return None
+    x, y = a.at(b.probes()), b.at(b.probes())
+    factor = float(np.vdot(y, x).real / np.vdot(y, y).real)
+    return factor if abs(x - factor * y).max() <= 1e-12 * abs(x).max() else None
+
+
+def _probe_share(accuracy: float) -> float:
+    return accuracy / 50
+
+
+def _probes(problem: Problem, scales: Scales, accuracy: float) -> list[Reservoir]:
+    """Feeble thermal baths for the modes whose population no reservoir can change.
+
+    Without them every such population would be conserved, and the stationary state would not be unique.
+    """
+    exchanges = [{((True, mode),): 1 + 0j} for r in problem.reservoirs for mode in r.modes]
+    trapped = Charges.find(problem.n_modes, [problem.hamiltonian, *exchanges], []).of_mode.any(1)
+    coupled = {mode for r in problem.reservoirs for mode in r.modes}
+    deficient = {mode for r in problem.reservoirs for mode in r.modes if _has_dark_orbital(problem, r.modes)}
+    modes = sorted({int(m) for m in np.flatnonzero(trapped)} - coupled | deficient)
+    if not modes:
+        return []
+    beta, mu = problem.equilibrium or (problem.beta, 0.0)
+    gamma = _probe_share(accuracy) * np.pi / beta
+    width = max(abs(edge - mu) for edge in scales.window)
+    probe = bath.from_lorentzian(np.array([[gamma]]), width, beta, mu)
+    return [Reservoir("", (mode,), probe) for mode in modes]
+
+
+def _has_dark_orbital(problem: Problem, modes: tuple[int, ...]) -> bool:
+    """Whether a combination of these modes is reached neither by a bath nor by hopping from one."""
+    if len(modes) == 1:
+        return False
+    coupling = np.zeros((problem.n_modes,) * 2, complex)
+    for r in problem.reservoirs:
+        delta = r.hybridization.at(r.hybridization.probes()[:1])[0]
+        coupling[np.ix_(r.modes, r.modes)] += 1j * (delta - delta.conj().T)
+    hopping = problem.levels / (abs(problem.levels).max() or 1)
+    powers = [np.linalg.matrix_power(hopping, k) @ coupling for k in range(problem.n_modes)]
+    reached = np.linalg.svd(np.hstack(powers)[list(modes)], compute_uv=False)
+    return bool(reached[-1] < 1e-7 * reached[0])

@@ -1,0 +1,64 @@
+"""By how much a result violates what holds exactly. Nothing here changes a result."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import FockSpace
+from ..bath import fermi_poles
+from .part import Part
+from .scales import Scales
+
+
+def imaginary_part(matrices: Array) -> Array:
+    """(X − X†)/2i."""
+    return (matrices - matrices.conj().transpose(0, 2, 1)) / 2j
+
+
+def _anticommutators(fock: FockSpace, rho: Array, left: list[Array]) -> Array:
+    """⟨{left_i, c†_j}⟩."""
+    creators = [fock.creator(j) for j in range(fock.n_modes)]
+    return np.array([[(x @ c + c @ x).multiply(rho.T).sum() for c in creators] for x in left])
+
+
+def of_state(density_matrix: Array) -> dict[str, float]:
+    """The most negative probability."""
+    return {"positive density matrix": max(0.0, -float(np.linalg.eigvalsh(density_matrix)[0]))}
+
+
+def on_matsubara_axis(
+    part: Part, fock: FockSpace, hamiltonian: Array, scales: Scales, equilibrium: tuple[float, float] | None
+) -> dict[str, float]:
+    """The spectral weight, the first moment in units of the window, and detailed balance.
+
+    Detailed balance is tested on the density: ∫ A(ω) f(ω) dω must be that of the stationary state.
+    """
+    rho = part.density_matrix[np.ix_(fock.states, fock.states)]
+    c = [fock.annihilator(i) for i in range(fock.n_modes)]
+    weight = _anticommutators(fock, rho, c)
+    first = _anticommutators(fock, rho, [x @ hamiltonian - hamiltonian @ x for x in c])
+    span = max(map(abs, scales.window))
+    z = 1e6j * span
+    tail = z * part.green(np.array([z]))[0]
+    violations = {
+        "spectral weight": float(abs(tail - weight - first / z).max()),
+        "first moment": float(abs(z * (tail - weight) - first).max() / span),
+    }
+    if equilibrium:
+        beta, mu = equilibrium
+        xi, kappa = fermi_poles(int(20 + 3 * np.sqrt(beta * (span + abs(mu)))))
+        summed = np.tensordot(kappa, part.green(mu + 1j * xi / beta), 1) / beta
+        density = np.array([[(y.T @ x).multiply(rho.T).sum() for y in c] for x in c])
+        violations["detailed balance"] = float(abs(weight / 2 + summed + summed.conj().T - density).max())
+    return violations
+
+
+def on_real_axis(part: Part, w: Array) -> dict[str, float]:
+    """The most negative A(ω), and the change in G that the most positive Im Σ(ω) makes, over the largest A."""
+    green = part.green(w + 0j)
+    spectrum = -np.linalg.eigvalsh(imaginary_part(green))
+    violations = {"positive spectrum": max(0.0, -float(spectrum.min() / spectrum.max()))}
+    if not part.is_restricted:
+        values, vectors = np.linalg.eigh(imaginary_part(part.self_energy(w + 0j)))
+        effect = values.clip(0) * (abs(green @ vectors) ** 2).sum(1)
+        violations["causal self-energy"] = float(effect.max() / spectrum.max())
+    return violations

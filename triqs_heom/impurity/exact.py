@@ -1,0 +1,57 @@
+"""Exact diagonalization, where there is no bath or one of a few sharp levels."""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import comb
+
+from ..atom import FockSpace
+from ..atom.polynomial import add, quadratic
+from ..hierarchy import BathModes
+from ..response.lehmann import Eigenstates
+from .budget import Budget
+from .controls import Controls
+from .part import Part, Report
+from .problem import Problem
+
+_MOST_MODES = 12  # impurity and bath together
+
+
+def diagonalize(problem: Problem, controls: Controls, budget: Budget) -> Part | None:
+    """The exact result, or None if the problem needs a hierarchy."""
+    n, baths = problem.n_modes, []
+    if problem.reservoirs and (controls.tier or controls.n_poles or problem.is_restricted):
+        return None
+    for reservoir in problem.reservoirs:
+        found = reservoir.hybridization.discrete_levels()
+        if found is None or problem.equilibrium != (problem.beta, 0.0):
+            return None
+        energies, hoppings = found
+        back, filling = hoppings.conj().T, (1 - np.tanh(problem.beta * energies[:, None] / 2)) / 2
+        energy, importance = np.diag(energies).astype(complex), np.ones(len(energies))
+        baths.append(
+            BathModes(reservoir.modes, energy, hoppings, back * (1 - filling), back * filling, importance)
+        )
+    one_body = block_diag(problem.levels, *(bath.energy for bath in baths))
+    if baths and len(one_body) > _MOST_MODES:
+        return None
+    first = n
+    for bath in baths:
+        sites = np.arange(first, first := first + len(bath.energy))
+        one_body[np.ix_(bath.orbitals, sites)] = bath.coupling
+        one_body[np.ix_(sites, bath.orbitals)] = bath.coupling.conj().T
+
+    total = len(one_body)
+    largest = comb(total, total // 2)
+    budget.require(16 * (4.0**n + 4 * largest**2), f"Diagonalizing {total} modes", "Use fewer orbitals.")
+    fock = FockSpace(total, problem.occupancy if not baths else None, problem.excluded)
+    states = Eigenstates(fock, add(quadratic(one_body), problem.interaction), problem.beta)
+    green = states.green(n, problem.interaction) if controls.spectra else None
+    report = Report(
+        tier=0,
+        n_poles=max((len(bath.energy) for bath in baths), default=0),
+        error_estimate=0.0,
+        converged=True,
+        unknowns=fock.size,
+        broadening=float(np.diff(controls.frequencies).min()),
+    )
+    return Part(problem.levels, baths, states.density_matrix(n), {}, green, problem.is_restricted, report)

@@ -1,0 +1,115 @@
+"""One problem, ready to be solved at any truncation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import Charges, LiouvilleSpace
+from ..atom.permutations import equivalent_modes
+from ..hierarchy import Hierarchy, Space, predict_size
+from ..response import lanczos, stationary
+from ..response.green import KrylovGreen, green_row
+from ..response.stationary import State
+from .baths import Baths
+from .budget import Budget
+from .controls import Controls
+from .problem import Problem
+from .scales import Scales
+
+_OVERHEAD = 4e6  # bytes, for what does not grow with the hierarchy
+
+
+def liouville_memory(problem: Problem) -> float:
+    """Bytes for the tables over all elements of an operator."""
+    slots = 2 * sum(len(reservoir.modes) for reservoir in problem.reservoirs)
+    return (200.0 + 16 * slots + 20 * problem.n_modes) * 4.0**problem.n_modes
+
+
+@dataclass(eq=False)
+class Model:
+    problem: Problem
+    scales: Scales
+    baths: Baths
+    controls: Controls
+    budget: Budget
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        self.fock = problem.fock_space()
+        self.hamiltonian = self.fock.matrix(problem.hamiltonian)
+        mixed = [bath.orbitals for bath in self.baths.modes]
+        self.charges = Charges.find(problem.n_modes, [problem.hamiltonian, problem.interaction], mixed)
+        self.liouville = LiouvilleSpace(self.fock, self.charges)
+        # Without interaction, G and the one-particle density matrix are exact at tier 2.
+        quadratic = all(len(monomial) <= 2 for monomial in problem.interaction)
+        self.is_free = quadratic and not problem.is_restricted
+        indices = np.unique(np.round(1.5 ** np.arange(-2, 14)))
+        self.matsubara = 1j * np.pi / problem.beta * (2 * indices + 1)
+
+    @cached_property
+    def real_frequencies(self) -> Array:
+        """The user's mesh, and a grid on which `evaluate` is good wherever the impurity has weight."""
+        low, high = self.scales.window
+        step = self.scales.temperature / 4
+        reach = np.arcsinh(2 * (high - low) / step)
+        near = self.scales.centre + step * np.sinh(np.linspace(-reach, reach, 201))
+        mesh = self.controls.frequencies
+        inside = mesh[(mesh >= low) & (mesh <= high)]
+        return np.unique([*np.linspace(low, high, 300), *near, *inside[:: 1 + len(inside) // 600]])
+
+    @cached_property
+    def _equivalent(self) -> list[tuple[int, tuple[int, ...]]]:
+        z = self.scales.centre + 1j * np.pi * self.scales.temperature * 3.0 ** np.arange(6)
+        z = np.append(z, z[:, None] + np.array(self.scales.window) / 2)
+        marks = np.zeros((2 * len(z), *self.problem.levels.shape), complex)
+        for bath in self.baths.modes:
+            rows, columns = np.ix_(bath.orbitals, bath.orbitals)
+            marks[:, rows, columns] += np.concatenate(bath.propagators(z))
+        if self.problem.excluded:
+            excluded = np.zeros((1, *marks.shape[1:]))
+            for group in self.problem.excluded:
+                excluded[(0, *np.ix_(group, group))] += abs(marks).max()
+            marks = np.concatenate([marks, excluded])
+        return equivalent_modes([self.problem.hamiltonian, self.problem.interaction], marks)
+
+    def memory(self, hierarchy: Hierarchy) -> tuple[float, float]:
+        """The predicted bytes and unknowns of a solve with this hierarchy."""
+        size = predict_size(hierarchy)
+        needed = size.memory(stationary.VECTORS + 1.5, 1)
+        if self.controls.spectra:
+            block = np.unique(self.charges.of_mode, axis=0, return_counts=True)[1].max()
+            needed = max(needed, size.memory(lanczos.VECTORS + 2 * block + 3.5, 2) + size.memory(0, 0))
+        needed = 1.1 * needed + liouville_memory(self.problem) + _OVERHEAD
+        return needed if size.is_addressable else max(needed, 2 * self.budget.memory), size.unknowns
+
+    def state(self, hierarchy: Hierarchy, may_give_up: bool) -> State:
+        """The stationary state, solved the more tightly the more slowly the weakest bath relaxes it."""
+        rates = np.zeros(self.problem.n_modes)
+        for bath in self.baths.modes:
+            delta = sum(bath.propagators(np.array([self.scales.centre + 1j * self.scales.width])))
+            rates[list(bath.orbitals)] += abs(np.diagonal(delta[0])) / self.scales.width
+        slowest = min(1.0, 10 * rates[rates > 0].min())
+        tolerance = 1e-11 if self.controls.all_fixed else 2e-5 * self.controls.accuracy
+        interrupt = self.budget.check_time if may_give_up else lambda: None
+        return stationary.stationary_state(
+            Space(hierarchy),
+            self.hamiltonian,
+            self.scales.broadening,
+            max(tolerance * slowest, 1e-13),
+            interrupt,
+        )
+
+    def green(self, state: State, points: Array, tolerance: float) -> KrylovGreen:
+        """G of the state, converged at `points`; equivalent modes are solved once, and the others shared out."""
+        interaction = self.fock.matrix(self.problem.interaction)
+        firsts, permutations = zip(*self._equivalent, strict=True)
+        distinct, row_of_mode = np.unique(firsts, return_inverse=True)
+        rows = self.controls.team.map(
+            lambda mode: green_row(
+                state, self.hamiltonian, interaction, mode, points, tolerance, self.budget.out_of_time_here
+            ),
+            distinct.tolist(),
+        )
+        return KrylovGreen(rows, row_of_mode, np.array(permutations))

@@ -1,0 +1,79 @@
+"""The result of a solve, put together from its independent parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import FockSpace, Polynomial
+from . import records
+from .part import Part, Report
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Functions of z take any complex frequencies, real ones as retarded, and give (len(z), N, N)."""
+
+    levels: Array  # with the constants of the baths
+    modes: list[tuple[int, ...]]  # of each part
+    parts: list[Part]
+    report: Report
+
+    def _assembled(self, function: Callable[[Part, Array], Array], z: Array) -> Array:
+        z = np.asarray(z, complex)
+        below = z.imag < 0
+        upper, where = np.unique(np.where(below, z.conj(), z), return_inverse=True)
+        values = np.zeros((len(upper), *self.levels.shape), complex)
+        for modes, part in zip(self.modes, self.parts, strict=True):
+            rows, columns = np.ix_(modes, modes)
+            values[:, rows, columns] = function(part, upper)
+        values = values[where]
+        values[below] = values[below].conj().transpose(0, 2, 1)
+        return values
+
+    def green(self, z: Array) -> Array:
+        return self._assembled(Part.green, z)
+
+    def self_energy(self, z: Array) -> Array:
+        return self._assembled(Part.self_energy, z)
+
+    def hybridization(self, z: Array) -> Array:
+        """The Δ that was solved."""
+        return self._assembled(Part.hybridization, z)
+
+    @cached_property
+    def _fock(self) -> FockSpace:
+        return FockSpace(len(self.levels))
+
+    def _rho(self, kets: Array, bras: Array) -> Array:
+        """Elements of the density matrix, which is the product of those of the parts."""
+        occupations = self._fock.occupations
+        position = np.argsort(np.concatenate(self.modes))
+        crossings = np.triu(position[:, None] > position).astype(int)
+        sign = 1 - 2 * (((occupations @ crossings) * occupations).sum(1) % 2)
+        elements = sign[kets] * sign[bras]
+        for modes, part in zip(self.modes, self.parts, strict=True):
+            state = occupations[:, list(modes)] @ (1 << np.arange(len(modes)))
+            elements = elements * part.density_matrix[state[kets], state[bras]]
+        return elements
+
+    @cached_property
+    def density_matrix(self) -> Array:
+        return self._rho(self._fock.states[:, None], self._fock.states)
+
+    def expectation(self, operator: Polynomial) -> complex:
+        matrix = self._fock.matrix(operator).tocoo()
+        return complex(matrix.data @ self._rho(matrix.col, matrix.row))
+
+    def current(self, name: str) -> float:
+        return sum(part.currents.get(name, 0.0) for part in self.parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return records.to_record(self)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Solution":
+        return records.from_record(cls, stored)

@@ -1,0 +1,77 @@
+"""The solution of an impurity problem, part by part."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .baths import expand
+from .budget import Budget
+from .controls import Controls
+from .exact import diagonalize
+from .model import Model, liouville_memory
+from .part import Part, Report
+from .problem import Problem
+from .refinement import Refinement, Workings
+from .scales import Scales
+from .solution import Solution
+
+_MOST_MODES = 20
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def solve(problem: Problem, controls: Controls, previous: Solution | None = None) -> Solution:
+    """Solve to the accuracy of `controls`, or say in `report.message` why not.
+
+    `previous` is the solution of a similar problem, whose bath fit and truncation serve as a start.
+    """
+    if problem.n_modes > _MOST_MODES:
+        raise MemoryError(
+            f"The Fock space of {problem.n_modes} modes cannot be held; use at most {_MOST_MODES}."
+        )
+    budget = Budget(controls)
+    # The kernel has the cores; BLAS threads would spin against it between their short tasks.
+    with _libraries().limit(limits=1, user_api="blas"):
+        problem = problem.simplified()
+        earlier = dict(zip(previous.modes, previous.parts, strict=True)) if previous else {}
+        groups, problems = zip(
+            *problem.independent_parts(keep_baths_together=controls.plain_cut), strict=True
+        )
+        parts = []
+        for modes, piece in zip(groups, problems, strict=True):
+            workings = earlier[modes].workings if modes in earlier else None
+            parts.append(
+                diagonalize(piece, controls, budget) or _by_hierarchy(piece, controls, budget, workings)
+            )
+    report = _combined([part.report for part in parts])
+    return Solution(
+        problem.levels, list(groups), parts, replace(report, seconds=controls.team.agree(budget.elapsed))
+    )
+
+
+def _by_hierarchy(problem: Problem, controls: Controls, budget: Budget, previous: Workings | None) -> Part:
+    budget.require(
+        liouville_memory(problem), f"A hierarchy for {problem.n_modes} modes", "Use fewer orbitals."
+    )
+    scales = Scales.of(problem)
+    baths = expand(problem, scales, controls, previous.baths if previous else None)
+    return Refinement(Model(problem, scales, baths, controls, budget), previous).run()
+
+
+def _combined(reports: list[Report]) -> Report:
+    """The worst of each entry."""
+    numbers = ("tier", "n_poles", "error_estimate", "spectral_error_estimate", "fit_error", "unknowns")
+    worst = {name: np.max([getattr(r, name) for r in reports]).item() for name in (*numbers, "broadening")}
+    names = dict.fromkeys(name for r in reports for name in r.checks)
+    return Report(
+        **worst,
+        converged=all(r.converged for r in reports),
+        continued=any(r.continued for r in reports),
+        checks={name: max(r.checks.get(name, 0.0) for r in reports) for name in names},
+        message=" ".join(dict.fromkeys(r.message for r in reports if r.message)),
+    )

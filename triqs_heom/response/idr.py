@@ -1,0 +1,72 @@
+"""Induced dimension reduction, a Krylov solver with short recurrences.
+
+The algorithm is IDR(s) with biorthogonal residuals (van Gijzen and Sonneveld, ACM TOMS 38, 5). SciPy has
+no solver of this kind: its BiCGStab stalls on the hierarchy's complex spectrum, and its restarted GMRES
+variants need several times the memory.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.blas import zaxpy, zgemv
+
+from ..arrays import Array
+
+
+def vectors_needed(s: int) -> int:
+    """How many vectors `solve` holds, the solution included."""
+    return 3 * s + 4
+
+
+def solve(
+    apply: Callable[[Array, Array], object], x: Array, r: Array, s: int, goal: float, steps: int
+) -> int:
+    """Improve x in place, given its residual r = b − Ax, until |r| ≤ goal; return the products taken.
+
+    apply(v, out) writes Av to out. r is updated by recurrence, and drifts from the true residual.
+    """
+    n = len(x)
+    shadow = np.empty((s, n), complex)
+    np.random.default_rng(0).standard_normal(out=shadow.view(float))
+    directions, images = np.zeros((s, n), complex), np.zeros((s, n), complex)
+    overlaps, omega, taken = np.eye(s, dtype=complex), 1 + 0j, 0
+    work = np.empty(n, complex)
+    while True:
+        projected = shadow @ r
+        for k in range(s):
+            if taken >= steps or not _norm(r) > goal:
+                return taken
+            c = solve_triangular(overlaps[k:, k:], projected[k:], lower=True, check_finite=False)
+            work[:] = r
+            zgemv(-omega, images[k:].T, c, omega, work, overwrite_y=True)
+            zgemv(1, directions[k:].T, c, 1, work, overwrite_y=True)
+            directions[k] = work
+            apply(directions[k], images[k])
+            taken += 1
+            column = shadow @ images[k]
+            if k:
+                c = solve_triangular(overlaps[:k, :k], column[:k], lower=True, check_finite=False)
+                zgemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
+                zgemv(-1, directions[:k].T, c, 1, directions[k], overwrite_y=True)
+                column -= overlaps[:, :k] @ c
+            overlaps[k:, k] = column[k:]
+            if column[k] == 0:
+                return taken
+            step = projected[k] / column[k]
+            zaxpy(images[k], r, a=-step)
+            zaxpy(directions[k], x, a=step)
+            projected[k:] -= step * column[k:]
+        apply(r, work)
+        taken += 1
+        overlap, length = np.vdot(work, r), _norm(work)
+        if overlap == 0:
+            return taken
+        # A step that minimizes the residual can be so short that the recurrence loses its accuracy.
+        omega = overlap / length**2 * max(1, 0.7 * length * _norm(r) / abs(overlap))
+        zaxpy(r, x, a=omega)
+        zaxpy(work, r, a=-omega)
+
+
+def _norm(v: Array) -> float:
+    return float(np.sqrt(np.vdot(v, v).real))
