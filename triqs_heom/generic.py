@@ -139,6 +139,6 @@ def solve_generic(
         filled.update(Sigma_dynamic=_dynamic_part(solver, mesh))
     if on_dlr or strategy == "CRMParams":
         filled.update(
-            Sigma_dlr=_dynamic_part(solver, mesh), G_tau_dlr=solver.evaluate(backend.gf.MeshDLRImTime(mesh))
+            Sigma_dlr=_dynamic_part(solver, mesh), G_tau_dlr=solver.evaluate(meshes.dlr_times(mesh))
         )
     return _results(Solver=solver, **filled)

@@ -22,7 +22,7 @@ def _level(name: str, value: Any) -> int:
 
 HONOURED = {
     "accuracy": Keyword(5e-3, positive),
-    "tier": Keyword(None, count),
+    "tier": Keyword(None, positive_count),
     "n_poles": Keyword(None, positive_count),
     "n_pade": Keyword(None, positive_count),
     "closure": Keyword(None, checks.text),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from .backend import backend
 
 REAL, MATSUBARA, TIME, LEGENDRE, DLR = "real frequency", "Matsubara", "imaginary time", "Legendre", "DLR"
 
@@ -45,6 +46,14 @@ def points(mesh: Any) -> Array:
         first = round(complex(next(iter(mesh))).imag * mesh.beta / np.pi)
         return 1j * (np.pi * (first + 2 * np.arange(size)) / mesh.beta)
     return np.array([complex(p) if _AXES[kind] == MATSUBARA else float(p) for p in mesh])
+
+
+def dlr_times(mesh: Any) -> Any:
+    """The imaginary-time mesh that belongs to the DLR basis of `mesh`."""
+    try:
+        return backend.gf.MeshDLRImTime(mesh)
+    except TypeError:  # TRIQS 3.2 does not convert between DLR meshes
+        return backend.gf.MeshDLRImTime(mesh.beta, mesh.statistic, mesh.w_max, mesh.eps)
 
 
 def same(mesh: Any, other: Any) -> bool:

@@ -47,7 +47,7 @@ class Results:
         """A BlockGf on any mesh. For imaginary time the function must decay, as `jump`/z if given."""
         axis = meshes.axis(mesh, self.beta, "evaluate")
         if axis == meshes.DLR:
-            return backend.gf.make_gf_dlr(self.on_mesh(function, backend.gf.MeshDLRImTime(mesh), jump))
+            return backend.gf.make_gf_dlr(self.on_mesh(function, meshes.dlr_times(mesh), jump))
         if axis in (meshes.REAL, meshes.MATSUBARA):
             return self.structure.block_gf(mesh, _on_frequencies(function, meshes.points(mesh)))
         transform = ImaginaryTime(function, self.beta, jump)

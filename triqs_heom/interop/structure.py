@@ -27,7 +27,7 @@ def _block(entry: Any) -> tuple[str, int]:
 
 
 def _product(monomial: Sequence[tuple[bool, Sequence[Any]]], coefficient: complex) -> Any:
-    term = Operator(coefficient if coefficient.imag else coefficient.real)
+    term = Operator(1.0) * (coefficient if coefficient.imag else coefficient.real)
     for creates, indices in monomial:
         term = term * (c_dag if creates else c)(*indices)
     return term
