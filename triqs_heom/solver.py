@@ -129,7 +129,7 @@ class Solver(Attributes):
                     f"triqs_heom is not a Monte Carlo solver, so these have no effect: {', '.join(unused)}.",
                 )
                 self._notice_given = True
-            solution = impurity.solve(posed, controls, self._results and self._results.solution)
+            solution = impurity.solve(posed, controls, self._previous(source))
             parameters.update(h_int=Operator() + h_int)  # a copy, as `+=` may later change the user's
             results = Results(self._structure, self.beta, solution, parameters, list(parameters.leads or ()))
             restate = partial(
@@ -172,6 +172,12 @@ class Solver(Attributes):
                 "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
             )
         return source, problem.build(structure, beta, source or "", baths, parameters)
+
+    def _previous(self, source: str | None) -> impurity.Solution | None:
+        """The solution to start from. A change of input is no step of a loop, and starts afresh."""
+        if self._results is None or source != (None if self._results.lead_names else self._inputs.last_used):
+            return None
+        return self._results.solution
 
     def _solved(self) -> Results:
         if self._results is None:

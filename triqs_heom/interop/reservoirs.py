@@ -73,21 +73,25 @@ def doubts(name: str, function: Any) -> Iterator[str]:
             )
 
 
+def _hybridization(name: str, g: Any, beta: float) -> bath.Hybridization:
+    axis, points = meshes.axis(g.mesh, beta, name), meshes.points(g.mesh)
+    delta, error = _strip_propagator(points, g.data) if name.startswith("G0") else (g.data, None)
+    if axis == meshes.REAL:
+        return bath.from_real_axis(points, delta, beta, roundoff=error)
+    if axis == meshes.MATSUBARA:
+        return bath.from_matsubara(points.imag, delta, beta, roundoff=error)
+    return bath.from_imaginary_time(points, delta, beta)
+
+
 def from_input(name: str, function: Any, structure: Structure, beta: float) -> list[Reservoir]:
     """One unnamed reservoir for each block of `Delta_*` or `G0_*`. The levels of a G0 become its constant."""
-    reservoirs = []
+    reservoirs, by_contents = [], {}
     for block, modes in structure:
-        g = function[block]
-        axis, points = meshes.axis(g.mesh, beta, name), meshes.points(g.mesh)
-        with _blaming(name, block):
-            delta, error = _strip_propagator(points, g.data) if name.startswith("G0") else (g.data, None)
-            if axis == meshes.REAL:
-                hybridization = bath.from_real_axis(points, delta, beta, roundoff=error)
-            elif axis == meshes.MATSUBARA:
-                hybridization = bath.from_matsubara(points.imag, delta, beta, roundoff=error)
-            else:
-                hybridization = bath.from_imaginary_time(points, delta, beta)
-        reservoirs.append(Reservoir("", tuple(range(modes.start, modes.stop)), hybridization))
+        contents = function[block].data.tobytes()
+        if contents not in by_contents:
+            with _blaming(name, block):
+                by_contents[contents] = _hybridization(name, function[block], beta)
+        reservoirs.append(Reservoir("", tuple(range(modes.start, modes.stop)), by_contents[contents]))
     return reservoirs
 
 

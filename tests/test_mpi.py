@@ -1,0 +1,91 @@
+"""Two MPI ranks against a serial run."""
+
+import importlib.util
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from triqs_heom.impurity.team import Team
+
+SCRIPT = """
+import os, pickle, sys, warnings
+import numba, threadpoolctl
+from triqs_heom import Solver
+from triqs_heom.gf import SemiCircular, inverse, iOmega_n
+from triqs_heom.impurity.team import Team
+from triqs_heom.operators import n
+
+team = Team.world()
+found = {"workers": team.map(lambda item: (item, team.rank), "abc"), "errors": []}
+with team.threads():
+    blas = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    found["threads"] = max(numba.get_num_threads(), *blas)
+
+S = Solver(4.0, [("up", 1), ("down", 1)], n_iw=100, n_w=101)
+h_int = 2 * n("up", 0) * n("down", 0) + 0.1 * n("up", 0)
+S.G_iw << SemiCircular(1.0)
+for iteration in range(2):
+    for name, g0 in S.G0_iw:
+        g0 << inverse(iOmega_n + 0.6 - 0.1 * S.G_iw[name])
+    S.solve(h_int=h_int, n_cycles=10)
+found["results"] = [g.data.copy() for name in ("G_iw", "G_w", "Sigma_iw") for _, g in getattr(S, name)]
+
+S.solve(h_int=h_int, accuracy=1e-4, max_time=1e-3, verbosity=0)
+for wrong in (h_int * (1 + team.rank), h_int + team.rank * n("sideways", 0)) if team.size > 1 else ():
+    try:
+        S.solve(h_int=wrong)
+    except ValueError as error:
+        found["errors"].append(str(error))
+with open(f"{sys.argv[1]}{team.rank}", "wb") as file:
+    pickle.dump(found, file)
+"""
+
+
+def test_a_serial_team():
+    team = Team()
+    with team.threads():
+        assert (team.rank, team.size, team.agree(3), team.map(abs, [-1, 2])) == (0, 1, 3, [1, 2])
+
+
+def test_a_launcher_without_mpi4py_gives_a_serial_team_and_a_warning(monkeypatch):
+    monkeypatch.setenv("PMI_RANK", "1")
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    with pytest.warns(UserWarning, match="Install mpi4py"):
+        assert Team.world.__wrapped__().size == 1
+
+
+@pytest.mark.skipif(
+    not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")), reason="needs mpirun and mpi4py"
+)
+def test_two_ranks_give_the_serial_result_with_one_log(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    environment.update(  # Open MPI's switches for containers; other launchers ignore them
+        OMPI_ALLOW_RUN_AS_ROOT="1",
+        OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
+        OMPI_MCA_rmaps_base_oversubscribe="1",
+        PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
+        OMPI_MCA_hwloc_base_binding_policy="none",
+    )
+
+    def run(launcher, name, ranks, environment):
+        command = [*launcher, sys.executable, "-c", SCRIPT, str(tmp_path / name)]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        return done, [pickle.loads((tmp_path / f"{name}{rank}").read_bytes()) for rank in range(ranks)]
+
+    _, (serial,) = run([], "serial", 1, None)
+    done, ranks = run(["mpirun", "-n", "2"], "parallel", 2, environment)
+    assert (done.stdout.count("no effect"), done.stdout.count("triqs_heom: solved")) == (1, 2)
+    assert done.stderr.count("ConvergenceWarning") == 1
+    for found in ranks:
+        assert found["workers"] == [("a", 0), ("b", 1), ("c", 0)]
+        assert found["threads"] <= max(1, os.cpu_count() // 2)
+        assert "different problems" in found["errors"][0] and "sideways" in found["errors"][1]
+        for ours, first, alone in zip(found["results"], ranks[0]["results"], serial["results"], strict=True):
+            assert np.array_equal(ours, first)
+            np.testing.assert_allclose(ours, alone, rtol=0, atol=1e-8)

@@ -1,0 +1,129 @@
+"""A solver in an archive or a pickle, and across back ends."""
+
+import copy
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+from solver_cases import (
+    DOUBLE,
+    NUMBER,
+    PAIR_LEVELS,
+    PAIR_REPULSION,
+    QUICK,
+    distance,
+    hubbard,
+    pair,
+    quadratic,
+)
+
+from triqs_heom import Lead, Lorentzian, Solver
+from triqs_heom.h5 import HDFArchive
+from triqs_heom.operators import c, c_dag, n
+
+HOP = c_dag("pair", 0) * c("pair", 1)
+H_INT = PAIR_REPULSION + 0.1j * HOP - 0.1j * c_dag("pair", 1) * c("pair", 0)
+H_LOC0 = quadratic("pair", PAIR_LEVELS)
+
+
+@pytest.fixture(params=["archive", "pickle", "deepcopy"])
+def round_trip(request, tmp_path):
+    def through_archive(S):
+        with HDFArchive(str(tmp_path / "S.h5"), "w") as archive:
+            archive["S"] = S
+        with HDFArchive(str(tmp_path / "S.h5"), "r") as archive:
+            return archive["S"]
+
+    ways = {"archive": through_archive, "pickle": lambda S: pickle.loads(pickle.dumps(S))}
+    return ways.get(request.param, copy.deepcopy)
+
+
+def test_a_complex_problem_comes_back_and_solves_again(round_trip):
+    S = pair()
+    S.solve(H_INT, H_LOC0, n_cycles=10, **QUICK)
+    S.Sigma_iw << 0.5 * S.Sigma_iw  # as a script's mixing would
+    back = round_trip(S)
+    assert type(back) is Solver and back.last_constr_parameters == S.last_constr_parameters
+    for name in ("G_w", "Sigma_w", "G_iw", "Sigma_iw", "G_tau", "G_l", "Delta_iw", "Delta_tau", "G0_w"):
+        assert distance(getattr(back, name), getattr(S, name)) < 1e-12
+    assert repr(back.report) == repr(S.report) and back.last_solve_parameters.n_cycles == 10
+    assert (back.h_loc - S.h_loc).is_zero() and back.expectation(HOP) == S.expectation(HOP)
+    assert_allclose(back.Sigma_moments["pair"], S.Sigma_moments["pair"])
+    fresh = pair()
+    for solver in (fresh, back):
+        solver.solve(2 * H_INT, H_LOC0, **QUICK)
+    assert distance(back.G_iw, fresh.G_iw) < 1e-7
+
+
+def test_what_was_written_but_not_yet_solved_is_remembered(round_trip):
+    S = round_trip(hubbard())
+    assert S.report is None
+    S.solve(DOUBLE, **QUICK)
+    first = S.G_iw.copy()
+    S.Delta_iw << 3 * S.Delta_iw
+    S = round_trip(S)
+    S.solve(DOUBLE, -0.6 * NUMBER, **QUICK)
+    assert distance(S.G_iw, first) > 0.01
+
+
+def test_leads_and_a_three_body_term_without_spectra(round_trip):
+    S = Solver(1.0, [("a", 3)], n_iw=8, n_tau=11, n_w=11)
+    leads = {"left/top": Lead(Lorentzian(0.1, 2.0), mu=1), "R": Lead(Lorentzian(0.1, 2.0), beta=2)}
+    h_int = n("a", 0) * n("a", 1) * n("a", 2)
+    S.solve(h_int, leads=leads, tier=2, n_pade=1, spectra=False, verbosity=0)
+    back = round_trip(S)
+    assert back.current("left/top") == S.current("left/top") > 0
+    assert (back.last_solve_parameters["h_int"] - h_int).is_zero()
+
+
+def test_the_stored_sample_of_format_1(data_directory):
+    """tests/data/solver_format_1.h5 holds a solve of `pair()` on short meshes, written through TRIQS 3.2.1."""
+    with HDFArchive(str(data_directory / "solver_format_1.h5"), "r") as archive:
+        S, G_iw, hop = archive["S"], archive["G_iw"], archive["hop"]
+    assert distance(S.evaluate(G_iw.mesh), G_iw) < 1e-10
+    assert_allclose(S.expectation(HOP), hop)
+    assert (S.report.tier, S.gf_struct) == (2, [("pair", 2)])
+    S.solve(H_INT, H_LOC0, verbosity=0)
+    assert distance(S.G_iw, G_iw) < 0.05
+
+
+def test_a_newer_format_is_refused():
+    stored = {**hubbard().__reduce_to_dict__(), "format_version": 99}
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        Solver.__factory_from_dict__("S", stored)
+
+
+@pytest.mark.needs_triqs
+def test_archives_cross_between_the_back_ends(tmp_path):
+    S, path = pair(), str(tmp_path / "both.h5")
+    S.solve(H_INT, H_LOC0, **QUICK)
+    with HDFArchive(path, "w") as archive:
+        archive["from TRIQS"] = S
+    code = """
+import sys, triqs_heom.h5
+from solver_cases import QUICK
+with triqs_heom.h5.HDFArchive(sys.argv[1]) as archive:
+    S = archive["from TRIQS"]
+    S.solve(2 * S.last_solve_parameters["h_int"], S.h_loc0, **QUICK)
+    archive.update({"from embedded": S, "h_loc": S.h_loc, "G_l": S.G_l})
+"""
+    search = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    environment = {**os.environ, "TRIQS_HEOM_BACKEND": "embedded", "PYTHONPATH": search}
+    subprocess.run([sys.executable, "-c", code, path], env=environment, check=True, timeout=300)
+    S = pair()
+    S.solve(2 * H_INT, H_LOC0, **QUICK)
+    with HDFArchive(path, "r") as archive:
+        assert distance(archive["from embedded"].G_iw, S.G_iw) < 1e-6
+        assert distance(archive["G_l"], S.G_l) < 1e-6
+        assert_allclose(S.expectation(archive["h_loc"]), S.expectation(S.h_loc))
+
+
+if __name__ == "__main__":  # writes the sample of a new format to the file that is named
+    sample = pair(n_iw=40, n_tau=41, n_w=21)
+    sample.solve(H_INT, H_LOC0, **QUICK)
+    with HDFArchive(sys.argv[1], "w") as file:
+        file["S"], file["G_iw"], file["hop"] = sample, sample.G_iw, sample.expectation(HOP)
