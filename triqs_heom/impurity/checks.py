@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..atom import FockSpace
-from ..bath import fermi_poles
+from ..response.balance import fermi_sum
 from .part import Part
 from .scales import Scales
 
@@ -45,8 +45,8 @@ def on_matsubara_axis(
     }
     if equilibrium:
         beta, mu = equilibrium
-        xi, kappa = fermi_poles(int(20 + 3 * np.sqrt(beta * (span + abs(mu)))))
-        summed = np.tensordot(kappa, part.green(mu + 1j * xi / beta), 1) / beta
+        poles, weights = fermi_sum(beta, span + abs(mu))
+        summed = np.tensordot(weights, part.green(mu + poles), 1)
         density = np.array([[(y.T @ x).multiply(rho.T).sum() for y in c] for x in c])
         violations["detailed balance"] = float(abs(weight / 2 + summed + summed.conj().T - density).max())
     return violations

@@ -17,6 +17,7 @@ from .budget import Budget
 from .controls import Controls
 from .problem import Problem
 from .scales import Scales
+from .slow_modes import SlowModes
 
 _OVERHEAD = 4e6  # bytes, for what does not grow with the hierarchy
 
@@ -45,6 +46,8 @@ class Model:
         # Without interaction, G and the one-particle density matrix are exact at tier 2.
         quadratic = all(len(monomial) <= 2 for monomial in problem.interaction)
         self.is_free = quadratic and not problem.is_restricted
+        self.slow_modes: SlowModes | None = None
+        self.relaxes_quickly = False
         indices = np.unique(np.round(1.5 ** np.arange(-2, 14)))
         self.matsubara = 1j * np.pi / problem.beta * (2 * indices + 1)
 
@@ -60,7 +63,7 @@ class Model:
         return np.unique([*np.linspace(low, high, 300), *near, *inside[:: 1 + len(inside) // 600]])
 
     @cached_property
-    def _equivalent(self) -> list[tuple[int, tuple[int, ...]]]:
+    def equivalent_modes(self) -> list[tuple[int, tuple[int, ...]]]:
         z = self.scales.centre + 1j * np.pi * self.scales.temperature * 3.0 ** np.arange(6)
         z = np.append(z, z[:, None] + np.array(self.scales.window) / 2)
         marks = np.zeros((2 * len(z), *self.problem.levels.shape), complex)
@@ -81,30 +84,36 @@ class Model:
         if self.controls.spectra:
             block = np.unique(self.charges.of_mode, axis=0, return_counts=True)[1].max()
             needed = max(needed, size.memory(lanczos.VECTORS + 2 * block + 3.5, 2) + size.memory(0, 0))
+        if self.slow_modes is not None:
+            needed += size.memory(2 * len(self.slow_modes.held), 0 if self.controls.spectra else 2)
         needed = 1.1 * needed + liouville_memory(self.problem) + _OVERHEAD
         return needed if size.is_addressable else max(needed, 2 * self.budget.memory), size.unknowns
 
     def state(self, hierarchy: Hierarchy, may_give_up: bool) -> State:
-        """The stationary state, solved the more tightly the more slowly the weakest bath relaxes it."""
-        rates = np.zeros(self.problem.n_modes)
-        for bath in self.baths.modes:
-            delta = sum(bath.propagators(np.array([self.scales.centre + 1j * self.scales.width])))
-            rates[list(bath.orbitals)] += abs(np.diagonal(delta[0])) / self.scales.width
-        slowest = min(1.0, 10 * rates[rates > 0].min())
-        tolerance = 1e-11 if self.controls.all_fixed else 2e-5 * self.controls.accuracy
+        """The stationary state; where slow modes are not held, a small residual matters more."""
+        space, accuracy = Space(hierarchy), self.controls.accuracy
         interrupt = self.budget.check_time if may_give_up else lambda: None
-        return stationary.stationary_state(
-            Space(hierarchy),
-            self.hamiltonian,
-            self.scales.broadening,
-            max(tolerance * slowest, 1e-13),
-            interrupt,
+        if self.slow_modes is not None:
+            return self.slow_modes.state(self, space, 1e-3 * accuracy, interrupt)
+        tolerance = (
+            1e-3 * accuracy
+            if self.relaxes_quickly
+            else min(1e-7 * accuracy, 1e-11 if self.controls.all_fixed else 1)
         )
+        return stationary.stationary_state(
+            space, self.hamiltonian, self.scales.broadening, max(tolerance, 1e-13), interrupt
+        )
+
+    def find_slow_modes(self, hierarchy: Hierarchy) -> None:
+        """Decide, on a small hierarchy, which populations `state` fixes by detailed balance."""
+        found = SlowModes.find(self, hierarchy)
+        self.relaxes_quickly = found is not None and not found.transitions
+        self.slow_modes = found if found and found.transitions else None
 
     def green(self, state: State, points: Array, tolerance: float) -> KrylovGreen:
         """G of the state, converged at `points`; equivalent modes are solved once, and the others shared out."""
         interaction = self.fock.matrix(self.problem.interaction)
-        firsts, permutations = zip(*self._equivalent, strict=True)
+        firsts, permutations = zip(*self.equivalent_modes, strict=True)
         distinct, row_of_mode = np.unique(firsts, return_inverse=True)
         rows = self.controls.team.map(
             lambda mode: green_row(

@@ -113,6 +113,8 @@ class Refinement:
         needed, unknowns = self.model.memory(hierarchy)
         if last is None:
             self.budget.require(needed, "The smallest hierarchy", "Use fewer orbitals or a looser accuracy.")
+            if not self.controls.plain_cut:
+                self.model.find_slow_modes(hierarchy)
         elif needed > self.budget.memory:
             return f"The next hierarchy needs {in_words(needed)}, but only {self.budget.memory_in_words}."
         elif unknowns > _USUAL_EFFORT and not self.budget.is_given:

@@ -1,6 +1,6 @@
 """The stationary state of a hierarchy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,61 @@ class State:
         return currents
 
 
+def held_states(
+    space: Space,
+    hamiltonian: sparse.csr_array,
+    held: Sequence[Array],
+    broadening: float,
+    tolerance: float,
+    interrupt: Callable[[], None] = lambda: None,
+) -> list[State]:
+    """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
+
+    If `held` is the identity alone, this is the stationary state, as the trace is conserved. Otherwise the
+    solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
+    that the baths give to the impurity's levels. `interrupt` is called at every step, and may raise.
+
+    The preconditioner is the diagonal of 𝓛, damped by that width and by the hopping within the baths;
+    without the damping, the near-zeros of the diagonal cost several times as many steps.
+    """
+    generator = Generator(space, hamiltonian)
+    energies = space.hierarchy.energies
+    hopping = np.linalg.norm(energies - np.diag(np.diag(energies)), axis=1)
+    shift = 2.5 * broadening + 0.5 * np.median(hopping)
+    preconditioner = generator.diagonal()
+    preconditioner -= 1j * shift
+    np.divide(shift, preconditioner, out=preconditioner)
+    top, elements = space.locate()
+    basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
+    pumps, meters = -1j * broadening * basis, basis.conj()
+    scratch = np.empty(space.size, complex)
+
+    def apply(x: Array, out: Array) -> None:
+        interrupt()
+        np.multiply(preconditioner, x, out=scratch)
+        generator(scratch, out)
+        out[top] += (meters @ scratch[top]) @ pumps
+
+    def solved(pump: Array) -> State:
+        x, r = np.zeros(space.size, complex), np.zeros(space.size, complex)
+        r[top] = pump
+        taken, residual = 0, np.inf
+        while taken < _MOST_PRODUCTS:
+            taken += 1 + idr.solve(
+                apply, x, r, _SHADOWS, 0.8 * tolerance * broadening, _MOST_PRODUCTS - taken
+            )
+            apply(x, r)
+            r[top] -= pump
+            r *= -1
+            before, residual = residual, float(np.linalg.norm(r)) / broadening
+            if not tolerance < residual < before / 2:
+                break
+        x *= preconditioner
+        return State(space, x, 0.0 if residual <= max(tolerance, 1e-11) else residual / tolerance)
+
+    return [solved(pump) for pump in pumps]
+
+
 def stationary_state(
     space: Space,
     hamiltonian: sparse.csr_array,
@@ -47,40 +102,10 @@ def stationary_state(
     tolerance: float,
     interrupt: Callable[[], None] = lambda: None,
 ) -> State:
-    """Solve 𝓛ρ = 0 with Tr ρ = 1. `interrupt` is called at every step, and may raise.
-
-    `broadening` is the width that the baths give to the impurity's levels. The preconditioner is the
-    diagonal of 𝓛, damped by that width and by the hopping within the baths; without the damping, the
-    near-zeros of the diagonal cost several times as many steps.
-    """
-    generator = Generator(space, hamiltonian)
-    energies = space.hierarchy.energies
-    hopping = np.linalg.norm(energies - np.diag(np.diag(energies)), axis=1)
-    shift = 2.5 * broadening + 0.5 * np.median(hopping)
-    preconditioner = shift / (generator.diagonal() - 1j * shift)
-
-    # Adding identity · Tr ρ to 𝓛ρ moves the zero eigenvalue away, and leaves the others where they are.
-    top, elements = space.locate()
-    identity = (space.liouville.ket[elements] == space.liouville.bra[elements]).astype(complex)
-    anchor = -1j * shift * identity / space.liouville.fock.size
-    scratch = np.empty(space.size, complex)
-
-    def apply(x: Array, out: Array) -> None:
-        interrupt()
-        np.multiply(preconditioner, x, out=scratch)
-        generator(scratch, out)
-        out[top] += anchor * (identity @ scratch[top])
-
-    x, r = np.zeros(space.size, complex), np.zeros(space.size, complex)
-    r[top] = anchor
-    unit, taken, residual = float(np.linalg.norm(anchor)), 0, np.inf
-    while taken < _MOST_PRODUCTS:
-        taken += 1 + idr.solve(apply, x, r, _SHADOWS, tolerance * unit / 2, _MOST_PRODUCTS - taken)
-        apply(x, r)
-        r[top] -= anchor
-        r *= -1
-        before, residual = residual, float(np.linalg.norm(r)) / unit
-        if not tolerance < residual < before / 2:
-            break
-    x *= preconditioner
-    return State(space, x, 0.0 if residual <= max(tolerance, 1e-11) else residual / tolerance)
+    """Solve 𝓛ρ = 0 with Tr ρ = 1; see `held_states` for the arguments."""
+    size = space.liouville.fock.size
+    (state,) = held_states(
+        space, hamiltonian, [np.eye(size) / np.sqrt(size)], broadening, tolerance, interrupt
+    )
+    state.vector[:] /= np.trace(space.operator(state.vector))
+    return state

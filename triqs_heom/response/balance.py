@@ -1,0 +1,56 @@
+"""The Kubo–Martin–Schwinger condition, which a thermal state obeys for every operator."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from ..bath import fermi_poles
+from ..hierarchy import Generator, Space
+from .lanczos import Resolvent, resolvent
+from .stationary import State
+
+
+def fermi_sum(beta: float, span: float) -> tuple[Array, Array]:
+    """z and w such that f(ω) = 1/2 + Σ_k 2 w_k Re 1/(z_k − ω) for |ω| up to many times `span`."""
+    xi, kappa = fermi_poles(int(20 + 3 * np.sqrt(beta * span)))
+    return 1j * xi / beta, kappa / beta
+
+
+def balance_defects(
+    states: Sequence[State],
+    hamiltonian: sparse.csr_array,
+    lowering: Array,
+    fermi: tuple[Array, Array],
+    mu: float,
+    tolerance: float,
+) -> Array:
+    """∫ dω f(ω) S(ω) − ⟨X†X⟩ in each state, where S is the spectrum of ⟨{X(t), X†}⟩.
+
+    X is `lowering`, bosonic or fermionic and of definite charge, and `fermi` is from `fermi_sum`.
+    The defect is linear in the state, and zero for a thermal one.
+    """
+    home, liouville = states[0].space, states[0].space.liouville
+    after, before = np.unravel_index(abs(lowering).argmax(), lowering.shape)
+    removed = liouville.fock.occupations[before] - liouville.fock.occupations[after]
+    space = Space(home.hierarchy, liouville.charges.of(removed))
+    raising = sparse.csr_array(lowering.conj().T)
+    both_sides = liouville.left(raising) + liouville.right(raising)
+    superoperator = liouville.anticommutator(raising) if removed.sum() % 2 else both_sides
+    sources = [home.transform(superoperator, state.vector, space) for state in states]
+    z, weights = fermi
+
+    def summed(model: Resolvent) -> Array:
+        return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
+
+    model = resolvent(
+        Generator(space, hamiltonian),
+        Generator(space, hamiltonian, transposed=True),
+        space.embed(lowering.T),
+        [space.embed(raising.toarray()), *sources],
+        lambda new, old: float(abs(summed(new) - summed(old)).max()),
+        tolerance,
+    )
+    commutator = lowering @ raising - raising @ lowering
+    return summed(model) + [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]
