@@ -50,6 +50,8 @@ def test_outputs_before_and_after_a_solve():
     assert S.G_iw is G and distance(G, untouched.G_iw) < 1e-12
     assert S.Sigma_iw is not Sigma and distance(S.Sigma_iw, untouched.Sigma_iw_raw) < 1e-12
     assert (S.average_sign, S.solve_status, S.auto_corr_time) == (1, 0, 0)
+    with pytest.raises(AttributeError, match="h_loc0 is a result"):
+        S.h_loc0 = NUMBER
 
 
 def test_all_axes_come_from_one_solution(mixed):

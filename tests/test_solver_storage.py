@@ -81,7 +81,7 @@ def test_leads_and_a_three_body_term_without_spectra(round_trip):
 
 
 def test_the_stored_sample_of_format_1(data_directory):
-    """tests/data/solver_format_1.h5 holds a solve of `pair()` on short meshes, written through TRIQS 3.2.1."""
+    """The file holds a solve of `pair()` on short meshes, written through TRIQS 3.2.1."""
     with HDFArchive(str(data_directory / "solver_format_1.h5"), "r") as archive:
         S, G_iw, hop = archive["S"], archive["G_iw"], archive["hop"]
     assert distance(S.evaluate(G_iw.mesh), G_iw) < 1e-10

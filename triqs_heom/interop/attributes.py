@@ -50,6 +50,13 @@ class Output:
         solver._outputs[self.name] = value
 
 
+class Hamiltonian(Output):
+    """An output that could be mistaken for an input, and so cannot be set."""
+
+    def __set__(self, solver: Any, value: Any) -> None:
+        raise AttributeError(f"{self.name} is a result. Pass h_int and h_loc0 to solve instead.")
+
+
 class OutputOnMesh(Output):
     """A BlockGf on one of the solver's meshes. Those in frequency are zero before the first solve."""
 
@@ -100,15 +107,15 @@ class Attributes:
 
     report = Output(lambda r: r.solution.report)
     last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters))
-    h_loc0 = Output(lambda r: r.structure.operator(r.h_loc0))
-    h_loc = Output(lambda r: r.structure.operator(r.h_loc))
+    h_loc0 = Hamiltonian(lambda r: r.structure.operator(r.h_loc0))
+    h_loc = Hamiltonian(lambda r: r.structure.operator(r.h_loc))
     h_loc_diagonalization = Output(lambda r: r.eigenbasis[0])
     density_matrix = Output(lambda r: r.eigenbasis[1])
     orbital_occupations = Output(lambda r: r.structure.split(r.occupations))
     Sigma_moments = Output(lambda r: r.structure.split(r.self_energy_moments))
     Sigma_Hartree = Output(lambda r: r.structure.split(r.self_energy_moments[0]))
     G_moments = Output(lambda r: r.structure.split(r.green_moments))
-    Delta_infty = Output(_levels_by_block)
+    Delta_infty = Hamiltonian(_levels_by_block)
 
     # What is left of a Monte Carlo run's statistics when nothing is sampled
     average_sign = Output(lambda r: 1.0)
