@@ -3,7 +3,8 @@
 from .generator import Generator
 from .indices import Hierarchy
 from .modes import BathModes
+from .relaxation import Relaxation
 from .size import Size, predict_size
 from .space import Space
 
-__all__ = ["BathModes", "Generator", "Hierarchy", "Size", "Space", "predict_size"]
+__all__ = ["BathModes", "Generator", "Hierarchy", "Relaxation", "Size", "Space", "predict_size"]

@@ -4,10 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from .assembly import Rules, assemble
 from .indices import Hierarchy
-from .kernel import Amplitudes, Local, multiply
+from .kernel import Matrix, multiply
 from .space import Space
 from .threads import in_parallel
+
+_SIGNS = np.array([1, -1])
 
 
 class Generator:
@@ -15,52 +18,74 @@ class Generator:
 
     def __init__(self, space: Space, hamiltonian: sparse.csr_array, transposed: bool = False) -> None:
         self.space = space
-        h, liouville = space.hierarchy, space.liouville
-        commutator = liouville.commutator(hamiltonian.T if transposed else hamiltonian)
-        self._local_diagonal = commutator.diagonal()
-        self._local = Local(
-            liouville.start,
-            commutator.indptr.astype(np.int64),
-            liouville.index_in_sector[commutator.indices],
-            commutator.data.astype(complex),
-        )
-        step = _step_amplitudes(h)
-        if h.pairs is not None:
-            step[:, 0] += np.einsum("jk,jab->kab", h.pairs, step[:, 1])
-        energies = h.energies
-        if transposed:
-            step, energies = step[:, ::-1] * [1, -1], energies.T
-        hop = np.take_along_axis(energies, h.partners, 1).ravel()
-        if h.pairs is not None:
-            hop = np.append(hop, (h.energies @ h.pairs + h.pairs @ h.energies.T)[h.pairing >= 0])
-        signs = np.array([1, -1])
-        creates = (h.sigma[:, None] * signs > 0).repeat(2, 1)
-        slots = np.cumsum([0, *np.repeat([len(bath.orbitals) for bath in h.baths], 2)]).astype(np.uint32)
-        signed = np.einsum("jdos,a,b->jdaosb", step, signs, signs).reshape(4 * len(step), -1)
-        self._amplitudes = Amplitudes(
-            np.pad(signed, ((0, 0), (1, 0))),
-            slots[(2 * h.bath[:, None] + creates).reshape(-1, 1) + [0, 1]],
-            np.outer(hop, signs).ravel(),
-            space.label_sums(np.diag(energies)),
-        )
-        steps, hops = space.step_links, space.hop_links(transposed)
-        self._arrays = (*space.layout, *steps, *hops, h.ladders, *self._local, *self._amplitudes)
-        self._work = (len(steps.source) + len(hops.source)) * space.size / space.n_operators + space.size
+        rules, table = _rules(space.hierarchy, hamiltonian, transposed)
+        first, run_start, sectors, dimensions = space.layout
+        layout = first, run_start, space.liouville.start[sectors], dimensions
+        start, middle = np.zeros(space.size + 1, np.uint32), np.empty(space.size, np.uint32)
+        diagonal = np.empty(space.size, complex)
+
+        def assembled(entries: int, filling: bool) -> Matrix:
+            code = np.empty(entries, np.uint16 if len(table) <= 2**16 else np.uint32)
+            matrix = start, middle, np.empty(entries, np.uint32), code, table, diagonal
+            arguments = layout, space.ranks, space.offsets, rules, matrix, filling
+            in_parallel(assemble, 0, space.n_operators, 100 * space.size, *arguments)
+            return matrix
+
+        assembled(0, filling=False)
+        self.entries = int(start.sum(dtype=np.int64))
+        if self.entries >= 2**32:
+            raise MemoryError(f"The hierarchy has {self.entries:.1e} couplings, too many for one process.")
+        np.cumsum(start, out=start)
+        self.matrix = assembled(self.entries, filling=True)
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """𝓛x."""
         out = np.empty_like(x) if out is None else out
-        in_parallel(multiply, 0, self.space.n_operators, self._work, self._arrays, x, out)
+        in_parallel(multiply, 0, self.space.size, self.entries, self.matrix, x, out)
         return out
 
     def diagonal(self) -> Array:
-        """The diagonal of 𝓛."""
-        space, first = self.space, self.space.layout.first
-        diagonal = np.empty(space.size, complex)
-        for run, (sector, rows) in enumerate(space.runs(diagonal)):
-            energy = self._amplitudes.energy[first[run] : first[run + 1], None]
-            np.add(energy, self._local_diagonal[space.liouville.elements(sector)], out=rows)
-        return diagonal
+        """The diagonal of 𝓛, as a new array."""
+        return self.matrix[-1].copy()
+
+
+def _rules(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: bool) -> tuple[Rules, Array]:
+    """The structure of the generator, and the table of its off-diagonal values."""
+    step, energies = _step_amplitudes(h), h.energies
+    if h.pairs is not None:
+        step[:, 0] += np.einsum("jk,jab->kab", h.pairs, step[:, 1])
+    if transposed:
+        step, energies, hamiltonian = step[:, ::-1] * _SIGNS, energies.T, hamiltonian.T
+    steps = np.einsum("jdos,a,b->jdaosb", step, _SIGNS, _SIGNS).reshape(4 * len(step), -1)
+    creates = (h.sigma[:, None] * _SIGNS > 0).repeat(2, 1)
+    slots = np.cumsum([0, *np.repeat([len(bath.orbitals) for bath in h.baths], 2)])
+
+    hops = np.take_along_axis(energies, h.partners, 1).ravel()
+    if h.pairs is not None:
+        hops = np.append(hops, (h.energies @ h.pairs + h.pairs @ h.energies.T)[h.pairing >= 0])
+
+    liouville, levels = h.liouville, hamiltonian.diagonal()
+    mixing = sparse.csr_array(hamiltonian - sparse.diags_array(levels))
+    mixing.eliminate_zeros()
+    local = liouville.commutator(mixing)
+    values, codes = np.unique(local.data, return_inverse=True)
+    rules = Rules(
+        costs=h.costs,
+        counts=h.counts,
+        energies=energies.diagonal().copy(),
+        partners=h.partners,
+        pairing=h.pairing,
+        transposed=transposed,
+        ladders=h.ladders,
+        slots=slots[(2 * h.bath[:, None] + creates).reshape(-1, 1) + [0, 1]],
+        channels=steps.shape[1],
+        first_hop=steps.size,
+        local_start=local.indptr.astype(np.int64),
+        local_column=liouville.index_in_sector[local.indices],
+        local_code=codes.astype(np.int64) + steps.size + 2 * len(hops),
+        local_diagonal=(levels[liouville.ket] - levels[liouville.bra]).astype(complex),
+    )
+    return rules, np.concatenate([steps.ravel(), np.outer(hops, _SIGNS).ravel(), values])
 
 
 def _step_amplitudes(hierarchy: Hierarchy) -> Array:

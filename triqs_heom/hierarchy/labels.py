@@ -34,7 +34,7 @@ def unrank(rank: int, costs: Array, counts: Array, label: Array) -> tuple[int, i
     return tier, left
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True)
 def rank_of(label: Array, tier: int, drop: int, add: int, costs: Array, counts: Array) -> int:
     """The rank of the label without the index `drop` and with the index `add`; −1 stands for none."""
     rank, left, first, at = 0, counts.shape[1] - 1, 0, 0
@@ -51,7 +51,7 @@ def rank_of(label: Array, tier: int, drop: int, add: int, costs: Array, counts: 
     return rank
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True)
 def sector_of(charge: Array, moduli: Array, reach: Array, radix: Array, sector_of_key: Array) -> int:
     """`LiouvilleSpace.sector` for compiled code."""
     key = 0
@@ -64,17 +64,20 @@ def sector_of(charge: Array, moduli: Array, reach: Array, radix: Array, sector_o
 
 
 @njit(cache=True, nogil=True)
-def sectors_by_rank(
+def groups_by_rank(
     costs: Array, counts: Array, index_charges: Array, root: Array, lookup: tuple[Array, Array, Array, Array]
 ) -> Array:
-    """The sector of every label, in order of rank, when the empty label has the charge `root`."""
+    """sector · (budget + 1) + the budget left, for every label in order of rank; negative if no sector.
+
+    The empty label has the charge `root`.
+    """
     moduli, reach, radix, sector_of_key = lookup
-    sectors = np.empty(counts[0, -1], np.int32)
+    groups = np.empty(counts[0, -1], np.int32)
     label = np.empty(len(costs) + 1, np.int64)
     charge = root.copy()
     tier, left, j = 0, counts.shape[1] - 1, 0
-    for rank in range(len(sectors)):
-        sectors[rank] = sector_of(charge, moduli, reach, radix, sector_of_key)
+    for rank in range(len(groups)):
+        groups[rank] = sector_of(charge, moduli, reach, radix, sector_of_key) * counts.shape[1] + left
         while tier > 0 and (j == len(costs) or costs[j] > left):
             tier -= 1
             j = label[tier]
@@ -87,18 +90,32 @@ def sectors_by_rank(
             for c in range(len(charge)):
                 charge[c] += index_charges[j, c]
             tier, left, j = tier + 1, left - costs[j], j + 1
-    return sectors
+    return groups
 
 
 @njit(cache=True, nogil=True)
-def group_by_sector(sectors: Array, first: Array, start: Array, dimensions: Array) -> tuple[Array, Array]:
-    """The rank of each stored operator, and for each rank its offset in a vector (−1: not stored)."""
-    ranks = np.empty(np.count_nonzero(sectors >= 0), np.int32)
-    offsets = np.full(len(sectors), -1, np.int32)
-    seen = np.zeros(len(first), np.int64)
-    for rank, sector in enumerate(sectors):
-        if sector >= 0:
-            ranks[first[sector] + seen[sector]] = rank
-            offsets[rank] = start[sector] + seen[sector] * dimensions[sector]
-            seen[sector] += 1
-    return ranks, offsets
+def sort_into_groups(groups: Array, first: Array, start: Array, dimensions: Array) -> Array:
+    """The rank of each stored operator. `groups` becomes the offset of each label in a vector, or −1."""
+    ranks = np.empty(first[-1], np.int32)
+    seen = np.zeros(len(dimensions), np.int64)
+    for rank in range(len(groups)):
+        group, groups[rank] = groups[rank], -1
+        if group >= 0:
+            ranks[first[group] + seen[group]] = rank
+            groups[rank] = start[group] + seen[group] * dimensions[group]
+            seen[group] += 1
+    return ranks
+
+
+@njit(cache=True, nogil=True)
+def sum_over_labels(
+    lo: int, hi: int, ranks: Array, costs: Array, counts: Array, x: Array, out: Array
+) -> None:
+    """out[i] = the sum of x over the indices in the label of operator i."""
+    label = np.empty(len(costs) + 1, np.int64)
+    for operator in range(lo, hi):
+        tier, _ = unrank(ranks[operator], costs, counts, label)
+        total = 0j
+        for r in range(tier):
+            total += x[label[r]]
+        out[operator] = total

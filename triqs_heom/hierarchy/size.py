@@ -17,22 +17,24 @@ class Size:
     labels: float
     operators: float  # the labels that the charges allow
     unknowns: float
-    steps: float
-    hops: float
+    entries: float  # of the generator
 
     def memory(self, vectors: float, generators: int) -> float:
         """Bytes for that many vectors and generators on the space."""
-        space = 8 * self.labels + 12 * self.operators + 6 * self.steps
-        return space + generators * (24 * self.operators + 6 * self.hops) + 16 * vectors * self.unknowns
+        space = 4 * self.labels + 4 * self.operators
+        return space + generators * (24 * self.unknowns + 6 * self.entries) + 16 * vectors * self.unknowns
 
     @property
     def is_addressable(self) -> bool:
         """Whether 32-bit offsets are enough."""
-        return max(self.labels, self.unknowns) < 0.9 * 2**31
+        return max(self.labels, self.unknowns, self.entries / 2) < 0.9 * 2**31
 
 
-def predict_size(hierarchy: Hierarchy) -> Size:
-    """Count the labels exactly, and average the rest over a uniform sample of them."""
+def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
+    """Count the labels exactly, and average the rest over a uniform sample of them.
+
+    `local_entries` is the number of off-diagonal entries in a row of the commutator with the Hamiltonian.
+    """
     h, space = hierarchy, hierarchy.liouville
     counts = count_table(h.costs, h.budget, float)
     left, held = np.full(_SAMPLES, h.budget), np.zeros((_SAMPLES, len(h.costs)), bool)
@@ -42,9 +44,12 @@ def predict_size(hierarchy: Hierarchy) -> Size:
         left -= cost * held[:, j]
     sectors = space.sectors(held @ h.index_charges)
     stored = sectors >= 0
-    # A hop goes to a partner that is no dearer, or is the reverse of such a hop.
+    # Half of all steps and hops lead to a cheaper label, and the others are their reverses.
     cheaper = ((h.partners >= 0) & (h.partners < np.arange(len(h.costs))[:, None])).sum(1)
-    hops = held @ (2 * cheaper + 0.3 * (h.pairs is not None))
-    means = stored, stored * space.dimensions[sectors], stored * 2 * held.sum(1), stored * hops
+    orbitals = np.array([len(bath.orbitals) for bath in h.baths])[h.bath]
+    occupied_partners = (held @ (h.energies != 0).astype(float) - 1) * held
+    entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * (h.pairs is not None)) - occupied_partners.sum(1)
+    unknowns = stored * space.dimensions[sectors]
+    means = stored, unknowns, unknowns * (1.1 * entries + local_entries)
     labels = counts[0, -1]
     return Size(labels, *(labels * max(np.mean(x), 1 / _SAMPLES) for x in means))

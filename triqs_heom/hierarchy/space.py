@@ -1,8 +1,7 @@
 """The vector space of the auxiliary operators, with only the entries that the charges allow."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,15 +9,22 @@ from scipy import sparse
 from ..arrays import Array
 from . import labels
 from .indices import Hierarchy
-from .kernel import Layout
-from .links import Links, find_hops, find_steps, sum_over_labels
 from .threads import in_parallel
+
+
+class Layout(NamedTuple):
+    """Where the operators lie in a vector: in runs, one for each sector of the Liouville space."""
+
+    first: Array  # the first operator of each run, and the number of operators
+    start: Array  # the offset of each run, and the length of a vector
+    sector: Array
+    dimension: Array
 
 
 class Space:
     """The auxiliary operators of a hierarchy whose top operator has the charge `root`.
 
-    A vector holds the bosonic operators first and the fermionic ones after them.
+    A vector holds them sector by sector, and within a sector in descending order of cost.
     """
 
     def __init__(self, hierarchy: Hierarchy, root: Array | None = None) -> None:
@@ -26,56 +32,33 @@ class Space:
         space = self.liouville
         self.root = np.zeros(len(space.reach), np.int64) if root is None else root.astype(np.int64)
         lookup = space.charges.moduli, space.reach, space.radix, space.sector_of_key
-        sectors = labels.sectors_by_rank(
+        groups = labels.groups_by_rank(
             hierarchy.costs, hierarchy.counts, hierarchy.index_charges, self.root, lookup
         )
-        number = np.bincount(sectors[sectors >= 0], minlength=len(space.dimensions))
-        used = np.flatnonzero(number)
-        fermionic = space.parity[space.start[used]] < 0
-        used = used[np.argsort(fermionic, kind="stable")]
-        self.bosonic_runs = int(np.count_nonzero(~fermionic))
-        first = np.cumsum([0, *number[used]])
-        start = np.cumsum([0, *(number * space.dimensions)[used]])
-        self.layout = Layout(first, start, used, space.dimensions[used])
+        width = hierarchy.budget + 1
+        dimensions = space.dimensions.repeat(width)
+        number = np.bincount(groups[groups >= 0], minlength=len(dimensions))
+        first, start = np.append(0, np.cumsum(number)), np.append(0, np.cumsum(number * dimensions))
+        used = np.flatnonzero(number.reshape(-1, width).any(1))
+        edges = np.append(used * width, -1)
+        self.layout = Layout(first[edges], start[edges], used, space.dimensions[used])
         self.n_operators, self.size = int(first[-1]), int(start[-1])
-        self._run = np.full(len(number), -1)
-        self._run[used] = np.arange(len(used))
-        self.ranks, self.offsets = labels.group_by_sector(
-            sectors, first[self._run], start[self._run], space.dimensions
-        )
-
-    @cached_property
-    def step_links(self) -> Links:
-        """The links between neighbouring tiers, which serve the generator and its transpose alike."""
-        return self._links(find_steps, 4 * len(self.hierarchy.costs))
-
-    def release_links(self) -> None:
-        """Free the links; they are found again if they are needed."""
-        self.__dict__.pop("step_links", None)
-
-    def hop_links(self, transposed: bool) -> Links:
-        """The links that leave the impurity alone."""
-        h = self.hierarchy
-        if not h.partners.size and h.pairs is None:
-            return Links.sized(np.zeros(self.n_operators + 1, np.int64), 0)
-        n_codes = 2 * (h.partners.size + h.pairing.max(initial=0) + 1)
-        return self._links(find_hops, n_codes, h.partners, h.pairing, transposed)
-
-    def _links(self, find: Callable[..., None], n_codes: int, *details: Any) -> Links:
-        h, links = self.hierarchy, Links.sized(np.zeros(self.n_operators + 1, np.int64), n_codes)
-        arguments = 0, self.n_operators, 100 * self.n_operators, self.ranks, self.offsets, h.costs, h.counts
-        in_parallel(find, *arguments, links, *details)
-        links = Links.sized(links.start, n_codes)
-        if len(links.source):
-            in_parallel(find, *arguments, links, *details)
-        return links
+        self.ranks, self.offsets = labels.sort_into_groups(groups, first, start, dimensions), groups
+        filled = np.flatnonzero(number)
+        filled = filled[np.argsort(filled % width, kind="stable")]
+        # The ranges of rows with one sector and one cost, the dearest first, and those costs.
+        self.segments = start[filled[:, None] + [0, 1]], hierarchy.budget - filled % width
 
     def label_sums(self, values: Array) -> Array:
         """For each operator, the sum of `values` over the indices in its label."""
         h, sums = self.hierarchy, np.empty(self.n_operators, complex)
         arguments = self.ranks, h.costs, h.counts, np.ascontiguousarray(values, complex), sums
-        in_parallel(sum_over_labels, 0, self.n_operators, 30 * self.n_operators, *arguments)
+        in_parallel(labels.sum_over_labels, 0, self.n_operators, 30 * self.n_operators, *arguments)
         return sums
+
+    def spread(self, values: Array) -> Array:
+        """The vector that repeats one value for each operator over its entries."""
+        return values.repeat(self.layout.dimension.repeat(np.diff(self.layout.first)))
 
     def runs(self, vector: Array) -> Iterator[tuple[int, Array]]:
         """Each sector with a view of its operators in the vector, one to a row."""

@@ -79,7 +79,7 @@ class Model:
 
     def memory(self, hierarchy: Hierarchy) -> tuple[float, float]:
         """The predicted bytes and unknowns of a solve with this hierarchy."""
-        size = predict_size(hierarchy)
+        size = predict_size(hierarchy, 2 * self.hamiltonian.nnz / self.fock.size)
         needed = size.memory(stationary.VECTORS + 1.5, 1)
         if self.controls.spectra:
             block = np.unique(self.charges.of_mode, axis=0, return_counts=True)[1].max()

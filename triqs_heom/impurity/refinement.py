@@ -133,7 +133,6 @@ class Refinement:
             state = model.state(hierarchy, may_give_up=bool(self.levels))
         except OutOfTime:
             return False
-        state.space.release_links()
         fock, rho = model.fock, state.density_matrix
         observed = [
             _OCCUPATION_WEIGHT * np.einsum("s,si,sj->ij", rho.diagonal(), fock.occupations, fock.occupations)

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..hierarchy import Generator, Space
+from ..hierarchy import Generator, Relaxation, Space
 from . import idr
 
-_MOST_PRODUCTS = 6000
+_PATIENCE = 200  # products after which a solve that has not gained a digit starts again
+_CAUTION = 2.0  # with this much more damping
+_MOST_PRODUCTS = 3000
 _SHADOWS = 3
 VECTORS = idr.vectors_needed(_SHADOWS) + 2
 
@@ -53,46 +55,69 @@ def held_states(
     If `held` is the identity alone, this is the stationary state, as the trace is conserved. Otherwise the
     solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
     that the baths give to the impurity's levels. `interrupt` is called at every step, and may raise.
-
-    The preconditioner is the diagonal of 𝓛, damped by that width and by the hopping within the baths;
-    without the damping, the near-zeros of the diagonal cost several times as many steps.
     """
     generator = Generator(space, hamiltonian)
-    energies = space.hierarchy.energies
-    hopping = np.linalg.norm(energies - np.diag(np.diag(energies)), axis=1)
-    shift = 2.5 * broadening + 0.5 * np.median(hopping)
-    preconditioner = generator.diagonal()
-    preconditioner -= 1j * shift
-    np.divide(shift, preconditioner, out=preconditioner)
-    top, elements = space.locate()
+    _, elements = space.locate()
     basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
-    pumps, meters = -1j * broadening * basis, basis.conj()
-    scratch = np.empty(space.size, complex)
+    pumps = -1j * broadening * basis
+    caution, relaxation = 1.0, None
+    states = []
+    while len(states) < len(held):
+        relaxation = relaxation or Relaxation(
+            generator, _damping(space, broadening, caution), pumps.T @ basis.conj()
+        )
+        last_try = caution >= _CAUTION**2
+        steps = _MOST_PRODUCTS if last_try else _PATIENCE
+        x, residual = _solve(relaxation, pumps[len(states)], space.size, tolerance, steps, interrupt)
+        solved = residual <= max(tolerance, 1e-11)
+        if solved or last_try:
+            states.append(State(space, x, 0.0 if solved else residual / tolerance))
+        else:
+            caution, relaxation = _CAUTION * caution, None
+        del x
+    return states
+
+
+def _damping(space: Space, broadening: float, caution: float) -> Array:
+    """A width for each entry that keeps the sweeps stable: from the baths, and from the hops within them.
+
+    The factors were tuned on metals, insulators and wide bands with one and two orbitals.
+    """
+    energies = space.hierarchy.energies
+    hopping = np.linalg.norm(energies - np.diag(energies.diagonal()), axis=1)
+    excess = np.maximum(hopping - 1.5 * abs(energies.diagonal()), 0)
+    of_levels = 0.9 * broadening * space.liouville.fock.n_modes**0.7
+    return space.spread(caution * (of_levels + 1.2 * np.sqrt(space.label_sums(excess**2))))
+
+
+def _solve(
+    relaxation: Relaxation,
+    pump: Array,
+    size: int,
+    tolerance: float,
+    steps: int,
+    interrupt: Callable[[], None],
+) -> tuple[Array, float]:
+    """The solution and its relative residual. It gives up after `steps` products that gain little."""
 
     def apply(x: Array, out: Array) -> None:
         interrupt()
-        np.multiply(preconditioner, x, out=scratch)
-        generator(scratch, out)
-        out[top] += (meters @ scratch[top]) @ pumps
+        relaxation(x, out)
 
-    def solved(pump: Array) -> State:
-        x, r = np.zeros(space.size, complex), np.zeros(space.size, complex)
-        r[top] = pump
-        taken, residual = 0, np.inf
-        while taken < _MOST_PRODUCTS:
-            taken += 1 + idr.solve(
-                apply, x, r, _SHADOWS, 0.8 * tolerance * broadening, _MOST_PRODUCTS - taken
-            )
-            apply(x, r)
-            r[top] -= pump
-            r *= -1
-            before, residual = residual, float(np.linalg.norm(r)) / broadening
-            if not tolerance < residual < before / 2:
-                break
-        x *= preconditioner
-        return State(space, x, 0.0 if residual <= max(tolerance, 1e-11) else residual / tolerance)
-
-    return [solved(pump) for pump in pumps]
+    x, r = np.zeros(size, complex), np.empty(size, complex)
+    relaxation.right_hand_side(pump, r)
+    top = np.flatnonzero(r)
+    wanted, unit, residual = r[top], float(np.linalg.norm(r)), 1.0
+    while True:
+        idr.solve(apply, x, r, _SHADOWS, 0.9 * tolerance * unit, steps)
+        apply(x, r)
+        r *= -1
+        r[top] += wanted
+        before, residual = residual, float(np.linalg.norm(r)) / unit
+        if not tolerance < residual < before / 10:
+            break
+    relaxation.to_solution(x)
+    return x, residual
 
 
 def stationary_state(

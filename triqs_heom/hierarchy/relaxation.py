@@ -1,0 +1,65 @@
+"""Symmetric Gauss–Seidel preconditioning of the generator, at the price of one product."""
+
+from collections.abc import Callable
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .generator import Generator
+from .kernel import sweep_back, sweep_forth
+from .threads import in_parallel, is_worth_sharing
+
+
+class Relaxation:
+    """(D̃ + L)⁻¹ (𝓛 + E) (D̃ + U)⁻¹ D̃, by Eisenstat's trick.
+
+    𝓛 = L + D + U with the dearest labels first, so that a sweep eliminates the hierarchy from its depths
+    upward, like a continued fraction. D̃ = D − i·damping stands in for the width that this elimination
+    gives. E is a matrix on the top operator.
+    """
+
+    def __init__(self, generator: Generator, damping: Array, top_matrix: Array) -> None:
+        """`damping` is a complex vector of the space, and is overwritten."""
+        space = generator.space
+        self._matrix, self._top, self._top_matrix = generator.matrix, space.locate()[0], top_matrix
+        damping *= -1j
+        damping += generator.matrix[-1]
+        self._inverse = np.reciprocal(damping, out=damping)
+        self._t = np.empty(space.size, complex)
+        # Segments of one cost are independent. Those of cheap stages are run in one call.
+        self._segments, costs = space.segments
+        rows = np.cumsum([0, *(self._segments[:, 1] - self._segments[:, 0])])
+        edges = [0, *(np.flatnonzero(np.diff(costs)) + 1), len(costs)]
+        stages = [
+            (a, b, (rows[b] - rows[a]) * generator.entries / space.size / 2) for a, b in pairwise(edges)
+        ]
+        self._stages: list[tuple[int, int, float]] = []
+        for shared, group in groupby(stages, lambda stage: is_worth_sharing(stage[2])):
+            members = list(group)
+            self._stages += members if shared else [(members[0][0], members[-1][1], 0.0)]
+
+    def _sweep(self, kernel: Callable[..., None], direction: int, *vectors: Any) -> None:
+        for lo, hi, work in self._stages[::direction]:
+            in_parallel(kernel, lo, hi, work, self._segments, self._matrix, self._inverse, *vectors)
+
+    def __call__(self, x: Array, out: Array) -> None:
+        t, top = self._t, self._top
+        self._sweep(sweep_back, -1, x, t)
+        saved = x[top].copy()
+        x[top] += self._inverse[top] * (self._top_matrix @ t[top])
+        self._sweep(sweep_forth, 1, x, t, out)
+        x[top] = saved
+        out += t
+
+    def right_hand_side(self, on_top: Array, out: Array) -> None:
+        """(D̃ + L)⁻¹ b for a vector b that has only a top operator; its segment is the last."""
+        out[:] = self._t[:] = 0
+        out[self._top] = self._inverse[self._top] * on_top
+        last = len(self._segments)
+        sweep_forth(last - 1, last, self._segments, self._matrix, self._inverse, out, self._t, out)
+
+    def to_solution(self, x: Array) -> None:
+        """Turn a solution of the preconditioned equations into one of the original ones, in place."""
+        self._sweep(sweep_back, -1, x, x)
