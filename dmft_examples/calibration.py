@@ -1,0 +1,184 @@
+"""How honest is `report.error_estimate`? Seeded random impurities against independent references.
+
+    python calibration.py FOLDER             # all problems; what FOLDER already holds is not computed again
+    python calibration.py FOLDER --again     # solve again, and keep the references
+    python calibration.py FOLDER 7 12 --again --verbosity 2
+
+The reference is exact diagonalization with as many fitted bath sites as it takes, up to seven sites in all.
+Where that is too coarse, CT-HYB (density-density) and a deeper hierarchy are tried, and the reference with the
+smallest error of its own is kept. The exit status is 1 if a target is missed.
+"""
+
+import argparse
+import pickle
+import time
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from random_impurities import N_FREQUENCIES, SPINS, draw, green, repulsions
+
+from triqs_heom.operators import n
+from triqs_heom.peers import DensityImpurity, available_peers, solve_cthyb
+from triqs_heom.peers.diagonalization import with_fitted_bath
+
+N_PROBLEMS = 120
+SHARP, USABLE = 5e-5, 1.5e-3  # errors of a reference: no need to go on, and no need for another method
+
+
+@dataclass
+class Result:
+    method: str
+    G_iw: np.ndarray
+    error: float  # by the method's own estimate, relative to the largest |G|
+    double_occupancy: np.ndarray
+    converged: bool = True
+    remark: str = ""
+    seconds: float = 0.0
+
+
+def distance(G_iw, reference):
+    return float(abs(G_iw - reference).max() / abs(reference).max())
+
+
+def by_diagonalization(impurity):
+    """The error is the larger of the fit's own effect and the last change, scaled as the fit improved."""
+    last = None
+    for sites in range(3, 7) if impurity.orbitals == 1 else (1, 2):
+        new = with_fitted_bath(
+            impurity.beta, impurity.levels, impurity.delta, impurity.interaction, sites, impurity.iw
+        )
+        if last is not None:
+            error = max(new.misfit, distance(last.G_iw, new.G_iw) * min(1, new.misfit / last.misfit))
+            if error < SHARP:
+                break
+        last = new
+    return Result("diagonalization", new.G_iw, error, new.double_occupancy)
+
+
+def by_monte_carlo(impurity):
+    """The error is twice the largest standard error."""
+    iw = 1j * np.pi / impurity.beta * (2 * np.arange(1024) + 1)
+    levels = np.einsum("saa->as", impurity.levels).ravel()
+    delta = impurity.delta(iw).transpose(1, 0, 2).reshape(len(levels), -1)
+    result = solve_cthyb(DensityImpurity(impurity.beta, levels, repulsions(impurity), delta), seconds=25)
+    diagonal = result.G_iw.mean[:, :N_FREQUENCIES].reshape(impurity.orbitals, 2, -1).transpose(1, 2, 0)
+    error = 2 * abs(result.G_iw.error).max() / abs(diagonal).max()
+    G_iw = diagonal[..., None] * np.eye(impurity.orbitals)
+    return Result("CT-HYB", G_iw, float(error), result.double_occupancy.mean)
+
+
+def by_hierarchy(impurity, **options):
+    start = time.process_time()
+    S = impurity.solve(**options)
+    double = np.array([S.expectation(n(SPINS[0], a) * n(SPINS[1], a)) for a in range(impurity.orbitals)])
+    report = S.report
+    remark = f"tier {report.tier}, {report.n_poles} poles, {report.unknowns} unknowns. {report.message}"
+    seconds = time.process_time() - start
+    return Result("hierarchy", green(S), report.error_estimate, double, report.converged, remark, seconds)
+
+
+def find_reference(impurity):
+    found = [by_diagonalization(impurity)]
+    if found[0].error > USABLE and not impurity.kanamori and available_peers():
+        found.append(by_monte_carlo(impurity))
+    if min(result.error for result in found) > 2 * USABLE:
+        found.append(by_hierarchy(impurity, accuracy=3e-4, max_time=40))
+    return min(found, key=lambda result: result.error)
+
+
+def cached(path, label, compute, again=False):
+    """The result in `path`, if it was stored under the same label."""
+    if path.exists() and not again:
+        stored_label, fields = pickle.loads(path.read_bytes())
+        if stored_label == label:
+            return Result(**fields)
+    result = compute()
+    path.write_bytes(pickle.dumps((label, vars(result))))
+    return result
+
+
+@dataclass
+class Case:
+    index: int
+    result: Result
+    reference: Result
+
+    @property
+    def error(self):
+        return distance(self.result.G_iw, self.reference.G_iw)
+
+    @property
+    def ratio(self):
+        """The whole distance to the reference counts against the solver."""
+        return self.error / max(self.result.error, 1e-12)
+
+    def __str__(self):
+        result, reference = self.result, self.reference
+        return (
+            f"{self.index:3d} {'ok  ' if result.converged else 'WARN'} error {self.error:.1e} estimate "
+            f"{result.error:.1e} reference {reference.error:.0e} ({reference.method[:6]}) "
+            f"{result.seconds:4.1f} s  {draw(self.index)}"
+        )
+
+
+def summarize(cases, accuracy):
+    """Print the figures, and return whether both targets are met."""
+    converged = [case for case in cases if case.result.converged]
+    within = sum(case.ratio <= 2 for case in cases)
+    worst = max((case.error for case in converged), default=0.0)
+    blunt = [case.index for case in cases if case.reference.error > case.result.error]
+    print(
+        f"\n{len(cases)} problems, {sum(draw(case.index).orbitals == 2 for case in cases)} with two orbitals"
+    )
+    print("references:", dict(Counter(case.reference.method for case in cases)))
+    print("references less certain than the solver claims to be:", blunt)
+    print(f"error within twice the estimate: {within} = {within / len(cases):.1%} (target 95%)")
+    print(f"largest error of the {len(converged)} converged: {worst / accuracy:.2f} x accuracy (target 3)")
+    double = [abs(case.result.double_occupancy - case.reference.double_occupancy).max() for case in converged]
+    print(f"largest error of their double occupancy: {max(double, default=0):.1e}")
+    print("warned:", [case.index for case in cases if not case.result.converged])
+    edges = [0, 0.03, 0.1, 0.3, 1, 2, np.inf]
+    counts = np.histogram([case.ratio for case in cases], edges)[0]
+    print(
+        "error/estimate:", ", ".join(f"{k} up to {edge}" for edge, k in zip(edges[1:], counts, strict=True))
+    )
+    seconds = [case.result.seconds for case in cases]
+    print(f"core-seconds: median {np.median(seconds):.1f}, in all {sum(seconds):.0f}\nworst error/estimate:")
+    for case in sorted(cases, key=lambda case: -case.ratio)[:6]:
+        print(f"{case.ratio:5.2f} {case}\n{'':10}{case.result.remark}")
+    return within >= 0.95 * len(cases) and worst <= 3 * accuracy
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, help="holds the references and results; trusted like a script")
+    parser.add_argument("indices", type=int, nargs="*", default=range(N_PROBLEMS))
+    parser.add_argument("--again", action="store_true", help="solve again, but keep the references")
+    parser.add_argument("--orbitals", type=int, choices=(1, 2), help="only the problems with this many")
+    parser.add_argument("--accuracy", type=float, default=5e-3)
+    parser.add_argument("--verbosity", type=int, default=0)
+    given = parser.parse_args()
+    given.folder.mkdir(parents=True, exist_ok=True)
+    options = {"accuracy": given.accuracy, "verbosity": given.verbosity}
+
+    def run(index, impurity):
+        result = cached(
+            given.folder / f"result_{given.accuracy:g}_{index}.pickle",
+            repr(impurity),
+            lambda: by_hierarchy(impurity, **options),
+            given.again,
+        )
+        path = given.folder / f"reference_{index}.pickle"
+        case = Case(index, result, cached(path, str(impurity), lambda: find_reference(impurity)))
+        print(case, flush=True)
+        return case
+
+    draw(0).solve(accuracy=0.1)  # so that compiling counts against no problem's time
+    cases = [run(i, draw(i)) for i in given.indices if given.orbitals in (None, draw(i).orbitals)]
+    raise SystemExit(not summarize(cases, given.accuracy))
+
+
+if __name__ == "__main__":
+    main()

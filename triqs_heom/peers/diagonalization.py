@@ -1,0 +1,137 @@
+"""Exact diagonalization with a few bath sites fitted on the Matsubara axis.
+
+It is a yardstick for the hierarchy, with which it shares no code. Hamiltonians are real, and conserve the
+number of particles of each spin. Arrays over spins have spin up first.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
+from scipy.optimize import least_squares
+
+from ..arrays import Array
+
+# Takes c†(spin, orbital) and c(spin, orbital), which `*` multiplies, and gives the interaction.
+Interaction = Callable[[Callable[[int, int], Any], Callable[[int, int], Any]], Any]
+
+_NEGLIGIBLE = 1e-9  # Boltzmann weight
+
+
+@dataclass(frozen=True)
+class Diagonalized:
+    G_iw: Array  # [spin, frequency, orbital, orbital]
+    density: Array  # [spin, orbital]
+    double_occupancy: Array  # [orbital]
+    misfit: float = 0.0  # the relative change in G that the error of the fit would make without interaction
+
+
+def fit_sites(iw: Array, delta: Array, count: int) -> tuple[Array, Array]:
+    """The energies and hoppings of `count` sites whose hybridization is closest to `delta`."""
+    weight = 1 / (iw.imag + abs(delta.imag))
+
+    def stacked(values: Array) -> Array:
+        return np.concatenate([values.real, values.imag])
+
+    def residual(x: Array) -> Array:
+        return stacked(weight * ((x[count:] ** 2 / (iw[:, None] - x[:count])).sum(1) - delta))
+
+    def jacobian(x: Array) -> Array:
+        ratio = x[count:] / (iw[:, None] - x[:count])
+        return stacked(weight[:, None] * np.hstack([ratio**2, 2 * ratio]))
+
+    random, hopping = np.random.default_rng(0), np.sqrt(abs(iw * delta).max() / count)
+    starts = [np.append(random.normal(0, 0.7, count), np.full(count, hopping)) for _ in range(6)]
+    fits = [least_squares(residual, x, jacobian, method="lm", max_nfev=400) for x in starts]
+    best = min(fits, key=lambda fit: fit.cost).x
+    return best[:count], best[count:]
+
+
+def _annihilators(count: int) -> list[Any]:
+    lower, sign = sparse.csr_matrix([[0.0, 1], [0, 0]]), sparse.diags([1.0, -1])
+    string, operators = sparse.identity(1), []
+    for mode in range(count):
+        rest = sparse.identity(2 ** (count - mode - 1))
+        operators.append(sparse.kron(sparse.kron(string, lower, "csr"), rest, "csr"))
+        string = sparse.kron(string, sign, "csr")
+    return operators
+
+
+def diagonalize(
+    beta: float, one_body: Array, n_orbitals: int, interaction: Interaction, z: Array
+) -> Diagonalized:
+    """G(z) of the first `n_orbitals` sites of the cluster with the matrices `one_body[spin]`."""
+    size = one_body.shape[1]
+    modes = _annihilators(2 * size)
+    c = [modes[:size], modes[size:]]
+    hamiltonian = interaction(lambda s, i: c[s][i].T, lambda s, i: c[s][i])
+    for s, i, j in np.argwhere(one_body):
+        hamiltonian = hamiltonian + one_body[s, i, j] * c[s][i].T * c[s][j]
+    hamiltonian = hamiltonian.tocsr()
+    filled = np.array([[(x.T * x).diagonal() for x in row] for row in c])
+    up, down = filled.sum(1)
+    sectors = {k: np.flatnonzero((up == k[0]) & (down == k[1])) for k in product(range(size + 1), repeat=2)}
+    eigen = {k: eigh(hamiltonian[s][:, s].toarray(), driver="evd") for k, s in sectors.items()}
+    lowest = min(energies[0] for energies, _ in eigen.values())
+    weights = {k: np.exp(-beta * (energies - lowest)) for k, (energies, _) in eigen.items()}
+    total = sum(w.sum() for w in weights.values())
+
+    probability = np.zeros(len(up))
+    green = np.zeros((2, len(z), n_orbitals**2), complex)
+    for key, states in sectors.items():
+        kept = weights[key] > _NEGLIGIBLE
+        energies, vectors, weight = eigen[key][0][kept], eigen[key][1][:, kept], weights[key][kept] / total
+        probability[states] = vectors**2 @ weight
+        for spin, change in product(range(2), (1, -1)):
+            other = (key[0] + change * (1 - spin), key[1] + change * spin)
+            if other not in sectors or not kept.any():
+                continue
+            steps = [
+                (x.T.tocsr() if change > 0 else x)[sectors[other]][:, states] for x in c[spin][:n_orbitals]
+            ]
+            elements = np.array([eigen[other][1].T @ (step @ vectors) for step in steps]) * np.sqrt(weight)
+            seen = abs(elements).max(0) > 1e-7
+            poles, elements = change * (eigen[other][0][:, None] - energies)[seen], elements[:, seen]
+            residues = (elements[:, None] * elements).reshape(n_orbitals**2, -1)
+            for k, frequency in enumerate(z):
+                offset = frequency.real - poles
+                inverse = 1 / (offset**2 + frequency.imag**2)
+                green[spin, k] += residues @ (offset * inverse) - 1j * frequency.imag * (residues @ inverse)
+    filled = filled[:, :n_orbitals]
+    return Diagonalized(
+        green.reshape(2, -1, n_orbitals, n_orbitals), filled @ probability, filled.prod(0) @ probability
+    )
+
+
+def with_fitted_bath(
+    beta: float,
+    levels: Array,
+    delta: Callable[[Array], Array],
+    interaction: Interaction,
+    sites: int,
+    iw: Array,
+) -> Diagonalized:
+    """Solve with `sites` bath sites for each orbital; `delta(z)` gives [spin, orbital, frequency].
+
+    G is built from the cluster's self-energy and the true Δ, which removes most of the fit's error.
+    """
+    n = levels.shape[1]
+    nodes = 1j * np.pi / beta * (2 * np.union1d(np.arange(12), np.round(1.3 ** np.arange(25))) + 1)
+    one_body = np.zeros((2, n * (1 + sites), n * (1 + sites)))
+    one_body[:, :n, :n] = levels
+    excess = np.zeros((2, len(iw), n, n), complex)
+    for spin, orbital in product(range(2), range(n)):
+        energies, hoppings = fit_sites(nodes, delta(nodes)[spin, orbital], sites)
+        bath = n + sites * orbital + np.arange(sites)
+        one_body[spin, bath, bath] = energies
+        one_body[spin, orbital, bath] = one_body[spin, bath, orbital] = hoppings
+        fitted = (hoppings**2 / (iw[:, None] - energies)).sum(1)
+        excess[spin, :, orbital, orbital] = fitted - delta(iw)[spin, orbital]
+    cluster = diagonalize(beta, one_body, n, interaction, iw)
+    green = np.linalg.inv(np.linalg.inv(cluster.G_iw) + excess)
+    misfit = float(abs(green - cluster.G_iw).max() / abs(green).max())
+    return Diagonalized(green, cluster.density, cluster.double_occupancy, misfit)
