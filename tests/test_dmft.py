@@ -1,0 +1,134 @@
+"""The loop against CT-HYB loops and exact limits."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.special import expit
+
+from triqs_heom import ConvergenceWarning
+from triqs_heom.dmft import Bethe, Controls, DensityOfStates, Model, Square, TightBinding, load, run, scan
+from triqs_heom.dmft.result import positive_frequencies
+from triqs_heom.operators import n
+
+
+def G_iw0(result):
+    return positive_frequencies(result.G_iw)[0, 0].squeeze()
+
+
+def spectrum_at(result, omega):
+    return np.interp(omega, result.omega, -result.G_w["up"].data[:, 0, 0].imag / np.pi)
+
+
+# Paramagnetic Bethe lattice with ALPS CT-HYB (pyalps 3.1): means of the last 12 of 28 iterations.
+# U, beta, mu, G(iω₀), density, double occupancy
+DOPED = (3.0, 10.0, 0.5, 0.0659 - 0.9174j, 0.8502, 0.0136)
+METAL = (2.0, 20.0, 1.0, -1.0505j, 1.0, 0.0656)
+INSULATOR = (3.5, 20.0, 1.75, -0.0698j, 1.0, 0.0110)
+
+
+def run_and_check(U, beta, mu, G, density, double_occupancy):
+    result = run(Model(lattice=Bethe(), U=U, beta=beta, mu=mu))
+    assert result.converged
+    assert abs(G_iw0(result) - G) < max(0.01 * abs(G), 0.005)
+    assert result.density == pytest.approx(density, abs=4e-3)
+    assert result.double_occupancy == pytest.approx(double_occupancy, abs=2e-3)
+    assert spectrum_at(result, result.omega).sum() * np.diff(result.omega)[0] == pytest.approx(1, abs=5e-3)
+    return result
+
+
+def test_the_metal_matches_cthyb_and_has_a_quasiparticle_peak():
+    result = run_and_check(*METAL)
+    assert result.iterations <= 12
+    peak, dip, hubbard_band = spectrum_at(result, [0, 0.45, 1.0])
+    assert peak > 0.45 and hubbard_band > dip
+
+
+def test_the_insulator_matches_cthyb_and_has_a_gap():
+    result = run_and_check(*INSULATOR)
+    assert spectrum_at(result, np.linspace(-0.3, 0.3, 31)).max() < 0.01
+    assert spectrum_at(result, 1.75) > 0.25
+
+
+def test_a_filling_is_reached_at_the_chemical_potential_of_cthyb():
+    U, beta, mu, G, density, double_occupancy = DOPED
+    result = run(Model(lattice=Bethe(), U=U, beta=beta, filling=density))
+    assert result.density == pytest.approx(density, abs=1e-4)
+    assert result.mu == pytest.approx(mu, abs=0.01)
+    assert abs(G_iw0(result) - G) < 0.01 * abs(G)
+    assert result.double_occupancy == pytest.approx(double_occupancy, abs=2e-3)
+    # Galitskii and Migdal: T Σ Tr ΣG / 2 is the potential energy.
+    product = (positive_frequencies(result.Sigma_iw) * positive_frequencies(result.G_iw))[0, :, 0, 0]
+    hartree = U * result.density / 2
+    assert 2 * product.real.sum() / beta + hartree / 2 == pytest.approx(result.potential_energy, abs=0.01)
+
+
+def test_neel_order_matches_cthyb_when_cold_and_is_absent_when_hot():
+    """Reference: a loop with ALPS CT-HYB (pyalps 3.1, improved estimator) and Δ↑ = G↓/4.
+
+    The mean of the last 8 of 12 iterations, of 5 core-seconds each, is m = 0.826(3) and d = 0.0580(2).
+    """
+    cold = run(Model(lattice=Bethe(), U=2, beta=20, afm=True))
+    assert cold.magnetization == pytest.approx(0.826, abs=0.01)
+    assert cold.double_occupancy == pytest.approx(0.0580, abs=2e-3)
+    hot = run(Model(lattice=Bethe(), U=2, beta=5, afm=True), start=cold)
+    assert abs(hot.magnetization) < 5e-3
+
+
+def test_without_interaction_the_observables_are_those_of_the_band():
+    beta, mu = 4.0, -0.3
+    result = run(Model(lattice=Bethe(), U=0, beta=beta, mu=mu))
+    density, energy = (
+        quad(lambda e, k=k: 4 / np.pi * np.sqrt(1 - e * e) * e**k * expit(beta * (mu - e)), -1, 1)[0]
+        for k in (0, 1)
+    )
+    assert result.density == pytest.approx(density, abs=2e-3)
+    assert result.kinetic_energy == pytest.approx(energy, abs=1e-5)
+    assert result.quasiparticle_weight == pytest.approx(1, abs=1e-5)
+    assert result.scattering_rate == pytest.approx(0, abs=1e-5)
+
+
+def test_a_table_in_other_units_and_with_another_origin_gives_the_bethe_result():
+    unit, origin, x = 1500.0, 7000.0, np.linspace(-1, 1, 401)
+    table = DensityOfStates(origin + unit * x, np.sqrt(1 - x**2))
+    ours = run(Model(lattice=table, U=2 * unit, beta=4 / unit, mu=origin + 0.4 * unit))
+    bethe = run(Model(lattice=Bethe(), U=2, beta=4, mu=0.4))
+    assert abs(unit * G_iw0(ours) - G_iw0(bethe)) < 2e-3
+    assert ours.density == pytest.approx(bethe.density, abs=1e-3)
+    assert (ours.kinetic_energy - origin * ours.density) / unit == pytest.approx(
+        bethe.kinetic_energy, abs=0.01
+    )
+
+
+def test_two_orbitals_that_do_not_interact_with_each_other_are_two_hubbard_models(tmp_path):
+    k = np.pi * (np.arange(12) + 0.5) / 12
+    band = (np.cos(k)[:, None] + np.cos(k)).ravel() / 2
+    lattice = TightBinding(band[:, None, None] * np.eye(2) + np.diag([0, 0.3]))
+    h_int = 2 * n("up", 0) * n("down", 0) + 2 * n("up", 1) * n("down", 1)
+    rough = Controls(accuracy=2e-2, tolerance=3e-3)
+    run(Model(lattice=lattice, h_int=h_int, beta=1, mu=0.6), rough, out=tmp_path / "two.h5")
+    both = load(tmp_path / "two.h5")
+    each = [run(Model(lattice=Square(), U=2, beta=1, mu=mu)) for mu in (0.6, 0.3)]
+    np.testing.assert_allclose(G_iw0(both), np.diag([G_iw0(one) for one in each]), atol=3e-3)
+    assert both.density == pytest.approx(sum(one.density for one in each), abs=5e-3)
+    assert both.quasiparticle_weight.shape == (2,)
+    assert (both.model.h_int - h_int).is_zero()
+
+
+def test_running_out_of_iterations_is_said():
+    with pytest.warns(ConvergenceWarning, match="after 2 iterations"):
+        result = run(Model(lattice=Bethe(), U=2, beta=3), Controls(max_iterations=2, tolerance=1e-6))
+    assert not result.converged
+
+
+def test_a_stationary_loop_with_an_inaccurate_solver_has_not_converged():
+    with pytest.warns(ConvergenceWarning, match="impurity solver"):
+        result = run(Model(lattice=Bethe(), U=2, beta=3), Controls(accuracy=1e-6, tier=3))
+    assert result.history[-1].distance < result.controls.tolerance
+    assert not result.converged
+
+
+def test_a_scan_returns_along_its_own_path_outside_the_coexistence_region():
+    table = scan(Model(lattice=Bethe(), U=2, beta=2), "filling", [0.6, 0.8]).table()
+    np.testing.assert_allclose(table["density"], [0.6, 0.8, 0.6], atol=1e-4)
+    assert table["mu"][2] == pytest.approx(table["mu"][0], abs=5e-3)
+    assert table["backward"].tolist() == [False, False, True]
