@@ -93,7 +93,7 @@ class Misfit:
 
 
 def _narrowest(poles: Array, target: Target) -> Array:
-    return target.narrowest**2 + (0.08 * poles.real) ** 2
+    return target.narrowest**2 + (target.sharpest * poles.real) ** 2
 
 
 def _walls(poles: Array, target: Target) -> Array:
@@ -112,7 +112,7 @@ def _wall_slopes(poles: Array, target: Target) -> Array:
     close = np.abs(apart) < _CLOSEST * np.abs(across)
     pull = close * (1 / across - 1 / apart)
     # Each wall changes by Re(slope · δp), and δp = width · (shift − i δ ln width).
-    narrow = 0.08**2 * poles.real / _narrowest(poles, target) - 1j / width
+    narrow = target.sharpest**2 * poles.real / _narrowest(poles, target) - 1j / width
     slopes = (
         np.hstack([np.diag(narrow), np.diag(1 / poles), pull + np.diag(pull.sum(axis=1))]) * width[:, None]
     )

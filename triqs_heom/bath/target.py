@@ -62,6 +62,7 @@ class Target:
         lo, hi = min(window[0] - bath.mu, -first), max(window[1] - bath.mu, first)
         self.unit = max(-lo, hi)
         self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1)
+        self.sharpest = 0.08 if bath.on_real_axis else 0.2  # the least width of a pole over its energy
         self.size, self.bath, self.window = bath.size, bath, window
         reach = self.unit + self.height  # 1/reach is about the least that the largest |G| can be
 

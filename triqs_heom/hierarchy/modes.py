@@ -7,6 +7,11 @@ import numpy as np
 from ..arrays import Array
 from ..bath.exponentials import Exponentials
 
+# Tuned for the fewest unknowns at a given error in G(iωₙ), on metals with one and two orbitals.
+_BLUR = 0.2
+_FLATNESS = 4.0
+_HEIGHT = 3.3
+
 
 @dataclass(frozen=True, eq=False)
 class BathModes:
@@ -38,12 +43,14 @@ class BathModes:
 
         This is the balancing of control theory, for an impurity whose spectrum is taken to be a
         Lorentzian. The importances are Hankel singular values, and fall off about exponentially.
+        The sharpness of a pole far from the Fermi level hardly matters, so it is blurred for this purpose.
         """
-        poles = np.diag(self.energy)
+        poles = np.diag(self.energy) - 1j * _BLUR * abs(np.diag(self.energy).real - centre)
+        width *= _FLATNESS
         all_poles = np.append(poles, centre - 1j * width)
         nodes = np.tan(np.pi * ((np.arange(24) + 0.5) / 24 - 0.5))
         w = np.sort((all_poles.real[:, None] + all_poles.imag[:, None] * nodes).ravel())
-        weight = np.gradient(np.arctan((w - centre) / width)) / np.pi
+        weight = _HEIGHT * np.gradient(np.arctan((w - centre) / width)) / np.pi
         response = np.sqrt(weight)[:, None] / (w[:, None] - poles)
         excited = (response[:, None] * np.hstack([self.greater, self.lesser]).T).reshape(-1, len(poles))
         felt = (response[:, None] * self.coupling).reshape(-1, len(poles))

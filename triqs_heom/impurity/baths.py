@@ -1,6 +1,7 @@
 """From the reservoirs of a problem to the bath modes of its hierarchy."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .problem import Problem, Reservoir
 from .scales import Scales
 
 _FIT_SHARE = 0.1  # of the accuracy
+_SIMILAR = 0.25  # the relative change in Δ up to which the last fit is a good start
 
 
 @dataclass(eq=False)
@@ -43,36 +45,67 @@ def expand(
     """Expand every reservoir in exponentials; with `merge`, leads that differ by a factor become one bath."""
     baths = Baths()
     probes = _probes(problem, scales, controls.accuracy)
+    distinct = _merged(problem.reservoirs, merge) + [(probe, {"": 1.0}) for probe in probes]
+    care = _care(problem, scales)
     done: list[tuple[Hybridization, BathFit]] = []
-    for reservoir, factors in _merged(problem.reservoirs, merge) + [(probe, {"": 1.0}) for probe in probes]:
+    for reservoir, factors in distinct:
         delta, key = reservoir.hybridization, (reservoir.name, reservoir.modes)
-        fit = next((fit for other, fit in done if other.matches(delta)), None)
-        if fit is None:
+        total = sum(factors.values())
+        for other, fit in done:  # noqa: B007
+            if other.matches(delta):
+                break
+            if scales.bias and (factor := _ratio(delta, other)):
+                total *= factor
+                break
+        else:
             if controls.n_pade is not None and reservoir not in probes:
                 fit = _pade(delta, controls.n_pade, scales)
             else:
-                start = previous.fits.get(key) if previous else None
-                fit = _fit(delta, scales, controls, start)
+                fit = _fit(delta, scales, controls, care, previous.fits.get(key) if previous else None)
+            other = delta
             done.append((delta, fit))
-        total, terms = sum(factors.values()), fit.exponentials
-        terms = Exponentials(terms.poles, total * terms.greater, total * terms.lesser)
+        terms = fit.exponentials
+        terms = Exponentials(terms.poles + delta.mu - other.mu, total * terms.greater, total * terms.lesser)
         baths.modes.append(BathModes.diagonal(reservoir.modes, terms))
-        baths.shares.append({name: factor / total for name, factor in factors.items()})
+        baths.shares.append({name: factor / sum(factors.values()) for name, factor in factors.items()})
         baths.fits[key] = fit
         baths.n_poles = max(baths.n_poles, len(terms.poles))
-        baths.error, baths.noise = max(baths.error, fit.error), max(baths.noise, fit.noise)
+        baths.error, baths.noise = max(baths.error, fit.error / care), max(baths.noise, fit.noise)
         baths.error_real = max(baths.error_real, fit.error_real)
     if probes:
         baths.error += _probe_share(controls.accuracy)
     return baths
 
 
-def _fit(delta: Hybridization, scales: Scales, controls: Controls, start: BathFit | None) -> BathFit:
+def _care(problem: Problem, scales: Scales) -> float:
+    """How much better than for G the baths must be fitted, for the sake of the currents.
+
+    An error in a lead's Fermi function drives a current of its own. Between leads that share one fit
+    that current vanishes with the bias; between others it does not.
+    """
+    if not scales.bias:
+        return 1.0
+    alike = all(
+        a.name == b.name or a.modes != b.modes or _ratio(a.hybridization, b.hybridization)
+        for a, b in combinations(problem.reservoirs, 2)
+    )
+    return 0.3 if alike else float(np.clip(scales.bias / scales.width, 0.01, 0.3))
+
+
+def _fit(
+    delta: Hybridization, scales: Scales, controls: Controls, care: float, start: BathFit | None
+) -> BathFit:
     """One rank fits for all, since a last digit that differs could lead the ranks to different hierarchies."""
-    tolerance = _FIT_SHARE * controls.accuracy
+    if start is not None:
+        # The poles of a quite different bath can be bent to fit, but make a far harder hierarchy.
+        z = delta.mu + 1j * np.pi / delta.beta * np.array([1, 3, 9, 27])
+        wanted, earlier = delta.at(z), start.exponentials.hybridization(z)
+        if abs(earlier - wanted).max() > _SIMILAR * abs(wanted).max():
+            start = None
+    window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
+    tolerance = _FIT_SHARE * care * controls.accuracy
     (fit,) = controls.team.map(
-        lambda d: bath.fit(d, scales.window, tolerance=tolerance, n_poles=controls.n_poles, start=start),
-        [delta],
+        lambda d: bath.fit(d, window, tolerance=tolerance, n_poles=controls.n_poles, start=start), [delta]
     )
     return fit
 
@@ -94,7 +127,8 @@ def _merged(reservoirs: tuple[Reservoir, ...], merge: bool) -> list[tuple[Reserv
     distinct: list[tuple[Reservoir, dict[str, float]]] = []
     for reservoir in reservoirs:
         for other, factors in distinct if merge else []:
-            if factor := _ratio(reservoir, other):
+            a, b = reservoir.hybridization, other.hybridization
+            if (reservoir.modes, a.mu) == (other.modes, b.mu) and (factor := _ratio(a, b)):
                 factors[reservoir.name] = factors.get(reservoir.name, 0.0) + factor
                 break
         else:
@@ -102,13 +136,13 @@ def _merged(reservoirs: tuple[Reservoir, ...], merge: bool) -> list[tuple[Reserv
     return distinct
 
 
-def _ratio(first: Reservoir, second: Reservoir) -> float | None:
-    a, b = first.hybridization, second.hybridization
-    if (first.modes, a.beta, a.mu) != (second.modes, b.beta, b.mu):
+def _ratio(a: Hybridization, b: Hybridization) -> float | None:
+    """The factor from b to a, if they are alike as seen from their own Fermi levels."""
+    if (a.size, a.beta, a.on_real_axis) != (b.size, b.beta, b.on_real_axis):
         return None
-    x, y = a.at(b.probes()), b.at(b.probes())
+    x, y = a.at(b.probes() + a.mu - b.mu), b.at(b.probes())
     factor = float(np.vdot(y, x).real / np.vdot(y, y).real)
-    return factor if abs(x - factor * y).max() <= 1e-12 * abs(x).max() else None
+    return factor if abs(x - factor * y).max() <= 1e-11 * abs(x).max() else None
 
 
 def _probe_share(accuracy: float) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import comb
 
+from ..arrays import Array
 from ..atom import FockSpace
 from ..atom.polynomial import add, quadratic
 from ..hierarchy import BathModes
@@ -16,8 +17,10 @@ from .problem import Problem
 _MOST_MODES = 12  # impurity and bath together
 
 
-def diagonalize(problem: Problem, controls: Controls, budget: Budget) -> Part | None:
-    """The exact result, or None if the problem needs a hierarchy."""
+def with_bath_sites(
+    problem: Problem, controls: Controls, budget: Budget
+) -> tuple[FockSpace, Array, list[BathModes]] | None:
+    """The Fock space and the levels of impurity and bath together, and the baths, if those are discrete."""
     n, baths = problem.n_modes, []
     if problem.reservoirs and (controls.tier or controls.n_poles or problem.is_restricted):
         return None
@@ -43,7 +46,14 @@ def diagonalize(problem: Problem, controls: Controls, budget: Budget) -> Part | 
     total = len(one_body)
     largest = comb(total, total // 2)
     budget.require(16 * (4.0**n + 4 * largest**2), f"Diagonalizing {total} modes", "Use fewer orbitals.")
-    fock = FockSpace(total, problem.occupancy if not baths else None, problem.excluded)
+    return FockSpace(total, problem.occupancy if not baths else None, problem.excluded), one_body, baths
+
+
+def diagonalize(problem: Problem, controls: Controls, budget: Budget) -> Part | None:
+    """The exact result, or None if the problem needs a hierarchy."""
+    if (closed := with_bath_sites(problem, controls, budget)) is None:
+        return None
+    n, (fock, one_body, baths) = problem.n_modes, closed
     states = Eigenstates(fock, add(quadratic(one_body), problem.interaction), problem.beta)
     green = states.green(n, problem.interaction) if controls.spectra else None
     report = Report(

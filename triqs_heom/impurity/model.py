@@ -48,6 +48,11 @@ class Model:
         self.is_free = quadratic and not problem.is_restricted
         self.slow_modes: SlowModes | None = None
         self.relaxes_quickly = False
+        # Currents count relative to the largest, but not to one that a tiny bias drives.
+        scales = self.scales
+        self.least_current = (
+            0.01 * scales.broadening * max(scales.bias, scales.temperature / 10) / scales.width
+        )
         indices = np.unique(np.round(1.5 ** np.arange(-2, 14)))
         self.matsubara = 1j * np.pi / problem.beta * (2 * indices + 1)
 
@@ -95,11 +100,7 @@ class Model:
         interrupt = self.budget.check_time if may_give_up else lambda: None
         if self.slow_modes is not None:
             return self.slow_modes.state(self, space, 1e-3 * accuracy, interrupt)
-        tolerance = (
-            1e-3 * accuracy
-            if self.relaxes_quickly
-            else min(1e-7 * accuracy, 1e-11 if self.controls.all_fixed else 1)
-        )
+        tolerance = 1e-11 if self.controls.all_fixed else accuracy * (1e-3 if self.relaxes_quickly else 1e-7)
         return stationary.stationary_state(
             space, self.hamiltonian, self.scales.broadening, max(tolerance, 1e-13), interrupt
         )
@@ -109,6 +110,10 @@ class Model:
         found = SlowModes.find(self, hierarchy)
         self.relaxes_quickly = found is not None and not found.transitions
         self.slow_modes = found if found and found.transitions else None
+
+    def currents(self, state: State) -> dict[str, float]:
+        """The current from each lead. In equilibrium none flows, whatever the errors of the fits suggest."""
+        return self.baths.currents(state.currents() * (self.scales.bias > 0))
 
     def green(self, state: State, points: Array, tolerance: float) -> KrylovGreen:
         """G of the state, converged at `points`; equivalent modes are solved once, and the others shared out."""

@@ -1,6 +1,6 @@
 """An impurity problem in terms of numbered modes and arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,9 +78,11 @@ class Problem:
             self, levels=levels, interaction=normal_ordered(self.interaction), reservoirs=tuple(pieces)
         )
 
-    def independent_parts(self, keep_baths_together: bool) -> Iterator[tuple[tuple[int, ...], "Problem"]]:
-        """The groups of modes that nothing couples to each other, each with its own problem."""
-        groups = [[mode for _, mode in monomial] for monomial in self.hamiltonian]
+    def independent_parts(
+        self, keep_baths_together: bool, bridges: Iterable[Iterable[int]] = ()
+    ) -> Iterator[tuple[tuple[int, ...], "Problem"]]:
+        """The groups of modes that neither the problem nor `bridges` join, each with its own problem."""
+        groups = [[mode for _, mode in monomial] for monomial in self.hamiltonian] + [*map(list, bridges)]
         groups += [list(r.modes) for r in self.reservoirs] + [list(group) for group in self.excluded]
         if keep_baths_together:
             groups.append([mode for r in self.reservoirs for mode in r.modes])

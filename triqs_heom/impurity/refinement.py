@@ -1,24 +1,25 @@
 """Solving ever larger hierarchies until they agree, and saying how far they do."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..hierarchy import Hierarchy
-from ..response.green import KrylovGreen
 from ..response.stationary import State
-from . import checks
 from .baths import Baths
 from .budget import OutOfTime, in_words
+from .level import OCCUPATION_WEIGHT, Level
 from .model import Model
-from .part import Part, Report
+from .part import Part
 from .truncations import Filtered, Tiers
 
-_USUAL_EFFORT = 5e6  # unknowns beyond which only an explicit budget leads
-_OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G
+_USUAL_EFFORT = 8e6  # unknowns beyond which only an explicit budget leads
 _FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
+_OLDER_WEIGHT = 0.3  # of the distance to the last level but one
 _UNPHYSICAL_SPECTRUM = 4.0  # times the accuracy: the real axis is the harder one
+_RETRIES = 2  # further levels that are tried for the sake of a failed check
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,79 +36,73 @@ class Workings:
         return self.model.baths
 
 
-@dataclass(eq=False)
-class _Level:
-    """The result of one truncation."""
-
-    budget: int
-    state: State
-    part: Part
-    observed: Array  # the numbers whose change is the truncation error
-    solver_error: float
-    seconds: float
-    error: float = np.inf
-
-
 class Refinement:
     def __init__(self, model: Model, previous: Workings | None) -> None:
         self.model, self.controls, self.budget = model, model.controls, model.budget
-        self.levels: list[_Level] = []
-        self.least_budget, self.real_axis_error = 0, 0.0
+        self.levels: list[Level] = []
+        self.fit_error = _FIT_WEIGHT * model.baths.error
+        self.least_budget = 0  # a loop stays at the depth that it has reached, lest its results jitter
         if self.controls.plain_cut:
             self.truncation = Tiers(model.liouville, model.baths.modes)
-        else:
-            filtered = Filtered(
-                model.liouville, model.baths.modes, model.scales, previous.costs if previous else []
-            )
-            self.truncation = filtered
-            if (
-                previous
-                and filtered.is_unchanged
-                and previous.model.controls.accuracy == self.controls.accuracy
-            ):
-                self.least_budget = previous.budget
-        self.fit_error = _FIT_WEIGHT * model.baths.error
+            return
+        earlier = previous.costs if previous else []
+        self.truncation = filtered = Filtered(model.liouville, model.baths.modes, model.scales, earlier)
+        if previous and filtered.is_unchanged and previous.model.controls.accuracy == self.controls.accuracy:
+            self.least_budget = previous.budget
 
     def run(self) -> Part:
-        tier = self.controls.tier
-        if tier is None:
-            return self._automatic()
+        stop = self._automatic() if self.controls.tier is None else self._up_to(self.controls.tier)
+        level = self.levels[-1]
+        self._complete(level)
+        report = self._unjudged(level) if self.controls.all_fixed else self._judged(level, stop)
+        workings = Workings(
+            self.model, self.truncation.costs, level.state.space.hierarchy.budget, level.state
+        )
+        return replace(
+            level.part,
+            report=replace(level.part.report, fit_error=self.fit_error, **report),
+            workings=workings,
+        )
+
+    def _up_to(self, tier: int) -> str:
+        """Solve the given tier, after two lower ones if an error is wanted; return why it ends there."""
         needed, _ = self.model.memory(self.truncation.hierarchy(tier))
         self.budget.require(
             needed, f"Tier {tier}", "Lower the tier or the number of poles, or leave both open."
         )
-        stop = f"tier={tier} was asked for. Raise it, or leave it open."
         for budget in range(tier if self.controls.all_fixed else max(1, tier - 2), tier + 1):
-            if not self._add_level(budget, self.truncation.hierarchy(budget)):
-                stop = f"max_time ran out before tier {tier}. Allow more time."
-                break
-        return self._finished(self._with_spectrum(), stop)
+            if not self._add_level(self.truncation.hierarchy(budget)):
+                return f"max_time ran out before tier {tier}. Allow more time."
+        return f"tier={tier} was asked for. Raise it, or leave it open."
 
-    def _automatic(self) -> Part:
+    def _automatic(self) -> str:
+        """Refine until the accuracy is reached; return what stood in the way, if anything."""
         accuracy = self.controls.accuracy
         # Where the bath alone misses the accuracy, a far better hierarchy would be wasted.
         goal = max(accuracy - self.fit_error, accuracy / 2, self.fit_error / 2)
-        budget, retries, part = self.truncation.first, 2, None
+        budget, retries = self.truncation.first, _RETRIES
         while not (stop := self._extend(budget)):
-            part = None
-            if self.levels[-1].error <= goal and budget >= self.least_budget:
-                part = self._with_spectrum()
-                if not self._spectrum_faults(part) or not retries:
+            if self._truncation_error() <= goal and budget >= self.least_budget:
+                level = self.levels[-1]
+                self._complete(level)
+                unbalanced = level.part.report.checks.get("detailed balance", 0) > max(
+                    accuracy, self.fit_error
+                )
+                if not (self._spectrum_faults(level) or unbalanced) or not retries:
                     break
                 retries -= 1
             if self.truncation.is_complete(budget):
                 break
             budget = self.truncation.after(budget)
-        return self._finished(part or self._with_spectrum(), stop)
+        return stop
 
     def _extend(self, budget: int) -> str:
         """Solve the truncation with this budget, or say why not."""
         last = self.levels[-1] if self.levels else None
         pairs = None
-        if last and not self.controls.plain_cut:
+        if last and not self.controls.plain_cut and not last.has_failed:
             pairs = last.state.space.pair_averages(last.state.vector)
-            # Averages from a truncation that has failed would spoil the next one as well.
-            if last.solver_error > 1 or max(abs(p).max() for p in pairs) > 2:
+            if max(abs(p).max() for p in pairs) > 2:  # too large to be averages of a physical state
                 pairs = None
         hierarchy = self.truncation.hierarchy(budget, pairs)
         needed, unknowns = self.model.memory(hierarchy)
@@ -115,163 +110,104 @@ class Refinement:
             self.budget.require(needed, "The smallest hierarchy", "Use fewer orbitals or a looser accuracy.")
             if not self.controls.plain_cut:
                 self.model.find_slow_modes(hierarchy)
+        elif len(self.levels) > 3 and all(level.has_failed for level in self.levels[-3:]):
+            return "The hierarchy diverges; a higher temperature or a weaker bath would help."
         elif needed > self.budget.memory:
             return f"The next hierarchy needs {in_words(needed)}, but only {self.budget.memory_in_words}."
         elif unknowns > _USUAL_EFFORT and not self.budget.is_given:
             return f"The next hierarchy has {unknowns:.1e} unknowns; give max_time or max_memory to go on."
         expected = last.seconds * max(1.0, unknowns / last.state.space.size) if last else 0.0
-        # The real axis takes about as long again as the truncation on which it is done.
-        in_time = last is None or self.budget.has_time_for(expected * (2 if self.controls.spectra else 1))
-        return (
-            "" if in_time and self._add_level(budget, hierarchy) else "max_time allows no larger hierarchy."
-        )
+        # The real axis takes about twice as long as the level on which it is done.
+        in_time = last is None or self.budget.has_time_for(expected * (3 if self.controls.spectra else 1))
+        return "" if in_time and self._add_level(hierarchy) else "max_time allows no larger hierarchy."
 
-    def _add_level(self, budget: int, hierarchy: Hierarchy) -> bool:
+    def _add_level(self, hierarchy: Hierarchy) -> bool:
         """False if time ran out; the first level is always completed."""
-        model, began = self.model, self.budget.elapsed
         try:
-            state = model.state(hierarchy, may_give_up=bool(self.levels))
+            level = Level.solve(self.model, hierarchy, may_give_up=bool(self.levels))
         except OutOfTime:
             return False
-        fock, rho = model.fock, state.density_matrix
-        observed = [
-            _OCCUPATION_WEIGHT * np.einsum("s,si,sj->ij", rho.diagonal(), fock.occupations, fock.occupations)
-        ]
-        green, solver_error = None, state.shortfall * self.controls.accuracy / 100
-        if self.controls.spectra and not self.controls.all_fixed:
-            green = model.green(state, model.matsubara, self.controls.accuracy / 100)
-            if self.levels and green.error > self.controls.accuracy and not self.budget.has_time_for(0):
-                return False
-            values = green(model.matsubara)[0]
-            observed.append(values / abs(values).max())
-            solver_error += green.error
-        elif not self.controls.spectra:
-            observed.append(rho - np.diag(rho.diagonal()))
-        level = _Level(
-            budget,
-            state,
-            self._part(state, green),
-            np.concatenate([x.ravel() for x in observed]),
-            solver_error,
-            self.budget.elapsed - began,
-        )
+        for old in self.levels[:-1]:
+            old.state = level.state  # only the last two states are needed
         self.levels.append(level)
-        level.error = self._truncation_error(level) + solver_error
-        if len(self.levels) > 2:
-            self.levels[-3].state = level.state  # only the last two states are needed
         self.controls.log(
-            f"  tier {hierarchy.tier:2d}, {state.space.size:9d} unknowns: "
-            f"truncation error {level.error:.1e} ({level.seconds:.2f} s)"
+            f"  tier {hierarchy.tier:2d}, {level.state.space.size:9d} unknowns: "
+            f"truncation error {self._truncation_error():.1e} ({level.seconds:.2f} s)"
         )
         return True
 
-    def _part(self, state: State, green: KrylovGreen | None) -> Part:
-        model, problem = self.model, self.model.problem
-        rho = np.zeros((2**problem.n_modes,) * 2, complex)
-        rho[np.ix_(model.fock.states, model.fock.states)] = state.density_matrix
-        report = Report(
-            tier=self.controls.tier if self.controls.all_fixed else state.space.hierarchy.tier,  # type: ignore[arg-type]
-            n_poles=model.baths.n_poles,
-            error_estimate=np.nan,
-            converged=False,
-            spectral_error_estimate=np.nan,
-            fit_error=self.fit_error,
-            unknowns=state.space.size,
-            continued=not all(r.hybridization.on_real_axis for r in problem.reservoirs),
-            checks=checks.of_state(state.density_matrix),
-        )
-        currents = model.baths.currents(state.currents())
-        return Part(problem.levels, model.baths.modes, rho, currents, green, problem.is_restricted, report)
+    def _complete(self, level: Level) -> None:
+        if self.controls.spectra and "positive spectrum" not in level.part.report.checks:
+            level.add_real_axis()
 
-    def _truncation_error(self, level: _Level) -> float:
-        """From the distance to the two truncations before, since a single one may agree by chance."""
-        if not np.isfinite(level.observed).all():
+    def _truncation_error(self) -> float:
+        """Of the last level, from its distance to the two before, since a single one may agree by chance."""
+        *earlier, level = self.levels
+        unphysical = OCCUPATION_WEIGHT * level.part.report.checks["positive density matrix"]
+        if level.is_exact or self.truncation.is_complete(level.state.space.hierarchy.budget):
+            return unphysical + level.solver_error
+        if len(earlier) < 2:
             return np.inf
-        unphysical = level.part.report.checks["positive density matrix"] * _OCCUPATION_WEIGHT
-        if self.truncation.is_complete(level.budget) or self._is_exact(level):
-            return unphysical
-        distances = [float(abs(level.observed - other.observed).max()) for other in self.levels[-2:-4:-1]]
-        if len(distances) < 2:
+        distances = level.distance(earlier[-1]), _OLDER_WEIGHT * level.distance(earlier[-2])
+        return max(*distances, unphysical) + level.solver_error
+
+    def _spectral_error(self, level: Level, least: float) -> float:
+        if not self.controls.spectra:
+            return np.nan
+        if level.is_exact:
+            change = 0.0
+        elif len(self.levels) > 1 and self.budget.has_time_for(0):
+            change = level.spectral_distance(self.levels[-2])
+        else:
             return np.inf
-        return max(distances[0], 0.4 * distances[1], unphysical)
+        error = change + level.real_axis_error + self.model.baths.error_real
+        return max(error, level.part.report.checks["positive spectrum"], least)
 
-    def _is_exact(self, level: _Level) -> bool:
-        """Without interaction, tier 2 gives all that a single mode has: its G and its density."""
-        return self.model.is_free and self.model.problem.n_modes == 1 and level.state.space.hierarchy.tier > 1
-
-    def _with_spectrum(self) -> Part:
-        """The last level with G on the real axis, and with all checks."""
-        model, level, controls = self.model, self.levels[-1], self.controls
-        if not controls.spectra:
-            return level.part
-        w = model.real_frequencies
-        points = np.append(w, model.matsubara)
-        green = model.green(
-            level.state, points, 1e-7 if controls.all_fixed or model.is_free else controls.accuracy / 100
-        )
-        part = replace(level.part, propagator=green)
-        if level.part.propagator and green.error > controls.accuracy:
-            # Rather than an unconverged real axis, keep whichever model is right on the Matsubara axis.
-            new, old = (p.green(model.matsubara) for p in (part, level.part))
-            if abs(new - old).max() > controls.accuracy / 10 * abs(old).max():
-                part = level.part
-        violations = part.report.checks | checks.on_real_axis(part, w)
-        violations |= checks.on_matsubara_axis(
-            part, model.fock, model.hamiltonian, model.scales, model.problem.equilibrium
-        )
-        spectral_error = np.nan if controls.all_fixed else np.inf
-        if len(self.levels) > 1 and self.budget.has_time_for(0):
-            coarser = model.green(self.levels[-2].state, w + 0j, controls.accuracy)
-            new, old = (checks.imaginary_part(g) for g in (part.green(w + 0j), coarser(w + 0j)[0]))
-            spectral_error = (
-                float(abs(new - old).max() / abs(new).max()) + green.error + model.baths.error_real
-            )
-            spectral_error = max(spectral_error, violations["positive spectrum"], level.error)
-        elif self._is_exact(level) and not controls.all_fixed:
-            spectral_error = green.error + model.baths.error_real
-        self.real_axis_error = green.error
-        return replace(
-            part, report=replace(part.report, checks=violations, spectral_error_estimate=spectral_error)
-        )
-
-    def _spectrum_faults(self, part: Part) -> list[str]:
+    def _spectrum_faults(self, level: Level) -> list[str]:
         limit = _UNPHYSICAL_SPECTRUM * self.controls.accuracy
-        faults = {
-            name: part.report.checks.get(name, 0.0) for name in ("positive spectrum", "causal self-energy")
+        sizes = {
+            name: level.part.report.checks.get(name, 0.0)
+            for name in ("positive spectrum", "causal self-energy")
         }
         return [
-            f"the check '{name}' fails by {size:.1e}" for name, size in faults.items() if not size <= limit
+            f"the check '{name}' fails by {size:.1e}" for name, size in sizes.items() if not size <= limit
         ]
 
-    def _finished(self, part: Part, stop: str) -> Part:
-        level, report, accuracy = self.levels[-1], part.report, self.controls.accuracy
-        workings = Workings(self.model, self.truncation.costs, level.budget, level.state)
-        unsolved = self.controls.spectra and not self.real_axis_error <= accuracy
-        if self.controls.all_fixed:
-            message = ""
-            if level.state.shortfall > 1e3 or unsolved:
-                message = "The equations of this hierarchy were not solved accurately; try another tier, or more time."
-            return replace(part, report=replace(report, message=message), workings=workings)
+    def _unjudged(self, level: Level) -> dict[str, Any]:
+        """One given hierarchy has no error estimate, but its equations must have been solved."""
+        if level.state.shortfall <= 1e3 and level.real_axis_error <= self.controls.accuracy:
+            return {}
+        return {
+            "message": "The equations of this hierarchy were not solved. Try another tier, or allow more time."
+        }
 
-        truncation = level.error
+    def _judged(self, level: Level, stop: str) -> dict[str, Any]:
+        """The report's entries on the error."""
+        accuracy, violations = self.controls.accuracy, level.part.report.checks
+        truncation = self._truncation_error()
         if len(self.levels) == 2 and truncation == np.inf:
-            truncation = max(2 * float(abs(level.observed - self.levels[0].observed).max()), 2 * accuracy)
-        balance = report.checks.get("detailed balance", 0.0)
-        error = max(truncation + self.fit_error, balance, report.checks.get("spectral weight", 0.0))
-        reasons = self._spectrum_faults(part)
-        if unsolved:
-            reasons.append(f"the Krylov space gives the real axis only to {self.real_axis_error:.1e}")
-        if not error <= accuracy:
+            truncation = max(2 * level.distance(self.levels[0]), 2 * accuracy)
+        balance = violations.get("detailed balance", 0.0)
+        error = float(np.max([truncation + self.fit_error, balance, violations.get("spectral weight", 0.0)]))
+        error = error if np.isfinite(error) else np.inf
+        reasons = self._spectrum_faults(level)
+        if not level.real_axis_error <= accuracy:
+            reasons.append(f"the Krylov space gives the real axis only to {level.real_axis_error:.1e}")
+        if error > accuracy:
             reasons.insert(0, f"the estimated error is {error:.1e}")
             if self.fit_error > accuracy / 2:
                 stop = f"{self._bath_remedy()} {stop if truncation > accuracy / 2 else ''}"
             elif error == balance:
                 stop = f"The state is not thermal to that accuracy. {stop}"
-        message = (
-            f"accuracy={accuracy:g} was missed: {', and '.join(reasons)}. {stop}".strip() if reasons else ""
-        )
-        report = replace(report, error_estimate=error, converged=not reasons, message=message)
-        return replace(part, report=report, workings=workings)
+        elif reasons:
+            stop = f"G(iωₙ) is good to {error:.1e}; a tighter accuracy may mend the real axis. {stop}"
+        message = f"accuracy={accuracy:g} was missed: {', and '.join(reasons)}. {stop}".strip()
+        return {
+            "error_estimate": error,
+            "spectral_error_estimate": self._spectral_error(level, error),
+            "converged": not reasons,
+            "message": message if reasons else "",
+        }
 
     def _bath_remedy(self) -> str:
         baths = self.model.baths

@@ -15,6 +15,7 @@ class Scales:
     broadening: float  # of a level by the baths
     width: float  # 1/|G| near the Fermi level, roughly
     window: tuple[float, float]  # where the impurity has spectral weight
+    bias: float  # how far the reservoirs differ in Fermi level and temperature
 
     @classmethod
     def of(cls, problem: Problem) -> "Scales":
@@ -44,4 +45,5 @@ class Scales:
         blur = broadening + np.pi * warmest
         width = float(weights.sum() / (weights / np.hypot(atom.poles, blur)).sum())
         seen = np.append(atom.poles[weights > 1e-4 * weights.max()] + centre, [low, high])
-        return cls(temperature, centre, broadening, width, (seen.min() - 2 * blur, seen.max() + 2 * blur))
+        window = float(seen.min() - 2 * blur), float(seen.max() + 2 * blur)
+        return cls(temperature, centre, broadening, width, window, high - low + 3 * (warmest - temperature))

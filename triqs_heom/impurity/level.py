@@ -1,0 +1,106 @@
+"""The result of one truncation of the hierarchy."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..hierarchy import Hierarchy
+from ..response.green import KrylovGreen
+from ..response.stationary import State
+from . import checks
+from .budget import OutOfTime
+from .model import Model
+from .part import Part, Report
+
+OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G
+
+
+@dataclass(eq=False)
+class Level:
+    model: Model
+    state: State
+    part: Part
+    observed: Array  # the numbers whose change from level to level is the truncation error
+    solver_error: float  # what the linear solves leave in them
+    seconds: float
+    real_axis_error: float = 0.0  # of the Krylov space
+
+    @classmethod
+    def solve(cls, model: Model, hierarchy: Hierarchy, may_give_up: bool) -> "Level":
+        """The stationary state, and G on the Matsubara axis. May raise OutOfTime if `may_give_up`."""
+        controls, problem, fock, began = model.controls, model.problem, model.fock, model.budget.elapsed
+        state = model.state(hierarchy, may_give_up)
+        rho, currents = state.density_matrix, model.currents(state)
+        flows = np.array(list(currents.values()))
+        observed = [
+            OCCUPATION_WEIGHT * np.einsum("s,si,sj->ij", rho.diagonal(), fock.occupations, fock.occupations),
+            rho - np.diag(rho.diagonal()),
+        ]
+        if model.scales.bias:
+            # The logarithm turns a relative change of the largest current into an absolute one.
+            largest = max(abs(flows).max(), model.least_current)
+            observed += [flows / largest, np.log([largest])]
+        green: KrylovGreen | None = None
+        solver_error = state.shortfall * controls.accuracy / 100
+        if controls.spectra and not controls.all_fixed:
+            green = model.green(state, model.matsubara, controls.accuracy / 30)
+            if may_give_up and green.error > controls.accuracy and not model.budget.has_time_for(0):
+                raise OutOfTime
+            values = green(model.matsubara)[0]
+            observed += [values / abs(values).max(), np.log([abs(values).max()])]
+            solver_error += green.error
+
+        whole = np.zeros((2**problem.n_modes,) * 2, complex)
+        whole[np.ix_(fock.states, fock.states)] = rho
+        report = Report(
+            tier=controls.tier if controls.tier and controls.all_fixed else hierarchy.tier,
+            n_poles=model.baths.n_poles,
+            error_estimate=np.nan,
+            converged=False,
+            spectral_error_estimate=np.nan,
+            unknowns=state.space.size,
+            continued=not all(r.hybridization.on_real_axis for r in problem.reservoirs),
+            checks=checks.of_state(rho),
+        )
+        part = Part(problem.levels, model.baths.modes, whole, currents, green, problem.is_restricted, report)
+        flat = np.concatenate([x.ravel() for x in observed])
+        return cls(model, state, part, flat, solver_error, model.budget.elapsed - began)
+
+    @property
+    def has_failed(self) -> bool:
+        return not (self.solver_error < 1 and np.isfinite(self.observed).all())
+
+    @property
+    def is_exact(self) -> bool:
+        """Without interaction, tier 2 gives all that a single mode has: its G, density and currents."""
+        return self.model.is_free and self.model.problem.n_modes == 1 and self.state.space.hierarchy.tier > 1
+
+    def distance(self, other: "Level") -> float:
+        return float(np.nan_to_num(abs(self.observed - other.observed).max(), nan=np.inf))
+
+    def add_real_axis(self) -> None:
+        """Converge G on the real axis too, and run all checks."""
+        model, controls = self.model, self.model.controls
+        tolerance = 1e-7 if controls.all_fixed or model.is_free else controls.accuracy / 30
+        green = model.green(self.state, np.append(model.real_frequencies, model.matsubara), tolerance)
+        part, self.real_axis_error = replace(self.part, propagator=green), green.error
+        if self.part.propagator and green.error > controls.accuracy:
+            # If the real axis did not converge, at least keep a model that is right on the Matsubara axis.
+            new, old = (p.green(model.matsubara) for p in (part, self.part))
+            if not abs(new - old).max() <= controls.accuracy / 10 * abs(old).max():
+                part = self.part
+        violations = part.report.checks | checks.on_real_axis(part, model.real_frequencies)
+        violations |= checks.on_matsubara_axis(
+            part, model.fock, model.hamiltonian, model.scales, model.problem.equilibrium
+        )
+        self.part = replace(part, report=replace(part.report, checks=violations))
+
+    def spectral_distance(self, coarser: "Level") -> float:
+        """The largest change in A(ω) from a coarser level, over the largest A(ω)."""
+        w = self.model.real_frequencies + 0j
+        other = coarser.part.propagator
+        if other is None or "positive spectrum" not in coarser.part.report.checks:
+            other = self.model.green(coarser.state, w, 2 * self.model.controls.accuracy)
+        new, old = checks.imaginary_part(self.part.green(w)), checks.imaginary_part(other(w)[0])
+        return float(abs(new - old).max() / abs(new).max())
