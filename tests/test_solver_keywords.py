@@ -57,8 +57,6 @@ WITHOUT_EFFECT = {
     "measure_G2_iwll_nfft_buf_size": 5,
     "nfft_buf_sizes": {"up": 64},
     "initial_configuration": object(),
-    "n_tau_bosonic": 11,
-    "n_tau_chi2": 11,
     "histogram_max_order": 10,
     "move_insert_segment": False,
     "move_swap_spin_lines": True,
@@ -66,8 +64,6 @@ WITHOUT_EFFECT = {
 G2 = "tau iw iw_nfft iw_pp iw_pp_nfft iw_ph iw_ph_nfft iwll_pp iwll_ph".split()
 REFUSED = {
     **{f"measure_G2_{kind}": True for kind in G2},
-    "measure_O_tau": (NUMBER, NUMBER),
-    "measure_nn_tau": True,
     "measure_Sperp_tau": True,
     "measure_pert_order": True,
     "performance_analysis": True,
@@ -84,6 +80,7 @@ REQUESTS = {
     "measure_average_sign": lambda S: S.results.average_sign,
     "measure_F_tau": lambda S: S.results.F_tau["up"].data,
     "measure_nn_static": lambda S: S.results.nn_static["up", "down"],
+    "measure_nn_tau": lambda S: S.results.nn_tau["up", "down"].data,
     "measure_state_hist": lambda S: S.results.state_hist,
     "calc_gtau": lambda S: S.G_tau["up"].data,
     "calc_gw": lambda S: S.G_w["up"].data,
@@ -115,7 +112,7 @@ def test_monte_carlo_keywords_draw_one_notice_and_change_nothing(capsys):
 def test_refused(name):
     with pytest.raises(ValueError, match=f"{name} is not supported"):
         atom(**{name: REFUSED[name]})
-    assert atom(**{name: None if name == "measure_O_tau" else False}).report.converged
+    assert atom(**{name: False}).report.converged
 
 
 @pytest.mark.parametrize("name", REQUESTS)

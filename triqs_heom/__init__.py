@@ -2,6 +2,7 @@
 
 from .exceptions import ConvergenceWarning
 from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
+from .interop.evolution import Evolution
 from .interop.leads import Lead, Lorentzian
 from .solver import Solver
 from .version import version as __version__
@@ -9,6 +10,7 @@ from .version import version as __version__
 __all__ = [
     "CRMParams",
     "ConvergenceWarning",
+    "Evolution",
     "Lead",
     "LegendreParams",
     "Lorentzian",

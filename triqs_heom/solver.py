@@ -11,10 +11,13 @@ from typing import Any
 from . import impurity
 from .exceptions import ConvergenceWarning
 from .gf import BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
+from .impurity.questions import Questions
 from .impurity.team import Team
-from .interop import checks, keywords, meshes, problem, reservoirs, storage
+from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage
 from .interop.attributes import Attributes
 from .interop.backend import backend
+from .interop.dynamics import Dynamics
+from .interop.evolution import checked_lead
 from .interop.inputs import Inputs
 from .interop.results import Results
 from .interop.structure import Structure, is_hermitian
@@ -32,7 +35,7 @@ def _warn(team: Team, message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=3)
 
 
-class Solver(Attributes):
+class Solver(Attributes, Dynamics):
     """An Anderson impurity at the inverse temperature `beta`, with the blocks `gf_struct`.
 
     Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, call `solve`, and read `G_w`,
@@ -57,9 +60,7 @@ class Solver(Attributes):
         w_max: float = 10,
         **others: Any,
     ) -> None:
-        checks.count(
-            "n_tau_bosonic", others.pop("n_tau_bosonic", 0)
-        )  # ctseg's grid for retarded interactions
+        self._n_tau_bosonic = checks.count("n_tau_bosonic", others.pop("n_tau_bosonic", 10001), 2)  # ctseg's
         for name in others:
             hint = checks.suggestion(name, inspect.signature(Solver).parameters)
             raise TypeError(f"Solver has no keyword {name!r}.{hint}")
@@ -96,8 +97,9 @@ class Solver(Attributes):
 
         `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
         the largest |G(iωₙ)|); the overrides `tier`, `n_poles`, `n_pade` and `closure`; `leads` in place of
-        an input; `spectra=False` for the stationary state alone; `max_memory` (bytes), `max_time`
-        (seconds) and `verbosity`; and the keywords of cthyb and ctseg.
+        an input; `spectra=False` for the stationary state alone; `exclude`, a list of products of
+        densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
+        `verbosity`; and the keywords of cthyb and ctseg.
 
         A ConvergenceWarning says that `accuracy` was missed. A solve that raises changes nothing.
         """
@@ -131,7 +133,11 @@ class Solver(Attributes):
                 self._notice_given = True
             solution = impurity.solve(posed, controls, self._previous(source))
             parameters.update(h_int=Operator() + h_int)  # a copy, as `+=` may later change the user's
-            results = Results(self._structure, self.beta, solution, parameters, list(parameters.leads or ()))
+            questions, leads = Questions(posed, controls, solution), list(parameters.leads or ())
+            grids = self.n_tau, self._n_tau_bosonic
+            measure = partial(measurements.measure, questions, self._structure, parameters)
+            ((measured, complaints),) = team.map(lambda sizes: measure(*sizes), [grids])
+            results = Results(self._structure, self.beta, solution, parameters, leads, measured, questions)
             restate = partial(
                 results.restate, partial(problem.summed, posed.reservoirs, self._structure.size)
             )
@@ -144,8 +150,8 @@ class Solver(Attributes):
             f"triqs_heom: solved {bath} at tier {report.tier} with {report.n_poles} poles in "
             f"{report.seconds:.1f} s; estimated error {report.error_estimate:.1e}.",
         )
-        if report.message:
-            _warn(team, report.message, ConvergenceWarning)
+        for message in filter(None, [report.message, *complaints]):
+            _warn(team, message, ConvergenceWarning)
 
     def _pose(self, parameters: keywords.Parameters) -> tuple[str | None, impurity.Problem]:
         """The name of the input that is used, if any, and the problem."""
@@ -197,9 +203,7 @@ class Solver(Attributes):
     def current(self, name: str) -> float:
         """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
         results = self._solved()
-        if name not in results.lead_names:
-            raise ValueError(f"There is no lead {name!r}; the last solve had the leads {results.lead_names}.")
-        return float(results.solution.current(name))
+        return float(results.solution.current(checked_lead(name, results.lead_names)))
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
         stored = {
@@ -213,6 +217,7 @@ class Solver(Attributes):
             stored["solution"] = self._results.solution.to_dict()
             stored["parameters"] = storage.parameters_to_text(self._results.parameters)
             stored["leads"] = self._results.lead_names
+            stored["measured"] = self._results.measured
         return stored
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -223,7 +228,8 @@ class Solver(Attributes):
         if "solution" in stored:
             solution = impurity.Solution.from_dict(stored["solution"])
             parameters = storage.parameters_from_text(stored["parameters"])
-            self._results = Results(self._structure, self.beta, solution, parameters, list(stored["leads"]))
+            leads, measured = list(stored["leads"]), dict(stored.get("measured", {}))
+            self._results = Results(self._structure, self.beta, solution, parameters, leads, measured)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__reduce_to_dict__()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..gf import BlockGf
-from . import meshes
+from . import measurements, meshes
 from .inputs import Inputs
 from .keywords import G2_KINDS
 from .results import Results
@@ -116,6 +116,7 @@ class Attributes:
     Sigma_Hartree = Output(lambda r: r.structure.split(r.self_energy_moments[0]))
     G_moments = Output(lambda r: r.structure.split(r.green_moments))
     Delta_infty = Hamiltonian(_levels_by_block)
+    O_tau = Output(lambda r: measurements.o_tau(r.beta, r.measured.get("O_tau")))
 
     # What is left of a Monte Carlo run's statistics when nothing is sampled
     average_sign = Output(lambda r: 1.0)
@@ -123,7 +124,7 @@ class Attributes:
     average_order = Output(lambda r: np.nan)
     solve_status = Output(lambda r: 0 if not r.solution.report.message else 1)
     asymmetry_G_tau = OutputOnMesh(lambda r, mesh: r.structure.block_gf(mesh), meshes.TIME)
-    O_tau = perturbation_order = perturbation_order_total = None
+    perturbation_order = perturbation_order_total = None
     hybridisation_is_complex = local_hamiltonian_is_complex = True  # in cthyb, what the build supports
 
     D0_tau = _absent("D0_tau", "this solver has no retarded interactions")

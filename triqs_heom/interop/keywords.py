@@ -20,6 +20,12 @@ def _level(name: str, value: Any) -> int:
     return count(name, int(value) if isinstance(value, bool) else value)
 
 
+def _pair(name: str, value: Any) -> Any:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair of operators, not {value!r}.")
+    return tuple(value)
+
+
 HONOURED = {
     "accuracy": Keyword(5e-3, positive),
     "tier": Keyword(None, positive_count),
@@ -38,6 +44,11 @@ HONOURED = {
     "partition_method": Keyword("autopartition", checks.one_of("autopartition", "quantum_numbers", "none")),
     "quantum_numbers": Keyword([], checks.collection),
     "n_tau_G": Keyword(0, count),
+    "exclude": Keyword([], checks.collection),
+    "measure_O_tau": Keyword(None, _pair),
+    "measure_nn_tau": Keyword(False, flag),
+    "n_tau_chi2": Keyword(0, count),
+    "n_tau_bosonic": Keyword(0, count),
 }
 
 # Requests for results that every solve offers anyway.
@@ -93,21 +104,16 @@ WITHOUT_EFFECT = {
     "measure_G2_n_l": Keyword(20, count),
     "measure_G2_iwll_nfft_buf_size": Keyword(100, count),
     "nfft_buf_sizes": Keyword({}, checks.mapping),
-    "n_tau_chi2": Keyword(0, count),
-    "n_tau_bosonic": Keyword(10001, count),
 }
 _OTHER_MOVE = Keyword(True, flag)  # ctseg has a switch move_… for each of its moves
 
 G2_KINDS = ("tau", "iw", "iw_nfft", "iw_pp", "iw_pp_nfft", "iw_ph", "iw_ph_nfft", "iwll_pp", "iwll_ph")
-_NO_CORRELATORS = "this solver does not compute two-particle correlators in imaginary time"
 _NO_SAMPLING = "this solver samples no diagrams; `report` describes its run"
 
 # The reason for each refusal. These may be passed as False or None.
 REFUSED = {
     **{f"measure_G2_{kind}": "this solver does not compute four-point functions" for kind in G2_KINDS},
-    "measure_O_tau": _NO_CORRELATORS,
-    "measure_nn_tau": _NO_CORRELATORS,
-    "measure_Sperp_tau": _NO_CORRELATORS,
+    "measure_Sperp_tau": "call `correlation` with the spin operators after the solve",
     "measure_pert_order": _NO_SAMPLING,
     "performance_analysis": _NO_SAMPLING,
     "add_dyn_int": "this solver has no retarded interactions",
@@ -125,7 +131,7 @@ class Parameters(dict[str, Any]):
 
 def with_defaults(given: Mapping[str, Any]) -> Parameters:
     defaults = {name: copy(keyword.default) for name, keyword in (HONOURED | WITHOUT_EFFECT).items()}
-    return Parameters({**defaults, **dict.fromkeys(REFUSED, False), "measure_O_tau": None, **given})
+    return Parameters({**defaults, **dict.fromkeys(REFUSED, False), **given})
 
 
 def without_effect(given: Mapping[str, Any]) -> list[str]:
@@ -137,7 +143,7 @@ def checked(given: Mapping[str, Any]) -> Parameters:
     accepted = {}
     for name, value in given.items():
         if name in REFUSED:
-            if value is not None and (isinstance(value, tuple | list) or flag(name, value)):
+            if value is not None and flag(name, value):
                 raise ValueError(f"{name} is not supported: {REFUSED[name]}. Leave it out.")
             continue
         keyword = HONOURED.get(name) or WITHOUT_EFFECT.get(name)
@@ -155,8 +161,9 @@ def checked(given: Mapping[str, Any]) -> Parameters:
         raise ValueError(f"loc_n_min = {parameters.loc_n_min} exceeds loc_n_max = {parameters.loc_n_max}.")
     if parameters.partition_method == "quantum_numbers" and not parameters.quantum_numbers:
         raise ValueError("partition_method='quantum_numbers' needs a list of operators in quantum_numbers.")
-    if parameters.n_tau_G == 1:
-        raise ValueError("n_tau_G must be at least 2, or 0 for the solver's n_tau.")
+    for name in ("n_tau_G", "n_tau_chi2", "n_tau_bosonic"):
+        if parameters[name] == 1:
+            raise ValueError(f"{name} must be at least 2, or 0 for the solver's own grid.")
     for name in SPECTRAL_REQUESTS:
         if accepted.get(name) and not parameters.spectra:
             raise ValueError(f"{name} asks for a Green's function, which spectra=False rules out. Drop one.")

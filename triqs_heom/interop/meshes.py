@@ -22,16 +22,17 @@ _AXES = {
 }
 
 
-def axis(mesh: Any, beta: float, owner: str) -> str:
-    """The axis on which `mesh` lies, after checking that it suits fermions at this `beta`."""
+def axis(mesh: Any, beta: float, owner: str, statistic: str = "Fermion") -> str:
+    """The axis on which `mesh` lies, after checking that it suits this `statistic` and this `beta`."""
     kind = type(mesh).__name__
     if kind not in _AXES:
         raise TypeError(f"{owner} needs one of the meshes {', '.join(_AXES)}; got {kind}.")
     if _AXES[kind] != REAL:
         if abs(mesh.beta / beta - 1) > 1e-10:
             raise ValueError(f"The mesh of {owner} has beta = {mesh.beta}, but the solver has beta = {beta}.")
-        if mesh.statistic != "Fermion":
-            raise ValueError(f"The mesh of {owner} is bosonic; build it with statistic='Fermion'.")
+        if mesh.statistic != statistic:
+            wrong = f"{mesh.statistic.lower()}ic"
+            raise ValueError(f"The mesh of {owner} is {wrong}; build it with statistic={statistic!r}.")
     return _AXES[kind]
 
 

@@ -69,6 +69,7 @@ def build(
         interaction=structure.hamiltonian("h_int", parameters.h_int),
         reservoirs=tuple(reservoirs),
         occupancy=None if occupancy == (0, structure.size) else occupancy,
+        excluded=structure.filled_together(parameters.exclude),
     )
 
 

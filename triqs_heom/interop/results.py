@@ -1,7 +1,7 @@
 """One solution as TRIQS objects. Each is computed when it is asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..atom import FockSpace, Polynomial
 from ..atom.polynomial import add, quadratic
 from ..impurity import Solution
+from ..impurity.questions import Questions
 from ..response.imaginary_time import ImaginaryTime
 from . import meshes
 from .atom_diag import in_eigenbasis
@@ -42,6 +43,8 @@ class Results:
     solution: Solution
     parameters: Parameters
     lead_names: list[str]
+    measured: dict[str, Array] = field(default_factory=dict)  # correlators in imaginary time
+    questions: Questions | None = None  # an archive does not keep these
 
     def on_mesh(self, function: Function, mesh: Any, jump: Array | None = None) -> Any:
         """A BlockGf on any mesh. For imaginary time the function must decay, as `jump`/z if given."""
@@ -112,9 +115,9 @@ class Results:
     def _jump(self) -> Array:
         """⟨{c_i, c†_j}⟩, which is the identity unless the Fock space is cut."""
         size, lowest, highest = self.structure.size, self.parameters.loc_n_min, self.parameters.loc_n_max
-        if lowest == 0 and highest >= size:
+        if lowest == 0 and highest >= size and not self.parameters.exclude:
             return np.eye(size)
-        space = FockSpace(size, (lowest, highest))
+        space = FockSpace(size, (lowest, highest), self.structure.filled_together(self.parameters.exclude))
         c = [space.annihilator(i) for i in range(size)]
         return self._anticommutators(c, c, space.states)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..atom import FockSpace
 from ..gf import MeshImTime
+from . import measurements
 from .results import Results
 
 
@@ -30,6 +31,12 @@ class SegmentResults:
     def F_tau(self) -> Any:
         """The transform of Σ(iω) G(iω)."""
         return self._results.self_energy_times_green(self._mesh)
+
+    @cached_property
+    def nn_tau(self) -> Any:
+        """⟨n_i(τ) n_j⟩ for each pair of blocks, or None without `measure_nn_tau`."""
+        results = self._results
+        return measurements.nn_tau(results.beta, results.structure, results.measured.get("nn_tau"))
 
     @cached_property
     def state_hist(self) -> Array:

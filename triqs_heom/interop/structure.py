@@ -129,6 +129,19 @@ class Structure:
             polynomial[tuple((bool(d), self._numbers[tuple(i)]) for d, i in monomial)] = complex(coefficient)
         return polynomial
 
+    def filled_together(self, products: Any) -> tuple[tuple[int, ...], ...]:
+        """The modes in each of the products of densities that the keyword `exclude` lists."""
+        groups = []
+        for op in products:
+            terms = list(self.polynomial("An entry of exclude", op))
+            created, removed = ({i for m in terms for d, i in m if d == kind} for kind in (True, False))
+            if len(terms) != 1 or created != removed or len(created) < 2:
+                raise ValueError(
+                    f"exclude lists products of densities, such as n('up', 0) * n('down', 0); got {op}."
+                )
+            groups.append(tuple(sorted(created)))
+        return tuple(groups)
+
     def operator(self, polynomial: Polynomial) -> Any:
         return from_terms(([(d, self.modes[i]) for d, i in m], x) for m, x in polynomial.items())
 

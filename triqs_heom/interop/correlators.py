@@ -1,0 +1,128 @@
+"""Two-time functions of local operators on TRIQS's meshes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..atom import Polynomial
+from ..atom.polynomial import normal_ordered
+from ..gf import Gf
+from ..impurity.ladder import Answer
+from ..impurity.questions import Questions
+from ..impurity.two_time import Points
+from ..response.correlation import Order
+from ..response.imaginary_time import ImaginaryTime
+from . import meshes
+from .backend import backend
+
+
+def adjoint(operator: Polynomial) -> Polynomial:
+    return {tuple((not d, i) for d, i in reversed(m)): np.conj(x) for m, x in operator.items()}
+
+
+def scalar_gf(mesh: Any, values: Array) -> Any:
+    g = Gf(mesh=mesh, target_shape=[])
+    g.data[:] = values
+    return g
+
+
+@dataclass(frozen=True, eq=False)
+class Correlators:
+    """Matrices over A = O_i and B = O_j†, of shape (points, n, n). `complaints` collects what to warn of."""
+
+    questions: Questions
+    what: str
+    operators: list[Polynomial]
+    by_propagation: bool = False
+    complaints: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of_pair(
+        cls, questions: Questions, what: str, a: Polynomial, b: Polynomial, route: str
+    ) -> "Correlators":
+        """The function of A and B is the element [0, −1]."""
+        a, partner = normal_ordered(a), normal_ordered(adjoint(b))
+        if len({len(monomial) % 2 for monomial in (*a, *partner)}) > 1:
+            raise ValueError(
+                "A and B mix terms with odd and even numbers of fermion operators. Both must be bosonic, or "
+                "both fermionic; ask for the two kinds separately."
+            )
+        return cls(questions, what, [a] if a == partner else [a, partner], route == "time")
+
+    @property
+    def fermionic(self) -> bool:
+        return any(len(monomial) % 2 for operator in self.operators for monomial in operator)
+
+    @property
+    def _bracket(self) -> Order:
+        return "anticommutator" if self.fermionic else "commutator"
+
+    @property
+    def disconnected(self) -> Array:
+        """⟨A⟩⟨B⟩."""
+        averages = np.array([self.questions.solution.expectation(o) for o in self.operators])
+        return np.outer(averages, averages.conj())
+
+    def _noted(self, answer: Answer) -> Array:
+        self.complaints.extend([answer.message] if answer.message else [])
+        return answer.values
+
+    def _in_frequency(self, order: Order, z: Array) -> Array:
+        """Below the real axis, this is the advanced function."""
+        below = z.imag < 0
+        upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
+        points = Points(upper, by_propagation=self.by_propagation)
+        values = self._noted(self.questions.two_time(self.what, self.operators, order, points))[where]
+        return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)
+
+    def _in_time(self, order: Order, times: Array) -> Array:
+        lags, where = np.unique(np.append(abs(times), 0), return_inverse=True)
+        answer = self.questions.two_time(self.what, self.operators, order, Points(lags, are_times=True))
+        values = self._noted(answer)[where[:-1]]
+        return np.where(times[:, None, None] < 0, values.conj().swapaxes(1, 2), values)
+
+    def retarded_in_time(self, times: Array) -> Array:
+        return -1j * (times >= 0)[:, None, None] * self._in_time(self._bracket, times.clip(0))
+
+    def correlation_in_time(self, times: Array) -> Array:
+        return self._in_time("greater", times) + self.disconnected
+
+    def spectrum(self, order: Order, w: Array) -> Array:
+        """∫ dt exp(iωt) F(t) over all times."""
+        half = 1j * self._in_frequency(order, w)
+        return half + half.conj().swapaxes(1, 2)
+
+    def axis(self, mesh: Any) -> str:
+        statistic = "Fermion" if self.fermionic else "Boson"
+        axis = meshes.axis(mesh, self.questions.problem.beta, self.what, statistic)
+        if self.by_propagation and axis != meshes.REAL:
+            raise ValueError('route="time" gives real frequencies only; leave it out for this mesh.')
+        return axis
+
+    def imaginary_time(self) -> ImaginaryTime:
+        """−⟨A(τ) B⟩, less the averages."""
+        problem = self.questions.problem
+        charged = any(2 * sum(d for d, _ in m) != len(m) for operator in self.operators for m in operator)
+        beta, mu = problem.equilibrium or (np.nan, np.nan)
+        if beta != problem.beta or (charged and mu):
+            raise ValueError(
+                f"Imaginary time has no meaning for {self.what} unless all leads have the solver's beta and "
+                "one mu, which must be 0 for operators that change the particle number. Use real frequencies."
+            )
+        return ImaginaryTime(lambda z: self._in_frequency(self._bracket, z), beta, bosonic=not self.fermionic)
+
+    def retarded(self, mesh: Any, pick: Callable[[Array], Array]) -> Any:
+        """The scalar that `pick` makes of the retarded matrices, as a Gf on any mesh."""
+        axis = self.axis(mesh)
+        if axis == meshes.DLR:
+            return backend.gf.make_gf_dlr(self.retarded(meshes.dlr_times(mesh), pick))
+        if axis in (meshes.REAL, meshes.MATSUBARA):
+            values = self._in_frequency(self._bracket, meshes.points(mesh))
+        elif axis == meshes.TIME:
+            values = self.imaginary_time().at(meshes.points(mesh))
+        else:
+            values = self.imaginary_time().legendre(len(mesh))
+        return scalar_gf(mesh, pick(values))

@@ -1,0 +1,191 @@
+"""The solver's methods for two-time functions, transport and time evolution."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import Progress
+
+from ..arrays import Array
+from ..exceptions import ConvergenceWarning
+from ..impurity.questions import Questions
+from ..impurity.team import Team
+from . import checks, evolution, meshes
+from .correlators import Correlators, adjoint, scalar_gf
+from .evolution import Evolution
+from .results import Results
+from .structure import Structure
+
+_check_route = checks.one_of("frequency", "time")
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in filter(None, messages):
+        warnings.warn(message.strip(), ConvergenceWarning, stacklevel=3)
+
+
+class Dynamics:
+    """Each method builds its own hierarchies for the problem of the last solve, with that solve's accuracy,
+    overrides and budgets, and issues a ConvergenceWarning if it misses the accuracy. None is collective.
+    """
+
+    _structure: Structure
+    _meshes: dict[str, Any]
+
+    def _solved(self) -> Results:
+        raise NotImplementedError
+
+    @contextmanager
+    def _questions(self) -> Iterator[Questions]:
+        """With a progress bar for propagations, on a terminal."""
+        results = self._solved()
+        if results.questions is None:
+            raise ValueError(
+                "This solver was read from an archive or copied, which keeps its results but not its "
+                "hierarchy. Call solve again first."
+            )
+        console = Console(stderr=True)
+        shown = results.parameters.verbosity and Team.world().rank == 0
+        if not (shown and (console.is_terminal or console.is_jupyter)):
+            yield results.questions
+            return
+        with Progress(console=console, transient=True) as bar:
+            task = bar.add_task("", total=1, visible=False)
+
+            def show(text: str, share: float) -> None:
+                bar.update(task, description=text.capitalize(), completed=share, visible=True)
+
+            yield replace(results.questions, progress=show)
+
+    def _pair(self, questions: Questions, what: str, A: Any, B: Any, route: str) -> Correlators:
+        a = self._structure.polynomial("A", A)
+        b = adjoint(a) if B is None else self._structure.polynomial("B", B)
+        return Correlators.of_pair(questions, what, a, b, _check_route("route", route))
+
+    def _mesh_or_times(self, mesh: Any, times: Any) -> tuple[Any, Array | None]:
+        if times is not None and mesh is not None:
+            raise ValueError("Give either mesh or times, not both.")
+        if times is not None:
+            return None, evolution.checked_times(times)
+        return self._meshes[meshes.REAL] if mesh is None else mesh, None
+
+    def _real_mesh(self, mesh: Any, what: str) -> tuple[Any, Array]:
+        mesh = self._meshes[meshes.REAL] if mesh is None else mesh
+        if not type(mesh).__name__.startswith("MeshReFreq"):
+            raise TypeError(f"{what} needs a mesh of real frequencies; got {type(mesh).__name__}.")
+        return mesh, meshes.points(mesh)
+
+    def _retarded(self, pair: Correlators, sign: int, mesh: Any, times: Any) -> Any:
+        mesh, times = self._mesh_or_times(mesh, times)
+        if times is None:
+            return pair.retarded(mesh, lambda values: sign * values[:, 0, -1])
+        return sign * pair.retarded_in_time(times)[:, 0, -1]
+
+    def susceptibility(
+        self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
+    ) -> Any:
+        """χ_AB = δ⟨A⟩/δh for H − h B, the transform of i θ(t) ⟨[A(t), B]⟩. B is A† unless given.
+
+        The result is a scalar-valued Gf on `mesh`, which is that of `G_w` or any real or bosonic one; in
+        imaginary time it is ⟨A(τ) B⟩ − ⟨A⟩⟨B⟩. With `times` it is an array of χ(t). route="time" reaches
+        real frequencies by a propagation and a Fourier integral, as a check on the Krylov space.
+        """
+        with self._questions() as questions:
+            pair = self._pair(questions, "the susceptibility", A, B, route)
+            if pair.fermionic:
+                raise ValueError("susceptibility takes bosonic operators; for fermionic ones call retarded.")
+            result = self._retarded(pair, -1, mesh, times)
+        _warn(pair.complaints)
+        return result
+
+    def retarded(
+        self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
+    ) -> Any:
+        """The Green's function −i θ(t) ⟨{A(t), B}⟩ of two fermionic operators; for bosonic ones, −χ_AB.
+
+        The arguments are those of `susceptibility`.
+        """
+        with self._questions() as questions:
+            pair = self._pair(questions, "the retarded function", A, B, route)
+            result = self._retarded(pair, 1, mesh, times)
+        _warn(pair.complaints)
+        return result
+
+    def correlation(
+        self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
+    ) -> Any:
+        """⟨A(t) B⟩ at `times`, ⟨A(τ) B⟩ on an imaginary-time mesh, or ∫ dt exp(iωt) ⟨A(t) B⟩ on a real one.
+
+        The last leaves out the term 2π δ(ω) ⟨A⟩⟨B⟩. The arguments are those of `susceptibility`.
+        """
+        with self._questions() as questions:
+            pair = self._pair(questions, "the correlation function", A, B, route)
+            mesh, times = self._mesh_or_times(mesh, times)
+            if times is not None:
+                result = pair.correlation_in_time(times)[:, 0, -1]
+            elif (axis := pair.axis(mesh)) == meshes.REAL:
+                result = scalar_gf(mesh, pair.spectrum("greater", meshes.points(mesh))[:, 0, -1])
+            elif axis == meshes.TIME:
+                result = pair.retarded(mesh, lambda values: (pair.disconnected - values)[:, 0, -1])
+            else:
+                raise TypeError(
+                    "correlation takes real frequencies or imaginary times; on other meshes call retarded."
+                )
+        _warn(pair.complaints)
+        return result
+
+    def lesser(self, mesh: Any = None) -> Any:
+        """G^<(ω) as a BlockGf, on `G_w`'s mesh unless given another. In equilibrium it is 2πi f(ω) A(ω)."""
+        mesh, w = self._real_mesh(mesh, "lesser")
+        annihilators: list[Any] = [{((False, i),): 1 + 0j} for i in range(self._structure.size)]
+        with self._questions() as questions:
+            modes = Correlators(questions, "the lesser function", annihilators)
+            values = 1j * modes.spectrum("lesser", w)
+        _warn(modes.complaints)
+        return self._structure.block_gf(mesh, values)
+
+    def _admittance(self, lead: str, biased: str | None, w: Array) -> tuple[Array, str]:
+        names = self._solved().lead_names
+        lead, biased = (evolution.checked_lead(x, names) for x in (lead, lead if biased is None else biased))
+        with self._questions() as questions:
+            answer = questions.admittance(lead, biased, w + 0j)
+        return answer.values, answer.message
+
+    def admittance(self, lead: str, biased: str | None = None, mesh: Any = None) -> Any:
+        """δI/δV for the current from `lead` and a voltage V exp(−iωt) on `biased`, by default that lead.
+
+        The voltage raises that lead's levels and its mu alike. The result is a scalar-valued Gf on `G_w`'s
+        mesh unless given another, in units with e = ħ = 1: multiply by 2π for e²/h.
+        """
+        mesh, w = self._real_mesh(mesh, "admittance")
+        values, message = self._admittance(lead, biased, w)
+        _warn([message])
+        return scalar_gf(mesh, values)
+
+    def conductance(self, lead: str, biased: str | None = None) -> float:
+        """The `admittance` at ω = 0: the differential conductance at the bias of the last solve."""
+        values, message = self._admittance(lead, biased, np.zeros(1))
+        _warn([message])
+        return float(values[0].real)
+
+    def evolve(
+        self, times: Any, drive: Any = (), voltages: Any = None, initial: Any = None, max_step: Any = None
+    ) -> Evolution:
+        """Propagate from the first of `times` to the last.
+
+        `drive` lists pairs (op, f), which add f(t)·op to the Hamiltonian. `voltages` maps names of leads to
+        functions V(t), which raise their levels and their mu alike. A number stands for a constant function.
+        The start is the stationary state of the last solve, unless `initial` is a local density operator,
+        such as n("up", 0) * (1 - n("down", 0)): then the baths are coupled to it at the first time.
+        No step is longer than `max_step`, by default the spacing of `times`; a shorter pulse may be missed.
+        """
+        leads = self._solved().lead_names
+        protocol = evolution.protocol(self._structure, leads, times, drive, voltages, initial, max_step)
+        with self._questions() as questions:
+            trajectory = questions.evolve(protocol)
+        _warn([trajectory.outcome.message])
+        return Evolution(self._structure, leads, trajectory)

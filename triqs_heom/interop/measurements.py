@@ -1,0 +1,55 @@
+"""The correlators in imaginary time that cthyb and ctseg measure during a solve."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..gf import Gf, MeshImTime
+from ..impurity.questions import Questions
+from .backend import backend
+from .correlators import Correlators, scalar_gf
+from .keywords import Parameters
+from .structure import Structure
+
+
+def measure(
+    questions: Questions, structure: Structure, parameters: Parameters, n_tau: int, n_tau_bosonic: int
+) -> tuple[dict[str, Array], list[str]]:
+    """⟨A(τ) B⟩ with nothing subtracted, under the names of the outputs, and what to warn of."""
+    requests = {}
+    if parameters.measure_O_tau is not None:
+        first, second = (structure.polynomial("measure_O_tau", o) for o in parameters.measure_O_tau)
+        requests["O_tau"] = Correlators.of_pair(questions, "O_tau", second, first, "frequency"), n_tau
+        if requests["O_tau"][0].fermionic:
+            raise ValueError("measure_O_tau takes bosonic operators; for fermionic ones call correlation.")
+    if parameters.measure_nn_tau:
+        densities: list[Any] = [{((True, i), (False, i)): 1 + 0j} for i in range(structure.size)]
+        count = parameters.n_tau_chi2 or parameters.n_tau_bosonic or n_tau_bosonic
+        requests["nn_tau"] = Correlators(questions, "nn_tau", densities), count
+    measured, complaints = {}, []
+    for name, (correlators, count) in requests.items():
+        tau = np.linspace(0, questions.problem.beta, count)
+        measured[name] = correlators.disconnected - correlators.imaginary_time().at(tau)
+        complaints += correlators.complaints
+    return measured, complaints
+
+
+def _mesh(beta: float, values: Array) -> Any:
+    return MeshImTime(beta=beta, statistic="Boson", n_tau=len(values))
+
+
+def o_tau(beta: float, values: Array | None) -> Any:
+    return None if values is None else scalar_gf(_mesh(beta, values), values[:, 0, -1])
+
+
+def nn_tau(beta: float, structure: Structure, values: Array | None) -> Any:
+    """A matrix-valued Gf for each pair of blocks: a Block2Gf on TRIQS, and else a dict."""
+    if values is None:
+        return None
+    mesh = _mesh(beta, values)
+    blocks = {(a, b): Gf(mesh=mesh, data=values[:, i, j].copy()) for a, i in structure for b, j in structure}
+    if backend.name != "triqs":
+        return blocks
+    names = structure.names
+    return backend.gf.Block2Gf(names, names, [[blocks[a, b] for b in names] for a in names])
