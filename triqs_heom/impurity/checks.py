@@ -62,3 +62,10 @@ def on_real_axis(part: Part, w: Array) -> dict[str, float]:
         effect = values.clip(0) * (abs(green @ vectors) ** 2).sum(1)
         violations["causal self-energy"] = float(effect.max() / spectrum.max())
     return violations
+
+
+def acausality(part: Part, w: Array) -> float:
+    """The most positive Im Σ(ω), or 0."""
+    if part.is_restricted:
+        return 0.0
+    return max(0.0, float(np.linalg.eigvalsh(imaginary_part(part.self_energy(w + 0j))).max()))

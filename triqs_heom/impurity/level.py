@@ -14,6 +14,7 @@ from .model import Model
 from .part import Part, Report
 
 OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G
+CAUSAL = 0.05  # times the accuracy: an acausality below this is not worth any further work
 
 
 @dataclass(eq=False)
@@ -25,6 +26,7 @@ class Level:
     solver_error: float  # what the linear solves leave in them
     seconds: float
     real_axis_error: float = 0.0  # of the Krylov space
+    acausality: float = 0.0  # the most positive Im Σ(ω), over the width of the spectrum
 
     @classmethod
     def solve(cls, model: Model, hierarchy: Hierarchy, may_give_up: bool) -> "Level":
@@ -95,6 +97,31 @@ class Level:
             part, model.fock, model.hamiltonian, model.scales, model.problem.equilibrium
         )
         self.part = replace(part, report=replace(part.report, checks=violations))
+        if not controls.all_fixed:
+            self._step_off_poles()
+        self.acausality = checks.acausality(self.part, model.real_frequencies) / model.scales.width
+        self.part.report.checks["largest Im Σ"] = self.acausality * model.scales.width
+
+    def _step_off_poles(self) -> None:
+        """Move off the real axis if a pole of Σ lies on it within the error.
+
+        In a gap Σ has a pole whose width is exponentially small, so the truncation decides on which side
+        of the axis it falls. A distance within the accuracy that passes above it is taken, and reported.
+        If none does, the violation is of another kind, and stands.
+        """
+        scales, accuracy = self.model.scales, self.model.controls.accuracy
+        w, harmless = self.model.real_frequencies, CAUSAL * accuracy * scales.width
+
+        def at(distance: float) -> Part:
+            return replace(self.part, report=replace(self.part.report, broadening=distance))
+
+        if checks.acausality(self.part, w) <= harmless:
+            return
+        farthest = min(accuracy * scales.width / 2, scales.temperature / 10)
+        for distance in farthest / 2.0 ** np.arange(8, -1, -1):
+            if checks.acausality(at(distance), w) <= harmless:
+                self.part = at(float(min(1.5 * distance, farthest)))
+                return
 
     def spectral_distance(self, coarser: "Level") -> float:
         """The largest change in A(ω) from a coarser level, over the largest A(ω)."""
@@ -102,5 +129,8 @@ class Level:
         other = coarser.part.propagator
         if other is None or "positive spectrum" not in coarser.part.report.checks:
             other = self.model.green(coarser.state, w, 2 * self.model.controls.accuracy)
-        new, old = checks.imaginary_part(self.part.green(w)), checks.imaginary_part(other(w)[0])
+        new, old = (
+            checks.imaginary_part(self.part.green(w)),
+            checks.imaginary_part(other(w + 1j * self.part.report.broadening)[0]),
+        )
         return float(abs(new - old).max() / abs(new).max())

@@ -22,7 +22,7 @@ class Report:
     spectral_error_estimate: float = 0.0  # of A(ω)
     fit_error: float = 0.0  # the part of error_estimate that is due to the bath
     unknowns: int = 0  # of the largest stationary state
-    broadening: float = 0.0  # given to the sharp lines of exact diagonalization on the real axis
+    broadening: float = 0.0  # real-axis results are those at ω + i·broadening
     continued: bool = False  # whether Δ(ω) had to be inferred from imaginary-axis data
     checks: dict[str, float] = field(default_factory=dict)  # by how much each exact property is violated
     message: str = ""  # why `accuracy` was missed

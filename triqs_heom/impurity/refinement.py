@@ -10,12 +10,13 @@ from ..hierarchy import Hierarchy
 from ..response.stationary import State
 from .baths import Baths
 from .budget import OutOfTime, in_words
-from .level import OCCUPATION_WEIGHT, Level
+from .level import CAUSAL, OCCUPATION_WEIGHT, Level
 from .model import Model
 from .part import Part
 from .truncations import Filtered, Tiers
 
 _USUAL_EFFORT = 8e6  # unknowns beyond which only an explicit budget leads
+_CHEAP = 3e4  # unknowns up to which a slightly positive Im Σ is reason enough to go on
 _FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
 _OLDER_WEIGHT = 0.3  # of the distance to the last level but one
 _UNPHYSICAL_SPECTRUM = 4.0  # times the accuracy: the real axis is the harder one
@@ -88,7 +89,8 @@ class Refinement:
                 unbalanced = level.part.report.checks.get("detailed balance", 0) > max(
                     accuracy, self.fit_error
                 )
-                if not (self._spectrum_faults(level) or unbalanced) or not retries:
+                blemished = level.acausality > CAUSAL * accuracy and level.state.space.size < _CHEAP
+                if not (self._spectrum_faults(level) or unbalanced or blemished) or not retries:
                     break
                 retries -= 1
             if self.truncation.is_complete(budget):
