@@ -119,7 +119,7 @@ def reporting(quiet: bool = False) -> Iterator[Console]:
 
 
 def finish(console: Console, written: list[Path], complaints: list[str]) -> None:
-    console.print("Wrote " + " and ".join(map(str, written)))
+    console.print("Wrote " + ", ".join(map(str, written)))
     for complaint in complaints:
         click.echo(f"NOT CONVERGED: {complaint}", err=True)
     if complaints:

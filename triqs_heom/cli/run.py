@@ -11,6 +11,8 @@ from ..dmft.lattices import Lattice
 from ..dmft.result import OBSERVABLES
 from . import common
 
+RIPPLES = 0.03  # the spectral mismatch from which they show in a figure
+
 _run_options = common.together(
     common.model_options,
     common.filling_option,
@@ -69,6 +71,16 @@ def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any
     for name in OBSERVABLES:
         if name != "magnetization" or model.afm:
             console.print(f"  {name.replace('_', ' '):<22}{getattr(result, name):12.6g}")
+    last = result.history[-1]
+    console.print(
+        f"Solver's error estimate: {last.error_estimate:.1e} in G(iωₙ), {last.spectral_error_estimate:.0%} in A(ω). "
+        f"The fitted bath displaces {last.spectral_mismatch:.1%} of the spectral weight."
+    )
+    if result.converged and last.spectral_mismatch > RIPPLES:
+        console.print(
+            "Ripples in A(ω) may come from that fit. To check them, run again with "
+            f"--start-from {out} --n-poles {2 * last.n_poles} and another --out."
+        )
     common.finish(
         console, [out, draw(result, out.with_suffix(".png"))], [] if result.converged else [result.status]
     )

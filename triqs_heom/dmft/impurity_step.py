@@ -20,6 +20,7 @@ from .self_consistency import SelfConsistency
 class ImpuritySolution:
     sigma_w: Array
     sigma_iw: Array
+    G_w: Array
     G_iw: Array
     density: float
     magnetization: float
@@ -74,6 +75,7 @@ class ImpurityStep:
         solution = ImpuritySolution(
             sigma_w=averaged(spin_arrays(solver.Sigma_w)),
             sigma_iw=averaged(positive_frequencies(solver.Sigma_iw)),
+            G_w=spin_arrays(solver.G_w),
             G_iw=positive_frequencies(solver.G_iw),
             density=up + down,
             magnetization=up - down if model.afm else 0.0,

@@ -22,6 +22,7 @@ from .self_consistency import SelfConsistency
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
 MAX_ROUGH_ITERATIONS = 6
 FILLING_TOLERANCE = 5e-5
+SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
 
 def run(
@@ -146,7 +147,7 @@ def _iterate(
     mixer = copy.copy(state.mixer)
     if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
         mixer.forget_last()
-    bath, mu, residual, distance = _mix(sums, mixer, state, solution)
+    bath, mu, residual, distance, spectral_residual = _mix(sums, mixer, state, solution)
     still_rough = rough and residual > ROUGH_ACCURACY and len(past) + 1 < MAX_ROUGH_ITERATIONS
 
     G_iw = sums.local(sums.zeta_iw(solution.sigma_iw, state.mu))
@@ -155,6 +156,8 @@ def _iterate(
         residual=residual,
         distance=distance,
         mismatch=float(np.abs(G_iw - solution.G_iw).max() / np.abs(G_iw).max()),
+        spectral_residual=spectral_residual,
+        spectral_mismatch=_share(np.einsum("swaa->swa", solution.G_w).imag, np.einsum("swaa->swa", G_w).imag),
         mu=state.mu,
         density=solution.density,
         double_occupancy=solution.double_occupancy,
@@ -201,8 +204,8 @@ def _number(value: float | None) -> float:
 
 def _mix(
     sums: SelfConsistency, mixer: Anderson, state: NextInput, solution: ImpuritySolution
-) -> tuple[Array, float, float, float]:
-    """The next bath and μ, the residual, and the estimated distance from the fixed point."""
+) -> tuple[Array, float, float, float, float]:
+    """The next bath and μ, the residual, the distance from the fixed point, and the real axis's residual."""
     mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
     bath = sums.bath(solution.sigma_w, mu)
     size = np.abs(sums.on_contour(bath)).max()
@@ -224,7 +227,15 @@ def _mix(
     change = pack(bath, mu) - x
     step = mixer.step(x, change, measure)
     residual, distance = (float(np.abs(relative(vector)).max()) for vector in (change, step))
-    return sums.physical(unpack(x + step)), float(state.mu + step[-1]), residual, max(residual, distance)
+    # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
+    # them. Half a step makes them cancel.
+    damped = (unpack(step) + sums.smooth_part(unpack(step), state.bath + bath)) / 2
+    next_bath, next_mu = sums.physical(state.bath + damped), float(state.mu + step[-1])
+    return next_bath, next_mu, residual, max(residual, distance), _share(state.bath, bath)
+
+
+def _share(spectrum: Array, reference: Array) -> float:
+    return float(np.abs(spectrum - reference).sum() / np.abs(reference).sum())
 
 
 def _filling_error(model: Model, density: float) -> float:
@@ -233,7 +244,8 @@ def _filling_error(model: Model, density: float) -> float:
 
 def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complaint: str) -> str:
     off_filling = _filling_error(sums.model, line.density) > FILLING_TOLERANCE
-    if line.distance > controls.tolerance or (off_filling and not sums.fixed_mu):
+    moving = max(line.distance, line.spectral_residual / SPECTRAL_SLACK) > controls.tolerance
+    if moving or (off_filling and not sums.fixed_mu):
         return RUNNING
     if complaint:
         return complaint
@@ -250,6 +262,8 @@ def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complai
 def _out_of_iterations(result: Result) -> str:
     line = result.history[-1]
     status = f"after {result.iterations} iterations, Δ is about {line.distance:.1e} from a fixed point"
+    if line.spectral_residual > SPECTRAL_SLACK * result.controls.tolerance:
+        status += f" and its spectrum still moves by {line.spectral_residual:.1%}"
     if (error := _filling_error(result.model, line.density)) > FILLING_TOLERANCE:
         status += f" and the filling is off by {error:.1e}"
     return status + "; resume the run to go on"

@@ -104,7 +104,8 @@ class Controls:
     """`accuracy` is asked of the impurity solver, and `tolerance` of the loop.
 
     The loop has converged when both the change of Δ and its estimated distance from the fixed point
-    are below `tolerance`, relative to the largest |Δ|. The last four go to each `Solver.solve`.
+    are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
+    spectral weight still moves on the real axis. The last four go to each `Solver.solve`.
     """
 
     accuracy: float = 5e-3

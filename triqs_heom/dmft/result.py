@@ -31,6 +31,8 @@ class Iteration:
     residual: float  # change of Δ, relative to the largest |Δ|
     distance: float  # estimated distance of Δ from the fixed point, in the same measure
     mismatch: float  # |G_lattice − G_impurity| at iωₙ, relative to the largest |G|
+    spectral_residual: float  # change of Δ on the real axis, as a share of its spectral weight
+    spectral_mismatch: float  # ∫ |A_lattice − A_impurity| dω per orbital and spin, due to the fitted bath
     mu: float
     density: float
     double_occupancy: float
@@ -137,7 +139,7 @@ class Scan:
             | {"Im_G_iw0": positive_frequencies(result.G_iw)[:, 0].diagonal(0, 1, 2).imag.mean()}
             | {
                 name: getattr(result.history[-1], name)
-                for name in ("error_estimate", "distance", "tier", "n_poles")
+                for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles")
             }
             | {"iterations": result.iterations}
             for (direction, value), result in zip(self.path, self.results, strict=False)

@@ -170,6 +170,15 @@ class SelfConsistency:
         """Δ away from the real axis, where it is smooth."""
         return self._to_contour @ bath.reshape(2, len(self.w), -1)
 
+    def smooth_part(self, change: Array, bath: Array) -> Array:
+        """The least relative change of `bath` that has the same effect on the contour as `change`."""
+        root = np.sqrt(np.einsum("swaa->w", bath).real)
+        kernel = np.concatenate([self._to_contour.real, self._to_contour.imag]) * root
+        _, sizes, modes = np.linalg.svd(kernel, full_matrices=False)
+        modes = modes[sizes > 1e-3 * sizes[0]]
+        amplitudes = (modes / np.maximum(root, 1e-30)) @ change.reshape(2, len(root), -1)
+        return ((modes * root).T @ amplitudes).reshape(change.shape)
+
     def occupations(self, sigma_iw: Array, mu: float) -> Array:
         """The lattice's local density matrix of each spin."""
         return _occupations(self.local(self.zeta_iw(sigma_iw, mu)), self.iw)

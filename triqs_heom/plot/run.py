@@ -100,6 +100,7 @@ def _draw_history(axes: Axes, result: Result) -> None:
     for name, style, label in (
         ("residual", "C0o-", "change of Δ"),
         ("distance", "C0:", "distance from the fixed point"),
+        ("spectral_mismatch", "C2^-", "A(ω): lattice against impurity"),
         ("error_estimate", "C1s-", "solver's error estimate"),
     ):
         values = np.maximum([getattr(line, name) for line in result.history], 1e-8)
@@ -107,4 +108,5 @@ def _draw_history(axes: Axes, result: Result) -> None:
     axes.axhline(result.controls.tolerance, color="0.5", linewidth=0.8, label="tolerance")
     axes.set(xlabel="iteration", ylabel="relative size", xlim=(0.5, result.iterations + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend(frameon=False, fontsize="small")
+    axes.set_ylim(axes.get_ylim()[0] / 10, None)  # room for the legend
+    axes.legend(frameon=False, fontsize="small", loc="lower left")
