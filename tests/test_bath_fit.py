@@ -80,7 +80,7 @@ def check(result, function, beta, tolerance, levels=(-2, -0.2, 0.7, 2.5)):
         ("flat", 50, 3e-4, 8),
         ("mott", 50, 1e-3, 7),
         ("polarized", 20, 3e-4, 7),
-        ("three peaks", 50, 1e-3, 7),
+        ("three peaks", 50, 1e-3, 8),
         ("lorentzian", 20, 1e-3, 8),
     ],
 )
@@ -88,7 +88,15 @@ def test_level_inside_and_outside_the_band(name, beta, tolerance, most):
     result = bath.fit(on_matsubara(BATHS[name], beta), WINDOW, tolerance=tolerance)
     check(result, BATHS[name], beta, tolerance)
     assert len(result.exponentials.poles) <= most
-    assert result.error_real == 0
+
+
+@pytest.mark.parametrize("beta", [10, 20, 50])
+def test_matsubara_input_gives_a_smooth_spectrum(beta):
+    result = bath.fit(on_matsubara(doped, beta), WINDOW, tolerance=5e-4)
+    w = np.linspace(-3, 3, 301) + 1e-9j
+    fitted, true = result.exponentials.hybridization(w)[:, 0, 0].imag, doped(w).imag
+    assert np.abs(fitted - true).sum() < 0.15 * np.abs(true).sum()
+    assert abs(fitted[150] / true[150] - 1) < 0.05
 
 
 def test_real_axis_input_keeps_its_shape():
@@ -96,7 +104,7 @@ def test_real_axis_input_keeps_its_shape():
     check(result, doped, BETA, 1e-3)
     z = np.linspace(-3, 3, 201) + 0.2j * np.abs(np.linspace(-3, 3, 201)) + 0.03j
     assert np.abs(result.exponentials.hybridization(z)[:, 0, 0] - doped(z)).max() < 0.02
-    assert 0 < result.error_real < 0.02
+    assert 0 < result.error_real < 0.04  # forty tolerances, on a contour half as high
 
 
 def test_fermi_level_of_a_lead():

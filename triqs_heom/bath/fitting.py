@@ -21,6 +21,7 @@ class _Channel:
 
     stage: Stage
     bath: Hybridization
+    guide: Hybridization | None
     orbitals: Array
     unit: float
     height: float
@@ -35,7 +36,9 @@ class BathFit:
 
     exponentials: Exponentials
     error: float  # on the Matsubara axis, from Δ, from the distribution function and from `noise`
-    error_real: float  # at 0.2 |ω| above the real axis; 0 if the data do not fix Δ there
+    error_real: (
+        float  # on a contour near the real axis; for imaginary-axis data, against a smooth continuation
+    )
     noise: float  # the part of `error` that the data leave open, and that no further pole removes
     channels: tuple[_Channel, ...] = field(default=(), repr=False)
 
@@ -68,10 +71,18 @@ def fit(
     earlier = start.channels if start is not None and len(start.channels) == len(parts) else ()
     channels, noise = [], 0.0
     for index, (orbitals, coupling) in enumerate(parts):
-        target = Target(hybridization.projected(orbitals), window, tolerance)
-        channel = _resume(target, earlier[index], orbitals, n_poles) if earlier else None
-        channels.append(channel or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals))
-        stage = channels[-1].stage
+        before = earlier[index] if earlier else None
+        # A given number of poles is spent on the data, not on a guess at the real axis.
+        for guided in (True, False) if n_poles is None else (False,):
+            target = Target(hybridization.projected(orbitals), window, tolerance, guided)
+            channel = _resume(target, before, orbitals, n_poles) if before else None
+            channel = channel or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals)
+            stage = channel.stage
+            if target.guide in (None, target.bath) or stage.errors.matsubara <= max(
+                tolerance, 3 * target.noise
+            ):
+                break
+        channels.append(channel)
         noise = max(noise, target.noise)
         own = stage.factors.residues * target.unit * target.height
         own = (own + np.swapaxes(own, 2, 3)) / 2 if target.real else own
@@ -90,8 +101,11 @@ def fit(
 
 def _record(target: Target, stage: Stage, orbitals: Array) -> _Channel:
     bath = replace(target.bath, errors=target.bath.errors[:, :0].copy(), samples=None)
+    guide = bath if bath.on_real_axis else target.guide
     excess, tolerance = stage.errors.excess, target.tolerance
-    return _Channel(stage, bath, orbitals, target.unit, target.height, tolerance, excess, (tolerance, excess))
+    return _Channel(
+        stage, bath, guide, orbitals, target.unit, target.height, tolerance, excess, (tolerance, excess)
+    )
 
 
 def _resume(target: Target, earlier: _Channel, orbitals: Array, n_poles: int | None) -> _Channel | None:
@@ -143,8 +157,10 @@ def _follow(
     """
     if abs(earlier.bath.beta / target.bath.beta - 1) > 1e-10:
         return None
+    if (earlier.guide is None) != (target.guide is None):
+        return None
     former = copy(target)
-    values = earlier.bath.at(earlier.bath.mu + target.unit * target.z)
+    values = target.values(earlier.bath, earlier.guide, target.unit * target.z)
     former.delta = rotation @ values @ dagger(rotation) / target.height
     if (magnitude(former.delta - target.delta) * target.weight).max() > 10 * earlier.optimum:
         return None

@@ -49,7 +49,7 @@ def seeds(target: Target, n_poles: int | None) -> list[Stage]:
         # A rough fit of one mixture of the orbitals places the first poles at a fraction of the cost.
         mixture = (root / np.linalg.norm(root, axis=0)) @ np.cos(np.arange(target.size))[:, None]
         bath = target.bath.projected(mixture / np.linalg.norm(mixture))
-        scalar = Target(bath, target.window, 5 * target.tolerance)
+        scalar = Target(bath, target.window, 5 * target.tolerance, target.guide is not None)
         rough = search(scalar, seeds(scalar, None), None)
         factors = Factors(rough.factors.poles, rough.factors.amplitudes * root / _root(scalar))
         stage = settle(target, factors, max(rough.errors.excess, target.tolerance), final=False)

@@ -6,12 +6,15 @@ import numpy as np
 from scipy.special import expit
 
 from ..arrays import Array
+from .continuation import continued
 from .factors import Factors, product
 from .hybridization import Hybridization
 from .matrices import dagger, imaginary_part, magnitude
 
-_CONTOUR_SLACK = 20.0  # the error allowed near the real axis, in units of the tolerance
-_CONTOUR_FLOOR = 3e-3  # below this error there, further poles would only sharpen band edges
+# The contour's height over its distance from the Fermi level; the error allowed on it, in units of the
+# tolerance; and the error below which further poles would only sharpen band edges.
+_CONTOUR = 0.1, 40.0, 6e-3
+_CONTINUED_CONTOUR = 0.2, 20.0, 1e-2  # for imaginary-axis data, whose real axis is a guess
 _NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
 _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
 
@@ -54,7 +57,9 @@ class Errors:
 class Target:
     """Samples of one bath. Energies count from the Fermi level in units of `unit`, Δ in units of `height`."""
 
-    def __init__(self, bath: Hybridization, window: tuple[float, float], tolerance: float) -> None:
+    def __init__(
+        self, bath: Hybridization, window: tuple[float, float], tolerance: float, guided: bool = True
+    ) -> None:
         first = np.pi / bath.beta
         probes = bath.probes()
         values = bath.at(probes)
@@ -62,7 +67,8 @@ class Target:
         lo, hi = min(window[0] - bath.mu, -first), max(window[1] - bath.mu, first)
         self.unit = max(-lo, hi)
         self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1)
-        self.sharpest = 0.08 if bath.on_real_axis else 0.2  # the least width of a pole over its energy
+        slope, contour_slack, contour_floor = _CONTOUR if bath.on_real_axis else _CONTINUED_CONTOUR
+        self.sharpest = 0.6 * slope  # the least width of a pole over its energy
         self.size, self.bath, self.window = bath.size, bath, window
         reach = self.unit + self.height  # 1/reach is about the least that the largest |G| can be
 
@@ -79,10 +85,16 @@ class Target:
         if bath.mu:
             z = np.append(z, z[::2] - bath.mu)
         self._on_axis = len(z)
-        if bath.on_real_axis:
-            x = _sinh_grid(1.5 / bath.beta, 4 * reach, 0.2)
-            z = np.append(z, x + 1j * np.hypot(0.3 / bath.beta, 0.2 * x))
-        delta, doubt = bath.at(bath.mu + z), self.size * bath.uncertainty(bath.mu + z)
+        self.guide: Hybridization | None = bath if bath.on_real_axis else None
+        if guided and self.guide is None:
+            self.guide = continued(bath, z.imag, max(extent, first), tolerance)
+        if self.guide is not None:
+            x = _sinh_grid(0.3 / slope / bath.beta, 4 * reach, slope)
+            x = x[(np.abs(x) < 1.2 * self.unit) | ((np.arange(len(x)) - len(x) // 2) % 2 == 0)]
+            z = np.append(z, x + 1j * np.hypot(0.3 / bath.beta, slope * x))
+        delta, doubt = self.values(bath, self.guide, z), self.size * bath.uncertainty(bath.mu + z)
+        if not bath.on_real_axis:
+            doubt[self._on_axis :] = doubt[: self._on_axis].max()
 
         # δG = G δΔ G, and |G| ≤ 1/damping. A weak bath must still be right to a few tolerances of itself.
         damping = z.imag + np.linalg.eigvalsh(-imaginary_part(delta))[:, 0].clip(min=0)
@@ -90,14 +102,15 @@ class Target:
         scale = np.minimum(damping, 10 * self.height * decay) * decay
         self.noise = float((doubt / scale)[: self._on_axis].max())
         self.tolerance = max(tolerance, self.noise / 3)
-        contour = max(_CONTOUR_SLACK, _CONTOUR_FLOOR / self.tolerance)
+        contour = max(contour_slack, contour_floor / self.tolerance)
         slack = np.where(np.arange(len(z)) < self._on_axis, 1, contour)
         allowed = np.hypot(slack * scale, _NOISE_SLACK * doubt / self.tolerance)
 
         blur = 2 * doubt + 1e-8 * scale + 10 * bath.roundoff
-        image = -bath.at(bath.mu - z.conj()).conj() if bath.on_real_axis else -delta.conj()
-        self.symmetric = bool((magnitude(delta - image) <= 2 * blur).all())
-        self.real = bool((magnitude(delta - np.swapaxes(delta, 1, 2)) <= 2 * blur).all())
+        known = slice(None if bath.on_real_axis else self._on_axis)
+        image = -self.values(bath, self.guide, -z.conj()).conj()
+        self.symmetric = bool((magnitude(delta - image) <= 2 * blur)[known].all())
+        self.real = bool((magnitude(delta - np.swapaxes(delta, 1, 2)) <= 2 * blur)[known].all())
         if self.symmetric:
             lo, hi = -self.unit, self.unit
             kept = (z.real >= 0) | (np.arange(len(z)) < self._on_axis)
@@ -117,6 +130,11 @@ class Target:
             return Grid(omega / self.unit, expit(-bath.beta * omega), inside, tails * self.height)
 
         self.grid, self._fine_grid = grid(_GRID_STEP), grid(_GRID_STEP / 5)
+
+    def values(self, bath: Hybridization, guide: Hybridization | None, z: Array) -> Array:
+        """Δ at points that are ordered like this target's: from the bath, then on the contour from the guide."""
+        on_axis, on_contour = np.split(bath.mu + z, [self._on_axis])
+        return np.concatenate([bath.at(on_axis), (guide or bath).at(on_contour)])
 
     def errors(self, factors: Factors) -> Errors:
         misfit = np.linalg.norm(factors.hybridization(self.z) - self.delta, 2, axis=(1, 2))

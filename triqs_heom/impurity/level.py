@@ -134,3 +134,22 @@ class Level:
             checks.imaginary_part(other(w + 1j * self.part.report.broadening)[0]),
         )
         return float(abs(new - old).max() / abs(new).max())
+
+    def spectral_misfit(self) -> float:
+        """The change in A(ω) that the misfit of Δ(ω) makes, over the largest A(ω)."""
+        model, scales = self.model, self.model.scales
+        if self.part.report.continued:
+            return model.baths.error_real
+        w = model.real_frequencies[::4]
+        z = w + 1j * np.hypot(scales.temperature / 10, (w - scales.centre) / 100)
+        misfit, given = self.part.hybridization(z), {}
+        for reservoir in model.problem.reservoirs:
+            rows, columns = np.ix_(reservoir.modes, reservoir.modes)
+            fit = model.baths.fits.get((reservoir.name, reservoir.modes))
+            key = id(reservoir) if scales.bias or fit is None else id(fit)  # equal baths share their fit
+            if key not in given:
+                given[key] = reservoir.hybridization.at(z)
+            misfit[:, rows, columns] -= given[key]
+        green = self.part.green(z)
+        # In a Hubbard band, which has half of the weight, δG is twice G δΔ G.
+        return 2 * float(abs(green @ misfit @ green).max() / abs(checks.imaginary_part(green)).max())

@@ -18,7 +18,7 @@ from .truncations import Filtered, Tiers
 _USUAL_EFFORT = 8e6  # unknowns beyond which only an explicit budget leads
 _CHEAP = 3e4  # unknowns up to which a slightly positive Im Σ is reason enough to go on
 _FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
-_OLDER_WEIGHT = 0.3  # of the distance to the last level but one
+_DISTANCE_WEIGHTS = 0.7, 0.15  # of the last two levels; the error falls about threefold with each
 _UNPHYSICAL_SPECTRUM = 4.0  # times the accuracy: the real axis is the harder one
 _RETRIES = 2  # further levels that are tried for the sake of a failed check
 
@@ -150,7 +150,10 @@ class Refinement:
             return unphysical + level.solver_error
         if len(earlier) < 2:
             return np.inf
-        distances = level.distance(earlier[-1]), _OLDER_WEIGHT * level.distance(earlier[-2])
+        weights = (1.0, 0.5) if self.controls.plain_cut else _DISTANCE_WEIGHTS  # tiers converge more slowly
+        distances = (
+            weight * level.distance(other) for weight, other in zip(weights, earlier[::-1], strict=False)
+        )
         return max(*distances, unphysical) + level.solver_error
 
     def _spectral_error(self, level: Level, least: float) -> float:
@@ -162,7 +165,7 @@ class Refinement:
             change = level.spectral_distance(self.levels[-2])
         else:
             return np.inf
-        error = change + level.real_axis_error + self.model.baths.error_real
+        error = change + level.real_axis_error + level.spectral_misfit()
         return max(error, level.part.report.checks["positive spectrum"], least)
 
     def _spectrum_faults(self, level: Level) -> list[str]:

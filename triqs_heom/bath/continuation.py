@@ -1,0 +1,59 @@
+"""The smoothest non-negative spectrum that agrees with imaginary-axis data.
+
+Such data leave the real axis open, and the fewest poles that fit them are often a few spikes. The fit is
+therefore guided along this spectrum. No Matsubara result depends on it beyond the fit's tolerance.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..arrays import Array
+from .hybridization import Hybridization
+from .matrices import imaginary_part, magnitude, real_part
+from .shapes import Hats
+
+_PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
+_STEP = 0.08  # of the nodes, in asinh(ω / 2T)
+
+
+def continued(bath: Hybridization, omega: Array, extent: float, tolerance: float) -> Hybridization | None:
+    """The bath on the real axis, from its values at `omega`; None if none is within `tolerance` of them.
+
+    Most of the bath's weight lies within `extent` of the Fermi level.
+    """
+    core = 2 / bath.beta
+    count = int(np.arcsinh(10 * omega[-1] / core) / _STEP) + 1
+    shapes = Hats(core * np.sinh(_STEP * np.arange(-count, count + 1)))
+    delta, transforms = bath.at(1j * omega), shapes(1j * omega)
+    height, doubt = magnitude(delta).max(), bath.uncertainty(1j * omega)
+    u = np.arcsinh(shapes.nodes / extent)
+    slopes = np.diff(np.eye(len(u)), axis=0) / np.diff(u)[:, None]
+    bends = np.diff(slopes, axis=0) / np.sqrt(np.gradient(u))[1:-1, None] * np.pi / height
+
+    for precision in _PRECISION / 10.0 ** np.arange(3):
+        error = np.tile(np.hypot(precision * height, doubt), 2)[:, None]
+        kernel = np.vstack([transforms.real, transforms.imag]) / error
+        data = np.vstack([real_part(delta), imaginary_part(delta)]) / error[:, None]
+        design = np.vstack([kernel, bends])
+        lengths = np.linalg.norm(design, axis=0)
+        wanted = np.append(np.einsum("zii->z", data).real / bath.size, np.zeros(len(bends)))
+        try:
+            spectrum = nnls(design / lengths, wanted, maxiter=50 * len(u))[0] / lengths
+        except RuntimeError:  # the iteration limit
+            return None
+        weights = spectrum[:, None, None] * _orbital_structure(kernel * spectrum, data, u)
+        if (magnitude(np.tensordot(transforms, weights, 1) - delta) <= tolerance * height + 5 * doubt).all():
+            return replace(bath, shapes=shapes, weights=weights, errors=np.zeros((len(u) + 1, 0)))
+    return None
+
+
+def _orbital_structure(kernel: Array, data: Array, u: Array) -> Array:
+    """The matrices by which the mean spectrum is multiplied at each node, varying as little as they can."""
+    size = data.shape[1]
+    if size == 1:
+        return np.ones((len(u), 1, 1))
+    design = np.vstack([kernel, np.diff(np.eye(len(u)), axis=0) / np.sqrt(np.diff(u))[:, None]])
+    wanted = np.vstack([data.reshape(len(data), -1), np.zeros((len(u) - 1, size**2))])
+    return np.linalg.lstsq(design, wanted, rcond=None)[0].reshape(-1, size, size)
