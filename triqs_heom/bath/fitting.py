@@ -1,5 +1,6 @@
 """Fit a hybridization with as few exponentials as its tolerance allows."""
 
+import time
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -50,11 +51,14 @@ def fit(
     tolerance: float,
     n_poles: int | None = None,
     start: BathFit | None = None,
+    seconds: float = np.inf,
+    bias: float = 0.0,
 ) -> BathFit:
     """The fewest poles that meet `tolerance`, or `n_poles` of them; `error` says what was reached.
 
     The greater and the lesser spectrum of the result are positive, and in thermal proportion throughout
     `window`, the energies at which the impurity has weight. `start` is an earlier fit of a similar bath.
+    `bias` is how far the Fermi levels of other reservoirs may lie from this one's.
     """
     if not (np.isfinite(window).all() and window[0] <= window[1]):
         raise ValueError(f"The window {window} is no range of energies: give finite (lo, hi) with lo ≤ hi.")
@@ -62,7 +66,7 @@ def fit(
         raise ValueError(f"tolerance = {tolerance} cannot be met: give a finite number > 0.")
     if n_poles is not None and (n_poles != int(n_poles) or not 1 <= n_poles <= MOST_POLES):
         raise ValueError(f"n_poles = {n_poles} is out of range: give an integer from 1 to {MOST_POLES}.")
-    size = hybridization.size
+    size, deadline = hybridization.size, time.monotonic() + seconds
     poles, residues = [np.zeros(0, dtype=complex)], [np.zeros((2, 0, size, size), dtype=complex)]
     if hybridization.is_zero:
         return BathFit(Exponentials(poles[0], *residues[0]), 0.0, 0.0, 0.0)
@@ -74,10 +78,12 @@ def fit(
         before = earlier[index] if earlier else None
         # A given number of poles is spent on the data, not on a guess at the real axis.
         for guided in (True, False) if n_poles is None else (False,):
-            target = Target(hybridization.projected(orbitals), window, tolerance, guided)
+            target = Target(hybridization.projected(orbitals), window, tolerance, guided, bias)
             channel = _resume(target, before, orbitals, n_poles) if before else None
             channel = channel or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals)
             stage = channel.stage
+            if time.monotonic() > deadline:
+                break
             if target.guide in (None, target.bath) or stage.errors.matsubara <= max(
                 tolerance, 3 * target.noise
             ):

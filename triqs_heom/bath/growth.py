@@ -1,5 +1,6 @@
 """The search for the fewest poles: add one at a time where it promises most, and refine."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -49,7 +50,7 @@ def seeds(target: Target, n_poles: int | None) -> list[Stage]:
         # A rough fit of one mixture of the orbitals places the first poles at a fraction of the cost.
         mixture = (root / np.linalg.norm(root, axis=0)) @ np.cos(np.arange(target.size))[:, None]
         bath = target.bath.projected(mixture / np.linalg.norm(mixture))
-        scalar = Target(bath, target.window, 5 * target.tolerance, target.guide is not None)
+        scalar = Target(bath, target.window, 5 * target.tolerance, target.guide is not None, target.deadline)
         rough = search(scalar, seeds(scalar, None), None)
         factors = Factors(rough.factors.poles, rough.factors.amplitudes * root / _root(scalar))
         stage = settle(target, factors, max(rough.errors.excess, target.tolerance), final=False)
@@ -114,6 +115,7 @@ def search(target: Target, stages: list[Stage], n_poles: int | None) -> Stage:
         if excess.min() <= target.tolerance:
             return stages[int(np.argmax(excess <= target.tolerance))]
         stalled = len(stages) > 5 and excess[-4:].min() > 0.7 * excess[:-4].min()
-        if stalled or stages[-1].count >= MOST_POLES:
+        late = len(stages) > 3 and time.monotonic() > target.deadline
+        if stalled or late or stages[-1].count >= MOST_POLES:
             return stages[int(np.argmax(excess <= 1.2 * excess.min()))]
         stages.append(next(more))

@@ -58,8 +58,15 @@ class Target:
     """Samples of one bath. Energies count from the Fermi level in units of `unit`, Δ in units of `height`."""
 
     def __init__(
-        self, bath: Hybridization, window: tuple[float, float], tolerance: float, guided: bool = True
+        self,
+        bath: Hybridization,
+        window: tuple[float, float],
+        tolerance: float,
+        guided: bool = True,
+        deadline: float = np.inf,
+        bias: float = 0.0,
     ) -> None:
+        self.deadline = deadline  # on the clock of time.monotonic; no pole is added after it
         first = np.pi / bath.beta
         probes = bath.probes()
         values = bath.at(probes)
@@ -84,6 +91,11 @@ class Target:
         z = 1j * first * (2 * index[index <= max(top / first / 2, 4)] + 1)
         if bath.mu:
             z = np.append(z, z[::2] - bath.mu)
+        thermal = len(z)
+        if bias and bath.on_real_axis:
+            # A current is proportional to the spectrum itself, wherever the Fermi functions differ.
+            x = _sinh_grid(0.5 / slope / bath.beta, bias + first, 1.5 * slope)
+            z = np.append(z, x + 1j * np.hypot(0.5 / bath.beta, slope * x))
         self._on_axis = len(z)
         self.guide: Hybridization | None = bath if bath.on_real_axis else None
         if guided and self.guide is None:
@@ -100,6 +112,7 @@ class Target:
         damping = z.imag + np.linalg.eigvalsh(-imaginary_part(delta))[:, 0].clip(min=0)
         decay = np.maximum(1, np.maximum(damping, np.abs(z.real) / 2) / reach)
         scale = np.minimum(damping, 10 * self.height * decay) * decay
+        scale[thermal : self._on_axis] = 4 * self.height  # the current averages over the misfit
         self.noise = float((doubt / scale)[: self._on_axis].max())
         self.tolerance = max(tolerance, self.noise / 3)
         contour = max(contour_slack, contour_floor / self.tolerance)

@@ -1,6 +1,7 @@
 """From the reservoirs of a problem to the bath modes of its hierarchy."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -104,9 +105,9 @@ def _fit(
             start = None
     window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
     tolerance = _FIT_SHARE * care * controls.accuracy
-    (fit,) = controls.team.map(
-        lambda d: bath.fit(d, window, tolerance=tolerance, n_poles=controls.n_poles, start=start), [delta]
-    )
+    fitted = partial(bath.fit, tolerance=tolerance, n_poles=controls.n_poles, start=start, bias=scales.bias)
+    seconds = (controls.max_time or np.inf) / 4
+    (fit,) = controls.team.map(lambda d: fitted(d, window), [delta])
     return fit
 
 

@@ -74,6 +74,11 @@ class Level:
         return not (self.solver_error < 1 and np.isfinite(self.observed).all())
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether the level is small enough for polish beyond what the accuracy asks."""
+        return self.state.space.size < 3e4
+
+    @property
     def is_exact(self) -> bool:
         """Without interaction, tier 2 gives all that a single mode has: its G, density and currents."""
         return self.model.is_free and self.model.problem.n_modes == 1 and self.state.space.hierarchy.tier > 1
@@ -84,7 +89,9 @@ class Level:
     def add_real_axis(self) -> None:
         """Converge G on the real axis too, and run all checks."""
         model, controls = self.model, self.model.controls
-        tolerance = 1e-7 if controls.all_fixed or model.is_free else controls.accuracy / 30
+        tolerance = controls.accuracy / (30 if self.is_cheap else 4)
+        if controls.all_fixed or model.is_free:
+            tolerance = 1e-7
         green = model.green(self.state, np.append(model.real_frequencies, model.matsubara), tolerance)
         part, self.real_axis_error = replace(self.part, propagator=green), green.error
         if self.part.propagator and green.error > controls.accuracy:

@@ -1,6 +1,7 @@
 """Solving ever larger hierarchies until they agree, and saying how far they do."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,7 @@ from .model import Model
 from .part import Part
 from .truncations import Filtered, Tiers
 
-_USUAL_EFFORT = 8e6  # unknowns beyond which only an explicit budget leads
-_CHEAP = 3e4  # unknowns up to which a slightly positive Im Σ is reason enough to go on
+_USUAL_EFFORT = 3e6  # unknowns beyond which only an explicit budget leads
 _FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
 _DISTANCE_WEIGHTS = 0.7, 0.15  # of the last two levels; the error falls about threefold with each
 _UNPHYSICAL_SPECTRUM = 4.0  # times the accuracy: the real axis is the harder one
@@ -89,7 +89,7 @@ class Refinement:
                 unbalanced = level.part.report.checks.get("detailed balance", 0) > max(
                     accuracy, self.fit_error
                 )
-                blemished = level.acausality > CAUSAL * accuracy and level.state.space.size < _CHEAP
+                blemished = level.acausality > CAUSAL * accuracy and level.is_cheap
                 if not (self._spectrum_faults(level) or unbalanced or blemished) or not retries:
                     break
                 retries -= 1
@@ -143,18 +143,18 @@ class Refinement:
             level.add_real_axis()
 
     def _truncation_error(self) -> float:
-        """Of the last level, from its distance to the two before, since a single one may agree by chance."""
+        """Of the last level, from its distance to two earlier ones, since one may agree by chance."""
         *earlier, level = self.levels
         unphysical = OCCUPATION_WEIGHT * level.part.report.checks["positive density matrix"]
         if level.is_exact or self.truncation.is_complete(level.state.space.hierarchy.budget):
             return unphysical + level.solver_error
         if len(earlier) < 2:
             return np.inf
-        weights = (1.0, 0.5) if self.controls.plain_cut else _DISTANCE_WEIGHTS  # tiers converge more slowly
-        distances = (
-            weight * level.distance(other) for weight, other in zip(weights, earlier[::-1], strict=False)
-        )
-        return max(*distances, unphysical) + level.solver_error
+        near, far = (1.0, 0.5) if self.controls.plain_cut else _DISTANCE_WEIGHTS  # tiers converge more slowly
+        distances = [level.distance(other) for other in earlier[:-4:-1]]
+        # A truncation with a spurious resonance stands out alone, so any two of the last three may vouch.
+        agreement = min(max(near * newer, far * older) for newer, older in combinations(distances, 2))
+        return max(agreement, unphysical) + level.solver_error
 
     def _spectral_error(self, level: Level, least: float) -> float:
         if not self.controls.spectra:
@@ -221,4 +221,5 @@ class Refinement:
             return f"{share}: allow more poles."
         if baths.noise > baths.error / 2:
             return f"{share}, since the input fixes it no better: give less noisy data or a finer mesh."
-        return f"{share}, and more poles do not help: its spectrum is too sharp, or not causal."
+        hurry = ", or max_time cut the fit short" if self.controls.max_time else ""
+        return f"{share}: its spectrum is too sharp or not causal{hurry}."
