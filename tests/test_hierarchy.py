@@ -1,0 +1,132 @@
+"""The parts of the hierarchy, each against a slow and obvious way to the same thing."""
+
+from itertools import combinations
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from triqs_heom import bath
+from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
+from triqs_heom.atom.permutations import equivalent_modes
+from triqs_heom.atom.polynomial import add, normal_ordered, quadratic
+from triqs_heom.hierarchy import BathModes, Generator, Hierarchy, Space, labels, predict_size, threads
+from triqs_heom.response.green import green_row
+from triqs_heom.response.stationary import stationary_state
+
+seeded = settings(derandomize=True, deadline=None, max_examples=25)
+
+
+def density(i, j):
+    return ((True, i), (False, i), (True, j), (False, j))
+
+
+def kanamori(U=2.0, J=0.4):
+    """Modes 0, 1 have spin up and 2, 3 spin down."""
+    terms = {density(0, 2): U, density(1, 3): U, density(0, 3): U - 2 * J, density(1, 2): U - 2 * J}
+    terms |= {density(0, 1): U - 3 * J, density(2, 3): U - 3 * J}
+    for a, b in (0, 1), (1, 0):
+        terms[(True, a), (False, a + 2), (True, b + 2), (False, b)] = -J
+        terms[(True, a), (True, a + 2), (False, b + 2), (False, b)] = J
+    return terms
+
+
+def impurity(interaction, levels, groups, n_pade=2):
+    fock, hamiltonian = FockSpace(len(levels)), add(interaction, quadratic(np.asarray(levels)))
+    liouville = LiouvilleSpace(fock, Charges.find(len(levels), [hamiltonian], groups))
+    baths = []
+    for group in groups:
+        gamma = np.array([[0.4, 0.1j], [-0.1j, 0.3]])[: len(group), : len(group)]
+        baths.append(BathModes.diagonal(group, bath.pade(bath.from_lorentzian(gamma, 1.5, 2.0, 0.2), n_pade)))
+    return liouville, fock.matrix(hamiltonian), fock.matrix(interaction), baths
+
+
+def filtered(liouville, baths, budget):
+    baths = [b.balanced(0.0, 1.0) for b in baths]
+    random = np.random.default_rng(1)
+    pairs = [0.1 * random.normal(size=(*b.energy.shape, 2)) @ [1, 1j] for b in baths]
+    return Hierarchy(liouville, baths, [1 + np.arange(len(b.energy)) for b in baths], budget, pairs)
+
+
+@seeded
+@given(st.lists(st.integers(1, 5), min_size=1, max_size=8), st.integers(1, 12))
+def test_labels_are_numbered_without_gap_or_repeat(costs, budget):
+    costs = np.sort(costs)
+    counts = labels.count_table(costs, budget)
+    every = [x for n in range(len(costs) + 1) for x in combinations(range(len(costs)), n)]
+    kept = sorted(x for x in every if costs[list(x)].sum() <= budget)
+    assert counts[0, -1] == len(kept)
+    found = np.zeros(len(costs) + 1, np.int64)
+    for rank, label in enumerate(kept):
+        assert labels.rank_of(np.array(label, np.int64), len(label), -1, -1, costs, counts) == rank
+        tier, _ = labels.unrank(rank, costs, counts, found)
+        assert tuple(found[:tier]) == label
+
+
+@seeded
+@given(st.lists(st.tuples(st.booleans(), st.integers(0, 2)), max_size=6))
+def test_normal_ordering_keeps_the_operator(monomial):
+    fock, operator = FockSpace(3), {tuple(monomial): 1.5j}
+    assert (fock.matrix(operator) != fock.matrix(normal_ordered(operator))).nnz == 0
+
+
+def test_kanamori_conserves_both_spins_and_an_orbital_parity():
+    assert Charges.find(4, [kanamori()], []).moduli.tolist() == [0, 0, 2]
+    assert Charges.find(4, [kanamori()], [(0, 1)]).moduli.tolist() == [0, 0]
+    assert Charges.find(4, [kanamori()], [(0, 1, 2, 3)]).moduli.tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("levels", "firsts"),
+    [([0, 0, 0, 0], [0, 0, 0, 0]), ([0, 1, 0, 1], [0, 1, 0, 1]), ([0, 0, 0, 1e-6], [0, 1, 2, 3])],
+)
+def test_equivalent_modes(levels, firsts):
+    found = equivalent_modes([add(kanamori(), quadratic(np.diag(levels)))], np.zeros((1, 4, 4)))
+    assert [first for first, _ in found] == firsts
+    assert [permutation[first] for first, permutation in found] == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("mode", [None, 1])
+def test_the_transposed_generator_is_the_transpose(mode):
+    levels = np.kron(np.eye(2), [[-1, 0.2j], [-0.2j, -0.5]])
+    liouville, hamiltonian, _, baths = impurity(kanamori(), levels, [(0, 1), (2, 3)], n_pade=1)
+    space = Space(filtered(liouville, baths, 5), None if mode is None else liouville.charges.of_mode[mode])
+    x, y = np.random.default_rng(0).normal(size=(2, space.size, 2)) @ [1, 1j]
+    forth, back = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)
+    assert y @ forth(x) == pytest.approx(back(y) @ x, rel=1e-11)
+
+
+def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
+    liouville, hamiltonian, interaction, baths = impurity(
+        {density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)], 1
+    )
+    z, results = np.array([0.3 + 0.2j, 1j]), []
+    for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
+        state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
+        row = green_row(state, hamiltonian, interaction, 0, z, 1e-10, lambda: False)
+        pairs = state.space.pair_averages(state.vector)[0]
+        coupling = hierarchy.baths[0].coupling[0]
+        results.append(
+            [*state.density_matrix.diagonal(), *row.resolvent(z).ravel(), coupling @ pairs @ coupling.conj()]
+        )
+    assert results[1] == pytest.approx(results[0], abs=1e-8)
+
+
+def test_the_size_is_predicted():
+    liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
+    hierarchy = filtered(liouville, baths, 7)
+    space, predicted = Space(hierarchy), predict_size(hierarchy, 1.0)
+    assert predicted.unknowns == pytest.approx(space.size, rel=0.1)
+    assert predicted.entries == pytest.approx(Generator(space, hamiltonian).entries, rel=0.2)
+
+
+def test_threads_do_not_change_a_bit(monkeypatch):
+    liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
+    monkeypatch.setattr(threads, "_LEAST_WORK", 100)
+    vectors = []
+    for count in 1, 3:
+        monkeypatch.setattr(numba, "get_num_threads", lambda count=count: count)
+        vectors.append(stationary_state(Space(filtered(liouville, baths, 4)), hamiltonian, 0.4, 1e-8).vector)
+    assert np.array_equal(*vectors)
