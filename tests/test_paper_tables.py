@@ -1,4 +1,4 @@
-"""The plain cut against Li et al., Phys. Rev. Lett. 109, 266403, and against an independent implementation."""
+"""The plain cut against Li et al., Phys. Rev. Lett. 109, 266403, and an independent implementation."""
 
 import numpy as np
 import pytest

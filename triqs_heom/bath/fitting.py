@@ -73,14 +73,15 @@ def fit(
 
     parts = _independent_parts(hybridization, shared_poles=n_poles is not None)
     earlier = start.channels if start is not None and len(start.channels) == len(parts) else ()
-    channels, noise = [], 0.0
+    channels: list[_Channel] = []
+    noise = 0.0
     for index, (orbitals, coupling) in enumerate(parts):
         before = earlier[index] if earlier else None
         # A given number of poles is spent on the data, not on a guess at the real axis.
         for guided in (True, False) if n_poles is None else (False,):
-            target = Target(hybridization.projected(orbitals), window, tolerance, guided, bias)
-            channel = _resume(target, before, orbitals, n_poles) if before else None
-            channel = channel or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals)
+            target = Target(hybridization.projected(orbitals), window, tolerance, guided, deadline, bias)
+            resumed = _resume(target, before, orbitals, n_poles) if before else None
+            channel = resumed or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals)
             stage = channel.stage
             if time.monotonic() > deadline:
                 break

@@ -145,7 +145,7 @@ class Target:
         self.grid, self._fine_grid = grid(_GRID_STEP), grid(_GRID_STEP / 5)
 
     def values(self, bath: Hybridization, guide: Hybridization | None, z: Array) -> Array:
-        """Δ at points that are ordered like this target's: from the bath, then on the contour from the guide."""
+        """Δ at points ordered like this target's: from the bath, then on the contour from the guide."""
         on_axis, on_contour = np.split(bath.mu + z, [self._on_axis])
         return np.concatenate([bath.at(on_axis), (guide or bath).at(on_contour)])
 

@@ -140,7 +140,7 @@ def assemble(
                         length += (ladders[element, slot, 0] > 0) + (ladders[element, slot, 2] > 0)
                 start[row + 1] = length
                 continue
-            # The lower triangle, which holds the dearer labels, fills from the front, the upper from the back.
+            # The lower triangle, of the dearer labels, fills from the front, and the upper from the back.
             front, back = np.int64(start[row]), np.int64(start[row + 1]) - 1
             for e in range(local_start[element], local_start[element + 1]):
                 lower = local_column[e] < i

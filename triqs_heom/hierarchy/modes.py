@@ -54,7 +54,7 @@ class BathModes:
         response = np.sqrt(weight)[:, None] / (w[:, None] - poles)
         excited = (response[:, None] * np.hstack([self.greater, self.lesser]).T).reshape(-1, len(poles))
         felt = (response[:, None] * self.coupling).reshape(-1, len(poles))
-        excited, felt = np.linalg.qr(excited, mode="r").T, np.linalg.qr(felt, mode="r")
+        excited, felt = np.linalg.qr(excited)[1].T, np.linalg.qr(felt)[1]
         left, importance, right = np.linalg.svd(felt @ excited)
         kept = importance > 1e-12 * importance[0]
         root = np.sqrt(importance[kept])

@@ -47,7 +47,7 @@ class Space:
         filled = np.flatnonzero(number)
         filled = filled[np.argsort(filled % width, kind="stable")]
         # The ranges of rows with one sector and one cost, the dearest first, and those costs.
-        self.segments = start[filled[:, None] + [0, 1]], hierarchy.budget - filled % width
+        self.segments = np.column_stack([start[filled], start[filled + 1]]), hierarchy.budget - filled % width
 
     def label_sums(self, values: Array) -> Array:
         """For each operator, the sum of `values` over the indices in its label."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import bath
 from ..arrays import Array
-from ..atom import Charges
+from ..atom import Charges, Polynomial
 from ..bath import BathFit, Exponentials, Hybridization
 from ..hierarchy import BathModes
 from .controls import Controls
@@ -96,7 +96,7 @@ def _care(problem: Problem, scales: Scales) -> float:
 def _fit(
     delta: Hybridization, scales: Scales, controls: Controls, care: float, start: BathFit | None
 ) -> BathFit:
-    """One rank fits for all, since a last digit that differs could lead the ranks to different hierarchies."""
+    """One rank fits for all, since a differing last digit could lead the ranks to different hierarchies."""
     if start is not None:
         # The poles of a quite different bath can be bent to fit, but make a far harder hierarchy.
         z = delta.mu + 1j * np.pi / delta.beta * np.array([1, 3, 9, 27])
@@ -105,9 +105,16 @@ def _fit(
             start = None
     window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
     tolerance = _FIT_SHARE * care * controls.accuracy
-    fitted = partial(bath.fit, tolerance=tolerance, n_poles=controls.n_poles, start=start, bias=scales.bias)
+    fitted = partial(
+        bath.fit,
+        tolerance=tolerance,
+        n_poles=controls.n_poles,
+        start=start,
+        seconds=seconds,
+        bias=scales.bias,
+    )
     seconds = (controls.max_time or np.inf) / 4
-    (fit,) = controls.team.map(lambda d: fitted(d, window), [delta])
+    (fit,) = controls.team.map(lambda d: fitted(d, window, seconds=seconds), [delta])
     return fit
 
 
@@ -155,7 +162,7 @@ def _probes(problem: Problem, scales: Scales, accuracy: float) -> list[Reservoir
 
     Without them every such population would be conserved, and the stationary state would not be unique.
     """
-    exchanges = [{((True, mode),): 1 + 0j} for r in problem.reservoirs for mode in r.modes]
+    exchanges: list[Polynomial] = [{((True, mode),): 1 + 0j} for r in problem.reservoirs for mode in r.modes]
     trapped = Charges.find(problem.n_modes, [problem.hamiltonian, *exchanges], []).of_mode.any(1)
     coupled = {mode for r in problem.reservoirs for mode in r.modes}
     deficient = {mode for r in problem.reservoirs for mode in r.modes if _has_dark_orbital(problem, r.modes)}

@@ -73,5 +73,6 @@ class Budget:
     def require(self, n_bytes: float, what: str, remedy: str) -> None:
         if n_bytes > self.memory:
             raise MemoryError(
-                f"{what} would need about {in_words(n_bytes)} of memory, but only {self.memory_in_words}. {remedy}"
+                f"{what} would need about {in_words(n_bytes)} of memory, but only "
+                f"{self.memory_in_words}. {remedy}"
             )

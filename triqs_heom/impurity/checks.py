@@ -53,7 +53,7 @@ def on_matsubara_axis(
 
 
 def on_real_axis(part: Part, w: Array) -> dict[str, float]:
-    """The most negative A(ω), and the change in G that the most positive Im Σ(ω) makes, over the largest A."""
+    """The most negative A(ω), and the largest change that Im Σ(ω) > 0 makes in G, over the largest A."""
     green = part.green(w + 0j)
     spectrum = -np.linalg.eigvalsh(imaginary_part(green))
     violations = {"positive spectrum": max(0.0, -float(spectrum.min() / spectrum.max()))}

@@ -39,7 +39,7 @@ def with_bath_sites(
         return None
     first = n
     for bath in baths:
-        sites = np.arange(first, first := first + len(bath.energy))
+        sites = tuple(range(first, first := first + len(bath.energy)))
         one_body[np.ix_(bath.orbitals, sites)] = bath.coupling
         one_body[np.ix_(sites, bath.orbitals)] = bath.coupling.conj().T
 

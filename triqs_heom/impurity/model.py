@@ -78,7 +78,7 @@ class Model:
         if self.problem.excluded:
             excluded = np.zeros((1, *marks.shape[1:]))
             for group in self.problem.excluded:
-                excluded[(0, *np.ix_(group, group))] += abs(marks).max()
+                excluded[0][np.ix_(group, group)] += abs(marks).max()
             marks = np.concatenate([marks, excluded])
         return equivalent_modes([self.problem.hamiltonian, self.problem.interaction], marks)
 
@@ -116,7 +116,7 @@ class Model:
         return self.baths.currents(state.currents() * (self.scales.bias > 0))
 
     def green(self, state: State, points: Array, tolerance: float) -> KrylovGreen:
-        """G of the state, converged at `points`; equivalent modes are solved once, and the others shared out."""
+        """G of the state, converged at `points`. The ranks share out the modes that are not equivalent."""
         interaction = self.fock.matrix(self.problem.interaction)
         firsts, permutations = zip(*self.equivalent_modes, strict=True)
         distinct, row_of_mode = np.unique(firsts, return_inverse=True)

@@ -182,9 +182,7 @@ class Refinement:
         """One given hierarchy has no error estimate, but its equations must have been solved."""
         if level.state.shortfall <= 1e3 and level.real_axis_error <= self.controls.accuracy:
             return {}
-        return {
-            "message": "The equations of this hierarchy were not solved. Try another tier, or allow more time."
-        }
+        return {"message": "The equations of this hierarchy were not solved. Try another tier or more time."}
 
     def _judged(self, level: Level, stop: str) -> dict[str, Any]:
         """The report's entries on the error."""

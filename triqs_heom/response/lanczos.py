@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -64,8 +65,8 @@ def resolvent(
     size = _norm(probe)
     w, v = probe / size, sources[0] / _norm(sources[0])
     w_before, v_before, w_next, v_next = (np.zeros_like(w) for _ in range(4))
-    overlap, to_w_before, to_v_before = w @ v, 0j, 0j
-    rows: list[list[complex]] = []
+    overlap, to_w_before, to_v_before = complex(w @ v), 0j, 0j
+    rows: list[list[Any]] = []
     models: list[Resolvent] = []
     best, next_check = (np.inf, 0), 8
 
@@ -81,10 +82,10 @@ def resolvent(
         transposed(w, w_next)
         zaxpy(v_before, v_next, a=-to_v_before)
         zaxpy(w_before, w_next, a=-to_w_before)
-        diagonal = (w @ v_next) / overlap
+        diagonal = complex(w @ v_next) / overlap
         zaxpy(v, v_next, a=-diagonal)
         zaxpy(w, w_next, a=-diagonal)
-        w_length, v_length, next_overlap = _norm(w_next), _norm(v_next), w_next @ v_next
+        w_length, v_length, next_overlap = _norm(w_next), _norm(v_next), complex(w_next @ v_next)
         exhausted = w_length <= 1e-13 * (abs(diagonal) + abs(to_w_before))
         broken = not exhausted and not 0 < abs(next_overlap) < np.inf
         if not (exhausted or broken):

@@ -19,7 +19,7 @@ VECTORS = idr.vectors_needed(_SHADOWS) + 2
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A vector of auxiliary operators; `shortfall` is how far its residual stayed above the tolerance, or 0."""
+    """A vector of auxiliary operators; `shortfall` is its residual over the tolerance, if that was missed."""
 
     space: Space
     vector: Array
@@ -61,7 +61,7 @@ def held_states(
     basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
     pumps = -1j * broadening * basis
     caution, relaxation = 1.0, None
-    states = []
+    states: list[State] = []
     while len(states) < len(held):
         relaxation = relaxation or Relaxation(
             generator, _damping(space, broadening, caution), pumps.T @ basis.conj()
