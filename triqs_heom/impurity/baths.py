@@ -41,9 +41,17 @@ class Baths:
 
 
 def expand(
-    problem: Problem, scales: Scales, controls: Controls, previous: Baths | None, merge: bool = True
+    problem: Problem,
+    scales: Scales,
+    controls: Controls,
+    previous: Baths | None,
+    merge: bool = True,
+    sensitivity: float = 1.0,
 ) -> Baths:
-    """Expand every reservoir in exponentials; with `merge`, leads that differ by a factor become one bath."""
+    """Expand every reservoir in exponentials; with `merge`, leads that differ by a factor become one bath.
+
+    `sensitivity` is the factor by which the problem enlarges the error of a fit, and tightens the fit.
+    """
     baths = Baths()
     probes = _probes(problem, scales, controls.accuracy)
     distinct = _merged(problem.reservoirs, merge) + [(probe, {"": 1.0}) for probe in probes]
@@ -62,7 +70,9 @@ def expand(
             if controls.n_pade is not None and reservoir not in probes:
                 fit = _pade(delta, controls.n_pade, scales)
             else:
-                fit = _fit(delta, scales, controls, care, previous.fits.get(key) if previous else None)
+                fit = _fit(
+                    delta, scales, controls, care / sensitivity, previous.fits.get(key) if previous else None
+                )
             other = delta
             done.append((delta, fit))
         terms = fit.exponentials
@@ -107,7 +117,6 @@ def _fit(
     tolerance = _FIT_SHARE * care * controls.accuracy
     fitted = partial(
         bath.fit,
-        tolerance=tolerance,
         n_poles=controls.n_poles,
         start=start,
         seconds=seconds,

@@ -31,6 +31,7 @@ class Workings:
     costs: list[Array]
     budget: int
     state: State
+    sensitivity: float = 1.0
 
     @property
     def baths(self) -> Baths:
@@ -41,7 +42,6 @@ class Refinement:
     def __init__(self, model: Model, previous: Workings | None) -> None:
         self.model, self.controls, self.budget = model, model.controls, model.budget
         self.levels: list[Level] = []
-        self.fit_error = _FIT_WEIGHT * model.baths.error
         self.least_budget = 0  # a loop stays at the depth that it has reached, lest its results jitter
         if self.controls.plain_cut:
             self.truncation = Tiers(model.liouville, model.baths.modes)
@@ -51,13 +51,29 @@ class Refinement:
         if previous and filtered.is_unchanged and previous.model.controls.accuracy == self.controls.accuracy:
             self.least_budget = previous.budget
 
+    @property
+    def sensitivity(self) -> float:
+        """By how much more than usual the state responds to an error of the bath."""
+        slow = self.model.slow_modes
+        if slow is None or not self.levels:
+            return 1.0
+        return max(1.0, slow.sensitivity(self.model, self.levels[-1].state.density_matrix))
+
+    @property
+    def fit_error(self) -> float:
+        return _FIT_WEIGHT * self.sensitivity * self.model.baths.error
+
     def run(self) -> Part:
         stop = self._automatic() if self.controls.tier is None else self._up_to(self.controls.tier)
         level = self.levels[-1]
         self._complete(level)
         report = self._unjudged(level) if self.controls.all_fixed else self._judged(level, stop)
         workings = Workings(
-            self.model, self.truncation.costs, level.state.space.hierarchy.budget, level.state
+            self.model,
+            self.truncation.costs,
+            level.state.space.hierarchy.budget,
+            level.state,
+            self.sensitivity,
         )
         return replace(
             level.part,
@@ -79,10 +95,10 @@ class Refinement:
     def _automatic(self) -> str:
         """Refine until the accuracy is reached; return what stood in the way, if anything."""
         accuracy = self.controls.accuracy
-        # Where the bath alone misses the accuracy, a far better hierarchy would be wasted.
-        goal = max(accuracy - self.fit_error, accuracy / 2, self.fit_error / 2)
         budget, retries = self.truncation.first, _RETRIES
         while not (stop := self._extend(budget)):
+            # Where the bath alone misses the accuracy, a far better hierarchy would be wasted.
+            goal = max(accuracy - self.fit_error, accuracy / 2, self.fit_error / 2)
             if self._truncation_error() <= goal and budget >= self.least_budget:
                 level = self.levels[-1]
                 self._complete(level)

@@ -72,6 +72,16 @@ class SlowModes:
         vector /= np.trace(space.operator(vector))
         return State(space, vector, float(np.max([state.shortfall for state in states])))
 
+    def sensitivity(self, model: "Model", rho: Array) -> float:
+        """The factor by which these populations enlarge an error of the bath.
+
+        It shifts the energies of the states, to which a fluctuating population responds by Curie's law.
+        The prefactor is from gapped baths at β = 100 to 400, against exact diagonalization.
+        """
+        scales = model.scales
+        variance = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
+        return 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
+
 
 def _measured(operators: list[Array], states: list[State]) -> Array:
     return np.array([[np.vdot(b, s.space.operator(s.vector)).real for s in states] for b in operators])

@@ -18,6 +18,7 @@ from .scales import Scales
 from .solution import Solution
 
 _MOST_MODES = 20
+_MOST_FITS = 3
 
 
 @cache
@@ -59,8 +60,20 @@ def _by_hierarchy(problem: Problem, controls: Controls, budget: Budget, previous
         liouville_memory(problem), f"A hierarchy for {problem.n_modes} modes", "Use fewer orbitals."
     )
     scales = Scales.of(problem)
-    baths = expand(problem, scales, controls, previous.baths if previous else None)
-    return Refinement(Model(problem, scales, baths, controls, budget), previous).run()
+    sensitivity = previous.sensitivity if previous else 1.0
+    for _ in range(_MOST_FITS):
+        baths = expand(
+            problem, scales, controls, previous.baths if previous else None, sensitivity=sensitivity
+        )
+        part = Refinement(Model(problem, scales, baths, controls, budget), previous).run()
+        previous = part.workings
+        # The state may turn out to respond to the fit's error more strongly than the fit allowed for.
+        is_fit_to_blame = not part.report.converged and part.report.fit_error > controls.accuracy / 2
+        can_do_better = previous.sensitivity > 1.5 * sensitivity and not (controls.n_poles or controls.n_pade)
+        if not (is_fit_to_blame and can_do_better and budget.has_time_for(2 * budget.elapsed)):
+            break
+        sensitivity = previous.sensitivity
+    return part
 
 
 def _combined(reports: list[Report]) -> Report:
