@@ -92,7 +92,7 @@ def _care(problem: Problem, scales: Scales) -> float:
     """How much better than for G the baths must be fitted, for the sake of the currents.
 
     An error in a lead's Fermi function drives a current of its own. Between leads that share one fit
-    that current vanishes with the bias; between others it does not.
+    that current vanishes with the bias; between others it does not. In a blockade it counts the more.
     """
     if not scales.bias:
         return 1.0
@@ -100,7 +100,10 @@ def _care(problem: Problem, scales: Scales) -> float:
         a.name == b.name or a.modes != b.modes or _ratio(a.hybridization, b.hybridization)
         for a, b in combinations(problem.reservoirs, 2)
     )
-    return 0.3 if alike else float(np.clip(scales.bias / scales.width, 0.01, 0.3))
+    gap = max(0.0, scales.width - np.pi * scales.temperature - scales.bias / 2)
+    conduction = 1.5 * scales.broadening / scales.width + np.exp(-gap / scales.temperature)
+    care = 0.3 if alike else min(scales.bias / scales.width, 0.3)
+    return float(max(care * min(conduction, 1), 0.01))
 
 
 def _fit(
@@ -115,15 +118,9 @@ def _fit(
             start = None
     window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
     tolerance = _FIT_SHARE * care * controls.accuracy
-    fitted = partial(
-        bath.fit,
-        n_poles=controls.n_poles,
-        start=start,
-        seconds=seconds,
-        bias=scales.bias,
-    )
+    fitted = partial(bath.fit, tolerance=tolerance, n_poles=controls.n_poles, start=start, bias=scales.bias)
     seconds = (controls.max_time or np.inf) / 4
-    (fit,) = controls.team.map(lambda d: fitted(d, window, seconds=seconds), [delta])
+    (fit,) = controls.team.map(lambda d: fitted(d, window), [delta])
     return fit
 
 
