@@ -120,7 +120,7 @@ def _fit(
     tolerance = _FIT_SHARE * care * controls.accuracy
     fitted = partial(bath.fit, tolerance=tolerance, n_poles=controls.n_poles, start=start, bias=scales.bias)
     seconds = (controls.max_time or np.inf) / 4
-    (fit,) = controls.team.map(lambda d: fitted(d, window), [delta])
+    (fit,) = controls.team.map(lambda d: fitted(d, window, seconds=seconds), [delta])
     return fit
 
 
