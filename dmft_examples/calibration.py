@@ -5,8 +5,8 @@
     python calibration.py FOLDER 7 12 --again --verbosity 2
 
 The reference is exact diagonalization with as many fitted bath sites as it takes, up to seven sites in all.
-Where that is too coarse, CT-HYB (density-density) and a deeper hierarchy are tried, and the reference with the
-smallest error of its own is kept. The exit status is 1 if a target is missed.
+Where that is too coarse, CT-HYB (density-density) and a deeper hierarchy are tried, and the reference with
+the smallest error of its own is kept. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -17,13 +17,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from random_impurities import N_FREQUENCIES, SPINS, draw, green, repulsions
+from random_impurities import N_FREQUENCIES, N_PROBLEMS, SPINS, draw, green, repulsions
 
 from triqs_heom.operators import n
 from triqs_heom.peers import DensityImpurity, available_peers, solve_cthyb
 from triqs_heom.peers.diagonalization import with_fitted_bath
 
-N_PROBLEMS = 120
 SHARP, USABLE = 5e-5, 1.5e-3  # errors of a reference: no need to go on, and no need for another method
 
 
@@ -139,8 +138,12 @@ def summarize(cases, accuracy):
     double = [abs(case.result.double_occupancy - case.reference.double_occupancy).max() for case in converged]
     print(f"largest error of their double occupancy: {max(double, default=0):.1e}")
     print("warned:", [case.index for case in cases if not case.result.converged])
+    print(
+        "warned, and too short of time for any estimate:",
+        [c.index for c in cases if c.result.error == np.inf],
+    )
     edges = [0, 0.03, 0.1, 0.3, 1, 2, np.inf]
-    counts = np.histogram([case.ratio for case in cases], edges)[0]
+    counts = np.histogram([case.ratio for case in cases if case.result.error < np.inf], edges)[0]
     print(
         "error/estimate:", ", ".join(f"{k} up to {edge}" for edge, k in zip(edges[1:], counts, strict=True))
     )

@@ -1,16 +1,20 @@
 """Seeded random impurity problems, in units of the half bandwidth, for calibration.py."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import permutations, product
 
 import numpy as np
+from scipy.optimize import brentq
 
 from triqs_heom import ConvergenceWarning, Solver
 from triqs_heom.gf import inverse, iOmega_n
 from triqs_heom.operators import c, c_dag
+from triqs_heom.peers.diagonalization import with_fitted_bath
 
 SPINS = ("up", "down")
+N_GENERIC, N_PROBLEMS = 120, 130
 N_FREQUENCIES = 48  # on which G is compared
 
 
@@ -107,9 +111,32 @@ def _bands(random, shape, t2):
     return [(t2, 0.0 if shape == "semicircle" else random.uniform(-0.7, 0.7), 1.0)]
 
 
+def _at_a_crossing(random):
+    """Two atomic states that are degenerate to within T in a cold, lopsided gap: errors grow there as β."""
+    beta, U = _log_uniform(random, 30, 100), random.choice([-1, 1]) * random.uniform(1.5, 3)
+    lower, upper = ((random.uniform(0.05, 0.15), sign * random.uniform(1.1, 1.8), 0.7) for sign in (-1, 1))
+    bands = np.array([[[lower, upper]]] * 2)
+    bands[1, ..., 1] *= -np.sign(U)
+    source, filling = str(random.choice(["Delta_w", "Delta_iw"])), random.uniform(0.35, 0.65)
+    centred = Impurity(beta, U, 0.0, False, np.full((2, 1, 1), -U / 2), bands, "crossing", source, 15.0)
+
+    def levels(shift):
+        """A field for repulsion, and a chemical potential for attraction."""
+        return centred.levels + shift * np.reshape([1, -np.sign(U)], (2, 1, 1))
+
+    def excess(shift):
+        cluster = with_fitted_bath(beta, levels(shift), centred.delta, centred.interaction, 2, centred.iw)
+        return cluster.density[0, 0] - filling
+
+    return replace(centred, levels=levels(round(brentq(excess, -0.2, 0.2, xtol=1e-4), 3)))
+
+
+@cache
 def draw(index):
-    """Problem number `index`. Every fifth has two orbitals, and every eleventh is short of time."""
+    """Of the generic problems every fifth has two orbitals, and every eleventh is short of time."""
     random = np.random.default_rng([2012, index])
+    if N_GENERIC <= index < N_PROBLEMS:
+        return _at_a_crossing(random)
     orbitals = 2 if index % 5 == 4 else 1
     beta, t2 = _log_uniform(random, 1, 100), random.choice([0.25, random.uniform(0.03, 0.3)])
     if orbitals == 2:  # mostly warm or weakly coupled

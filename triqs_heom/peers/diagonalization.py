@@ -46,8 +46,9 @@ def fit_sites(iw: Array, delta: Array, count: int) -> tuple[Array, Array]:
 
     random, hopping = np.random.default_rng(0), np.sqrt(abs(iw * delta).max() / count)
     starts = [np.append(random.normal(0, 0.7, count), np.full(count, hopping)) for _ in range(6)]
-    fits = [least_squares(residual, x, jacobian, method="lm", max_nfev=400) for x in starts]
-    best = min(fits, key=lambda fit: fit.cost).x
+    with np.errstate(all="ignore"):  # a site that is not needed may run off to infinity
+        fits = [least_squares(residual, x, jacobian, method="lm", max_nfev=400) for x in starts]
+    best = fits[np.nanargmin([fit.cost for fit in fits])].x
     return best[:count], best[count:]
 
 
