@@ -35,13 +35,17 @@ def green_row(
     tolerance: float,
     out_of_time: Callable[[], bool],
 ) -> GreenRow:
-    """One row of G and F, converged at the complex frequencies `points`."""
+    """One row of G and F, converged at the complex frequencies `points`.
+
+    Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
+    """
     liouville, columns = state.space.liouville, partners(state, mode)
     space = Space(state.space.hierarchy, liouville.charges.of_mode[mode])
     creators = [liouville.fock.creator(column) for column in columns]
     operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
     sources = [state.space.transform(liouville.anticommutator(x), state.vector, space) for x in operators]
     values: dict[int, Array] = {}
+    f_weight = 0.25 if (points.imag == 0).any() else 0.01  # F = GΣ is of order 1
 
     def change(model: Resolvent, shorter: Resolvent) -> float:
         for m in (model, shorter):
@@ -49,8 +53,9 @@ def green_row(
                 values[len(m.diagonal)] = m(points).reshape(len(points), 2, -1)
         new, old = values[len(model.diagonal)], values[len(shorter.diagonal)]
         size, moved = abs(new[:, 0, 0]), abs(new - old).max(2)
-        # F is close to 1 + ΣG in size, so it is compared with 1.
-        return float(max((moved[:, 0] / (size + np.median(size))).max(), moved[:, 1].max() / 4))
+        of_g, of_f = (moved[:, 0] / (size + np.median(size))).max(), f_weight * moved[:, 1].max()
+        # After a near-breakdown the values can stand still at a wrong place, but the residual stays large.
+        return float(max(of_g, of_f, 1e-4 * model.residual(points).max() ** 2))
 
     probe = space.embed(creators[0].toarray())
     generators = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)

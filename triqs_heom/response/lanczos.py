@@ -1,7 +1,7 @@
 """A whole spectrum from one Krylov space, by two-sided Lanczos with no stored basis."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,12 @@ class Resolvent:
         return _continued_fraction(
             np.asarray(z, complex), self.diagonal, self.below, self.above, self.overlaps
         )
+
+    def residual(self, z: Array) -> Array:
+        """The relative residual of the equation that the model solves; a guess of zero has 1."""
+        last = np.zeros((len(self.below), 1), complex)
+        last[-1] = self.below[-1]
+        return abs(replace(self, overlaps=last)(z)[:, 0])
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
