@@ -41,9 +41,10 @@ class Protocol:
     def of(self, group: Group) -> "Protocol":
         """The part that acts on the group, to which `initial` is known to be confined if it touches it."""
         names = {reservoir.name for reservoir in group.problem.reservoirs}
-        initial = self.initial and group.own(self.initial)
-        if self.initial is not None:
-            initial = {(): self.initial.get((), 0), **initial} if initial else {(): 1 + 0j}
+        initial = self.initial
+        if initial is not None and any(initial):
+            own = group.own(initial)
+            initial = {(): initial.get((), 0), **own} if own else {(): 1 + 0j}
         return replace(
             self,
             drives=[(group.own(o), f) for o, f in self.drives if group.own(o)],

@@ -21,6 +21,7 @@ from .scales import Scales
 from .truncations import Filtered, Tiers
 
 _USUAL_EFFORT = 2e6  # unknowns beyond which only an explicit budget leads
+_MOST_SPARE = 5e8  # bytes; more would only make the orthogonalization slow
 _PATIENCE = 4  # truncations in a row that may fail to lower the error
 _FIXED_TOLERANCE = 1e-8  # of the numerical methods, when one given hierarchy is solved
 
@@ -42,7 +43,7 @@ class Needs:
     """How the hierarchy for a question differs from that of the solve."""
 
     finer: float = 1.0  # the bath and the state are made this many times more accurate
-    margin: float = 0.0  # by which the window of energies is widened
+    margin: float = 0.0  # the energy that a drive can add, which asks as much of the bath as a bias
     separate_leads: bool = False
     breaking: Sequence[Polynomial] = ()  # operators that may not conserve the charges
     stationary: bool = True  # whether the stationary state is needed
@@ -72,25 +73,24 @@ def combined(values: Array, answers: Iterable[Answer]) -> Answer:
 
 
 class Ladder:
-    """The truncations of one group. `measure` may use `tolerance`, `watch` and `out_of_time`."""
+    """The truncations of one group. A measurement may use `tolerance`, `spare`, `watch`, `out_of_time`."""
 
     def __init__(self, group: Group, budget: Budget, needs: Needs) -> None:
         self.group, self.controls, self.budget, self._needs = group, group.controls, budget, needs
         self.tolerance = _FIXED_TOLERANCE if self.controls.all_fixed else self.controls.accuracy / 100
         self._answers: list[Answer] = []
-        self._task = ""
+        self._task, self.spare = "", 0.0  # bytes that the present hierarchy leaves free
         problem, workings = group.problem, group.workings
         budget.require(liouville_memory(problem), f"A hierarchy for {problem.n_modes} modes", "Use fewer.")
-        scales = Scales.of(problem)
-        low, high = scales.window
-        scales = replace(scales, window=(low - needs.margin, high + needs.margin))
+        scales, self._sensitivity = Scales.of(problem), workings.sensitivity if workings else 1.0
         finer = 1.0 if self.controls.all_fixed else needs.finer
         controls = replace(self.controls, accuracy=self.controls.accuracy / finer, spectra=False)
         as_solved = finer == 1 and not (needs.margin or needs.separate_leads or needs.breaking)
         if workings and as_solved:
             baths = copy(workings.baths)
         else:
-            baths = expand(problem, scales, controls, None, merge=not needs.separate_leads)
+            reached = replace(scales, bias=scales.bias + needs.margin)
+            baths = expand(problem, reached, controls, None, not needs.separate_leads, self._sensitivity)
 
         # The baths that belong to no reservoir only make the stationary state unique.
         given = {reservoir.modes for reservoir in problem.reservoirs}
@@ -134,7 +134,7 @@ class Ladder:
     ) -> Answer:
         """The last answer, with its error. `measure` holds memory = (vectors, further bytes)."""
         controls, truncation = self.controls, self._truncation
-        tier, fit_error = controls.tier, self.model.baths.error
+        tier, fit_error = controls.tier, self._sensitivity * self.model.baths.error
         goal = max(controls.accuracy - fit_error, controls.accuracy / 2, fit_error / 2)
         level = truncation.first if tier is None else tier if controls.all_fixed else max(1, tier - 2)
         if tier is not None:
@@ -204,6 +204,7 @@ class Ladder:
         size = predict_size(hierarchy, 2 * model.hamiltonian.nnz / model.fock.size)
         needed = 1.1 * (size.memory(vectors + 1, 2) + size.memory(0, 0)) + liouville_memory(model.problem)
         needed = max(needed + further, model.memory(hierarchy)[0])
+        self.spare = min(0.8 * (self.budget.memory - needed), _MOST_SPARE)
         if essential:
             remedy = "Lower the tier or the number of poles, or ask for fewer points."
             self.budget.require(needed, f"{essential} at tier {hierarchy.tier}".capitalize(), remedy)

@@ -1,6 +1,6 @@
 """Correlation functions, response functions and the admittance of one group of modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from .ladder import Answer, Group, Ladder, Needs
 
 _REAL_AXIS_SLACK = 4.0  # times the accuracy, as for the checks of G on the real axis
 _FINER_BATH = 5.0  # these functions depend on the slope of the Fermi function, which G hardly does
+_LEAST_TAIL = 1e-5  # a bound on what a Fourier integral leaves out, which is usually far less
 _LEAST_ADMITTANCE = 1e-7  # below this, in units of 1/ħ, its error counts as an absolute one
 
 
@@ -46,8 +47,10 @@ def _evaluated(overlaps: Overlaps, points: Points, weights: Array, ladder: Ladde
     if points.are_times:
         return overlaps.in_time(points.values, ladder.tolerance / 100, ladder.watch)
     if points.by_propagation:
-        return overlaps.by_propagation(points.values, ladder.tolerance, ladder.watch)
-    return overlaps.by_krylov_space(points.values, weights, ladder.tolerance, ladder.out_of_time)
+        return overlaps.by_propagation(points.values, max(ladder.tolerance, _LEAST_TAIL), ladder.watch)
+    return overlaps.by_krylov_space(
+        points.values, weights, ladder.tolerance, ladder.spare, ladder.out_of_time
+    )
 
 
 def two_time(
@@ -80,7 +83,7 @@ def two_time(
         return values, error
 
     # A point near the Fermi level sets the scale, so that a mesh in the far tails asks for no more.
-    z = points.values if points.are_times else np.append(points.values, 1j * np.pi / problem.beta)
+    z = points.values if points.are_times else np.append(points.values, 2j * np.pi / problem.beta)
     extended = Points(z, points.are_times, points.by_propagation)
     # The plain cut gives the commutator as it stands, which is the derivative of its own stationary state.
     thermal = order == "commutator" and not (controls.plain_cut or points.are_times or points.by_propagation)
@@ -114,7 +117,23 @@ def _are_neutral(operators: list[Polynomial], equilibrium: tuple[float, float] |
 
 def admittance(group: Group, budget: Budget, lead: str, driven: str, points: Points) -> Answer:
     """δI(ω)/δV(ω) of the current from `lead`, when all levels of the lead `driven` are raised by V."""
-    ladder = Ladder(group, budget, Needs(finer=2 * _FINER_BATH, separate_leads=True))
+    answer, accuracy = _admittance(group, budget, lead, driven, points, 1.0), group.controls.accuracy
+    if group.controls.n_poles or group.controls.n_pade:
+        return answer
+    # A slope can be far smaller than the current, and so drown in a misfit of the bath that spares that.
+    for finer in (_FINER_BATH, _FINER_BATH**2, _FINER_BATH**3):
+        if answer.message:
+            return answer
+        coarser, answer = answer, _admittance(group, budget, lead, driven, points, finer)
+        change = float((abs(answer.values - coarser.values) / answer.scale).max())
+        if change <= accuracy:
+            return answer
+    message = f"accuracy={accuracy:g} was missed for the admittance: a finer bath changes it by {change:.1e}."
+    return replace(answer, error=change, message=f"{message} Ask for a tighter accuracy.")
+
+
+def _admittance(group: Group, budget: Budget, lead: str, driven: str, points: Points, finer: float) -> Answer:
+    ladder = Ladder(group, budget, Needs(finer, margin=1 / group.problem.beta, separate_leads=True))
     model = ladder.model
 
     def measure(hierarchy: Hierarchy, state: Any) -> Answer:

@@ -5,7 +5,7 @@ which is the Heisenberg picture, so that one Krylov space or one propagation ser
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..hierarchy import Generator, Space
-from . import lanczos, propagation
+from . import arnoldi, lanczos, propagation
 from .stationary import State
 
 # ⟨A(t) B⟩, ⟨B A(t)⟩, their sum and their difference
@@ -26,6 +26,7 @@ WEIGHTS: dict[Order, tuple[int, int]] = {
 }
 
 _MOST_WATCHED = 600  # frequencies at which the Krylov space is checked
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 20, 600  # vectors that Arnoldi's method keeps
 _MOST_STEPS = 30_000  # of a propagation that waits for the decay
 
 
@@ -38,6 +39,7 @@ class Dynamics:
     def __init__(self, space: Space, hamiltonian: sparse.csr_array, damping: float) -> None:
         self.space, self._hamiltonian = space, hamiltonian
         self._transposed = Generator(space, hamiltonian, transposed=True)
+        self.largest_energy = float(abs(self._transposed.diagonal()).max()) + damping
         self._generator: Generator | None = None
         self._top, elements = space.locate()
         self._trace = (space.liouville.ket[elements] == space.liouville.bra[elements]).astype(complex)
@@ -66,9 +68,9 @@ class Overlaps:
     start: Array  # of the Krylov space opposite to the probe's, with which it overlaps; best a source
 
     def by_krylov_space(
-        self, z: Array, weights: Array, tolerance: float, out_of_time: Callable[[], bool]
+        self, z: Array, weights: Array, tolerance: float, spare: float, out_of_time: Callable[[], bool]
     ) -> tuple[Array, float]:
-        """F(z), converged in the norm max |weights · F|."""
+        """F(z), converged in the norm max |weights · F|. `spare` bytes may be used for a second attempt."""
         watched = np.zeros(len(z), bool)
         watched[:: 1 + len(z) // _MOST_WATCHED] = True
         watched[np.argsort(abs(z))[: _MOST_WATCHED // 10]] = True
@@ -84,10 +86,15 @@ class Overlaps:
 
         d, vectors = self.dynamics, [self.start, *self.sources]
         model = lanczos.resolvent(d.forward, d.backward, self.probe, vectors, change, tolerance, out_of_time)
-        found = model(z)
-        # The start converges twice as fast as any other vector, but only when it is used as such.
-        columns = [0 if source is self.start else 1 + k for k, source in enumerate(self.sources)]
-        return found[:, columns], model.error
+        error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
+        window = int(min(spare / (16 * (len(self.probe) + len(z) * len(vectors))), _LONGEST_WINDOW))
+        if error > max(tolerance, 1e-6) and window >= _SHORTEST_WINDOW and not out_of_time():
+            safe, left = arnoldi.minimal_residual(
+                d.backward, self.probe, self.sources, z, weights, tolerance / 100, window, out_of_time
+            )
+            if 100 * left < error:
+                return safe, 100 * left
+        return model(z)[:, 1:], error
 
     def _heisenberg(self, w: Array, out: Array) -> Array:
         self.dynamics.backward(w, out)
@@ -117,7 +124,7 @@ class Overlaps:
             return out
 
         start = np.append(self.probe, np.zeros(shape))
-        run = propagation.steps(derivative, start, (0, np.inf), tolerance / 10, 3 / (abs(z).max() or 1e-300))
+        run = propagation.steps(derivative, start, (0, np.inf), tolerance / 100, 3 / (abs(z).max() or 1e-300))
         for count, integrator in enumerate(run):
             left, integrals = np.linalg.norm(integrator.y[:n]), integrator.y[n:]
             decay = np.log(first / left)
@@ -126,6 +133,14 @@ class Overlaps:
             if (decay > 1 and error <= tolerance) or count == _MOST_STEPS:
                 break
         return unit * integrals.reshape(shape), float(error)
+
+
+def _has_broken_down(model: lanczos.Resolvent, z: Array, largest_energy: float) -> bool:
+    """A near-breakdown leaves a huge entry or residual, and the values may stand still at a wrong place."""
+    last = np.zeros((len(model.below), 1), complex)
+    last[-1] = model.below[-1]
+    residual = abs(replace(model, overlaps=last)(z)).max()
+    return not (residual < 100 and abs(model.diagonal).max() < 2000 * largest_energy)
 
 
 def local_overlaps(
