@@ -19,7 +19,7 @@ from .problem import Problem
 from .scales import Scales
 from .slow_modes import SlowModes
 
-_OVERHEAD = 4e6  # bytes, for what does not grow with the hierarchy
+_OVERHEAD = 12e6  # bytes, for what does not grow with the hierarchy
 
 
 def liouville_memory(problem: Problem) -> float:

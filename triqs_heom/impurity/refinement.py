@@ -166,7 +166,9 @@ class Refinement:
             return unphysical + level.solver_error
         if len(earlier) < 2:
             return np.inf
-        near, far = (1.0, 0.5) if self.controls.plain_cut else _DISTANCE_WEIGHTS  # tiers converge more slowly
+        # Plain tiers converge more slowly, and so does a population that hangs on a small splitting.
+        is_sluggish = self.controls.plain_cut or self.sensitivity > 10
+        near, far = (1.0, 0.5) if is_sluggish else _DISTANCE_WEIGHTS
         distances = [level.distance(other) for other in earlier[:-4:-1]]
         # A truncation with a spurious resonance stands out alone, so any two of the last three may vouch.
         agreement = min(max(near * newer, far * older) for newer, older in combinations(distances, 2))
