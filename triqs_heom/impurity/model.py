@@ -122,7 +122,14 @@ class Model:
         distinct, row_of_mode = np.unique(firsts, return_inverse=True)
         rows = self.controls.team.map(
             lambda mode: green_row(
-                state, self.hamiltonian, interaction, mode, points, tolerance, self.budget.out_of_time_here
+                state,
+                self.hamiltonian,
+                interaction,
+                mode,
+                points,
+                tolerance,
+                self.budget.out_of_time_here,
+                self.is_free,
             ),
             distinct.tolist(),
         )

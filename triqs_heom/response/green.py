@@ -34,6 +34,7 @@ def green_row(
     points: Array,
     tolerance: float,
     out_of_time: Callable[[], bool],
+    is_free: bool = False,
 ) -> GreenRow:
     """One row of G and F, converged at the complex frequencies `points`.
 
@@ -55,7 +56,9 @@ def green_row(
         size, moved = abs(new[:, 0, 0]), abs(new - old).max(2)
         of_g, of_f = (moved[:, 0] / (size + np.median(size))).max(), f_weight * moved[:, 1].max()
         # After a near-breakdown the values can stand still at a wrong place, but the residual stays large.
-        return float(max(of_g, of_f, 1e-4 * model.residual(points).max() ** 2))
+        # Without interaction the space is exhausted after a few steps, and the residual is round-off's.
+        residual = 0.0 if is_free else model.residual(points).max()
+        return float(max(of_g, of_f, tolerance * (residual / 3) ** 2))
 
     probe = space.embed(creators[0].toarray())
     generators = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)
