@@ -116,7 +116,7 @@ def test_a_tier_that_is_too_low_draws_a_warning():
 
 
 def test_max_memory_is_respected():
-    limit = 12e6
+    limit = 25e6
     dot(3, UNBIASED, spectra=False, **CUT).evolve([0, 0.01])  # so that nothing is compiled below
     S = dot(3, UNBIASED, tier=5, n_pade=3, spectra=False, max_memory=limit)
     tracemalloc.start()

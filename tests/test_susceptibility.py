@@ -39,7 +39,9 @@ def test_the_static_value_is_the_response_to_a_field(leads, options):
 
 @pytest.mark.parametrize("leads", [UNBIASED, BIASED], ids=["equilibrium", "biased"])
 @pytest.mark.parametrize(
-    ("options", "error"), [({"tier": 2, "n_pade": 10}, 1e-6), ({}, 5e-3)], ids=["cut", "auto"]
+    ("options", "error"),
+    [({"tier": 2, "n_pade": 10}, 1e-6), ({}, 5e-3), ({"accuracy": 1e-3}, 1e-4)],
+    ids=["cut", "auto", "tight"],
 )
 def test_without_interaction_it_is_the_bubble(leads, options, error):
     S = dot(0, leads, field=0.3, spectra=False, **options)

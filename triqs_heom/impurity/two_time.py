@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..atom import Polynomial
 from ..atom.polynomial import add, quadratic
+from ..bath.shapes import LorentzianPeak
 from ..hierarchy import Hierarchy
 from ..response import lanczos, propagation
 from ..response.balance import fermi_sum
@@ -19,9 +20,11 @@ from ..response.transitions import Transitions
 from .budget import Budget
 from .exact import with_bath_sites
 from .ladder import Answer, Group, Ladder, Needs
+from .scales import Scales
 
 _REAL_AXIS_SLACK = 4.0  # times the accuracy, as for the checks of G on the real axis
 _FINER_BATH = 5.0  # these functions depend on the slope of the Fermi function, which G hardly does
+_REAL_AXIS_FLOOR = 2e-3  # the accuracy beyond which the usual fit improves the real axis no further
 _LEAST_TAIL = 1e-5  # a bound on what a Fourier integral leaves out, which is usually far less
 _LEAST_ADMITTANCE = 1e-7  # below this, in units of 1/ħ, its error counts as an absolute one
 
@@ -68,7 +71,7 @@ def two_time(
 
     # Fermionic functions keep the bath of the solve, so that they are consistent with G on the real axis.
     fermionic = any(len(monomial) % 2 for o in operators for monomial in o)
-    ladder = Ladder(group, budget, Needs(finer=1.0 if fermionic else _FINER_BATH))
+    ladder = Ladder(group, budget, Needs() if fermionic else _bosonic_needs(group, points))
     model = ladder.model
     matrices = [model.fock.matrix(o) for o in operators]
 
@@ -107,6 +110,15 @@ def two_time(
         return Answer(values[:-1], points.slack[:, None, None] * scale, error)
 
     return ladder.climb(what, measure, (points.vectors(n), 16 * 8 * len(z) * n**2))
+
+
+def _bosonic_needs(group: Group, points: Points) -> Needs:
+    """A Lorentzian can be fitted to any accuracy along the real axis too, which a band edge cannot."""
+    smooth = all(isinstance(r.hybridization.shapes, LorentzianPeak) for r in group.problem.reservoirs)
+    real = points.are_times or points.values.real.any()
+    if smooth and real and group.controls.accuracy < _REAL_AXIS_FLOOR and not group.controls.all_fixed:
+        return Needs(margin=float(np.ptp(Scales.of(group.problem).window)) / 2)
+    return Needs(finer=_FINER_BATH)
 
 
 def _are_neutral(operators: list[Polynomial], equilibrium: tuple[float, float] | None) -> bool:

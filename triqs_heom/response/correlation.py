@@ -5,7 +5,7 @@ which is the Heisenberg picture, so that one Krylov space or one propagation ser
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -137,10 +137,7 @@ class Overlaps:
 
 def _has_broken_down(model: lanczos.Resolvent, z: Array, largest_energy: float) -> bool:
     """A near-breakdown leaves a huge entry or residual, and the values may stand still at a wrong place."""
-    last = np.zeros((len(model.below), 1), complex)
-    last[-1] = model.below[-1]
-    residual = abs(replace(model, overlaps=last)(z)).max()
-    return not (residual < 100 and abs(model.diagonal).max() < 2000 * largest_energy)
+    return not (model.residual(z).max() < 100 and abs(model.diagonal).max() < 2000 * largest_energy)
 
 
 def local_overlaps(
