@@ -113,3 +113,12 @@ def test_no_interaction_is_exact_at_tier_2_for_a_fitted_complex_bath():
     exact = np.linalg.inv(z.real * np.eye(2) - S._results.solution.levels - fitted)
     assert abs(S.G_w["a"].data - exact).max() < 1e-8 * abs(exact).max()
     assert S.report.checks["spectral weight"] < 1e-8
+
+
+def test_no_interaction_needs_only_tier_2_for_every_average():
+    S = Solver(3, [("a", 2)])
+    S.solve(Operator(), hopping(LEVELS, "a"), leads={"L": Lead(Lorentzian(COUPLING, 2.0))}, tier=2)
+    assert S.report.converged
+    density = S.G_iw["a"].density()
+    assert S.expectation(c_dag("a", 1) * c("a", 0)) == pytest.approx(density[0, 1], abs=1e-3)
+    assert S.expectation(n("a", 0) * n("a", 1)) == pytest.approx(np.linalg.det(density).real, abs=1e-3)

@@ -55,6 +55,16 @@ class FockSpace:
         result.eliminate_zeros()
         return result
 
+    def gaussian_state(self, rho: Array) -> Array:
+        """The density matrix that has the ⟨c†c⟩ of `rho` and obeys Wick's theorem."""
+        c = [self.annihilator(mode) for mode in range(self.n_modes)]
+        fillings, orbitals = np.linalg.eigh([[(y.T @ x).multiply(rho.T).sum() for y in c] for x in c])
+        state = np.eye(self.size, dtype=complex)
+        for filling, orbital in zip(fillings, orbitals.T, strict=True):
+            natural = self.matrix({((False, mode),): x for mode, x in enumerate(orbital.conj())})
+            state = (1 - filling) * state + (2 * filling - 1) * (natural.conj().T @ (natural @ state))
+        return state
+
     def annihilator(self, mode: int) -> sparse.csr_array:
         """The matrix of c_mode."""
         return self.matrix({((False, mode),): 1})

@@ -34,6 +34,8 @@ class Level:
         controls, problem, fock, began = model.controls, model.problem, model.fock, model.budget.elapsed
         state = model.state(hierarchy, may_give_up)
         rho, currents = state.density_matrix, model.currents(state)
+        if model.is_free and not controls.all_fixed:
+            rho = fock.gaussian_state(rho)
         flows = np.array(list(currents.values()))
         observed = [
             OCCUPATION_WEIGHT * np.einsum("s,si,sj->ij", rho.diagonal(), fock.occupations, fock.occupations),
@@ -80,8 +82,8 @@ class Level:
 
     @property
     def is_exact(self) -> bool:
-        """Without interaction, tier 2 gives all that a single mode has: its G, density and currents."""
-        return self.model.is_free and self.model.problem.n_modes == 1 and self.state.space.hierarchy.tier > 1
+        """Without interaction, tier 2 gives G, the currents and ⟨c†c⟩, and Wick's theorem the rest."""
+        return self.model.is_free and self.state.space.hierarchy.tier > 1
 
     def distance(self, other: "Level") -> float:
         return float(np.nan_to_num(abs(self.observed - other.observed).max(), nan=np.inf))
