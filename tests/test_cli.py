@@ -157,6 +157,7 @@ def test_an_interrupted_scan_goes_on_and_writes_table_and_figure(tmp_path):
         result.double_occupancy for result in stored.results
     ]
     assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["sweep.csv", "sweep.h5", "sweep.png"]
     assert "finished" in command("scan cubic --U 2 --T 1,0.5 --out sweep", 2)
 
 

@@ -73,7 +73,8 @@ def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any
             console.print(f"  {name.replace('_', ' '):<22}{getattr(result, name):12.6g}")
     last = result.history[-1]
     console.print(
-        f"Solver's error estimate: {last.error_estimate:.1e} in G(iωₙ), {last.spectral_error_estimate:.0%} in A(ω). "
+        f"Solver's error estimate: {last.error_estimate:.1e} in G(iωₙ), "
+        f"{last.spectral_error_estimate:.1%} in A(ω).\n"
         f"The fitted bath displaces {last.spectral_mismatch:.1%} of the spectral weight."
     )
     if result.converged and last.spectral_mismatch > RIPPLES:

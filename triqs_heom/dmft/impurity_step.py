@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from .hilbert import retarded
 from .model import SPINS
 from .result import positive_frequencies, spin_arrays
 from .self_consistency import SelfConsistency
+
+WILD_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class ImpurityStep:
     def __init__(self, lattice_sums: SelfConsistency) -> None:
         self.model = lattice_sums.model
         w, n_iw = lattice_sums.w, len(lattice_sums.iw)
-        self.solver = Solver(
+        self._new_solver = partial(
+            Solver,
             beta=float(self.model.beta),
             gf_struct=[(spin, self.model.lattice.n_orbitals) for spin in SPINS],
             n_iw=n_iw,
@@ -45,8 +49,22 @@ class ImpurityStep:
             w_min=float(w[0]),
             w_max=float(w[-1]),
         )
+        self.solver = self._new_solver()
+        self._last: ImpuritySolution | None = None
 
     def solve(self, bath: Array, mu: float, **options: Any) -> ImpuritySolution:
+        """If a carried-over fit stops working, a new Solver tries again: one wild Σ can change the phase."""
+        solution = self._attempt(bath, mu, **options)
+        if solution.complaint and self._last is not None:
+            if not self._last.complaint or solution.report.error_estimate > WILD_ERROR:
+                self.solver = self._new_solver()
+                again = self._attempt(bath, mu, **options)
+                if not again.complaint or again.report.error_estimate < solution.report.error_estimate:
+                    solution = again
+        self._last = solution
+        return solution
+
+    def _attempt(self, bath: Array, mu: float, **options: Any) -> ImpuritySolution:
         model, solver = self.model, self.solver
         orbitals = range(model.lattice.n_orbitals)
         levels = model.lattice.levels - mu * np.eye(len(orbitals))

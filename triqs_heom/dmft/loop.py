@@ -20,7 +20,7 @@ from .result import CONVERGED, RUNNING, Iteration, NextInput, Result
 from .self_consistency import SelfConsistency
 
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
-MAX_ROUGH_ITERATIONS = 6
+MAX_ROUGH_ITERATIONS = 10  # in a row
 FILLING_TOLERANCE = 5e-5
 SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
@@ -147,8 +147,7 @@ def _iterate(
     mixer = copy.copy(state.mixer)
     if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
         mixer.forget_last()
-    bath, mu, residual, distance, spectral_residual = _mix(sums, mixer, state, solution)
-    still_rough = rough and residual > ROUGH_ACCURACY and len(past) + 1 < MAX_ROUGH_ITERATIONS
+    bath, mu, residual, distance, spectral_residual = _mix(sums, mixer, state, solution, controls.accuracy)
 
     G_iw = sums.local(sums.zeta_iw(solution.sigma_iw, state.mu))
     G_w = sums.G_w(solution.sigma_w, state.mu)
@@ -194,8 +193,21 @@ def _iterate(
         scattering_rate=-per_orbital(solution.sigma_w[:, len(sums.w) // 2]).imag,
         kinetic_energy=sums.kinetic_energy(solution.sigma_iw, state.mu),
         potential_energy=solution.potential_energy,
-        _next=NextInput(bath, mu, still_rough, mixer if status == RUNNING else Anderson()),
+        _next=NextInput(
+            bath, mu, _stays_far([*past, line], controls), mixer if status == RUNNING else Anderson()
+        ),
     )
+
+
+def _stays_far(history: list[Iteration], controls: Controls) -> bool:
+    """Whether a rough solve will do next: at the start, and while the loop leaves a branch that has ended."""
+    rough = [line.accuracy > controls.accuracy for line in history]
+    if rough[-1]:
+        return (
+            history[-1].residual > ROUGH_ACCURACY
+            and sum(rough[-MAX_ROUGH_ITERATIONS:]) < MAX_ROUGH_ITERATIONS
+        )
+    return len(history) > 1 and history[-1].residual > max(ROUGH_ACCURACY, 0.9 * history[-2].residual)
 
 
 def _number(value: float | None) -> float:
@@ -203,7 +215,7 @@ def _number(value: float | None) -> float:
 
 
 def _mix(
-    sums: SelfConsistency, mixer: Anderson, state: NextInput, solution: ImpuritySolution
+    sums: SelfConsistency, mixer: Anderson, state: NextInput, solution: ImpuritySolution, accuracy: float
 ) -> tuple[Array, float, float, float, float]:
     """The next bath and μ, the residual, the distance from the fixed point, and the real axis's residual."""
     mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
@@ -219,6 +231,9 @@ def _mix(
     def relative(vector: Array) -> Array:
         return sums.on_contour(unpack(vector)).ravel() / size
 
+    def largest(vector: Array) -> float:
+        return float(np.abs(relative(vector)).max())
+
     def measure(vector: Array) -> Array:
         delta = relative(vector)
         return np.append(delta.view(float) / len(delta) ** 0.5, 2 * vector[-1] / sums.lattice.scale)
@@ -226,12 +241,18 @@ def _mix(
     x = pack(state.bath, state.mu)
     change = pack(bath, mu) - x
     step = mixer.step(x, change, measure)
-    residual, distance = (float(np.abs(relative(vector)).max()) for vector in (change, step))
+    residual, distance = largest(change), max(largest(change), largest(step))
+    moving = _share(state.bath, bath)
+    # Within its accuracy, the solver may answer nearly equal baths differently. That scatter never
+    # shrinks, so it is its mean that has to vanish.
+    mean = mixer.mean_of_noise(largest, accuracy)
+    if mean is not None and largest(mean) < distance:
+        distance, moving = largest(mean), min(moving, _share(bath - unpack(mean), bath))
     # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
     # them. Half a step makes them cancel.
     damped = (unpack(step) + sums.smooth_part(unpack(step), state.bath + bath)) / 2
     next_bath, next_mu = sums.physical(state.bath + damped), float(state.mu + step[-1])
-    return next_bath, next_mu, residual, max(residual, distance), _share(state.bath, bath)
+    return next_bath, next_mu, residual, distance, moving
 
 
 def _share(spectrum: Array, reference: Array) -> float:

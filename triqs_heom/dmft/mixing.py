@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 
 DEPTH = 5
+AVERAGED = 4
 LONGEST_STEP = 12.0  # in units of the residual
 
 
@@ -21,18 +22,26 @@ class Anderson:
     steps: list[Array] = field(default_factory=list)  # differences of successive x
     changes: list[Array] = field(default_factory=list)  # and of their residuals
     previous: list[Array] = field(default_factory=list)  # the last x and residual
+    recent: list[Array] = field(default_factory=list)  # the last few residuals
     boost: float = 1.0
 
     def forget_last(self) -> None:
         """F has jumped: its slopes remain useful, but a difference across the jump is not a slope."""
         self.previous = []
 
+    def mean_of_noise(self, size: Callable[[Array], float], limit: float) -> Array | None:
+        """The mean of the last residuals, if all are below `limit` and they largely cancel."""
+        if len(self.recent) < AVERAGED:
+            return None
+        sizes, mean = [size(residual) for residual in self.recent], np.mean(self.recent, axis=0)
+        return mean if max(sizes) < limit and size(mean) < 0.5 * np.mean(sizes) else None
+
     def step(self, x: Array, residual: Array, measure: Callable[[Array], Array]) -> Array:
         """The change to x. The linear map `measure` gives the real vector whose norm is minimised."""
         if self.previous:
             self.steps = [*self.steps, x - self.previous[0]][-DEPTH:]
             self.changes = [*self.changes, residual - self.previous[1]][-DEPTH:]
-        self.previous = [x, residual]
+        self.previous, self.recent = [x, residual], [*self.recent, residual][-AVERAGED:]
         seen = measure(residual)
         size = np.linalg.norm(seen)
         if not self.steps or size == 0:

@@ -46,6 +46,7 @@ def scan(
     """Run `model` with `parameter` ("U", "T", "beta", "filling" or "mu") at each of `values`, and back.
 
     `out` and a CSV file beside it are replaced atomically after every point, and `progress` is called.
+    The point under way has a hidden checkpoint of its own.
     The other arguments are those of `run`. Points that do not converge are kept and marked.
     """
     controls = controls or Controls()
@@ -55,25 +56,29 @@ def scan(
     models = [model_at(model, parameter, value) for _, value in done.path]
     for each in models[: len(done.values)]:
         SelfConsistency(each)  # refuse a bad point before hours are spent on the others
-    image = None
+    image, checkpoint = None, None
     if out is not None:
         if Path(out).suffix.lower() == ".csv":
             raise ValueError(
                 f"out names the HDF5 file, such as {Path(out).stem}.h5; the CSV file goes beside it."
             )
         done = _earlier_scan(done, models, controls, Path(out), overwrite, resume)
+        checkpoint = Path(out).with_name(f".{Path(out).name}.point")
+        if overwrite or (not done.results and start is not None):
+            checkpoint.unlink(missing_ok=True)
 
     for each in models[len(done.results) :]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            result = run(each, controls, start=done.results[-1] if done.results else start)
+            result = _run_point(each, controls, done.results[-1] if done.results else start, checkpoint)
         done = replace(done, results=[*done.results, result])
-        if out is not None:
+        if out is not None and checkpoint is not None:
             image = files.archive_image(
                 storage.scan_entries(done, len(done.results) - 1 if image else 0), image
             )
             files.write_atomically(out, image)
             write_csv(done, Path(out).with_suffix(".csv"))
+            checkpoint.unlink()
         if progress is not None:
             progress(done)
     failed = [
@@ -83,6 +88,15 @@ def scan(
         message = f"The DMFT loop has not converged at {parameter} = {', '.join(failed)}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return done
+
+
+def _run_point(
+    model: Model, controls: Controls, start: Result | files.FilePath | None, checkpoint: Path | None
+) -> Result:
+    try:
+        return run(model, controls, start=start, out=checkpoint, resume=True)
+    except FileExistsError:  # left behind by another point
+        return run(model, controls, start=start, out=checkpoint, overwrite=True)
 
 
 def _earlier_scan(
