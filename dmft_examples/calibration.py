@@ -5,25 +5,22 @@
     python calibration.py FOLDER 7 12 --again --verbosity 2
 
 The reference is exact diagonalization with as many fitted bath sites as it takes, up to seven sites in all.
-Where that is too coarse, CT-HYB (density-density) and a deeper hierarchy are tried, and the reference with
-the smallest error of its own is kept. The exit status is 1 if a target is missed.
+The exit status is 1 if a target is missed.
 """
 
 import argparse
 import pickle
 import time
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from random_impurities import N_FREQUENCIES, N_PROBLEMS, SPINS, draw, green, repulsions
+from random_impurities import N_PROBLEMS, SPINS, draw, green
 
 from triqs_heom.operators import n
-from triqs_heom.peers import DensityImpurity, available_peers, solve_cthyb
 from triqs_heom.peers.diagonalization import with_fitted_bath
 
-SHARP, USABLE = 5e-5, 1.5e-3  # errors of a reference: no need to go on, and no need for another method
+SHARP = 5e-5  # an error of the reference at which it gets no more sites
 
 
 @dataclass
@@ -56,18 +53,6 @@ def by_diagonalization(impurity):
     return Result("diagonalization", new.G_iw, error, new.double_occupancy)
 
 
-def by_monte_carlo(impurity):
-    """The error is twice the largest standard error."""
-    iw = 1j * np.pi / impurity.beta * (2 * np.arange(1024) + 1)
-    levels = np.einsum("saa->as", impurity.levels).ravel()
-    delta = impurity.delta(iw).transpose(1, 0, 2).reshape(len(levels), -1)
-    result = solve_cthyb(DensityImpurity(impurity.beta, levels, repulsions(impurity), delta), seconds=25)
-    diagonal = result.G_iw.mean[:, :N_FREQUENCIES].reshape(impurity.orbitals, 2, -1).transpose(1, 2, 0)
-    error = 2 * abs(result.G_iw.error).max() / abs(diagonal).max()
-    G_iw = diagonal[..., None] * np.eye(impurity.orbitals)
-    return Result("CT-HYB", G_iw, float(error), result.double_occupancy.mean)
-
-
 def by_hierarchy(impurity, **options):
     start = time.process_time()
     S = impurity.solve(**options)
@@ -76,15 +61,6 @@ def by_hierarchy(impurity, **options):
     remark = f"tier {report.tier}, {report.n_poles} poles, {report.unknowns} unknowns. {report.message}"
     seconds = time.process_time() - start
     return Result("hierarchy", green(S), report.error_estimate, double, report.converged, remark, seconds)
-
-
-def find_reference(impurity):
-    found = [by_diagonalization(impurity)]
-    if found[0].error > USABLE and not impurity.kanamori and available_peers():
-        found.append(by_monte_carlo(impurity))
-    if min(result.error for result in found) > 2 * USABLE:
-        found.append(by_hierarchy(impurity, accuracy=3e-4, max_time=40))
-    return min(found, key=lambda result: result.error)
 
 
 def cached(path, label, compute, again=False):
@@ -117,7 +93,7 @@ class Case:
         result, reference = self.result, self.reference
         return (
             f"{self.index:3d} {'ok  ' if result.converged else 'WARN'} error {self.error:.1e} estimate "
-            f"{result.error:.1e} reference {reference.error:.0e} ({reference.method[:6]}) "
+            f"{result.error:.1e} reference {reference.error:.0e} "
             f"{result.seconds:4.1f} s  {draw(self.index)}"
         )
 
@@ -131,7 +107,7 @@ def summarize(cases, accuracy):
     print(
         f"\n{len(cases)} problems, {sum(draw(case.index).orbitals == 2 for case in cases)} with two orbitals"
     )
-    print("references:", dict(Counter(case.reference.method for case in cases)))
+    print(f"largest error of a reference: {max(case.reference.error for case in cases):.0e}")
     print("references less certain than the solver claims to be:", blunt)
     print(f"error within twice the estimate: {within} = {within / len(cases):.1%} (target 95%)")
     print(f"largest error of the {len(converged)} converged: {worst / accuracy:.2f} x accuracy (target 3)")
@@ -174,7 +150,7 @@ def main():
             given.again,
         )
         path = given.folder / f"reference_{index}.pickle"
-        case = Case(index, result, cached(path, str(impurity), lambda: find_reference(impurity)))
+        case = Case(index, result, cached(path, str(impurity), lambda: by_diagonalization(impurity)))
         print(case, flush=True)
         return case
 

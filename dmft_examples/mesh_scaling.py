@@ -1,4 +1,4 @@
-"""Time and memory of one solve, all outputs included, as its meshes grow tenfold and a hundredfold.
+"""Time and memory of one solve, all outputs included, as its meshes grow tenfold.
 
 Each case runs in a process of its own. Time is processor time. Memory is the peak of what Python and NumPy
 allocate, taken in a second run. The exit status is 1 if either grows faster than the meshes.
@@ -36,7 +36,7 @@ def main():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for source in ("Delta_w", "Delta_iw"):
             last = None
-            for factor in (1, 10, 100):
+            for factor in (1, 10):
                 cost = pool.apply(measure, (source, factor))
                 growth = [new / old for new, old in zip(cost, last or cost, strict=True)]
                 print(

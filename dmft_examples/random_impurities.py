@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import permutations, product
+from itertools import permutations
 
 import numpy as np
 from scipy.optimize import brentq
@@ -165,12 +165,3 @@ def draw(index):
     source = str(random.choice(["Delta_w", "Delta_w", "Delta_iw", "G0_iw"]))
     max_time = (1.0 if index % 11 == 3 else 15.0) * orbitals
     return Impurity(beta, U, J, bool(kanamori), levels, bands, shape, source, max_time)
-
-
-def repulsions(impurity):
-    """The density-density interaction between the flavours 2 × orbital + spin."""
-    U, J = impurity.U, impurity.J
-    flavours = list(product(range(impurity.orbitals), range(2)))
-    return np.array(
-        [[U * (s != t) if a == b else U - (2 + (s == t)) * J for b, t in flavours] for a, s in flavours]
-    )
