@@ -42,6 +42,7 @@ class BathFit:
     )
     noise: float  # the part of `error` that the data leave open, and that no further pole removes
     channels: tuple[_Channel, ...] = field(default=(), repr=False)
+    usual_poles: int = 0  # for the caller: how many a fit without `start` last needed
 
 
 def fit(

@@ -1,6 +1,6 @@
 """From the reservoirs of a problem to the bath modes of its hierarchy."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
 
@@ -16,6 +16,7 @@ from .problem import Problem, Reservoir
 from .scales import Scales
 
 _FIT_SHARE = 0.1  # of the accuracy
+_SPARE_POLES = 2
 _SIMILAR = 0.25  # the relative change in Δ up to which the last fit is a good start
 
 
@@ -118,10 +119,22 @@ def _fit(
             start = None
     window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
     tolerance = _FIT_SHARE * care * controls.accuracy
-    fitted = partial(bath.fit, tolerance=tolerance, n_poles=controls.n_poles, start=start, bias=scales.bias)
     seconds = (controls.max_time or np.inf) / 4
-    (fit,) = controls.team.map(lambda d: fitted(d, window, seconds=seconds), [delta])
-    return fit
+    fitted = partial(bath.fit, delta, window, tolerance=tolerance, n_poles=controls.n_poles, bias=scales.bias)
+
+    def leanest(start: BathFit | None) -> BathFit:
+        """Over a loop a fit gathers poles that it no longer needs; then a fresh one gets its chance."""
+        fit = fitted(start=start, seconds=seconds)
+        count = len(fit.exponentials.poles)
+        if start is None:
+            return replace(fit, usual_poles=count)
+        if count <= start.usual_poles + _SPARE_POLES:
+            return replace(fit, usual_poles=min(count, start.usual_poles))
+        fresh = leanest(None)
+        is_better = fresh.usual_poles < count and fresh.error <= max(tolerance, fit.error)
+        return fresh if is_better else replace(fit, usual_poles=count)
+
+    return controls.team.map(leanest, [start])[0]
 
 
 def _pade(delta: Hybridization, n_pade: int, scales: Scales) -> BathFit:
