@@ -67,7 +67,7 @@ def test_neel_order_matches_cthyb_when_cold_and_is_absent_when_hot():
 
     The mean of the last 8 of 12 iterations, of 5 core-seconds each, is m = 0.826(3) and d = 0.0580(2).
     """
-    quick = Controls(accuracy=3e-2, tolerance=4e-3)
+    quick = Controls(accuracy=3e-2, tolerance=4e-3, n_poles=7)
     cold = run(Model(lattice=Bethe(), U=2, beta=20, afm=True), quick)
     assert cold.magnetization == pytest.approx(0.826, abs=0.01)
     assert cold.double_occupancy == pytest.approx(0.0580, abs=2e-3)
