@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .model import Model
 
 _SLOW = 0.1  # a rate below this share of the broadening is not trusted
+_SLOWER = 0.02  # nor one below this share of the fastest
 _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
 
@@ -31,6 +32,7 @@ _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the or
 class SlowModes:
     held: list[Array]  # the identity, then the nearly conserved operators; orthonormal
     transitions: list[Array]  # the operators |a⟩⟨b| whose detailed balance fixes them
+    trusted: float = _SLOW  # the least rate that is believed, over the broadening
 
     @classmethod
     def find(cls, model: "Model", hierarchy: Hierarchy) -> "SlowModes | None":
@@ -46,7 +48,8 @@ class SlowModes:
         identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(model.fock.size)
         traceless = null_space(identity[None])
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
-        slow = sizes < _SLOW
+        trusted = max(_SLOW, _SLOWER * float(sizes[0]))
+        slow = sizes < trusted
         if not slow.any():
             return cls([], [])
         held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)
@@ -55,14 +58,14 @@ class SlowModes:
         candidates = [np.outer(multiplets[a][:, 0], multiplets[b][:, 0].conj()) for a, b in pairs]
         sensitivity = _defects(model, states, candidates, 1e-2) @ np.linalg.pinv(populations)
         _, order = qr((sensitivity @ traceless @ drifts[slow].T).T, mode="r", pivoting=True)
-        return cls(list(held), [candidates[i] for i in sorted(order[: slow.sum()])])
+        return cls(list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted)
 
     def state(self, model: "Model", space: Space, tolerance: float, interrupt: Callable[[], None]) -> State:
         states = held_states(
             space, model.hamiltonian, self.held, model.scales.broadening, tolerance, interrupt
         )
         populations = _measured(self.held, states)
-        pumps = (np.eye(len(states)) - populations)[1:] / _SLOW
+        pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
         misfit = np.vstack([_defects(model, states, self.transitions, model.controls.accuracy / 300), pumps])
         # The first state has the whole trace, and the others have none.
         weights = np.append(1, np.linalg.lstsq(misfit[:, 1:], -misfit[:, 0], rcond=None)[0])
