@@ -78,13 +78,13 @@ def assert_right(S, reference, accuracy=ACCURACY):
     assert abs(S.expectation(DOUBLE) - reference.double_occupancy[0]) <= accuracy / 2
 
 
-def assert_right_or_flagged(solving, reference):
-    """Either within the accuracy, or with a warning and an estimate that is honest and says something."""
+def assert_right_or_flagged(solving, reference, limit=ACCURACY):
+    """Either within `limit`, or with a warning and an estimate that is honest and says something."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         S = solving()
     assert S.report.converged == (not any(w.category is ConvergenceWarning for w in caught))
-    limit = ACCURACY if S.report.converged else 2 * S.report.error_estimate
+    limit = limit if S.report.converged else 2 * S.report.error_estimate
     error = relative_error(green(S), reference.G_iw)
     assert error <= limit < 1, f"the error is {error:.1e}, but {S.report}"
     return S
