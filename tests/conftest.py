@@ -1,14 +1,22 @@
 """Every test runs on whichever back end imports; the few that need TRIQS itself are marked."""
 
+import os
 from pathlib import Path
 
+import numba
 import pytest
+from threadpoolctl import threadpool_limits
 
 from triqs_heom.interop.backend import backend
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs_triqs: uses a part of TRIQS that the embedded back end lacks")
+    if hasattr(config, "workerinput"):
+        # Parallel workers fill the cores already, and BLAS threads would spin against each other.
+        threadpool_limits(1)
+        numba.set_num_threads(1)
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 def pytest_report_header():
