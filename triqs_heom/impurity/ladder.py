@@ -186,8 +186,7 @@ class Ladder:
     def _pairs(self, state: State | None) -> list[Array] | None:
         if state is None or self.controls.plain_cut or state.shortfall:
             return None
-        pairs = state.space.pair_averages(state.vector)
-        return pairs if max(abs(p).max() for p in pairs) <= 2 else None
+        return state.pair_averages()
 
     def _state(self, hierarchy: Hierarchy, first: bool) -> State | None:
         if self._answers:

@@ -119,9 +119,7 @@ class Refinement:
         last = self.levels[-1] if self.levels else None
         pairs = None
         if last and not self.controls.plain_cut and not last.has_failed:
-            pairs = last.state.space.pair_averages(last.state.vector)
-            if max(abs(p).max() for p in pairs) > 2:  # too large to be averages of a physical state
-                pairs = None
+            pairs = last.state.pair_averages()
         hierarchy = self.truncation.hierarchy(budget, pairs)
         needed, unknowns = self.model.memory(hierarchy)
         if last is None:

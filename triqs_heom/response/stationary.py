@@ -30,6 +30,11 @@ class State:
         rho = self.space.operator(self.vector)
         return (rho + rho.conj().T) / (2 * np.trace(rho).real)
 
+    def pair_averages(self) -> list[Array] | None:
+        """What the next hierarchy can factor out; None if they are too large for a physical state."""
+        pairs = self.space.pair_averages(self.vector)
+        return pairs if max(abs(p).max() for p in pairs) <= 2 else None
+
     def currents(self) -> Array:
         """The particles per unit time that enter the impurity from each bath, from the first tier."""
         h, fock = self.space.hierarchy, self.space.liouville.fock
