@@ -7,8 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from ..arrays import Array
 from ..exceptions import ConvergenceWarning
@@ -48,6 +46,9 @@ class Dynamics:
                 "This solver was read from an archive or copied, which keeps its results but not its "
                 "hierarchy. Call solve again first."
             )
+        from rich.console import Console  # slow to import, and a plain solve does not need it
+        from rich.progress import Progress
+
         console = Console(stderr=True)
         shown = results.parameters.verbosity and Team.world().rank == 0
         if not (shown and (console.is_terminal or console.is_jupyter)):
