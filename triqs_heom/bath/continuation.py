@@ -7,7 +7,7 @@ therefore guided along this spectrum. No Matsubara result depends on it beyond t
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from ..arrays import Array
 from .hybridization import Hybridization
@@ -40,7 +40,7 @@ def continued(bath: Hybridization, omega: Array, extent: float, tolerance: float
         lengths = np.linalg.norm(design, axis=0)
         wanted = np.append(np.einsum("zii->z", data).real / bath.size, np.zeros(len(bends)))
         try:
-            spectrum = nnls(design / lengths, wanted, maxiter=50 * len(u))[0] / lengths
+            spectrum = scipy.optimize.nnls(design / lengths, wanted, maxiter=50 * len(u))[0] / lengths
         except RuntimeError:  # the iteration limit
             return None
         weights = spectrum[:, None, None] * _orbital_structure(kernel * spectrum, data, u)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from .kernels import move
 from .matrices import dagger
 
 
@@ -36,6 +37,10 @@ class Factors:
     amplitudes: Array  # (2, M, n, n): greater, lesser
     mirror: Array | None = None  # with particle-hole symmetry, the index of each pole's image −p*
 
+    def __post_init__(self) -> None:
+        """One memory layout, so that the kernels are compiled once."""
+        object.__setattr__(self, "amplitudes", np.ascontiguousarray(self.amplitudes, complex))
+
     @cached_property
     def _overlaps(self) -> Array:
         return -2j * np.pi / (self.poles[:, None] - self.poles.conj())
@@ -57,19 +62,9 @@ class Factors:
         return _combine(1 / (omega[:, None] - self.poles), self.amplitudes)
 
     def moved(self, step: Array) -> "Factors":
-        count = len(self.poles)
-        change = step[: -2 * count].reshape(2, *self.amplitudes.shape)
-        width = -self.poles.imag
-        poles = self.poles.real + width * (step[-2 * count : -count] - 1j * np.exp(step[-count:]))
-        # Re-expand the numerator in partial fractions of the new poles.
-        to_old, to_new = poles[:, None] - self.poles, poles[:, None] - poles
-        to_old.flat[:: count + 1] = to_new.flat[:: count + 1] = 1
-        transfer = (poles - self.poles)[:, None] / to_old
-        transfer.flat[:: count + 1] = 1
-        # A far pole would otherwise rescale the whole spectrum as it moves.
-        gauge = np.abs((poles - 1j) / (self.poles - 1j)).prod()
-        transfer *= gauge * (to_old / to_new).prod(axis=1)[:, None]
-        amplitudes = _combine(transfer, self.amplitudes + change[0] + 1j * change[1])
+        poles, amplitudes = np.empty_like(self.poles), np.zeros(self.amplitudes.shape, complex)
+        flat = 2, len(poles), -1
+        move(self.poles, self.amplitudes.reshape(flat), step, poles, amplitudes.reshape(flat))
         return Factors(poles, amplitudes, self.mirror)
 
     def extended(self, pole: complex) -> "Factors":
@@ -78,7 +73,7 @@ class Factors:
         if mirror is not None:
             new += [-pole.conjugate()] if pole.real else []
             mirror = np.append(mirror, count + np.arange(len(new))[::-1])
-        amplitudes = np.pad(self.amplitudes, ((0, 0), (0, len(new)), (0, 0), (0, 0)))
+        amplitudes = np.concatenate([self.amplitudes, np.zeros((2, len(new), *self.amplitudes.shape[2:]))], 1)
         return Factors(np.append(self.poles, new), amplitudes, mirror)
 
     def symmetrized(self) -> "Factors":

@@ -3,6 +3,7 @@
 import time
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from .exponentials import Exponentials
 from .factors import Factors
 from .growth import MOST_POLES, Stage, search, seeds, settle
 from .hybridization import Hybridization
+from .lorentzian import from_lorentzian
 from .matrices import dagger, imaginary_part, magnitude, real_part
-from .refine import Misfit, refine
+from .misfit import misfit_of
+from .refine import refine
 from .target import Target
 
 
@@ -67,6 +70,8 @@ def fit(
         raise ValueError(f"tolerance = {tolerance} cannot be met: give a finite number > 0.")
     if n_poles is not None and (n_poles != int(n_poles) or not 1 <= n_poles <= MOST_POLES):
         raise ValueError(f"n_poles = {n_poles} is out of range: give an integer from 1 to {MOST_POLES}.")
+    if np.isfinite(seconds):
+        _compile()
     size, deadline = hybridization.size, time.monotonic() + seconds
     poles, residues = [np.zeros(0, dtype=complex)], [np.zeros((2, 0, size, size), dtype=complex)]
     if hybridization.is_zero:
@@ -105,6 +110,12 @@ def fit(
         noise,
         tuple(channels),
     )
+
+
+@cache
+def _compile() -> None:
+    """Lest a first run spend on its kernels the time that was meant for adding poles."""
+    fit(from_lorentzian(1.0, 1.0, 1.0), (-1, 1), tolerance=0.1)
 
 
 def _record(target: Target, stage: Stage, orbitals: Array) -> _Channel:
@@ -174,7 +185,7 @@ def _follow(
         return None
     factors = replace(factors, amplitudes=factors.amplitudes * np.sqrt(earlier.height / target.height))
     level = earlier.stage.level
-    factors = refine(target, factors, level, 10, 0.0, goal=Misfit(former, factors, level).residuals)
+    factors = refine(target, factors, level, 10, 0.0, goal=misfit_of(former, factors, level).residuals)
     errors = target.errors(factors)
     return Stage(factors, level, errors) if errors.excess <= enough else None
 

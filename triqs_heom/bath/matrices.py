@@ -27,6 +27,12 @@ def magnitude(matrices: Array) -> Array:
     return np.linalg.norm(matrices, axis=(-2, -1))
 
 
+def local_maximum(values: Array) -> Array:
+    """The largest of each value and its two neighbours."""
+    padded = np.concatenate([values[:1], values, values[-1:]])
+    return np.maximum(values, np.maximum(padded[:-2], padded[2:]))
+
+
 def not_finite(matrices: Array) -> Array:
     """Whether each matrix holds a NaN or an infinity."""
     return np.asarray(~np.isfinite(matrices).all(axis=(-2, -1)))

@@ -5,7 +5,6 @@ that the mesh misses at band edges and peaks, and the tails beyond the mesh.
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ..arrays import Array
 from .hybridization import Hybridization, no_bath
@@ -16,6 +15,7 @@ from .matrices import (
     checked_samples,
     dagger,
     imaginary_part,
+    local_maximum,
     magnitude,
     not_finite,
     pack,
@@ -68,9 +68,7 @@ def from_real_axis(
 
     errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
     if (magnitude(real) > 10 * error.max()).any():  # else only the imaginary part was given
-        doubt = (
-            0.3 * maximum_filter1d(_roughness(w, delta), 3) + error + 1e-9 * magnitude(delta - shift).max()
-        )
+        doubt = 0.3 * local_maximum(_roughness(w, delta)) + error + 1e-9 * magnitude(delta - shift).max()
         doubt[singular] = np.inf
         correction, constant, errors = _use_real_part(w, real, doubt, hats, weights, freedom)
         weights, shift = weights + correction, shift + constant
@@ -80,7 +78,7 @@ def from_real_axis(
         removed = np.zeros(len(errors))
         removed[:-1][inside] = magnitude(acausal)
         errors = np.column_stack([errors, removed])
-    needed = np.flatnonzero(maximum_filter1d(weights.any(axis=(1, 2)) | errors[:-1].any(axis=1), 3))
+    needed = hats.needed_for(magnitude(weights) + errors[:-1].any(axis=1))
     hats, weights, errors = Hats(hats.nodes[needed]), weights[needed], errors[np.append(needed, -1)]
     return Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error)))
 
@@ -161,8 +159,7 @@ def _use_real_part(
     points = np.union1d(points, len(w) - 1 - points)
     points = points[np.isfinite(doubt[points])]
     z = w[points] + 1e-10j * np.gradient(w)[points]
-    transforms = superpose(hats, z, np.hstack([pack(weights), freedom])).real
-    expected, design = np.split(transforms, [weights[0].size], axis=1)
+    expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
     data = pack(real[points]) - expected
     regression = Regression(design, np.ones(len(z)), data, doubt[points])
     posterior = regression.solve(np.ones(design.shape[1]), free_size=False)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from .kernels import hat_transforms
+from .matrices import local_maximum
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +37,13 @@ class Hats:
     nodes: Array
 
     def __call__(self, z: Array) -> Array:
-        steps = np.diff(self.nodes)
-        u = steps / (z[:, None] - self.nodes[:-1])
-        # Over one interval the rising flank gives −ln(1 − u)/u − 1, which cancels badly for small u.
-        rising = u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5 + u / 6))))
-        point, interval = np.nonzero(np.abs(u) > 0.01)
-        logarithm = np.log((z[point] - self.nodes[interval]) / (z[point] - self.nodes[interval + 1]))
-        rising[point, interval] = logarithm / u[point, interval] - 1
-        transforms = np.zeros((len(z), len(self.nodes)), dtype=complex)
-        transforms[:, :-1] = u * (1 + rising) - rising
-        transforms[:, 1:] += rising
+        transforms = np.empty((len(z), len(self.nodes)), dtype=complex)
+        hat_transforms(np.array(self.nodes, dtype=float), np.array(z, dtype=complex), transforms)
         return transforms
+
+    def needed_for(self, weights: Array) -> Array:
+        """The nodes that have weight, and their neighbours: the others can be left out."""
+        return np.flatnonzero(local_maximum(np.count_nonzero(weights.reshape(len(self.nodes), -1), axis=1)))
 
 
 Shapes = Levels | LorentzianPeak | Hats
@@ -54,9 +52,12 @@ Shapes = Levels | LorentzianPeak | Hats
 def superpose(shapes: Shapes, z: Array, weights: Array) -> Array:
     """Σ_k shapes(z)[k] · weights[k], a few points at a time so that memory stays small."""
     result = np.zeros((len(z), *weights.shape[1:]), dtype=complex)
-    if weights.any():
-        weights = weights.astype(complex)
-        chunk = max(1, 30_000 // len(weights))
-        for first in range(0, len(z), chunk):
-            result[first : first + chunk] = np.tensordot(shapes(z[first : first + chunk]), weights, 1)
+    if not (len(z) and weights.any()):
+        return result
+    if isinstance(shapes, Hats):
+        needed = shapes.needed_for(weights)
+        shapes, weights = Hats(shapes.nodes[needed]), weights[needed]
+    columns, chunk = weights.reshape(len(weights), -1).astype(complex), max(1, 30_000 // len(weights))
+    for first in range(0, len(z), chunk):
+        result.reshape(len(z), -1)[first : first + chunk] = shapes(z[first : first + chunk]) @ columns
     return result

@@ -1,9 +1,9 @@
 """What a fit has to reproduce, and how its errors are weighed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from ..arrays import Array
 from .continuation import continued
@@ -35,6 +35,20 @@ class Grid:
     fermi: Array
     inside: Array  # one in the window, and falling quickly beyond it
     tails: Array  # beyond it the impurity has only the weight that the bath lends it: this times tr A
+
+    @cached_property
+    def table(self) -> Array:
+        return np.array([self.omega, self.fermi, self.inside, self.tails, self.smoothness])
+
+    @cached_property
+    def smoothness(self) -> Array:
+        """How much a bend of the spectrum counts."""
+        return self.inside**0.25
+
+    @cached_property
+    def extremes(self) -> Array:
+        """One where S^> should vanish, and where S^< should; else zero."""
+        return np.array([self.fermi, 1 - self.fermi]) ** 8
 
     def weight(self, density: Array) -> Array:
         return self.inside + self.tails * density
@@ -121,7 +135,9 @@ class Target:
 
         blur = 2 * doubt + 1e-8 * scale + 10 * bath.roundoff
         known = slice(None if bath.on_real_axis else self._on_axis)
-        image = -self.values(bath, self.guide, -z.conj()).conj()
+        partner = np.abs(z[:, None] + z.conj()).argmin(axis=1)
+        image, lone = -delta[partner].conj(), z[partner] != -z.conj()
+        image[lone] = -bath.at(bath.mu - z[lone].conj()).conj()
         self.symmetric = bool((magnitude(delta - image) <= 2 * blur)[known].all())
         self.real = bool((magnitude(delta - np.swapaxes(delta, 1, 2)) <= 2 * blur)[known].all())
         if self.symmetric:
@@ -140,7 +156,8 @@ class Target:
             inside = (1 + (outside / (0.2 * self.unit)) ** 2) ** -4
             span = np.abs(omega) + first
             tails = (1 - inside) * span / (outside**2 + span * np.interp(span, axis, strength) / 2)
-            return Grid(omega / self.unit, expit(-bath.beta * omega), inside, tails * self.height)
+            fermi = np.exp(-np.logaddexp(0, bath.beta * omega))
+            return Grid(omega / self.unit, fermi, inside, tails * self.height)
 
         self.grid, self._fine_grid = grid(_GRID_STEP), grid(_GRID_STEP / 5)
 
@@ -150,7 +167,8 @@ class Target:
         return np.concatenate([bath.at(on_axis), (guide or bath).at(on_contour)])
 
     def errors(self, factors: Factors) -> Errors:
-        misfit = np.linalg.norm(factors.hybridization(self.z) - self.delta, 2, axis=(1, 2))
+        difference = factors.hybridization(self.z) - self.delta
+        misfit = magnitude(difference) if self.size == 1 else np.linalg.norm(difference, 2, axis=(1, 2))
         grid = self._fine_grid
         spectrum, _, deviation = grid.occupation(factors.roots(grid.omega))
         weight = grid.weight(np.einsum("zii->z", spectrum).real)
