@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log1p, xlogy
+import scipy
 
 from ..arrays import Array
 
@@ -54,7 +54,8 @@ class PiecewiseLinear:
         elif len(near):
             widths, rises = np.diff(self.energies), np.diff(self.values)
             left, right = near[:, None] - self.energies[:-1], near[:, None] - self.energies[1:]
-            logarithm = np.where(np.abs(right) > 2 * widths, log1p(widths / right), np.log(left / right))
+            small = scipy.special.log1p(widths / right)  # NumPy's loses digits for complex numbers
+            logarithm = np.where(np.abs(right) > 2 * widths, small, np.log(left / right))
             result[~far] = ((self.values[:-1] + rises * left / widths) * logarithm - rises).sum(axis=1)
         return result
 
@@ -70,8 +71,8 @@ _GAUSS = _gauss_on_unit_interval()
 def retarded(spectrum: Array) -> Array:
     """The retarded function of a spectral density (..., ω, n, n), on the even mesh that holds it."""
     count = spectrum.shape[-3]
-    m = np.arange(1.0 - count, count)
-    hat = xlogy(m + 1, np.abs(m + 1)) - 2 * xlogy(m, np.abs(m)) + xlogy(m - 1, np.abs(m - 1))
+    m = np.arange(-count, count + 1)
+    hat = np.diff(m * np.log(np.maximum(np.abs(m), 1)), 2)
     size = 1 << (2 * count).bit_length()
     product = np.fft.fft(spectrum, size, axis=-3) * np.fft.fft(hat, size)[:, None, None]
     principal = np.fft.ifft(product, axis=-3)[..., count - 1 : 2 * count - 1, :, :]

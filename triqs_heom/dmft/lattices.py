@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import elliprf
+import scipy
 
 from ..arrays import Array
 from .hilbert import PiecewiseLinear
@@ -104,7 +104,7 @@ class Cubic(SingleBand):
 
 def _elliptic(m: Array) -> Array:
     """2K(m)/π for complex m."""
-    return 2 / np.pi * elliprf(0, 1 - m, 1)
+    return 2 / np.pi * scipy.special.elliprf(0, 1 - m, 1)
 
 
 class DensityOfStates(SingleBand):

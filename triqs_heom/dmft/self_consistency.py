@@ -7,9 +7,8 @@ has the shape (spin, frequency, orbital, orbital).
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import convolve1d
-from scipy.optimize import brentq
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
 from .lattices import SingleBand
@@ -86,7 +85,7 @@ class SelfConsistency:
 
         if excess(bottom - margin) * excess(top + margin) > 0:
             raise ValueError("The filling is too close to an empty or a full band to fix μ; give mu instead.")
-        return brentq(excess, bottom - margin, top + margin, xtol=1e-13 * self.lattice.scale)
+        return scipy.optimize.brentq(excess, bottom - margin, top + margin, xtol=1e-13 * self.lattice.scale)
 
     def first_mu(self) -> float:
         model, filling = self.model, self.model.target_filling
@@ -141,16 +140,15 @@ class SelfConsistency:
         wide. Extrapolating from η and 2η amounts to a positive kernel with 1/ω⁴ tails, which changes
         Δ(iωₙ) only in second order.
         """
-        scale, fine = self.lattice.scale, np.linspace(self.w[0], self.w[-1], _REFINE * (len(self.w) - 1) + 1)
+        scale = self.lattice.scale
         offset = 1j * scale * self.identity
         smooth = np.linalg.inv(causal_zeta(self.w + mu, sigma_w, scale) + offset)  # even at a pole of Σ
-        zeta = causal_zeta(0 * fine, offset - np.linalg.inv(CubicSpline(self.w, smooth, axis=1)(fine)), scale)
+        fine = offset - np.linalg.inv(_refined(smooth))
+        zeta = causal_zeta(np.zeros(fine.shape[1]), fine, scale)
         stride = np.abs(np.gradient(zeta, axis=1)).max(axis=(0, 2, 3))
         step = 1j * np.maximum(stride, self.spacing)[:, None, None] * self.identity
         delta = 2 * self.hybridization(zeta + step) - self.hybridization(zeta + 2 * step)
-        hat = (_REFINE - np.abs(np.arange(1 - _REFINE, _REFINE))) / _REFINE**2
-        spectrum = convolve1d((dagger(delta) - delta) / (2j * np.pi), hat, axis=1)
-        return self.physical(spectrum[:, ::_REFINE])
+        return self.physical(_coarsened((dagger(delta) - delta) / (2j * np.pi)))
 
     def physical(self, bath: Array) -> Array:
         """The nearest bath that is causal, ends inside the window and has the model's symmetries exactly."""
@@ -201,6 +199,21 @@ class SelfConsistency:
         zeta = self.zeta_iw(sigma_iw, mu)
         hopping = _matsubara_sum(self.hybridization(zeta) @ self.local(zeta), self.iw)
         return float(np.einsum("saa->", hopping + self.lattice.levels @ self.occupations(sigma_iw, mu)).real)
+
+
+def _refined(values: Array) -> Array:
+    """On the finer mesh, by the cubic through the four nearest points."""
+    padded = np.pad(values, [(0, 0), (1, 2), (0, 0), (0, 0)], "reflect", reflect_type="odd")
+    weights = np.vander(np.arange(_REFINE) / _REFINE, 4) @ np.linalg.inv(np.vander(np.arange(-1, 3)))
+    fine = np.einsum("swabk,fk->swfab", sliding_window_view(padded, 4, axis=1), weights)
+    return fine.reshape(2, -1, *values.shape[2:])[:, : 1 - _REFINE]
+
+
+def _coarsened(values: Array) -> Array:
+    """Back on the mesh, averaged with the hat around each of its points."""
+    hat = (_REFINE - np.abs(np.arange(1 - _REFINE, _REFINE))) / _REFINE**2
+    padded = np.pad(values, [(0, 0), (_REFINE - 1,) * 2, (0, 0), (0, 0)])
+    return sliding_window_view(padded, len(hat), axis=1)[:, ::_REFINE] @ hat
 
 
 def causal_zeta(energy: Array, sigma_w: Array, scale: float) -> Array:

@@ -4,7 +4,7 @@ Both directions treat the terms 1/(iω), 1/(iω)² and 1/(iω)³ in closed form,
 """
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ...arrays import Array
 from .meshes import MeshImFreq, MeshImTime
@@ -75,7 +75,7 @@ def to_frequency(times: MeshImTime, data: Array, frequencies: MeshImFreq) -> Arr
     """G(iω): the exact transform of the cubic spline through G(τ)."""
     bins, phase = _harmonics(frequencies, times)
     flat = data.reshape(len(data), -1)
-    spline = CubicSpline(times.values(), flat)
+    spline = scipy.interpolate.CubicSpline(times.values(), flat)
     sign = -1 if times.statistic == "Fermion" else 1
     moments = np.array([(-1) ** k * (sign * spline(times.beta, k) - spline(0, k)) for k in range(3)])
     periodic = ((flat - _tail_in_time(times) @ moments) * phase[:, None])[:-1]

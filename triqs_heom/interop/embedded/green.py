@@ -6,8 +6,7 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
-from scipy.integrate import trapezoid
-from scipy.special import expit
+import scipy
 
 from ...arrays import Array
 from . import fourier
@@ -194,9 +193,9 @@ class Gf(Fillable):
         if not isinstance(self.mesh, MeshReFreq):
             raise TypeError(f"There is no density on {self.mesh}; it is minus the value at τ = β.")
         w = self.mesh.values()
-        filling = np.clip(0.5 - w / self.mesh.delta, 0, 1) if beta is None else expit(-beta * w)
+        filling = np.clip(0.5 - w / self.mesh.delta, 0, 1) if beta is None else scipy.special.expit(-beta * w)
         spectrum = (self.transpose().data.conj() - self.data) / (2j * np.pi)
-        return trapezoid(np.moveaxis(spectrum, 0, -1) * filling, w)
+        return scipy.integrate.trapezoid(np.moveaxis(spectrum, 0, -1) * filling, w)
 
     def total_density(self, beta: Any = None) -> complex:
         return complex(np.trace(np.atleast_2d(self.density(beta))))
