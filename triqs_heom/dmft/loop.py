@@ -3,13 +3,14 @@
 import copy
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array
+from ..blas import one_blas_thread
 from ..exceptions import ConvergenceWarning
 from . import files, storage
 from .hilbert import retarded
@@ -45,32 +46,39 @@ def run(
     controls = controls or Controls()
     if not isinstance(model, Model) or not isinstance(controls, Controls):
         raise TypeError("run takes a Model and, optionally, Controls.")
-    sums = SelfConsistency(model)
-    result = _earlier_run(model, controls, Path(out), overwrite, resume) if out is not None else None
-    if result is not None and result.converged and not _asks_more(controls, result.controls):
-        return result
-    if result is None:
+    with one_blas_thread():
+        sums = SelfConsistency(model)
+        earlier = _earlier_run(model, controls, Path(out), overwrite, resume) if out is not None else None
+        if earlier is not None and earlier.converged and not _asks_more(controls, earlier.controls):
+            return earlier
+        for result in _iterations(sums, controls, earlier, start):
+            if out is not None:
+                storage.save(result, out)
+            if progress is not None:
+                progress(result)
+    if not result.converged:
+        warnings.warn(f"The DMFT loop has not converged: {result.status}", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _iterations(
+    sums: SelfConsistency, controls: Controls, earlier: Result | None, start: Result | files.FilePath | None
+) -> Iterator[Result]:
+    if earlier is None:
         state, history = _first_input(sums, start), []
     else:
-        state, history = _carried_over(sums, result), result.history
+        state, history = _carried_over(sums, earlier), earlier.history
         state.mixer.forget_last()  # a new Solver may choose another truncation
-    last = controls.max_iterations + (len(history) if result is not None and result.status != RUNNING else 0)
-
+    last = controls.max_iterations + (len(history) if earlier and earlier.status != RUNNING else 0)
     impurity = ImpurityStep(sums)
     while True:
         result = _iterate(sums, impurity, controls, state, history)
         if result.status == RUNNING and result.iterations >= last:
             result = replace(result, status=_out_of_iterations(result))
-        if out is not None:
-            storage.save(result, out)
-        if progress is not None:
-            progress(result)
+        yield result
         if result.status != RUNNING:
-            break
+            return
         state, history = result._next, result.history
-    if not result.converged:
-        warnings.warn(f"The DMFT loop has not converged: {result.status}", ConvergenceWarning, stacklevel=2)
-    return result
 
 
 def _earlier_run(model: Model, controls: Controls, out: Path, overwrite: bool, resume: bool) -> Result | None:

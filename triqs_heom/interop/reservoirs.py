@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import bath
 from ..arrays import Array
+from ..blas import one_blas_thread
 from ..gf import Gf, MeshReFreq, SemiCircular
 from ..impurity import Reservoir
 from . import meshes
@@ -89,7 +90,7 @@ def from_input(name: str, function: Any, structure: Structure, beta: float) -> l
     for block, modes in structure:
         contents = function[block].data.tobytes()
         if contents not in by_contents:
-            with _blaming(name, block):
+            with _blaming(name, block), one_blas_thread():
                 by_contents[contents] = _hybridization(name, function[block], beta)
         reservoirs.append(Reservoir("", tuple(range(modes.start, modes.stop)), by_contents[contents]))
     return reservoirs
@@ -119,7 +120,7 @@ def from_leads(leads: Mapping[str, Lead], structure: Structure, beta: float) -> 
         else:
             structure.check_block_gf(owner, shape)
         for block, modes in structure:
-            with _blaming(owner, block):
+            with _blaming(owner, block), one_blas_thread():
                 if isinstance(shape, Lorentzian):
                     hybridization = bath.from_lorentzian(couplings[block], shape.width, *reservoir)
                 elif meshes.axis(shape[block].mesh, beta, owner) == meshes.REAL:

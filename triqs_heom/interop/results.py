@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..atom import FockSpace, Polynomial
 from ..atom.polynomial import add, quadratic
+from ..blas import one_blas_thread
 from ..impurity import Solution
 from ..impurity.questions import Questions
 from ..response.imaginary_time import ImaginaryTime
@@ -51,10 +52,13 @@ class Results:
         axis = meshes.axis(mesh, self.beta, "evaluate")
         if axis == meshes.DLR:
             return backend.gf.make_gf_dlr(self.on_mesh(function, meshes.dlr_times(mesh), jump))
-        if axis in (meshes.REAL, meshes.MATSUBARA):
-            return self.structure.block_gf(mesh, _on_frequencies(function, meshes.points(mesh)))
-        transform = ImaginaryTime(function, self.beta, jump)
-        values = transform.at(meshes.points(mesh)) if axis == meshes.TIME else transform.legendre(len(mesh))
+        with one_blas_thread():
+            if axis in (meshes.REAL, meshes.MATSUBARA):
+                return self.structure.block_gf(mesh, _on_frequencies(function, meshes.points(mesh)))
+            transform = ImaginaryTime(function, self.beta, jump)
+            values = (
+                transform.at(meshes.points(mesh)) if axis == meshes.TIME else transform.legendre(len(mesh))
+            )
         return self.structure.block_gf(mesh, values)
 
     def _need_spectra(self) -> None:
