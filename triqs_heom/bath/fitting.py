@@ -115,7 +115,7 @@ def fit(
 @cache
 def _compile() -> None:
     """Lest a first run spend on its kernels the time that was meant for adding poles."""
-    fit(from_lorentzian(1.0, 1.0, 1.0), (-1, 1), tolerance=0.1)
+    fit(from_lorentzian(np.eye(1), 1.0, 1.0), (-1, 1), tolerance=0.1)
 
 
 def _record(target: Target, stage: Stage, orbitals: Array) -> _Channel:

@@ -1,5 +1,8 @@
 """The command `triqs-heom`."""
 
+import atexit
+import gc
+
 import click
 
 from ..version import version
@@ -23,3 +26,6 @@ def main() -> None:
     The exit status is 0 for a converged result, 3 for one that has not converged, 2 for bad input and 1
     for any other failure.
     """
+    # The libraries' objects live as long as the process: spare the collector, now and at the exit.
+    gc.freeze()
+    atexit.register(gc.freeze)

@@ -1,6 +1,6 @@
 """The command that compares with CT-HYB."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -8,9 +8,10 @@ from rich import box
 from rich.table import Table
 
 from ..dmft import Bethe, Model, files
-from ..dmft.comparison import Comparison
-from ..dmft.comparison import compare as solve_both
 from . import common
+
+if TYPE_CHECKING:
+    from ..dmft.comparison import Comparison
 
 
 @click.command()
@@ -34,6 +35,8 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
     The problem is one orbital in the bath 0.25 * SemiCircular(1), or with --loop the Hubbard model on the
     Bethe lattice, which each solver then converges on its own.
     """
+    from ..dmft.comparison import compare as solve_both  # the other commands do without its imports
+
     with common.reporting(options["quiet"]) as console:
         model = Model(lattice=Bethe(), **{name: options[name] for name in ("U", "beta", "mu", "afm")})
         out = common.output_path(options["out"], "compare_bethe" if loop else "compare_impurity", model)
@@ -63,7 +66,7 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
         common.finish(console, [out, out.with_suffix(".png")], comparison.complaints)
 
 
-def _table(comparison: Comparison) -> Table:
+def _table(comparison: "Comparison") -> Table:
     model, middle = comparison.model, len(comparison.tau) // 2
     parts = (
         {"Im": np.imag} if model.particle_hole_symmetric and not model.afm else {"Re": np.real, "Im": np.imag}

@@ -1,5 +1,8 @@
 """Commands for one self-consistent run, and for redrawing a file's figure."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +26,24 @@ _run_options = common.together(
 )
 
 
-def draw(outcome: dmft.Result | dmft.Scan, path: Path) -> Path:
-    from ..plot import run_figure, scan_figure  # matplotlib is slow to import, and --help does not need it
-    from ..plot.common import save_figure
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """matplotlib makes many objects and frees few; searching them takes a quarter of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
-    save_figure(run_figure(outcome) if isinstance(outcome, dmft.Result) else scan_figure(outcome), path)
+
+def draw(outcome: dmft.Result | dmft.Scan, path: Path) -> Path:
+    with _without_garbage_collection():
+        from ..plot import run_figure, scan_figure  # matplotlib is slow to import, and --help does without
+        from ..plot.common import save_figure
+
+        save_figure(run_figure(outcome) if isinstance(outcome, dmft.Result) else scan_figure(outcome), path)
     return path
 
 

@@ -1,8 +1,9 @@
 """Exact diagonalization, where there is no bath or one of a few sharp levels."""
 
+import math
+
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import comb
 
 from ..arrays import Array
 from ..atom import FockSpace
@@ -44,7 +45,7 @@ def with_bath_sites(
         one_body[np.ix_(sites, bath.orbitals)] = bath.coupling.conj().T
 
     total = len(one_body)
-    largest = comb(total, total // 2)
+    largest = math.comb(total, total // 2)
     budget.require(16 * (4.0**n + 4 * largest**2), f"Diagonalizing {total} modes", "Use fewer orbitals.")
     return FockSpace(total, problem.occupancy if not baths else None, problem.excluded), one_body, baths
 

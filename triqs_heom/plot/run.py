@@ -4,11 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ..dmft.result import Result, positive_frequencies, spin_arrays
 from ..dmft.self_consistency import causal_zeta
 from .common import describe, spectra, visible_range
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def run_figure(result: Result) -> Figure:
@@ -108,5 +110,8 @@ def _draw_history(axes: Axes, result: Result) -> None:
     axes.axhline(result.controls.tolerance, color="0.5", linewidth=0.8, label="tolerance")
     axes.set(xlabel="iteration", ylabel="relative size", xlim=(0.5, result.iterations + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    # Plain text: setting up matplotlib's formula parser would take a quarter of the figure's time.
+    axes.yaxis.set_major_formatter(lambda value, _: "10" + f"{np.log10(value):.0f}".translate(_RAISED))
+    axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylim(axes.get_ylim()[0] / 10, None)  # room for the legend
     axes.legend(frameon=False, fontsize="small", loc="lower left")
