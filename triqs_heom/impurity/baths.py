@@ -1,8 +1,10 @@
 """From the reservoirs of a problem to the bath modes of its hierarchy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +16,20 @@ from ..hierarchy import BathModes
 from .controls import Controls
 from .problem import Problem, Reservoir
 from .scales import Scales
+from .stand_ins import StandIns
 
 _FIT_SHARE = 0.1  # of the accuracy
+_MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the result itself
+_MOST_REFITS = 3
 _SPARE_POLES = 2
 _SIMILAR = 0.25  # the relative change in Δ up to which the last fit is a good start
+
+
+class Judge(NamedTuple):
+    """The error that a misfit causes in some result, and the accuracy that is asked of that result."""
+
+    error: Callable[[StandIns], float]
+    accuracy: float
 
 
 @dataclass(eq=False)
@@ -31,6 +43,7 @@ class Baths:
     error: float = 0.0
     error_real: float = 0.0
     noise: float = 0.0
+    misfit: float = 0.0  # the error of the result by which the baths were judged
 
     def currents(self, of_baths: Array) -> dict[str, float]:
         """The current of each lead, from that of each bath."""
@@ -40,6 +53,18 @@ class Baths:
                 currents[name] = currents.get(name, 0.0) + float(share * current)
         return currents
 
+    def against(self, problem: Problem, scales: Scales) -> StandIns:
+        """The comparison with the problem's own reservoirs, which must be known on the real axis."""
+        fitted = [
+            next(
+                (modes, shares[r.name])
+                for modes, shares in zip(self.modes, self.shares, strict=True)
+                if modes.orbitals == r.modes and r.name in shares
+            )
+            for r in problem.reservoirs
+        ]
+        return StandIns(problem, scales, fitted)
+
 
 def expand(
     problem: Problem,
@@ -48,11 +73,49 @@ def expand(
     previous: Baths | None,
     merge: bool = True,
     sensitivity: float = 1.0,
+    judge: Judge | None = None,
 ) -> Baths:
     """Expand every reservoir in exponentials; with `merge`, leads that differ by a factor become one bath.
 
     `sensitivity` is the factor by which the problem enlarges the error of a fit, and tightens the fit.
+    So does the `judge` of its misfit on the real axis, which under bias is by default the currents.
     """
+    baths = _expanded(problem, scales, controls, previous, merge, sensitivity)
+    is_known = all(r.hybridization.on_real_axis for r in problem.reservoirs)
+    if controls.all_fixed or not is_known or (judge is None and problem.equilibrium):
+        return baths
+
+    error_of, accuracy = judge or Judge(StandIns.of_currents, controls.accuracy)
+
+    def judged(baths: Baths) -> Baths:
+        misfit = controls.team.agree(error_of(baths.against(problem, scales)))
+        return replace(baths, misfit=misfit, error=baths.error if judge else max(baths.error, misfit))
+
+    baths, goal = judged(baths), _MISFIT_SHARE * accuracy
+    reached, is_widening = scales, False
+    for _ in range(0 if controls.n_poles or controls.n_pade else _MOST_REFITS):
+        if baths.misfit <= goal:
+            break
+        tighter = sensitivity * (1 if is_widening else float(np.clip(2 * baths.misfit / goal, 4, 20)))
+        finer = judged(_expanded(problem, reached, controls, None if is_widening else baths, merge, tighter))
+        if max(finer.misfit, finer.error) < 0.8 * baths.misfit:
+            baths, sensitivity, is_widening = finer, tighter, False
+        elif reached is scales:
+            # The fit follows Δ(ω) closely only within the bias, and the misfit that counts may lie beyond.
+            reached, is_widening = replace(scales, bias=scales.bias + np.ptp(scales.window) / 2), True
+        else:
+            break
+    return baths
+
+
+def _expanded(
+    problem: Problem,
+    scales: Scales,
+    controls: Controls,
+    previous: Baths | None,
+    merge: bool,
+    sensitivity: float,
+) -> Baths:
     baths = Baths()
     probes = _probes(problem, scales, controls.accuracy)
     distinct = _merged(problem.reservoirs, merge) + [(probe, {"": 1.0}) for probe in probes]

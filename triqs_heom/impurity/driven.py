@@ -18,6 +18,7 @@ from .budget import Budget
 from .exact import with_bath_sites
 from .ladder import Answer, Group, Ladder, Needs
 from .scales import Scales
+from .stand_ins import StandIns
 
 _SAMPLES = 2000  # of a signal, to find its size and its frequency
 _EXACT_TOLERANCE = 1e-10
@@ -52,9 +53,17 @@ class Protocol:
             initial=initial,
         )
 
+    def _samples(self) -> Array:
+        return np.union1d(self.times, np.linspace(self.times[0], self.times[-1], _SAMPLES))
+
+    def strongest_voltages(self) -> dict[str, float]:
+        """Those at the time when their sizes add up to most."""
+        moments = ({name: signal(t) for name, signal in self.voltages.items()} for t in self._samples())
+        return max(moments, key=lambda voltages: sum(map(abs, voltages.values())))
+
     def reach(self) -> tuple[float, float]:
         """The most by which a level is shifted, and the highest typical frequency of the signals."""
-        t = np.union1d(self.times, np.linspace(self.times[0], self.times[-1], _SAMPLES))
+        t = self._samples()
         signals = [(_largest_shift(o), f) for o, f in self.drives] + [
             (1.0, f) for f in self.voltages.values()
         ]
@@ -108,7 +117,17 @@ def evolve(group: Group, budget: Budget, protocol: Protocol) -> tuple[History, A
     strength = float(np.clip(shift / scales.width, 1e-3, 0.1)) if rho is None and shift else 0.1
     breaking = [operator for operator, _ in protocol.drives] + [protocol.initial] * (rho is not None)
     needs = Needs(1 / strength, shift + frequency, bool(protocol.voltages), breaking, rho is None)  # type: ignore[arg-type]
-    ladder = Ladder(group, budget, needs)
+    least_current = 0.05 * strength * scales.broadening
+
+    def error(stand_ins: StandIns) -> float:
+        """Of the relaxation, and of the currents that would settle at the strongest voltages."""
+        disturbance = min(shift / scales.width, 1) if rho is None else 1
+        relaxation = disturbance * stand_ins.of_relaxation(times[-1] - times[0])
+        voltages = protocol.strongest_voltages()
+        is_biased = any(voltages.values()) or not problem.equilibrium
+        return max(relaxation, stand_ins.of_currents(voltages, least_current) if is_biased else 0)
+
+    ladder = Ladder(group, budget, replace(needs, misfit=error))
     leads = sorted({reservoir.name for reservoir in problem.reservoirs} - {""})
     drives = [(fock.matrix(operator), signal) for operator, signal in protocol.drives]
     voltages = [(ladder.shares(name), signal) for name, signal in protocol.voltages.items()]
@@ -124,7 +143,7 @@ def evolve(group: Group, budget: Budget, protocol: Protocol) -> tuple[History, A
         for row, x in zip(values, path, strict=True):
             row[: len(leads)] = [(meter @ x).item() for meter in meters]
             row[len(leads) :] = space.operator(x).ravel()
-        current = max(abs(values[:, : len(leads)]).max(initial=0), 0.05 * strength * scales.broadening)
+        current = max(abs(values[:, : len(leads)]).max(initial=0), least_current)
         scale = np.repeat([current, 1.0], [len(leads), fock.size**2])
         return Answer(values, scale, ladder.leak * (times[-1] - times[0]))
 

@@ -11,13 +11,14 @@ from ..atom import Charges, LiouvilleSpace, Polynomial
 from ..hierarchy import Hierarchy, predict_size
 from ..response.propagation import Unstable
 from ..response.stationary import State
-from .baths import expand
+from .baths import Judge, expand
 from .budget import Budget, OutOfTime, in_words
 from .controls import Controls
 from .model import Model, liouville_memory
 from .problem import Problem
 from .refinement import Workings
 from .scales import Scales
+from .stand_ins import StandIns
 from .truncations import Filtered, Tiers
 
 _USUAL_EFFORT = 2e6  # unknowns beyond which only an explicit budget leads
@@ -47,6 +48,8 @@ class Needs:
     separate_leads: bool = False
     breaking: Sequence[Polynomial] = ()  # operators that may not conserve the charges
     stationary: bool = True  # whether the stationary state is needed
+    misfit: Callable[[StandIns], float] = lambda stand_ins: 0.0  # the error that it causes in the answer
+    guesswork: float = 0.0  # how much a misfit counts that is known only against a continued Δ(iωₙ)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class Group:
     problem: Problem
     controls: Controls
     workings: Workings | None
+    green: Callable[[Array], Array] | None  # of the solve, if it has one for just these modes
     progress: Progress = field(default=lambda task, share: None)
 
     def own(self, operator: Polynomial) -> Polynomial:
@@ -86,11 +90,19 @@ class Ladder:
         finer = 1.0 if self.controls.all_fixed else needs.finer
         controls = replace(self.controls, accuracy=self.controls.accuracy / finer, spectra=False)
         as_solved = finer == 1 and not (needs.margin or needs.separate_leads or needs.breaking)
+        is_known = all(r.hybridization.on_real_axis for r in problem.reservoirs)
         if workings and as_solved:
             baths = copy(workings.baths)
+            if is_known and not controls.all_fixed:
+                baths.misfit = needs.misfit(baths.against(problem, scales))
         else:
             reached = replace(scales, bias=scales.bias + needs.margin)
-            baths = expand(problem, reached, controls, None, not needs.separate_leads, self._sensitivity)
+            judge = Judge(needs.misfit, self.controls.accuracy)
+            baths = expand(
+                problem, reached, controls, None, not needs.separate_leads, self._sensitivity, judge
+            )
+        if not is_known:
+            baths.misfit = needs.guesswork * baths.error_real
 
         # The baths that belong to no reservoir only make the stationary state unique.
         given = {reservoir.modes for reservoir in problem.reservoirs}
@@ -135,7 +147,8 @@ class Ladder:
         """The last answer, with its error. `measure` holds memory = (vectors, further bytes)."""
         controls, truncation = self.controls, self._truncation
         tier, fit_error = controls.tier, self._sensitivity * self.model.baths.error
-        goal = max(controls.accuracy - fit_error, controls.accuracy / 2, fit_error / 2)
+        bath_error = max(fit_error, self.model.baths.misfit)
+        goal = max(controls.accuracy - bath_error, controls.accuracy / 2, fit_error / 2)
         level = truncation.first if tier is None else tier if controls.all_fixed else max(1, tier - 2)
         if tier is not None:
             self._affordable(truncation.hierarchy(tier), memory, what)
@@ -177,9 +190,12 @@ class Ladder:
         if controls.all_fixed:
             message = f"The equations for {what} were solved only to {answer.error:.1e} in this hierarchy."
             return replace(answer, error=np.nan, message="" if answer.error <= 1e-4 else message)
-        error = errors[-1] + fit_error
-        if fit_error > controls.accuracy / 2:
-            stop = f"The expansion of the bath accounts for {fit_error:.1e}. {stop}"
+        error = errors[-1] + bath_error
+        if bath_error > controls.accuracy / 2:
+            where = ", by its misfit on the real axis; n_pade or a large n_poles lowers that" * (
+                bath_error > fit_error
+            )
+            stop = f"The expansion of the bath accounts for {bath_error:.1e}{where}. {stop}"
         message = f"accuracy={controls.accuracy:g} was missed for {what}: the estimated error is {error:.1e}."
         return replace(answer, error=error, message="" if error <= controls.accuracy else f"{message} {stop}")
 

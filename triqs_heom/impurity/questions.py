@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..atom import Polynomial
+from ..blas import one_blas_thread
 from ..response.correlation import Order
 from . import driven, two_time
 from .budget import Budget
@@ -62,11 +62,13 @@ class Questions:
         controls = replace(self.controls, team=Team())
         problem = self.problem.simplified()
         solved = dict(zip(self.solution.modes, self.solution.parts, strict=True))
-        groups = [
-            Group(modes, piece, controls, solved[modes].workings if modes in solved else None, self.progress)
-            for modes, piece in problem.independent_parts(controls.plain_cut, joined)
-        ]
-        with threadpool_limits(limits=1, user_api="blas"):
+        groups = []
+        for modes, piece in problem.independent_parts(controls.plain_cut, joined):
+            part = solved.get(modes)
+            workings = part.workings if part else None
+            green = part.green if part and controls.spectra else None
+            groups.append(Group(modes, piece, controls, workings, green, self.progress))
+        with one_blas_thread():
             yield groups, Budget(controls)
 
     def two_time(self, what: str, operators: list[Polynomial], order: Order, points: Points) -> Answer:

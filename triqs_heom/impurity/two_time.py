@@ -21,6 +21,7 @@ from .budget import Budget
 from .exact import with_bath_sites
 from .ladder import Answer, Group, Ladder, Needs
 from .scales import Scales
+from .stand_ins import StandIns
 
 _REAL_AXIS_SLACK = 4.0  # times the accuracy, as for the checks of G on the real axis
 _FINER_BATH = 5.0  # these functions depend on the slope of the Fermi function, which G hardly does
@@ -71,7 +72,8 @@ def two_time(
 
     # Fermionic functions keep the bath of the solve, so that they are consistent with G on the real axis.
     fermionic = any(len(monomial) % 2 for o in operators for monomial in o)
-    ladder = Ladder(group, budget, Needs() if fermionic else _bosonic_needs(group, points))
+    needs = Needs() if fermionic else _bosonic_needs(group, points)
+    ladder = Ladder(group, budget, _on_real_axis(needs, group, points, fermionic))
     model = ladder.model
     matrices = [model.fock.matrix(o) for o in operators]
 
@@ -121,6 +123,21 @@ def _bosonic_needs(group: Group, points: Points) -> Needs:
     return Needs(finer=_FINER_BATH)
 
 
+def _on_real_axis(needs: Needs, group: Group, points: Points, fermionic: bool) -> Needs:
+    """These needs, with the error that the misfit of Δ(ω) causes at the real ones among the points."""
+    real = points.values[points.values.imag == 0].real
+    if not (real.any() or (fermionic and len(real) and not points.are_times)):
+        return needs
+
+    def error(stand_ins: StandIns) -> float:
+        if points.are_times:  # a bosonic function is a particle times a hole
+            return (1 if fermionic else 2) * stand_ins.in_time(real) / _REAL_AXIS_SLACK
+        found = stand_ins.of_spectra(real, group.green) if fermionic else stand_ins.of_bubbles(real)
+        return found / _REAL_AXIS_SLACK
+
+    return replace(needs, misfit=error, guesswork=1 / _REAL_AXIS_SLACK)
+
+
 def _are_neutral(operators: list[Polynomial], equilibrium: tuple[float, float] | None) -> bool:
     """Whether the Fermi level drops out of their detailed balance."""
     conserving = all(2 * sum(d for d, _ in monomial) == len(monomial) for o in operators for monomial in o)
@@ -129,23 +146,15 @@ def _are_neutral(operators: list[Polynomial], equilibrium: tuple[float, float] |
 
 def admittance(group: Group, budget: Budget, lead: str, driven: str, points: Points) -> Answer:
     """δI(ω)/δV(ω) of the current from `lead`, when all levels of the lead `driven` are raised by V."""
-    answer, accuracy = _admittance(group, budget, lead, driven, points, 1.0), group.controls.accuracy
-    if group.controls.n_poles or group.controls.n_pade:
-        return answer
-    # A slope can be far smaller than the current, and so drown in a misfit of the bath that spares that.
-    for finer in (_FINER_BATH, _FINER_BATH**2, _FINER_BATH**3):
-        if answer.message:
-            return answer
-        coarser, answer = answer, _admittance(group, budget, lead, driven, points, finer)
-        change = float((abs(answer.values - coarser.values) / answer.scale).max())
-        if change <= accuracy:
-            return answer
-    message = f"accuracy={accuracy:g} was missed for the admittance: a finer bath changes it by {change:.1e}."
-    return replace(answer, error=change, message=f"{message} Ask for a tighter accuracy.")
 
+    def error(stand_ins: StandIns) -> float:
+        """Of the current that passes, and of the one that charges the impurity."""
+        w = points.values.real
+        passing = stand_ins.of_admittance(lead, driven, w, _LEAST_ADMITTANCE, _REAL_AXIS_SLACK)
+        return max(passing, stand_ins.of_bubbles(w) / _REAL_AXIS_SLACK if w.any() else 0)
 
-def _admittance(group: Group, budget: Budget, lead: str, driven: str, points: Points, finer: float) -> Answer:
-    ladder = Ladder(group, budget, Needs(finer, margin=1 / group.problem.beta, separate_leads=True))
+    needs = Needs(_FINER_BATH, margin=1 / group.problem.beta, separate_leads=True, misfit=error)
+    ladder = Ladder(group, budget, needs)
     model = ladder.model
 
     def measure(hierarchy: Hierarchy, state: Any) -> Answer:
