@@ -64,7 +64,6 @@ WITHOUT_EFFECT = {
 G2 = "tau iw iw_nfft iw_pp iw_pp_nfft iw_ph iw_ph_nfft iwll_pp iwll_ph".split()
 REFUSED = {
     **{f"measure_G2_{kind}": True for kind in G2},
-    "measure_Sperp_tau": True,
     "measure_pert_order": True,
     "performance_analysis": True,
     "add_dyn_int": True,
@@ -81,6 +80,7 @@ REQUESTS = {
     "measure_F_tau": lambda S: S.results.F_tau["up"].data,
     "measure_nn_static": lambda S: S.results.nn_static["up", "down"],
     "measure_nn_tau": lambda S: S.results.nn_tau["up", "down"].data,
+    "measure_Sperp_tau": lambda S: S.results.Sperp_tau.data,
     "measure_state_hist": lambda S: S.results.state_hist,
     "calc_gtau": lambda S: S.G_tau["up"].data,
     "calc_gw": lambda S: S.G_w["up"].data,

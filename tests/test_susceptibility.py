@@ -87,8 +87,8 @@ def test_imaginary_time_starts_and_ends_at_the_static_averages(converged):
     assert S.susceptibility(MOMENT, mesh=TAU).data[0] == pytest.approx(connected, abs=3e-4)
 
 
-def test_detailed_balance_for_bosons_and_fermions(converged):
-    S = converged
+def test_detailed_balance_for_bosons_and_fermions():
+    S = dot(3, field=0.4, accuracy=1e-3, n_pade=5)
     fluctuation, dissipation = S.correlation(RAISE).data, S.susceptibility(RAISE).data.imag
     np.testing.assert_allclose(
         fluctuation, 2 * dissipation + S.correlation(dagger(RAISE)).data[::-1], atol=3e-3
@@ -188,6 +188,18 @@ def test_measured_correlators_are_archived_but_the_hierarchy_is_not(tmp_path):
         assert copy.results.nn_tau["up", "down"].data.shape == (5, 1, 1)
         with pytest.raises(ValueError, match="solve again"):
             copy.susceptibility(MOMENT)
+
+
+def test_the_transverse_spin_correlator_of_ctseg():
+    S = dot(3, measure_Sperp_tau=True, measure_O_tau=(MOMENT, MOMENT), n_tau_chi2=21, **CUT)
+    np.testing.assert_allclose(S.results.Sperp_tau.data[:, 0, 0], S.O_tau.data / 4, atol=1e-7)
+    atom = dot(3, None, field=0.4, measure_Sperp_tau=True, n_tau_chi2=21)
+    up, down = (atom.expectation(a * (1 - b)) for a, b in ((UP, DOWN), (DOWN, UP)))
+    exact = (up * np.exp(-0.8 * values(TAU)) + down * np.exp(0.8 * values(TAU))) / 4
+    np.testing.assert_allclose(atom.results.Sperp_tau.data[:, 0, 0], exact, atol=1e-8)
+    assert dot(3, None).results.Sperp_tau is None
+    with pytest.raises(ValueError, match="one orbital"):
+        Solver(1.0, [("up", 2), ("down", 2)]).solve(DOUBLE, CHARGE, measure_Sperp_tau=True, verbosity=0)
 
 
 def test_a_tier_that_is_too_low_draws_a_warning():

@@ -47,6 +47,7 @@ HONOURED = {
     "exclude": Keyword([], checks.collection),
     "measure_O_tau": Keyword(None, _pair),
     "measure_nn_tau": Keyword(False, flag),
+    "measure_Sperp_tau": Keyword(False, flag),
     "n_tau_chi2": Keyword(0, count),
     "n_tau_bosonic": Keyword(0, count),
 }
@@ -113,7 +114,6 @@ _NO_SAMPLING = "this solver samples no diagrams; `report` describes its run"
 # The reason for each refusal. These may be passed as False or None.
 REFUSED = {
     **{f"measure_G2_{kind}": "this solver does not compute four-point functions" for kind in G2_KINDS},
-    "measure_Sperp_tau": "call `correlation` with the spin operators after the solve",
     "measure_pert_order": _NO_SAMPLING,
     "performance_analysis": _NO_SAMPLING,
     "add_dyn_int": "this solver has no retarded interactions",

@@ -23,9 +23,17 @@ def measure(
         requests["O_tau"] = Correlators.of_pair(questions, "O_tau", second, first, "frequency"), n_tau
         if requests["O_tau"][0].fermionic:
             raise ValueError("measure_O_tau takes bosonic operators; for fermionic ones call correlation.")
+    count = parameters.n_tau_chi2 or parameters.n_tau_bosonic or n_tau_bosonic
+    if parameters.measure_Sperp_tau:
+        if structure.size != 2:
+            raise ValueError(
+                "measure_Sperp_tau is for one orbital with two spins. For more, call correlation with the "
+                "spin operators after the solve."
+            )
+        spin_x: Any = {((True, i), (False, 1 - i)): 0.5 + 0j for i in range(2)}
+        requests["Sperp_tau"] = Correlators(questions, "Sperp_tau", [spin_x]), count
     if parameters.measure_nn_tau:
         densities: list[Any] = [{((True, i), (False, i)): 1 + 0j} for i in range(structure.size)]
-        count = parameters.n_tau_chi2 or parameters.n_tau_bosonic or n_tau_bosonic
         requests["nn_tau"] = Correlators(questions, "nn_tau", densities), count
     measured, complaints = {}, []
     for name, (correlators, count) in requests.items():
@@ -41,6 +49,10 @@ def _mesh(beta: float, values: Array) -> Any:
 
 def o_tau(beta: float, values: Array | None) -> Any:
     return None if values is None else scalar_gf(_mesh(beta, values), values[:, 0, -1])
+
+
+def sperp_tau(beta: float, values: Array | None) -> Any:
+    return None if values is None else Gf(mesh=_mesh(beta, values), data=values.copy())
 
 
 def nn_tau(beta: float, structure: Structure, values: Array | None) -> Any:

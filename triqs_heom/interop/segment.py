@@ -39,6 +39,11 @@ class SegmentResults:
         return measurements.nn_tau(results.beta, results.structure, results.measured.get("nn_tau"))
 
     @cached_property
+    def Sperp_tau(self) -> Any:
+        """⟨S_x(τ) S_x⟩ as a 1 × 1 matrix, or None without `measure_Sperp_tau`."""
+        return measurements.sperp_tau(self._results.beta, self._results.measured.get("Sperp_tau"))
+
+    @cached_property
     def state_hist(self) -> Array:
         """The probability of each Fock state; bit i of its position is the occupation of mode i."""
         return self._results.solution.density_matrix.diagonal().real.copy()
