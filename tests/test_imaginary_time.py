@@ -1,5 +1,7 @@
 """G(τ) and Legendre coefficients from G(z), against closed forms and quadrature."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -52,3 +54,13 @@ def test_a_small_acausal_part_is_transformed_and_not_amplified():
     rest = np.exp(-tau[:, None] * z) @ (green(z)[:, 0, 0] - 1 / (z - 0.5))
     values = ImaginaryTime(green, 20.0, np.eye(1)).at(tau)
     assert_allclose(values[:, 0, 0], kernel(tau, 0.5, 20.0) + rest.real / 10, atol=1e-7)
+
+
+def test_a_long_mesh_takes_little_more_memory_than_its_values():
+    transform, tau = ImaginaryTime(lambda z: 1 / (z[:, None, None] - 0.3), 5.0), np.linspace(0, 5, 20001)
+    tracemalloc.start()
+    values = transform.at(tau)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1e7
+    assert_allclose(values[:, 0, 0], kernel(tau, 0.3, 5.0), atol=1e-8)

@@ -18,6 +18,7 @@ _LEVELS = 3 * np.sinh(0.18 * np.arange(-100, 101))  # up to 1e8
 _SUMMED = 512
 _FREQUENCIES = np.pi * (2 * np.append(np.arange(_SUMMED), np.geomspace(_SUMMED, 2e8, 200).round()) + 1)
 _NEGLIGIBLE = 1e-10
+_CHUNK = 256  # times at once, each of which takes up to 16 kB
 
 
 def _grids(bosonic: bool) -> tuple[Array, Array]:
@@ -64,8 +65,12 @@ class ImaginaryTime:
 
     def at(self, tau: Array) -> Array:
         """The values at 0 ≤ τ ≤ β, of shape (len(tau), n, n)."""
+        tau = np.asarray(tau)
+        return np.concatenate([self._at(some) for some in np.array_split(tau, 1 + len(tau) // _CHUNK)])
+
+    def _at(self, tau: Array) -> Array:
         z, levels = _grids(self._bosonic)
-        x = np.clip(np.asarray(tau)[:, None] / self._beta, 0, 1)
+        x = np.clip(tau[:, None] / self._beta, 0, 1)
         exponent = -np.where(levels > 0, x, 1 - x) * np.abs(levels)
         boltzmann = np.exp(-np.abs(levels))
         norm = np.sign(levels) * (1 - boltzmann) if self._bosonic else 1 + boltzmann
