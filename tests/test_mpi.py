@@ -59,10 +59,13 @@ def test_a_launcher_without_mpi4py_gives_a_serial_team_and_a_warning(monkeypatch
         assert Team.world.__wrapped__().size == 1
 
 
-@pytest.mark.skipif(
+needs_mpi = pytest.mark.skipif(
     not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")), reason="needs mpirun and mpi4py"
 )
-def test_two_ranks_give_the_serial_result_with_one_log(tmp_path):
+
+
+def run(script, path, ranks):
+    """The finished process, and what each rank has stored."""
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     environment.update(  # Open MPI's switches for containers; other launchers ignore them
         OMPI_ALLOW_RUN_AS_ROOT="1",
@@ -72,14 +75,19 @@ def test_two_ranks_give_the_serial_result_with_one_log(tmp_path):
         OMPI_MCA_hwloc_base_binding_policy="none",
     )
 
-    def run(launcher, name, ranks, environment):
-        command = [*launcher, sys.executable, "-c", SCRIPT, str(tmp_path / name)]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, done.stderr
-        return done, [pickle.loads((tmp_path / f"{name}{rank}").read_bytes()) for rank in range(ranks)]
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-c", script, str(path)]
+    done = subprocess.run(
+        command, env=environment if launcher else None, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done, [pickle.loads(path.with_name(f"{path.name}{rank}").read_bytes()) for rank in range(ranks)]
 
-    _, (serial,) = run([], "serial", 1, None)
-    done, ranks = run(["mpirun", "-n", "2"], "parallel", 2, environment)
+
+@needs_mpi
+def test_two_ranks_give_the_serial_result_with_one_log(tmp_path):
+    _, (serial,) = run(SCRIPT, tmp_path / "serial", 1)
+    done, ranks = run(SCRIPT, tmp_path / "parallel", 2)
     assert (done.stdout.count("no effect"), done.stdout.count("triqs_heom: solved")) == (1, 2)
     assert done.stderr.count("ConvergenceWarning") == 1
     for found in ranks:
@@ -89,3 +97,42 @@ def test_two_ranks_give_the_serial_result_with_one_log(tmp_path):
         for ours, first, alone in zip(found["results"], ranks[0]["results"], serial["results"], strict=True):
             assert np.array_equal(ours, first)
             np.testing.assert_allclose(ours, alone, rtol=0, atol=1e-8)
+
+
+QUESTIONS = """
+import pickle, sys
+import numpy as np
+from triqs_heom import Lead, Lorentzian, Solver
+from triqs_heom.impurity.team import Team
+from triqs_heom.operators import c, n
+
+up, down, rank = n("up", 0), n("down", 0), Team.world().rank
+S = Solver(1.25, [("up", 1), ("down", 1)], n_iw=20, n_tau=11, n_w=11)
+leads = {"L": Lead(Lorentzian(0.1, 6)), "R": Lead(Lorentzian(0.2, 6))}
+S.solve(2 * up * down, -0.7 * (up + down), leads=leads, measure_O_tau=(up, down), accuracy=0.05)
+found = [S.O_tau.data, S.susceptibility(up - down).data]
+leads["R"] = Lead(Lorentzian(0.2, 6), mu=0.5)
+S.solve(2 * up * down, -0.7 * (up + down), leads=leads, accuracy=0.05)
+questions = [
+    lambda: S.current("L"),
+    lambda: S.correlation(up, times=[0, 1]),
+    lambda: S.retarded(c("up", 0)).data,
+    lambda: S.lesser()["up"].data,
+    lambda: S.conductance("L"),
+    lambda: S.evolve([0, 0.5], voltages={"L": 0.3}).current("R"),
+]
+# The ranks ask in different orders, and the first once more, which would hang a collective call.
+answers = {i: questions[i]() for i in np.roll(range(len(questions)), 2 * rank)}
+if rank == 0:
+    S.susceptibility(up)
+with open(f"{sys.argv[1]}{rank}", "wb") as file:
+    pickle.dump(found + [answers[i] for i in sorted(answers)], file)
+"""
+
+
+@needs_mpi
+def test_each_rank_answers_its_own_questions_as_a_serial_run_does(tmp_path):
+    _, (serial,) = run(QUESTIONS, tmp_path / "serial", 1)
+    for found in run(QUESTIONS, tmp_path / "parallel", 2)[1]:
+        for ours, alone in zip(found, serial, strict=True):
+            np.testing.assert_allclose(ours, alone, rtol=0, atol=1e-7)
