@@ -16,8 +16,9 @@ def run_chains(job: Any, chain: Callable[[int, int, int], dict[str, Any]], updat
         start = time.process_time()
         return chain(index, measurements, interval), time.process_time() - start
 
-    order = chain(0, 100, 50)["order"]
-    interval = int(max(10 * len(job["levels"]), updates_per_order * order))
+    interval = int(job["interval"])
+    if not interval:
+        interval = int(max(10 * len(job["levels"]), updates_per_order * chain(0, 100, 50)["order"]))
     start_up = timed(0, 10, interval)[1]  # warm-up, and writing the chain's output
     measurements = int(job["measurements"])
     if not measurements:

@@ -34,7 +34,7 @@ def main() -> None:
                 "THERMALIZATION": WARM_UP,
                 "MAX_TIME": 10**8,
                 "SPINFLIP": 1,
-                "GLOBALFLIP": 1,
+                "GLOBALFLIP": int(job["global_flip"]),
                 "MEASURE_freq": 1,
                 "MEASURE_nn": 1,
                 "MEASURE_time": 0,  # its covariance matrix takes longer than a short chain

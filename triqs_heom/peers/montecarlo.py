@@ -95,15 +95,18 @@ def solve_cthyb(
     seed: int = 0,
     peer: str | None = None,
     measurements: int | None = None,
+    interval: int | None = None,
+    n_measured: int | None = None,
 ) -> MonteCarloResult:
     """Sample for about `seconds` of one core in all, split over `chains` independent Markov chains.
 
     `measurements` (per chain) replaces `seconds` and makes the result reproducible. Runs with
-    different `seed` share no chain. A short first run sets the measurement interval from the
-    expansion order. With pyalps, Σ comes from the improved estimator (Hafermann, Patton and Werner,
-    Phys. Rev. B 85, 205106) and G from that Σ; with triqs_cthyb, Σ comes from Dyson's equation.
+    different `seed` share no chain. Unless given, the `interval` between measurements follows from
+    the expansion order of a short first run, and `n_measured` from the energy scale. With pyalps, Σ
+    comes from the improved estimator (Hafermann, Patton and Werner, Phys. Rev. B 85, 205106) and G
+    from that Σ; with triqs_cthyb, Σ comes from Dyson's equation.
     """
-    return solve_chains([problem] * chains, seconds, seed, peer, measurements)
+    return solve_chains([problem] * chains, seconds, seed, peer, measurements, interval, n_measured)
 
 
 def solve_chains(
@@ -112,15 +115,20 @@ def solve_chains(
     seed: int,
     peer: str | None,
     measurements: int | None = None,
+    interval: int | None = None,
+    n_measured: int | None = None,
 ) -> MonteCarloResult:
     """One chain on each of `problems`, which differ in their baths only."""
     peer, chains = choose_peer(peer), len(problems)
-    if not 0 < seconds < np.inf or not 1 <= chains <= 1000 or (measurements is not None and measurements < 1):
-        raise ValueError("seconds and measurements must be positive, and chains between 1 and 1000.")
+    if not 0 < seconds < np.inf or not 1 <= chains <= 1000:
+        raise ValueError("seconds must be positive, and chains between 1 and 1000.")
+    if any(count is not None and count < 1 for count in (measurements, interval, n_measured)):
+        raise ValueError("measurements, interval and n_measured must be at least 1, or left out.")
     problem, Delta_iw = problems[0], np.array([each.Delta_iw for each in problems])
     beta, scale = problem.beta, problem.energy_scale
-    n_measured = min(len(problem.iw), max(12, int(np.ceil(beta * scale))))
+    n_measured = min(len(problem.iw), n_measured or max(12, int(np.ceil(beta * scale))))
     n_tau = 1 + max(500, 50 * n_measured)
+    is_symmetric = all(each.spin_symmetric for each in problems)
     raw = _run_worker(
         peer,
         beta=beta,
@@ -132,8 +140,11 @@ def solve_chains(
         seeds=1 + (1000 * seed + np.arange(chains)) % (2**31 - 2),
         seconds=seconds / chains,
         measurements=measurements or 0,
+        interval=interval or 0,
+        # This move takes a quarter of ALPS's time, and for one orbital the spin average replaces it.
+        global_flip=not (is_symmetric and problem.levels.size == 2),
     )
-    if all(each.spin_symmetric for each in problems):
+    if is_symmetric:
         flip = np.arange(problem.levels.size) ^ 1
         raw["nn"] = (raw["nn"] + raw["nn"][:, flip][:, :, flip]) / 2
         for name in {"G", "F"} & set(raw):
