@@ -1,5 +1,6 @@
 """The parts of the hierarchy, each against a slow and obvious way to the same thing."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numba
@@ -12,8 +13,17 @@ from triqs_heom import bath
 from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.atom.permutations import equivalent_modes
 from triqs_heom.atom.polynomial import add, normal_ordered, quadratic
-from triqs_heom.hierarchy import BathModes, Generator, Hierarchy, Space, labels, predict_size, threads
-from triqs_heom.response.green import green_row
+from triqs_heom.hierarchy import (
+    BathModes,
+    Generator,
+    Hierarchy,
+    Space,
+    labels,
+    predict_size,
+    symmetry_of,
+    threads,
+)
+from triqs_heom.response.green import RowRun
 from triqs_heom.response.stationary import stationary_state
 
 seeded = settings(derandomize=True, deadline=None, max_examples=25)
@@ -44,9 +54,11 @@ def impurity(interaction, levels, groups, n_pade=2):
 
 
 def filtered(liouville, baths, budget):
+    """With pair averages that are Hermitian, as those of a state are, but otherwise arbitrary."""
     baths = [b.balanced(0.0, 1.0) for b in baths]
     random = np.random.default_rng(1)
     pairs = [0.1 * random.normal(size=(*b.energy.shape, 2)) @ [1, 1j] for b in baths]
+    pairs = [p + p.conj().T for p in pairs]
     return Hierarchy(liouville, baths, [1 + np.arange(len(b.energy)) for b in baths], budget, pairs)
 
 
@@ -96,6 +108,61 @@ def test_the_transposed_generator_is_the_transpose(mode):
     x, y = np.random.default_rng(0).normal(size=(2, space.size, 2)) @ [1, 1j]
     forth, back = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)
     assert y @ forth(x) == pytest.approx(back(y) @ x, rel=1e-11)
+    from_the_same_rows = np.empty_like(y)
+    forth.transposed(y, from_the_same_rows)
+    assert from_the_same_rows == pytest.approx(back(y), abs=1e-11)
+
+
+SPINS, ORBITALS = (2, 3, 0, 1), (1, 0, 3, 2)
+
+
+@pytest.mark.parametrize(
+    ("groups", "hopping", "order"),
+    [([(0,), (1,), (2,), (3,)], 0.0, 8), ([(0,), (1,), (2,), (3,)], 0.3, 8), ([(0, 1), (2, 3)], 0.3, 4)],
+)
+@pytest.mark.parametrize("with_pairs", [False, True])
+def test_a_folded_state_is_the_whole_one(groups, hopping, order, with_pairs):
+    levels = np.kron(np.eye(2), [[-1.3, hopping], [hopping, -1.3]])
+    liouville, hamiltonian, _, baths = impurity(kanamori(), levels, groups, n_pade=1)
+    baths = [b.balanced(0.0, 1.0) for b in baths]
+    costs, pairs = [1 + np.arange(len(b.energy)) for b in baths], None
+    for budget in (4, 5)[: 1 + with_pairs]:
+        hierarchy = Hierarchy(liouville, baths, costs, budget, pairs)
+        space = Space(hierarchy, symmetry=symmetry_of(hierarchy, [SPINS, ORBITALS], hermitian=True))
+        folded, whole = (stationary_state(s, hamiltonian, 0.4, 1e-11) for s in (space, Space(hierarchy)))
+        pairs = folded.pair_averages()
+    assert space.symmetry.order == order
+    assert space.unknowns == whole.space.size > 0.8 * order * space.size
+    assert abs(folded.unfolded().vector - whole.vector).max() < 1e-9
+    assert np.allclose(pairs, whole.pair_averages(), rtol=0, atol=1e-9)
+
+
+def test_a_symmetry_that_the_hierarchy_lacks_is_not_used():
+    def order(hierarchy):
+        return symmetry_of(hierarchy, [(1, 0)], hermitian=True).order
+
+    liouville, _, _, baths = impurity({density(0, 1): 2.0}, -0.7 * np.eye(2), [(0,), (1,)])
+    costs, pairs = [np.array([1, 2, 2])] * 2, np.diag([0.1, 0.2, 0.3])
+    assert order(Hierarchy(liouville, baths, costs, 4, [pairs, pairs])) == 4
+    assert order(Hierarchy(liouville, baths, costs, 4, [pairs, 1.001 * pairs])) == 2
+    assert order(Hierarchy(liouville, baths, costs, 4, [1j * pairs] * 2)) == 2
+    assert order(Hierarchy(liouville, baths, [costs[0], costs[0] + 1], 4)) == 2
+    assert order(Hierarchy(liouville, baths[:1], costs[:1], 4)) == 2
+    colder = replace(baths[1], lesser=1.001 * baths[1].lesser)
+    assert order(Hierarchy(liouville, [baths[0], colder], costs, 4)) == 2
+
+
+def test_a_continued_krylov_run_is_a_fresh_one():
+    liouville, *matrices, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
+    state, w = (
+        stationary_state(Space(filtered(liouville, baths, 7)), matrices[0], 0.4, 1e-9),
+        np.arange(-3, 4),
+    )
+    kept, fresh = (RowRun(state, *matrices, 0) for _ in range(2))
+    short = kept.converged(np.array([3j]), 1e-3, lambda: False).resolvent
+    continued, anew = (run.converged(w + 0j, 1e-6, lambda: False).resolvent for run in (kept, fresh))
+    assert len(short.diagonal) < len(continued.diagonal)
+    assert np.array_equal(continued(w), anew(w))
 
 
 def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
@@ -105,7 +172,7 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
     z, results = np.array([0.3 + 0.2j, 1j]), []
     for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
         state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
-        row = green_row(state, hamiltonian, interaction, 0, z, 1e-10, lambda: False)
+        row = RowRun(state, hamiltonian, interaction, 0).converged(z, 1e-10, lambda: False)
         pairs = state.space.pair_averages(state.vector)[0]
         coupling = hierarchy.baths[0].coupling[0]
         results.append(

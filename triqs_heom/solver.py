@@ -99,7 +99,8 @@ class Solver(Attributes, Dynamics):
         the largest |G(iωₙ)|); the overrides `tier`, `n_poles`, `n_pade` and `closure`; `leads` in place of
         an input; `spectra=False` for the stationary state alone; `exclude`, a list of products of
         densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
-        `verbosity`; and the keywords of cthyb and ctseg.
+        `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; and the keywords of
+        cthyb and ctseg.
 
         A ConvergenceWarning says that `accuracy` was missed. A solve that raises changes nothing.
         """
@@ -120,6 +121,7 @@ class Solver(Attributes, Dynamics):
                 frequencies=meshes.points(self._meshes[meshes.REAL]),
                 log=partial(say, 2),
                 team=team,
+                processes=(team if parameters.distribute else Team()).processes(),
             )
             if source in ("Delta_w", "G0_w"):
                 for doubt in reservoirs.doubts(source, self._inputs[source]):

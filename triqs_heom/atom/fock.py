@@ -43,6 +43,13 @@ class FockSpace:
         rows = self._position[states]
         return rows[rows >= 0], columns[rows >= 0], signs[rows >= 0]
 
+    def permuted(self, image: tuple[int, ...]) -> tuple[Array, Array]:
+        """Where each state goes if mode i becomes image[i], or −1 if it leaves the space, and its sign."""
+        modes = np.array(image)
+        crossings = np.triu(modes[:, None] > modes).astype(int)
+        swaps = ((self.occupations @ crossings) * self.occupations).sum(1)
+        return self._position[self.occupations @ (1 << modes)], 1 - 2 * (swaps % 2)
+
     def matrix(self, polynomial: Polynomial) -> sparse.csr_array:
         """The operator's matrix."""
         shape = (self.size, self.size)

@@ -50,6 +50,10 @@ class LiouvilleSpace:
         """The element numbers of a sector."""
         return slice(self.start[sector], self.start[sector + 1])
 
+    def element(self, ket: Array, bra: Array) -> Array:
+        """The numbers of the elements |ket⟩⟨bra|."""
+        return self._number[self.fock.size * ket + bra]
+
     def left(self, operator: sparse.csr_array) -> sparse.csr_array:
         """The superoperator X → operator · X."""
         entries = operator.tocoo()

@@ -3,8 +3,27 @@
 from .generator import Generator
 from .indices import Hierarchy
 from .modes import BathModes
+from .petsc import PetscProcesses
+from .processes import ALONE, Processes
 from .relaxation import Relaxation
+from .shared import both_ways, relaxations
 from .size import Size, predict_size
 from .space import Space
+from .symmetry import Symmetry, symmetry_of
 
-__all__ = ["BathModes", "Generator", "Hierarchy", "Relaxation", "Size", "Space", "predict_size"]
+__all__ = [
+    "ALONE",
+    "BathModes",
+    "Generator",
+    "Hierarchy",
+    "PetscProcesses",
+    "Processes",
+    "Relaxation",
+    "Size",
+    "Space",
+    "Symmetry",
+    "both_ways",
+    "predict_size",
+    "relaxations",
+    "symmetry_of",
+]

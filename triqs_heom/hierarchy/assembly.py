@@ -37,6 +37,7 @@ class Rules(NamedTuple):
     local_column: Array  # counted within the sector
     local_code: Array
     local_diagonal: Array
+    first_conjugate: int  # added to a code if the source is to be conjugated
 
 
 @njit(cache=True, nogil=True)
@@ -62,39 +63,54 @@ def _hops(
                 n += 1
 
     # The generator reads the label without a pair, and its transpose the label with one more.
+    if len(pairing) == 0:
+        return n
+    for r in range(0 if transposed else tier):
+        for q in range(tier - 1):
+            other[q] = label[q + (q >= r)]
+        for s in range(r + 1, tier):
+            if pairing[label[r], label[s]] >= 0:
+                if with_ranks:
+                    found[n, 0] = rank_of(other, tier - 1, label[s], -1, costs, counts)
+                    found[n, 1] = 2 * (partners.size + pairing[label[r], label[s]]) + ((s - r) & 1)
+                    found[n, 2] = -1
+                n += 1
     r = 0
-    for j in range(len(pairing)):
-        held = j == label[r]
-        r += held
-        if held == transposed or (transposed and 2 * costs[j] > left):
+    for j in range(len(costs) if transposed else 0):
+        if 2 * costs[j] > left:
+            break
+        if j == label[r]:
+            r += 1
             continue
-        size = tier - 1 if held else tier + 1
-        for q in range(size):
-            if held:
-                other[q] = label[q + (q >= r - 1)]
-            else:
-                other[q] = j if q == r else label[q - (q > r)]
+        for q in range(tier + 1):
+            other[q] = j if q == r else label[q - (q > r)]
         s = r
         for k in range(j + 1, len(costs)):
-            also_held = k == label[s]
-            s += also_held
-            if pairing[j, k] >= 0 and also_held == held and (held or costs[j] + costs[k] <= left):
+            if costs[j] + costs[k] > left:
+                break
+            if k == label[s]:
+                s += 1
+            elif pairing[j, k] >= 0:
                 if with_ranks:
-                    found[n, 0] = rank_of(other, size, k if held else -1, -1 if held else k, costs, counts)
-                    found[n, 1] = 2 * (partners.size + pairing[j, k]) + ((s - r + transposed) & 1)
-                    found[n, 2] = -1 if held else 1
+                    found[n, 0] = rank_of(other, tier + 1, -1, k, costs, counts)
+                    found[n, 1], found[n, 2] = 2 * (partners.size + pairing[j, k]) + ((s - r + 1) & 1), 1
                 n += 1
     return n
 
 
 @njit(cache=True, nogil=True)
 def assemble(
-    lo: int, hi: int, layout: tuple[Array, ...], ranks: Array, offsets: Array, rules: Rules, matrix: Matrix,
-    filling: bool,
+    lo: int, hi: int, layout: tuple[Array, ...], base: int, storage: tuple[Array, ...], rules: Rules,
+    matrix: Matrix, filling: bool,
 ) -> None:  # fmt: skip
-    """Fill in the rows of the operators lo … hi−1, or only put their lengths into start[row + 1]."""
+    """Fill in the rows of the operators lo … hi−1, or only put their lengths into start[row + 1].
+
+    Columns count in the whole vector, in which the first row is number `base`. A source that is not stored
+    is read from its stand-in; the last bit of a code is its sign.
+    """
+    ranks, offsets, images, places, conjugates = storage
     first, run_start, first_elements, dimensions = layout
-    start, middle, column, code, _, diagonal = matrix
+    start, middle, _, column, code, _, diagonal = matrix
     costs, counts, energies, ladders, slots = (
         rules.costs,
         rules.counts,
@@ -105,7 +121,7 @@ def assemble(
     local_start, local_column, local_code = rules.local_start, rules.local_column, rules.local_code
     n_indices = len(costs)
     label, other = np.empty(n_indices + 1, np.int64), np.empty(n_indices + 1, np.int64)
-    steps, hops = np.zeros((n_indices, 2), np.int64), np.zeros((2 * n_indices**2, 3), np.int64)
+    steps, hops = np.zeros((n_indices, 3), np.int64), np.zeros((2 * n_indices**2, 4), np.int64)
     run = 0
     for operator in range(lo, hi):
         while operator >= first[run + 1]:
@@ -122,14 +138,18 @@ def assemble(
             elif costs[j] > left:
                 continue
             if filling:
-                steps[n_steps, 0] = offsets[
-                    rank_of(label, tier, j if held else -1, -1 if held else j, costs, counts)
-                ]
+                rank = rank_of(label, tier, j if held else -1, -1 if held else j, costs, counts)
+                steps[n_steps, 0], steps[n_steps, 2] = offsets[rank], images[rank] if len(images) else 0
             steps[n_steps, 1] = 4 * j + 2 * (not held) + ((tier - r) & 1)
             n_steps += 1
         n_hops = _hops(label, tier, left, rules, filling, other, hops)
         for h in range(n_hops if filling else 0):
-            hops[h, 0] = offsets[hops[h, 0]]
+            rank = hops[h, 0]
+            image = images[rank] if len(images) else 0
+            hops[h, 0], hops[h, 3] = offsets[rank], image >> 1
+            hops[h, 1] = (hops[h, 1] ^ (image & 1)) + rules.first_hop
+            hops[h, 1] += rules.first_conjugate * conjugates[image >> 1]
+            hops[h, 2] = hops[h, 2] > 0 or (hops[h, 2] == 0 and hops[h, 0] < base + here)
 
         for i in range(dimensions[run]):
             row, element = here + i, first_elements[run] + i
@@ -145,18 +165,20 @@ def assemble(
             for e in range(local_start[element], local_start[element + 1]):
                 lower = local_column[e] < i
                 at, front, back = front if lower else back, front + lower, back - (not lower)
-                column[at], code[at] = here + local_column[e], local_code[e]
+                column[at], code[at] = base + here + local_column[e], local_code[e]
             for h in range(n_hops):
-                lower = hops[h, 2] > 0 or (hops[h, 2] == 0 and hops[h, 0] < here)
+                lower, place = hops[h, 2] > 0, places[hops[h, 3], element]
                 at, front, back = front if lower else back, front + lower, back - (not lower)
-                column[at], code[at] = hops[h, 0] + i, rules.first_hop + hops[h, 1]
+                column[at], code[at] = hops[h, 0] + (place >> 1), hops[h, 1] ^ (place & 1)
             for s in range(n_steps):
-                source, step = steps[s, 0], steps[s, 1]
+                source, step, image = steps[s, 0], steps[s, 1], steps[s, 2]
+                first_code = step * rules.channels + rules.first_conjugate * conjugates[image >> 1] - 1
                 lower = (step & 2) > 0
                 for slot in range(slots[step, 0], slots[step, 1]):
                     for side in (0, 2):
                         if ladders[element, slot, side] > 0:
                             at, front, back = front if lower else back, front + lower, back - (not lower)
-                            column[at] = source + ladders[element, slot, side + 1]
-                            code[at] = step * rules.channels + ladders[element, slot, side] - 1
+                            place = places[image >> 1, ladders[element, slot, side + 1]]
+                            column[at] = source + (place >> 1)
+                            code[at] = (first_code + ladders[element, slot, side]) ^ ((place ^ image) & 1)
             middle[row], diagonal[row] = front, energy + rules.local_diagonal[element]

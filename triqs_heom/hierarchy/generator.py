@@ -6,7 +6,8 @@ from scipy import sparse
 from ..arrays import Array
 from .assembly import Rules, assemble
 from .indices import Hierarchy
-from .kernel import Matrix, multiply
+from .kernel import Matrix, multiply, multiply_transposed
+from .row_sum import as_table
 from .space import Space
 from .threads import in_parallel
 
@@ -18,7 +19,10 @@ class Generator:
 
     def __init__(self, space: Space, hamiltonian: sparse.csr_array, transposed: bool = False) -> None:
         self.space = space
-        rules, table = _rules(space.hierarchy, hamiltonian, transposed)
+        rules, values = _rules(space.hierarchy, hamiltonian, transposed)
+        symmetry = space.symmetry
+        table = as_table(values)[: len(values) * (1 + symmetry.conjugates.any())]
+        storage = space.ranks, space.offsets, space.images, symmetry.places, symmetry.conjugates
         first, run_start, sectors, dimensions = space.layout
         layout = first, run_start, space.liouville.start[sectors], dimensions
         start, middle = np.zeros(space.size + 1, np.uint32), np.empty(space.size, np.uint32)
@@ -26,23 +30,28 @@ class Generator:
 
         def assembled(entries: int, filling: bool) -> Matrix:
             code = np.empty(entries, np.uint16 if len(table) <= 2**16 else np.uint32)
-            matrix = start, middle, np.empty(entries, np.uint32), code, table, diagonal
-            arguments = layout, space.ranks, space.offsets, rules, matrix, filling
+            matrix = start, middle, start[1:], np.empty(entries, np.uint32), code, table, diagonal
+            arguments = layout, space.base, storage, rules, matrix, filling
             in_parallel(assemble, 0, space.n_operators, 100 * space.size, *arguments)
             return matrix
 
         assembled(0, filling=False)
         self.entries = int(start.sum(dtype=np.int64))
-        if self.entries >= 2**32:
+        if space.processes.total(int(self.entries >= 2**32)):
             raise MemoryError(f"The hierarchy has {self.entries:.1e} couplings, too many for one process.")
         np.cumsum(start, out=start)
         self.matrix = assembled(self.entries, filling=True)
+        self.ghosts = np.zeros(0, complex)  # see `SharedGenerator`
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """𝓛x."""
         out = np.empty_like(x) if out is None else out
-        in_parallel(multiply, 0, self.space.size, self.entries, self.matrix, x, out)
+        in_parallel(multiply, 0, self.space.size, self.entries, self.matrix, x, self.ghosts, out)
         return out
+
+    def transposed(self, x: Array, out: Array) -> None:
+        """The product with the transpose, on one thread, in a space without a symmetry."""
+        multiply_transposed(self.matrix, x, self.ghosts, out)
 
     def diagonal(self) -> Array:
         """The diagonal of 𝓛, as a new array."""
@@ -69,6 +78,7 @@ def _rules(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: bool) -> tup
     mixing.eliminate_zeros()
     local = liouville.commutator(mixing)
     values, codes = np.unique(local.data, return_inverse=True)
+    table = np.concatenate([steps.ravel(), np.outer(hops, _SIGNS).ravel(), values, [0] * (len(values) % 2)])
     rules = Rules(
         costs=h.costs,
         counts=h.counts,
@@ -84,8 +94,9 @@ def _rules(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: bool) -> tup
         local_column=liouville.index_in_sector[local.indices],
         local_code=codes.astype(np.int64) + steps.size + 2 * len(hops),
         local_diagonal=(levels[liouville.ket] - levels[liouville.bra]).astype(complex),
+        first_conjugate=len(table),
     )
-    return rules, np.concatenate([steps.ravel(), np.outer(hops, _SIGNS).ravel(), values])
+    return rules, table
 
 
 def _step_amplitudes(hierarchy: Hierarchy) -> Array:

@@ -79,9 +79,13 @@ class Hierarchy:
         """See `labels.count_table`."""
         return labels.count_table(self.costs, self.budget)
 
+    @property
+    def n_labels(self) -> float:
+        return float(labels.count_table(self.costs, self.budget, float)[0, -1])
+
     @cached_property
     def ladders(self) -> Array:
-        """[element, slot]: channel and column of the entry from the left, then of that from the right.
+        """[element, slot]: channel and source element of the entry from the left, then of that from the right.
 
         The slots hold c of each orbital of the first bath, then c†, then likewise for the next bath.
         From the right means X → ±X·c, with the minus sign for a fermionic X. The channel picks one of a
@@ -100,7 +104,7 @@ class Hierarchy:
                 m = act(ladder).tocoo()
                 sign = m.data.real * (space.parity[m.col] if side else 1)
                 ladders[m.row, slot, 2 * side] = 1 + 4 * i + 2 * side + (sign < 0)
-                ladders[m.row, slot, 2 * side + 1] = space.index_in_sector[m.col]
+                ladders[m.row, slot, 2 * side + 1] = m.col
         return ladders
 
     def rank(self, *label: int) -> int:

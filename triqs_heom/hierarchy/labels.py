@@ -67,7 +67,7 @@ def sector_of(charge: Array, moduli: Array, reach: Array, radix: Array, sector_o
 def groups_by_rank(
     costs: Array, counts: Array, index_charges: Array, root: Array, lookup: tuple[Array, Array, Array, Array]
 ) -> Array:
-    """sector · (budget + 1) + the budget left, for every label in order of rank; negative if no sector.
+    """sector · (budget + 1) + the budget left, for every label in order of rank; −1 if no sector.
 
     The empty label has the charge `root`.
     """
@@ -77,7 +77,8 @@ def groups_by_rank(
     charge = root.copy()
     tier, left, j = 0, counts.shape[1] - 1, 0
     for rank in range(len(groups)):
-        groups[rank] = sector_of(charge, moduli, reach, radix, sector_of_key) * counts.shape[1] + left
+        sector = sector_of(charge, moduli, reach, radix, sector_of_key)
+        groups[rank] = sector * counts.shape[1] + left if sector >= 0 else -1
         while tier > 0 and (j == len(costs) or costs[j] > left):
             tier -= 1
             j = label[tier]
@@ -94,17 +95,51 @@ def groups_by_rank(
 
 
 @njit(cache=True, nogil=True)
-def sort_into_groups(groups: Array, first: Array, start: Array, dimensions: Array) -> Array:
-    """The rank of each stored operator. `groups` becomes the offset of each label in a vector, or −1."""
+def count_groups(groups: Array, n_groups: int) -> Array:
+    """How many labels each group has."""
+    number = np.zeros(n_groups, np.int64)
+    for group in groups:
+        if group >= 0:
+            number[group] += 1
+    return number
+
+
+@njit(cache=True, nogil=True)
+def even_ranges(groups: Array, dimensions: Array, n_ranges: int) -> Array:
+    """The edges of ranges of ranks that hold equally many entries.
+
+    Labels in one range begin with the same few indices, so most steps and hops stay within it.
+    """
+    edges = np.full(n_ranges + 1, len(groups))
+    total, passed, edge = (count_groups(groups, len(dimensions)) * dimensions).sum(), 0, 0
+    for rank in range(len(groups)):
+        while edge < n_ranges and passed * n_ranges >= total * edge:
+            edges[edge], edge = rank, edge + 1
+        if groups[rank] >= 0:
+            passed += dimensions[groups[rank]]
+    return edges
+
+
+@njit(cache=True, nogil=True)
+def sort_into_groups(lo: int, hi: int, groups: Array, first: Array, start: Array, dimensions: Array) -> Array:
+    """The rank of each stored operator among lo … hi−1. Its entry in `groups` becomes its offset."""
     ranks = np.empty(first[-1], np.int32)
     seen = np.zeros(len(dimensions), np.int64)
-    for rank in range(len(groups)):
-        group, groups[rank] = groups[rank], -1
+    for rank in range(lo, hi):
+        group = groups[rank]
         if group >= 0:
             ranks[first[group] + seen[group]] = rank
             groups[rank] = start[group] + seen[group] * dimensions[group]
             seen[group] += 1
     return ranks
+
+
+@njit(cache=True, nogil=True)
+def follow_stand_ins(offsets: Array) -> None:
+    """Replace each −2 − rank by the offset of that rank."""
+    for rank in range(len(offsets)):
+        if offsets[rank] < -1:
+            offsets[rank] = offsets[-2 - offsets[rank]]
 
 
 @njit(cache=True, nogil=True)

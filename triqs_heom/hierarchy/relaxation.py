@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import groupby, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +16,14 @@ class Relaxation:
 
     𝓛 = L + D + U with the dearest labels first, so that a sweep eliminates the hierarchy from its depths
     upward, like a continued fraction. D̃ = D − i·damping stands in for the width that this elimination
-    gives. E is a matrix on the top operator.
+    gives. E is a map on the top operator.
     """
 
-    def __init__(self, generator: Generator, damping: Array, top_matrix: Array) -> None:
+    def __init__(self, generator: Generator, damping: Array, on_top: Callable[[Array], Array]) -> None:
         """`damping` is a complex vector of the space, and is overwritten."""
         space = generator.space
-        self._matrix, self._top, self._top_matrix = generator.matrix, space.locate()[0], top_matrix
+        self._top, self._on_top = space.locate()[0], on_top
+        self._matrix, self._has_top = generator.matrix, space.processes.rank == 0
         damping *= -1j
         damping += generator.matrix[-1]
         self._inverse = np.reciprocal(damping, out=damping)
@@ -31,7 +31,7 @@ class Relaxation:
         # Segments of one cost are independent. Those of cheap stages are run in one call.
         self._segments, costs = space.segments
         rows = np.cumsum([0, *(self._segments[:, 1] - self._segments[:, 0])])
-        edges = [0, *(np.flatnonzero(np.diff(costs)) + 1), len(costs)]
+        edges = np.flatnonzero(np.diff(costs, prepend=-1, append=-1)).tolist()
         stages = [
             (a, b, (rows[b] - rows[a]) * generator.entries / space.size / 2) for a, b in pairwise(edges)
         ]
@@ -40,26 +40,31 @@ class Relaxation:
             members = list(group)
             self._stages += members if shared else [(members[0][0], members[-1][1], 0.0)]
 
-    def _sweep(self, kernel: Callable[..., None], direction: int, *vectors: Any) -> None:
-        for lo, hi, work in self._stages[::direction]:
-            in_parallel(kernel, lo, hi, work, self._segments, self._matrix, self._inverse, *vectors)
+    def _back(self, x: Array, t: Array) -> None:
+        for stage in reversed(self._stages):
+            in_parallel(sweep_back, *stage, self._segments, self._matrix, self._inverse, x, t[:0], t)
+
+    def _forth(self, t: Array, s: Array) -> None:
+        for stage in self._stages:
+            in_parallel(sweep_forth, *stage, self._segments, self._matrix, self._inverse, t, t[:0], s)
 
     def __call__(self, x: Array, out: Array) -> None:
         t, top = self._t, self._top
-        self._sweep(sweep_back, -1, x, t)
-        saved = x[top].copy()
-        x[top] += self._inverse[top] * (self._top_matrix @ t[top])
-        self._sweep(sweep_forth, 1, x, t, out)
-        x[top] = saved
+        out[:] = x
+        self._back(out, t)
+        if self._has_top:
+            out[top] += self._inverse[top] * self._on_top(t[top])
+        self._forth(t, out)
         out += t
 
     def right_hand_side(self, on_top: Array, out: Array) -> None:
         """(D̃ + L)⁻¹ b for a vector b that has only a top operator; its segment is the last."""
         out[:] = self._t[:] = 0
-        out[self._top] = self._inverse[self._top] * on_top
-        last = len(self._segments)
-        sweep_forth(last - 1, last, self._segments, self._matrix, self._inverse, out, self._t, out)
+        if self._has_top:
+            out[self._top] = self._inverse[self._top] * on_top
+            last, vectors = len(self._segments), (self._t, out[:0], out)
+            sweep_forth(last - 1, last, self._segments, self._matrix, self._inverse, *vectors)
 
     def to_solution(self, x: Array) -> None:
         """Turn a solution of the preconditioned equations into one of the original ones, in place."""
-        self._sweep(sweep_back, -1, x, x)
+        self._back(x, x)

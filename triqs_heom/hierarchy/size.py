@@ -21,8 +21,16 @@ class Size:
 
     def memory(self, vectors: float, generators: int) -> float:
         """Bytes for that many vectors and generators on the space."""
-        space = 4 * self.labels + 4 * self.operators
-        return space + generators * (24 * self.unknowns + 6 * self.entries) + 16 * vectors * self.unknowns
+        space = 5 * self.labels + 4 * self.operators
+        return space + generators * (24 * self.unknowns + 6 * self.entries) + self.vectors(vectors)
+
+    def vectors(self, count: float) -> float:
+        """Bytes for that many vectors alone."""
+        return 16 * count * self.unknowns
+
+    def divided(self, parts: float) -> "Size":
+        """One of so many equal parts; each has the tables over all labels."""
+        return Size(self.labels, self.operators / parts, self.unknowns / parts, self.entries / parts)
 
     @property
     def is_addressable(self) -> bool:

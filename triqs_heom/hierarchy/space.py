@@ -1,6 +1,7 @@
 """The vector space of the auxiliary operators, with only the entries that the charges allow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import sparse
 from ..arrays import Array
 from . import labels
 from .indices import Hierarchy
+from .processes import ALONE, Processes
+from .symmetry import Symmetry, fold, stand_ins, symmetry_of
 from .threads import in_parallel
 
 
@@ -24,30 +27,69 @@ class Layout(NamedTuple):
 class Space:
     """The auxiliary operators of a hierarchy whose top operator has the charge `root`.
 
-    A vector holds them sector by sector, and within a sector in descending order of cost.
+    A vector holds them sector by sector, and within a sector in descending order of cost. With a
+    `symmetry`, it holds one operator of each orbit. Each of the `processes` holds the labels of one range
+    of ranks: `size` entries, from `base` on. `unknowns` counts all entries before either saving.
     """
 
-    def __init__(self, hierarchy: Hierarchy, root: Array | None = None) -> None:
-        self.hierarchy, self.liouville = hierarchy, hierarchy.liouville
-        space = self.liouville
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        root: Array | None = None,
+        processes: Processes = ALONE,
+        symmetry: Symmetry | None = None,
+    ) -> None:
+        self.hierarchy, self.liouville, self.processes = hierarchy, hierarchy.liouville, processes
+        self.symmetry = symmetry or symmetry_of(hierarchy)
+        h, space = hierarchy, self.liouville
         self.root = np.zeros(len(space.reach), np.int64) if root is None else root.astype(np.int64)
         lookup = space.charges.moduli, space.reach, space.radix, space.sector_of_key
-        groups = labels.groups_by_rank(
-            hierarchy.costs, hierarchy.counts, hierarchy.index_charges, self.root, lookup
-        )
-        width = hierarchy.budget + 1
+        groups = labels.groups_by_rank(h.costs, h.counts, h.index_charges, self.root, lookup)
+        width = h.budget + 1
         dimensions = space.dimensions.repeat(width)
-        number = np.bincount(groups[groups >= 0], minlength=len(dimensions))
-        first, start = np.append(0, np.cumsum(number)), np.append(0, np.cumsum(number * dimensions))
+        self.unknowns = int(labels.count_groups(groups, len(dimensions)) @ dimensions)
+        self.images = np.zeros(len(groups) if self.symmetry.order > 1 else 0, np.uint8)  # see `fold`
+        if len(self.images):
+            arguments = h.costs, h.counts, self.symmetry, groups, self.images
+            in_parallel(fold, 0, len(groups), 30 * len(groups), *arguments)
+
+        edges = (
+            labels.even_ranges(groups, dimensions, processes.size) if processes.size > 1 else [0, len(groups)]
+        )
+        self.whole_size, group_starts = 0, []
+        for process, (lo, hi) in enumerate(pairwise(edges)):
+            number = labels.count_groups(groups[lo:hi], len(dimensions))
+            first, start = np.append(0, np.cumsum(number)), np.append(0, np.cumsum(number * dimensions))
+            ranks = labels.sort_into_groups(lo, hi, groups, first, self.whole_size + start, dimensions)
+            if process == processes.rank:
+                self.base, self.ranks = self.whole_size, ranks
+                self._arrange(first, start, width)
+            group_starts.append(self.whole_size + start[:-1])
+            self.whole_size += int(start[-1])
+        self._group_starts = np.concatenate(group_starts)
+        labels.follow_stand_ins(groups)
+        self.offsets = groups  # of each label in a whole vector, or −1
+
+    def _arrange(self, first: Array, start: Array, width: int) -> None:
+        """From the first operator and the first entry of each group of one sector and one cost."""
+        number = np.diff(first)
         used = np.flatnonzero(number.reshape(-1, width).any(1))
         edges = np.append(used * width, -1)
-        self.layout = Layout(first[edges], start[edges], used, space.dimensions[used])
+        self.layout = Layout(first[edges], start[edges], used, self.liouville.dimensions[used])
         self.n_operators, self.size = int(first[-1]), int(start[-1])
-        self.ranks, self.offsets = labels.sort_into_groups(groups, first, start, dimensions), groups
         filled = np.flatnonzero(number)
         filled = filled[np.argsort(filled % width, kind="stable")]
         # The ranges of rows with one sector and one cost, the dearest first, and those costs.
-        self.segments = np.column_stack([start[filled], start[filled + 1]]), hierarchy.budget - filled % width
+        self.segments = np.column_stack([start[filled], start[filled + 1]]), width - 1 - filled % width
+
+    def with_root(self, root: Array) -> "Space":
+        """The space of a response, which has none of the state's symmetries."""
+        return Space(self.hierarchy, root, self.processes)
+
+    def cost_at(self, entries: Array) -> Array:
+        """The costs of the labels to which these entries of a whole vector belong."""
+        budget = self.hierarchy.budget
+        return budget - (np.searchsorted(self._group_starts, entries, "right") - 1) % (budget + 1)
 
     def label_sums(self, values: Array) -> Array:
         """For each operator, the sum of `values` over the indices in its label."""
@@ -66,19 +108,36 @@ class Space:
         for run, sector in enumerate(sectors):
             yield sector, vector[start[run] : start[run + 1]].reshape(-1, dimensions[run])
 
+    def _sector(self, label: Sequence[int]) -> int:
+        return self.liouville.sector(self.root + self.hierarchy.index_charges[list(label)].sum(0))
+
     def locate(self, *label: int) -> tuple[slice, slice]:
-        """Where the operator with this label lies in a vector, and which elements it holds."""
-        sector = self.liouville.sector(self.root + self.hierarchy.index_charges[list(label)].sum(0))
-        if sector < 0:
+        """Where this process holds the operator with this label, if it does, and which elements that has."""
+        sector, rank = self._sector(label), self.hierarchy.rank(*label)
+        offset = int(self.offsets[rank]) - self.base
+        if not 0 <= offset < self.size or self.images[rank : rank + 1].any():
             return slice(0, 0), slice(0, 0)
-        offset = int(self.offsets[self.hierarchy.rank(*label)])
         return slice(offset, offset + self.liouville.dimensions[sector]), self.liouville.elements(sector)
+
+    def entries(self, vector: Array, ranks: Array, sectors: Array) -> Array:
+        """The operators of these ranks, which lie in these sectors, end to end; wherever they are held."""
+        ranks, sectors = np.asarray(ranks, np.int32), np.asarray(sectors, np.int32)
+        tables = self.liouville.start, self.offsets, self.images, self.symmetry
+        columns, changes = stand_ins(ranks, sectors, *tables)
+        values = np.empty(len(columns), complex)
+        self.processes.transfer(self.size, columns, values).fetch(vector)
+        np.negative(values, out=values, where=changes & 1 > 0)
+        return np.conjugate(values, out=values, where=changes > 1)
 
     def operator(self, vector: Array, *label: int) -> Array:
         """The auxiliary operator with this label, as a matrix on the Fock space."""
-        entries, elements = self.locate(*label)
-        matrix = np.zeros((self.liouville.fock.size,) * 2, complex)
-        matrix[self.liouville.ket[elements], self.liouville.bra[elements]] = vector[entries]
+        space, sector = self.liouville, self._sector(label)
+        matrix = np.zeros((space.fock.size,) * 2, complex)
+        if sector >= 0:
+            elements, rank = space.elements(sector), self.hierarchy.rank(*label)
+            matrix[space.ket[elements], space.bra[elements]] = self.entries(
+                vector, np.array([rank]), np.array([sector])
+            )
         return matrix
 
     def embed(self, matrix: Array, *label: int) -> Array:
@@ -91,22 +150,28 @@ class Space:
     def transform(self, superoperator: sparse.csr_array, vector: Array, target: "Space") -> Array:
         """Apply a superoperator to every auxiliary operator, and keep the part that lies in `target`."""
         space, result = self.liouville, np.zeros(target.size, complex)
-        rows = dict(target.runs(result))
-        for sector, operators in self.runs(vector):
-            image = space.sector(space.charge_of_sector[sector] + target.root - self.root)
-            if image >= 0:
-                rows[image][:] = operators @ superoperator[space.elements(image), space.elements(sector)].T
+        origins = space.sectors(space.charge_of_sector[target.layout.sector] + self.root - target.root)
+        sectors = origins.astype(np.int32).repeat(np.diff(target.layout.first))
+        values = self.entries(vector, target.ranks[sectors >= 0], sectors[sectors >= 0])
+        for origin, (sector, rows) in zip(origins, target.runs(result), strict=True):
+            if origin >= 0:
+                block = superoperator[space.elements(sector), space.elements(origin)]
+                operators, values = np.split(values, [len(rows) * block.shape[1]])
+                rows[:] = operators.reshape(len(rows), -1) @ block.T
         return result
 
     def pair_averages(self, state: Array) -> list[Array]:
         """For each bath, the `pairs` of a hierarchy in which this state has Tr ρ_jk = 0."""
-        h, space = self.hierarchy, self.liouville
-        _, elements = self.locate()
-        diagonal = np.flatnonzero(space.ket[elements] == space.bra[elements])
+        h, space, sector = self.hierarchy, self.liouville, self._sector(())
+        diagonal = (space.ket == space.bra)[space.elements(sector)]
         averages = []
         for b in range(len(h.baths)):
             minus, plus = h.indices(b, -1), h.indices(b, 1)
-            offsets = self.offsets[[[h.rank(*sorted((j, k))) for k in plus] for j in minus]]
-            traces = state[offsets[:, :, None] + diagonal].sum(2) * np.sign(plus - minus[:, None])
-            averages.append(traces if h.pairs is None else traces - h.pairs[np.ix_(minus, plus)])
+            ranks = np.array([h.rank(*sorted((j, k))) for j in minus for k in plus])
+            operators = self.entries(state, ranks, np.full(len(ranks), sector))
+            traces = operators.reshape(len(minus), len(plus), -1)[:, :, diagonal].sum(2)
+            traces *= np.sign(plus - minus[:, None])
+            if h.pairs is not None:
+                traces -= h.pairs[np.ix_(minus, plus)]
+            averages.append((traces + traces.conj().T) / 2)
         return averages

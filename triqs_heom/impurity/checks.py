@@ -22,7 +22,8 @@ def _anticommutators(fock: FockSpace, rho: Array, left: list[Array]) -> Array:
 
 def of_state(density_matrix: Array) -> dict[str, float]:
     """The most negative probability."""
-    return {"positive density matrix": max(0.0, -float(np.linalg.eigvalsh(density_matrix)[0]))}
+    least = np.linalg.eigvalsh(density_matrix)[0] if np.isfinite(density_matrix).all() else -np.inf
+    return {"positive density matrix": max(0.0, -float(least))}
 
 
 def on_matsubara_axis(

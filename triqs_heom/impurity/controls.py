@@ -7,6 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from ..arrays import Array
+from ..hierarchy import ALONE, Processes
 from .team import Team
 
 CLOSURES = ("cut", "wick")
@@ -27,6 +28,7 @@ class Controls:
     frequencies: Array = field(default_factory=lambda: np.linspace(-10, 10, 2001))
     log: Callable[[str], None] = lambda line: None
     team: Team = field(default_factory=Team)
+    processes: Processes = ALONE  # those of the team, if they are to share each hierarchy
 
     def __post_init__(self) -> None:
         for name in ("tier", "n_poles", "n_pade"):

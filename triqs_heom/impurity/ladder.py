@@ -207,11 +207,13 @@ class Ladder:
     def _state(self, hierarchy: Hierarchy, first: bool) -> State | None:
         if self._answers:
             self.budget.check_time()
-        if self._solved or not self._needs.stationary:
-            return self._solved
+        if not self._needs.stationary:
+            return None
+        if self._solved:
+            return self._solved.unfolded()
         if first and not self.controls.plain_cut:
             self.model.find_slow_modes(hierarchy)
-        return self.model.state(hierarchy, may_give_up=bool(self._answers))
+        return self.model.state(hierarchy, may_give_up=bool(self._answers)).unfolded()
 
     def _affordable(self, hierarchy: Hierarchy, memory: tuple[float, float], essential: str) -> str:
         """Why this hierarchy is out of reach, if it is; an `essential` one raises MemoryError instead."""

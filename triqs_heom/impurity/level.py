@@ -1,16 +1,16 @@
 """The result of one truncation of the hierarchy."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Array
 from ..hierarchy import Hierarchy
-from ..response.green import KrylovGreen
+from ..response.green import KrylovGreen, RowRun
 from ..response.stationary import State
 from . import checks
 from .budget import OutOfTime
-from .model import Model
+from .model import CHEAP, Model
 from .part import Part, Report
 
 OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G
@@ -25,6 +25,8 @@ class Level:
     observed: Array  # the numbers whose change from level to level is the truncation error
     solver_error: float  # what the linear solves leave in them
     seconds: float
+    runs: dict[int, RowRun] = field(default_factory=dict)
+    has_real_axis: bool = False
     real_axis_error: float = 0.0  # of the Krylov space
     acausality: float = 0.0  # the most positive Im Σ(ω), over the width of the spectrum
 
@@ -46,9 +48,10 @@ class Level:
             largest = max(abs(flows).max(), model.least_current)
             observed += [flows / largest, np.log([largest])]
         green: KrylovGreen | None = None
+        runs: dict[int, RowRun] = {}
         solver_error = state.shortfall * controls.accuracy / 100
         if controls.spectra and not controls.all_fixed:
-            green = model.green(state, model.matsubara, controls.accuracy / 30)
+            green = model.green(state, model.matsubara, controls.accuracy / 30, runs)
             if may_give_up and green.error > controls.accuracy and not model.budget.has_time_for(0):
                 raise OutOfTime
             values = green(model.matsubara)[0]
@@ -63,13 +66,13 @@ class Level:
             error_estimate=np.nan,
             converged=False,
             spectral_error_estimate=np.nan,
-            unknowns=state.space.size,
+            unknowns=state.space.unknowns,
             continued=not all(r.hybridization.on_real_axis for r in problem.reservoirs),
             checks=checks.of_state(rho),
         )
         part = Part(problem.levels, model.baths.modes, whole, currents, green, problem.is_restricted, report)
         flat = np.concatenate([x.ravel() for x in observed])
-        return cls(model, state, part, flat, solver_error, model.budget.elapsed - began)
+        return cls(model, state, part, flat, solver_error, model.budget.elapsed - began, runs)
 
     @property
     def has_failed(self) -> bool:
@@ -78,7 +81,7 @@ class Level:
     @property
     def is_cheap(self) -> bool:
         """Whether the level is small enough for polish beyond what the accuracy asks."""
-        return self.state.space.size < 3e4
+        return self.state.space.unknowns < CHEAP
 
     @property
     def is_exact(self) -> bool:
@@ -94,7 +97,8 @@ class Level:
         tolerance = controls.accuracy / (30 if self.is_cheap else 4)
         if controls.all_fixed or model.is_free:
             tolerance = 1e-7
-        green = model.green(self.state, np.append(model.real_frequencies, model.matsubara), tolerance)
+        points, self.has_real_axis = np.append(model.real_frequencies, model.matsubara), True
+        green = model.green(self.state, points, tolerance, self.runs)
         part, self.real_axis_error = replace(self.part, propagator=green), green.error
         if self.part.propagator and green.error > controls.accuracy:
             # If the real axis did not converge, at least keep a model that is right on the Matsubara axis.
@@ -136,8 +140,8 @@ class Level:
         """The largest change in A(ω) from a coarser level, over the largest A(ω)."""
         w = self.model.real_frequencies + 0j
         other = coarser.part.propagator
-        if other is None or "positive spectrum" not in coarser.part.report.checks:
-            other = self.model.green(coarser.state, w, 2 * self.model.controls.accuracy)
+        if other is None or not coarser.has_real_axis:
+            other = self.model.green(coarser.state, w, 2 * self.model.controls.accuracy, coarser.runs)
         new, old = (
             checks.imaginary_part(self.part.green(w)),
             checks.imaginary_part(other(w + 1j * self.part.report.broadening)[0]),

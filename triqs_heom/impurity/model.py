@@ -1,5 +1,6 @@
 """One problem, ready to be solved at any truncation."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,9 +9,9 @@ import numpy as np
 from ..arrays import Array
 from ..atom import Charges, LiouvilleSpace
 from ..atom.permutations import equivalent_modes
-from ..hierarchy import Hierarchy, Space, predict_size
+from ..hierarchy import ALONE, Hierarchy, Processes, Space, Symmetry, predict_size, symmetry_of
 from ..response import lanczos, stationary
-from ..response.green import KrylovGreen, green_row
+from ..response.green import GreenRow, KrylovGreen, RowRun
 from ..response.stationary import State
 from .baths import Baths
 from .budget import Budget
@@ -18,8 +19,12 @@ from .controls import Controls
 from .problem import Problem
 from .scales import Scales
 from .slow_modes import SlowModes
+from .team import Item, Value
 
 _OVERHEAD = 12e6  # bytes, for what does not grow with the hierarchy
+CHEAP = 3e4  # unknowns up to which Krylov runs are kept, and polish beyond the accuracy is affordable
+_LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
+_GHOSTS = 3.5  # the memory for what other processes hold, in vectors for each generator
 
 
 def liouville_memory(problem: Problem) -> float:
@@ -40,6 +45,7 @@ class Model:
         problem = self.problem
         self.fock = problem.fock_space()
         self.hamiltonian = self.fock.matrix(problem.hamiltonian)
+        self.interaction = self.fock.matrix(problem.interaction)
         mixed = [bath.orbitals for bath in self.baths.modes]
         self.charges = Charges.find(problem.n_modes, [problem.hamiltonian, problem.interaction], mixed)
         self.liouville = LiouvilleSpace(self.fock, self.charges)
@@ -82,21 +88,47 @@ class Model:
             marks = np.concatenate([marks, excluded])
         return equivalent_modes([self.problem.hamiltonian, self.problem.interaction], marks)
 
+    def _processes(self, hierarchy: Hierarchy) -> Processes:
+        processes = self.controls.processes
+        return processes if hierarchy.n_labels >= _LEAST_LABELS * processes.size else ALONE
+
+    def _symmetry(self, hierarchy: Hierarchy) -> Symmetry:
+        exchanges = [permutation for _, permutation in self.equivalent_modes]
+        return symmetry_of(hierarchy, exchanges, self._processes(hierarchy).has_real_solver)
+
+    def space(self, hierarchy: Hierarchy) -> Space:
+        """That of the stationary state."""
+        return Space(hierarchy, None, self._processes(hierarchy), self._symmetry(hierarchy))
+
+    def map(self, space: Space, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """The ranks share out the items, unless they share the space and so must all work on each."""
+        if space.processes.size > 1:
+            return [function(item) for item in items]
+        return self.controls.team.map(function, items)
+
     def memory(self, hierarchy: Hierarchy) -> tuple[float, float]:
-        """The predicted bytes and unknowns of a solve with this hierarchy."""
+        """The predicted bytes on each process, and the unknowns, of a solve with this hierarchy."""
         size = predict_size(hierarchy, 2 * self.hamiltonian.nnz / self.fock.size)
-        needed = size.memory(stationary.VECTORS + 1.5, 1)
+        n_processes, order = self._processes(hierarchy).size, self._symmetry(hierarchy).order
+        ghosts = _GHOSTS * np.log2(n_processes)
+        whole, folded = size.divided(n_processes), size.divided(n_processes * order**0.95)
+        needed = folded.memory(stationary.VECTORS + 1.5 + ghosts, 1)
+        run = whole.memory(lanczos.VECTORS + 1 + ghosts, 2 if n_processes == 1 else 1)
+        states = 2 * folded.memory(1, 0)  # of the last two levels
         if self.controls.spectra:
             block = np.unique(self.charges.of_mode, axis=0, return_counts=True)[1].max()
-            needed = max(needed, size.memory(lanczos.VECTORS + 2 * block + 3.5, 2) + size.memory(0, 0))
+            row = run + whole.vectors(2 * block + 0.5)
+            kept = 2 * len({first for first, _ in self.equivalent_modes}) * min(1, CHEAP / size.unknowns)
+            needed = max(needed, row + states) + kept * row / 2
         if self.slow_modes is not None:
-            needed += size.memory(2 * len(self.slow_modes.held), 0 if self.controls.spectra else 2)
+            held = len(self.slow_modes.held)
+            needed = max(needed, run + states + whole.vectors(held + 1.5)) + folded.vectors(held)
         needed = 1.1 * needed + liouville_memory(self.problem) + _OVERHEAD
         return needed if size.is_addressable else max(needed, 2 * self.budget.memory), size.unknowns
 
     def state(self, hierarchy: Hierarchy, may_give_up: bool) -> State:
         """The stationary state; where slow modes are not held, a small residual matters more."""
-        space, accuracy = Space(hierarchy), self.controls.accuracy
+        space, accuracy = self.space(hierarchy), self.controls.accuracy
         interrupt = self.budget.check_time if may_give_up else lambda: None
         if self.slow_modes is not None:
             return self.slow_modes.state(self, space, 1e-3 * accuracy, interrupt)
@@ -115,22 +147,15 @@ class Model:
         """The current from each lead. In equilibrium none flows, whatever the errors of the fits suggest."""
         return self.baths.currents(state.currents() * (self.scales.bias > 0))
 
-    def green(self, state: State, points: Array, tolerance: float) -> KrylovGreen:
-        """G of the state, converged at `points`. The ranks share out the modes that are not equivalent."""
-        interaction = self.fock.matrix(self.problem.interaction)
+    def green(self, state: State, points: Array, tolerance: float, runs: dict[int, RowRun]) -> KrylovGreen:
+        """G of the state, converged at `points`. `runs` keeps the state's small Krylov runs for next time."""
         firsts, permutations = zip(*self.equivalent_modes, strict=True)
         distinct, row_of_mode = np.unique(firsts, return_inverse=True)
-        rows = self.controls.team.map(
-            lambda mode: green_row(
-                state,
-                self.hamiltonian,
-                interaction,
-                mode,
-                points,
-                tolerance,
-                self.budget.out_of_time_here,
-                self.is_free,
-            ),
-            distinct.tolist(),
-        )
-        return KrylovGreen(rows, row_of_mode, np.array(permutations))
+
+        def row(mode: int) -> GreenRow:
+            run = runs.get(mode) or RowRun(state, self.hamiltonian, self.interaction, mode)
+            if state.space.unknowns < CHEAP:
+                runs[mode] = run
+            return run.converged(points, tolerance, self.budget.out_of_time_here, self.is_free)
+
+        return KrylovGreen(self.map(state.space, row, distinct.tolist()), row_of_mode, np.array(permutations))

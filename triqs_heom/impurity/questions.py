@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..atom import Polynomial
 from ..blas import one_blas_thread
+from ..hierarchy import ALONE
 from ..response.correlation import Order
 from . import driven, two_time
 from .budget import Budget
@@ -59,7 +60,7 @@ class Questions:
     @contextmanager
     def _groups(self, joined: Iterable[Iterable[int]]) -> Iterator[tuple[list[Group], Budget]]:
         """The parts of the solve, merged wherever one of the sets `joined` bridges them."""
-        controls = replace(self.controls, team=Team())
+        controls = replace(self.controls, team=Team(), processes=ALONE)
         problem = self.problem.simplified()
         solved = dict(zip(self.solution.modes, self.solution.parts, strict=True))
         groups = []

@@ -30,7 +30,7 @@ class Workings:
     model: Model
     costs: list[Array]
     budget: int
-    state: State
+    state: State | None  # None if it is spread over processes
     sensitivity: float = 1.0
 
     @property
@@ -72,7 +72,7 @@ class Refinement:
             self.model,
             self.truncation.costs,
             level.state.space.hierarchy.budget,
-            level.state,
+            level.state if level.state.space.processes.size == 1 else None,
             self.sensitivity,
         )
         return replace(
@@ -130,9 +130,9 @@ class Refinement:
             return "The hierarchy diverges; a higher temperature or a weaker bath would help."
         elif needed > self.budget.memory:
             return f"The next hierarchy needs {in_words(needed)}, but only {self.budget.memory_in_words}."
-        elif unknowns > _USUAL_EFFORT and not self.budget.is_given:
+        elif unknowns > _USUAL_EFFORT * self.controls.processes.size and not self.budget.is_given:
             return f"The next hierarchy has {unknowns:.1e} unknowns; give max_time or max_memory to go on."
-        expected = last.seconds * max(1.0, unknowns / last.state.space.size) if last else 0.0
+        expected = last.seconds * max(1.0, unknowns / last.state.space.unknowns) if last else 0.0
         # The real axis takes about twice as long as the level on which it is done.
         in_time = last is None or self.budget.has_time_for(expected * (3 if self.controls.spectra else 1))
         return "" if in_time and self._add_level(hierarchy) else "max_time allows no larger hierarchy."
@@ -144,16 +144,16 @@ class Refinement:
         except OutOfTime:
             return False
         for old in self.levels[:-1]:
-            old.state = level.state  # only the last two states are needed
+            old.state, old.runs = level.state, {}  # only the last two states are needed
         self.levels.append(level)
         self.controls.log(
-            f"  tier {hierarchy.tier:2d}, {level.state.space.size:9d} unknowns: "
+            f"  tier {hierarchy.tier:2d}, {level.state.space.unknowns:9d} unknowns: "
             f"truncation error {self._truncation_error():.1e} ({level.seconds:.2f} s)"
         )
         return True
 
     def _complete(self, level: Level) -> None:
-        if self.controls.spectra and "positive spectrum" not in level.part.report.checks:
+        if self.controls.spectra and not level.has_real_axis:
             level.add_real_axis()
 
     def _truncation_error(self) -> float:

@@ -42,7 +42,7 @@ class SlowModes:
             return None
         projectors = [vectors @ vectors.conj().T / np.sqrt(vectors.shape[1]) for vectors in multiplets]
         broadening = model.scales.broadening
-        states = held_states(Space(hierarchy), model.hamiltonian, projectors, broadening, 1e-4)
+        states = held_states(model.space(hierarchy), model.hamiltonian, projectors, broadening, 1e-4)
         populations = _measured(projectors, states)
         rates = np.linalg.pinv(populations) - np.eye(len(states))
         identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(model.fock.size)
@@ -72,7 +72,7 @@ class SlowModes:
         vector = np.zeros(space.size, complex)
         for weight, state in zip(weights, states, strict=True):
             vector += weight * state.vector
-        vector /= np.trace(space.operator(vector))
+        vector /= np.trace(space.operator(vector)).real
         return State(space, vector, float(np.max([state.shortfall for state in states])))
 
     def sensitivity(self, model: "Model", rho: Array) -> float:
@@ -94,8 +94,10 @@ def _defects(model: "Model", states: list[State], transitions: list[Array], tole
     beta, mu = model.problem.equilibrium or (np.nan, np.nan)
     fermi = fermi_sum(beta, 2 * np.ptp(model.scales.window))
     return np.array(
-        model.controls.team.map(
-            lambda x: balance_defects(states, model.hamiltonian, x, fermi, mu, tolerance), transitions
+        model.map(
+            states[0].space,
+            lambda x: balance_defects(states, model.hamiltonian, x, fermi, mu, tolerance),
+            transitions,
         )
     )
 

@@ -51,9 +51,7 @@ class Solution:
     def _rho(self, kets: Array, bras: Array) -> Array:
         """Elements of the density matrix, which is the product of those of the parts."""
         occupations = self._fock.occupations
-        position = np.argsort(np.concatenate(self.modes))
-        crossings = np.triu(position[:, None] > position).astype(int)
-        sign = 1 - 2 * (((occupations @ crossings) * occupations).sum(1) % 2)
+        _, sign = self._fock.permuted(tuple(np.argsort(np.concatenate(self.modes))))
         elements = sign[kets] * sign[bras]
         for modes, part in zip(self.modes, self.parts, strict=True):
             state = occupations[:, list(modes)] @ (1 << np.arange(len(modes)))

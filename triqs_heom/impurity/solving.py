@@ -1,11 +1,10 @@
 """The solution of an impurity problem, part by part."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from ..blas import one_blas_thread
 from .baths import expand
 from .budget import Budget
 from .controls import Controls
@@ -21,11 +20,6 @@ _MOST_MODES = 20
 _MOST_FITS = 3
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def solve(problem: Problem, controls: Controls, previous: Solution | None = None) -> Solution:
     """Solve to the accuracy of `controls`, or say in `report.message` why not.
 
@@ -36,8 +30,7 @@ def solve(problem: Problem, controls: Controls, previous: Solution | None = None
             f"The Fock space of {problem.n_modes} modes cannot be held; use at most {_MOST_MODES}."
         )
     budget = Budget(controls)
-    # The kernel has the cores; BLAS threads would spin against it between their short tasks.
-    with _libraries().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         problem = problem.simplified()
         earlier = dict(zip(previous.modes, previous.parts, strict=True)) if previous else {}
         groups, problems = zip(

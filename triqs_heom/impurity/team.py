@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from ..hierarchy import ALONE, PetscProcesses, Processes
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -78,6 +80,13 @@ class Team:
     def agree(self, value: Value) -> Value:
         """The first rank's value, for a decision that hangs on a clock or on free memory."""
         return value if self.size == 1 else self._communicator.bcast(value, root=0)
+
+    def processes(self) -> Processes:
+        """The ranks as holders of one hierarchy between them."""
+        if self.size == 1:
+            return ALONE
+        self.each(lambda: PetscProcesses(self._communicator).size)  # one rank's failure is that of all
+        return PetscProcesses(self._communicator)
 
     @cached_property
     def _neighbours(self) -> tuple[set[int], list[set[int]]]:

@@ -36,6 +36,7 @@ HONOURED = {
     "spectra": Keyword(True, flag),
     "max_memory": Keyword(None, positive),
     "max_time": Keyword(-1, checks.limit),
+    "distribute": Keyword(False, flag),
     "verbosity": Keyword(1, _level),
     "loc_n_min": Keyword(0, count),
     "loc_n_max": Keyword(2**31 - 1, count),

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..bath import fermi_poles
-from ..hierarchy import Generator, Space
-from .lanczos import Resolvent, resolvent
+from ..hierarchy import both_ways
+from .lanczos import Lanczos
+from .resolvent import Resolvent
 from .stationary import State
 
 
@@ -34,7 +35,7 @@ def balance_defects(
     home, liouville = states[0].space, states[0].space.liouville
     after, before = np.unravel_index(abs(lowering).argmax(), lowering.shape)
     removed = liouville.fock.occupations[before] - liouville.fock.occupations[after]
-    space = Space(home.hierarchy, liouville.charges.of(removed))
+    space = home.with_root(liouville.charges.of(removed))
     raising = sparse.csr_array(lowering.conj().T)
     both_sides = liouville.left(raising) + liouville.right(raising)
     superoperator = liouville.anticommutator(raising) if removed.sum() % 2 else both_sides
@@ -44,13 +45,8 @@ def balance_defects(
     def summed(model: Resolvent) -> Array:
         return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
 
-    model = resolvent(
-        Generator(space, hamiltonian),
-        Generator(space, hamiltonian, transposed=True),
-        space.embed(lowering.T),
-        [space.embed(raising.toarray()), *sources],
-        lambda new, old: float(abs(summed(new) - summed(old)).max()),
-        tolerance,
-    )
+    probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
+    run = Lanczos(*both_ways(space, hamiltonian), probe, sources, space.processes)
+    model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
     commutator = lowering @ raising - raising @ lowering
     return summed(model) + [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]

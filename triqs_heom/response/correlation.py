@@ -14,6 +14,7 @@ from scipy import sparse
 from ..arrays import Array
 from ..hierarchy import Generator, Space
 from . import arnoldi, lanczos, propagation
+from .resolvent import Resolvent
 from .stationary import State
 
 # ⟨A(t) B⟩, ⟨B A(t)⟩, their sum and their difference
@@ -77,7 +78,7 @@ class Overlaps:
         watched &= weights > 0
         values: dict[int, Array] = {}
 
-        def change(*models: lanczos.Resolvent) -> float:
+        def change(*models: Resolvent) -> float:
             for model in models:
                 if len(model.diagonal) not in values:
                     values[len(model.diagonal)] = weights[watched, None] * model(z[watched])[:, 1:]
@@ -85,7 +86,9 @@ class Overlaps:
             return float(abs(new - old).max() / (abs(new).max() or 1))
 
         d, vectors = self.dynamics, [self.start, *self.sources]
-        model = lanczos.resolvent(d.forward, d.backward, self.probe, vectors, change, tolerance, out_of_time)
+        model = lanczos.Lanczos(d.forward, d.backward, self.probe, vectors).converged(
+            change, tolerance, out_of_time
+        )
         error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
         window = int(min(spare / (16 * (len(self.probe) + len(z) * len(vectors))), _LONGEST_WINDOW))
         if error > max(tolerance, 1e-6) and window >= _SHORTEST_WINDOW and not out_of_time():
@@ -135,7 +138,7 @@ class Overlaps:
         return unit * integrals.reshape(shape), float(error)
 
 
-def _has_broken_down(model: lanczos.Resolvent, z: Array, largest_energy: float) -> bool:
+def _has_broken_down(model: Resolvent, z: Array, largest_energy: float) -> bool:
     """A near-breakdown leaves a huge entry or residual, and the values may stand still at a wrong place."""
     return not (model.residual(z).max() < 100 and abs(model.diagonal).max() < 2000 * largest_energy)
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..hierarchy import Generator, Space
-from .lanczos import Resolvent, resolvent
+from ..hierarchy import both_ways
+from .lanczos import Lanczos
+from .resolvent import Resolvent
 from .stationary import State
 
 
@@ -26,43 +28,44 @@ def partners(state: State, mode: int) -> list[int]:
     return [mode] + [other for other, q in enumerate(charges) if other != mode and (q == charges[mode]).all()]
 
 
-def green_row(
-    state: State,
-    hamiltonian: sparse.csr_array,
-    interaction: sparse.csr_array,
-    mode: int,
-    points: Array,
-    tolerance: float,
-    out_of_time: Callable[[], bool],
-    is_free: bool = False,
-) -> GreenRow:
-    """One row of G and F, converged at the complex frequencies `points`.
+class RowRun:
+    """The Krylov run for one row of G and F, which can be taken further as long as it is kept."""
 
-    Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
-    """
-    liouville, columns = state.space.liouville, partners(state, mode)
-    space = Space(state.space.hierarchy, liouville.charges.of_mode[mode])
-    creators = [liouville.fock.creator(column) for column in columns]
-    operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
-    sources = [state.space.transform(liouville.anticommutator(x), state.vector, space) for x in operators]
-    values: dict[int, Array] = {}
-    f_weight = 0.25 if (points.imag == 0).any() else 0.01  # F = GΣ is of order 1
+    def __init__(
+        self, state: State, hamiltonian: sparse.csr_array, interaction: sparse.csr_array, mode: int
+    ) -> None:
+        liouville, self._columns = state.space.liouville, np.array(partners(state, mode))
+        space = state.space.with_root(liouville.charges.of_mode[mode])
+        creators = [liouville.fock.creator(column) for column in self._columns]
+        operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
+        sources = [state.space.transform(liouville.anticommutator(x), state.vector, space) for x in operators]
+        probe = space.embed(creators[0].toarray())
+        self._lanczos = Lanczos(*both_ways(space, hamiltonian), probe, sources, space.processes)
 
-    def change(model: Resolvent, shorter: Resolvent) -> float:
-        for m in (model, shorter):
-            if len(m.diagonal) not in values:
-                values[len(m.diagonal)] = m(points).reshape(len(points), 2, -1)
-        new, old = values[len(model.diagonal)], values[len(shorter.diagonal)]
-        size, moved = abs(new[:, 0, 0]), abs(new - old).max(2)
-        of_g, of_f = (moved[:, 0] / (size + np.median(size))).max(), f_weight * moved[:, 1].max()
-        # After a near-breakdown the values can stand still at a wrong place, but the residual stays large.
-        # Without interaction the space is exhausted after a few steps, and the residual is round-off's.
-        residual = 0.0 if is_free else model.residual(points).max()
-        return float(max(of_g, of_f, tolerance * (residual / 3) ** 2))
+    def converged(
+        self, points: Array, tolerance: float, out_of_time: Callable[[], bool], is_free: bool = False
+    ) -> GreenRow:
+        """The row, converged at the complex frequencies `points`.
 
-    probe = space.embed(creators[0].toarray())
-    generators = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)
-    return GreenRow(np.array(columns), resolvent(*generators, probe, sources, change, tolerance, out_of_time))
+        Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
+        """
+        f_weight = 0.25 if (points.imag == 0).any() else 0.01  # F = GΣ is of order 1
+
+        @lru_cache(maxsize=4)
+        def evaluated(model: Resolvent) -> tuple[Array, Array, float]:
+            values, residual = model.with_residual(points)
+            size = abs(values[:, 0])
+            return values.T.reshape(2, -1, len(points)), size + np.median(size), residual.max()
+
+        def change(model: Resolvent, shorter: Resolvent) -> float:
+            (new, scale, residual), (old, _, _) = evaluated(model), evaluated(shorter)
+            of_g, of_f = abs(new - old)
+            # After a near-breakdown the values can stand still at a wrong place, but the residual stays
+            # large. Without interaction the space is exhausted after a few steps, and it is round-off's.
+            unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
+            return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
+
+        return GreenRow(self._columns, self._lanczos.converged(change, tolerance, out_of_time))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,7 @@ variants need several times the memory.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.blas import zaxpy, zgemv
+from scipy.linalg import get_blas_funcs
 
 from ..arrays import Array
 
@@ -25,37 +24,39 @@ def solve(
     """Improve x in place, given its residual r = b − Ax, until |r| ≤ goal; return the products taken.
 
     apply(v, out) writes Av to out. r is updated by recurrence, and drifts from the true residual.
+    The vectors may be real or complex.
     """
     n = len(x)
-    shadow = np.empty((s, n), complex)
+    axpy, gemv, trsm = get_blas_funcs(("axpy", "gemv", "trsm"), (x,))
+    shadow = np.empty((s, n), x.dtype)
     np.random.default_rng(0).standard_normal(out=shadow.view(float))
-    directions, images = np.zeros((s, n), complex), np.zeros((s, n), complex)
-    overlaps, omega, taken = np.eye(s, dtype=complex), 1 + 0j, 0
-    work = np.empty(n, complex)
+    directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
+    overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
+    work = np.empty(n, x.dtype)
     while True:
         projected = shadow @ r
         for k in range(s):
             if taken >= steps or not _norm(r) > goal:
                 return taken
-            c = solve_triangular(overlaps[k:, k:], projected[k:], lower=True, check_finite=False)
+            c = trsm(1, overlaps[k:, k:], projected[k:], lower=True)
             work[:] = r
-            zgemv(-omega, images[k:].T, c, omega, work, overwrite_y=True)
-            zgemv(1, directions[k:].T, c, 1, work, overwrite_y=True)
+            gemv(-omega, images[k:].T, c, omega, work, overwrite_y=True)
+            gemv(1, directions[k:].T, c, 1, work, overwrite_y=True)
             directions[k] = work
             apply(directions[k], images[k])
             taken += 1
             column = shadow @ images[k]
             if k:
-                c = solve_triangular(overlaps[:k, :k], column[:k], lower=True, check_finite=False)
-                zgemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
-                zgemv(-1, directions[:k].T, c, 1, directions[k], overwrite_y=True)
+                c = trsm(1, overlaps[:k, :k], column[:k], lower=True)
+                gemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
+                gemv(-1, directions[:k].T, c, 1, directions[k], overwrite_y=True)
                 column -= overlaps[:, :k] @ c
             overlaps[k:, k] = column[k:]
             if column[k] == 0:
                 return taken
             step = projected[k] / column[k]
-            zaxpy(images[k], r, a=-step)
-            zaxpy(directions[k], x, a=step)
+            axpy(images[k], r, a=-step)
+            axpy(directions[k], x, a=step)
             projected[k:] -= step * column[k:]
         apply(r, work)
         taken += 1
@@ -64,8 +65,8 @@ def solve(
             return taken
         # A step that minimizes the residual can be so short that the recurrence loses its accuracy.
         omega = overlap / length**2 * max(1, 0.7 * length * _norm(r) / abs(overlap))
-        zaxpy(r, x, a=omega)
-        zaxpy(work, r, a=-omega)
+        axpy(r, x, a=omega)
+        axpy(work, r, a=-omega)
 
 
 def _norm(v: Array) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..hierarchy import Generator, Relaxation, Space
-from . import idr
+from ..hierarchy import PetscProcesses, Relaxation, Space, relaxations
+from . import idr, ksp
 
 _PATIENCE = 200  # products after which a solve that has not gained a digit starts again
 _CAUTION = 2.0  # with this much more damping
@@ -29,6 +29,12 @@ class State:
     def density_matrix(self) -> Array:
         rho = self.space.operator(self.vector)
         return (rho + rho.conj().T) / (2 * np.trace(rho).real)
+
+    def unfolded(self) -> "State":
+        """The same state on a space that holds every operator."""
+        space, whole = self.space, self.space.with_root(self.space.root)
+        sectors = whole.layout.sector.repeat(np.diff(whole.layout.first))
+        return State(whole, space.entries(self.vector, whole.ranks, sectors), self.shortfall)
 
     def pair_averages(self) -> list[Array] | None:
         """What the next hierarchy can factor out; None if they are too large for a physical state."""
@@ -60,20 +66,27 @@ def held_states(
     If `held` is the identity alone, this is the stationary state, as the trace is conserved. Otherwise the
     solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
     that the baths give to the impurity's levels. `interrupt` is called at every step, and may raise.
+    The B_j must have the symmetry of the space.
     """
-    generator = Generator(space, hamiltonian)
-    _, elements = space.locate()
+    relaxed = relaxations(space, hamiltonian)
+    elements = space.liouville.elements(space.liouville.sector(space.root))
     basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
     pumps = -1j * broadening * basis
+    places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
+
+    def on_top(rho: Array) -> Array:
+        """The pump, and a decay of the part without the symmetry, which a folded hierarchy does not feel."""
+        images = rho[places >> 1] * (1 - 2 * (places & 1))
+        asymmetric = rho - np.where(conjugates, images.conj(), images).mean(0)
+        return pumps.T @ (basis.conj() @ (rho - asymmetric)) - 1j * broadening * asymmetric
+
     caution, relaxation = 1.0, None
     states: list[State] = []
     while len(states) < len(held):
-        relaxation = relaxation or Relaxation(
-            generator, _damping(space, broadening, caution), pumps.T @ basis.conj()
-        )
+        relaxation = relaxation or relaxed(_damping(space, broadening, caution), on_top)
         last_try = caution >= _CAUTION**2
         steps = _MOST_PRODUCTS if last_try else _PATIENCE
-        x, residual = _solve(relaxation, pumps[len(states)], space.size, tolerance, steps, interrupt)
+        x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, steps, interrupt)
         solved = residual <= max(tolerance, 1e-11)
         if solved or last_try:
             states.append(State(space, x, 0.0 if solved else residual / tolerance))
@@ -98,7 +111,7 @@ def _damping(space: Space, broadening: float, caution: float) -> Array:
 def _solve(
     relaxation: Relaxation,
     pump: Array,
-    size: int,
+    space: Space,
     tolerance: float,
     steps: int,
     interrupt: Callable[[], None],
@@ -107,18 +120,23 @@ def _solve(
 
     def apply(x: Array, out: Array) -> None:
         interrupt()
-        relaxation(x, out)
+        relaxation(x.view(complex), out.view(complex))
 
-    x, r = np.zeros(size, complex), np.empty(size, complex)
+    processes = space.processes
+    scalars = float if space.symmetry.conjugates.any() else complex  # conjugation is not complex-linear
+    x, r = np.zeros(space.size, complex), np.empty(space.size, complex)
     relaxation.right_hand_side(pump, r)
     top = np.flatnonzero(r)
-    wanted, unit, residual = r[top], float(np.linalg.norm(r)), 1.0
+    wanted, unit, residual = r[top], processes.norm(r), 1.0
     while True:
-        idr.solve(apply, x, r, _SHADOWS, 0.9 * tolerance * unit, steps)
+        if isinstance(processes, PetscProcesses):
+            ksp.solve(processes, apply, x, r, 0.9 * tolerance * unit, steps)
+        else:
+            idr.solve(apply, x.view(scalars), r.view(scalars), _SHADOWS, 0.9 * tolerance * unit, steps)
         apply(x, r)
         r *= -1
         r[top] += wanted
-        before, residual = residual, float(np.linalg.norm(r)) / unit
+        before, residual = residual, processes.norm(r) / unit
         if not tolerance < residual < before / 10:
             break
     relaxation.to_solution(x)
@@ -137,5 +155,5 @@ def stationary_state(
     (state,) = held_states(
         space, hamiltonian, [np.eye(size) / np.sqrt(size)], broadening, tolerance, interrupt
     )
-    state.vector[:] /= np.trace(space.operator(state.vector))
+    state.vector[:] /= np.trace(space.operator(state.vector)).real
     return state

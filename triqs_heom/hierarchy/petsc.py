@@ -1,0 +1,60 @@
+"""Vectors spread over MPI ranks with PETSc, whose scalars may be real or complex."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .processes import Processes, Transfer, Value
+
+
+class PetscProcesses(Processes):
+    def __init__(self, communicator: Any) -> None:
+        """`communicator` is one of mpi4py."""
+        try:
+            from petsc4py import PETSc
+        except ImportError as error:
+            raise ValueError(
+                f"distribute=True needs petsc4py, which does not load ({error}). Install it, or leave the "
+                "argument out."
+            ) from None
+        if np.dtype(PETSc.RealType) != float:
+            raise ValueError("distribute=True needs a PETSc that was built in double precision.")
+        self.PETSc, self.communicator = PETSc, communicator
+        self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
+        self.has_real_solver = np.dtype(PETSc.ScalarType) == float
+        self.block = 2 if self.has_real_solver else 1  # PETSc's scalars to one of our entries
+
+    def total(self, summand: Value) -> Value:
+        total = np.empty_like(summand)
+        self.communicator.Allreduce(np.asarray(summand), total)
+        return total[()]
+
+    @contextmanager
+    def wrapped(self, vector: Array, communicator: Any = None) -> Iterator[Any]:
+        """A Vec that shares the array's memory."""
+        scalars = vector.view(self.PETSc.ScalarType)
+        vec = self.PETSc.Vec().createWithArray(
+            scalars, (len(scalars), None), self.block, communicator or self.communicator
+        )
+        try:
+            yield vec
+        finally:
+            vec.destroy()
+
+    def transfer(self, length: int, wanted: Array, copies: Array) -> Transfer:
+        PETSc = self.PETSc
+        PETSc.garbage_cleanup(self.communicator)  # freeing earlier scatters is collective, so Python cannot
+        indices = PETSc.IS().createBlock(self.block, wanted.astype(PETSc.IntType), PETSc.COMM_SELF)
+        with self.wrapped(np.empty(length, complex)) as whole, self.wrapped(copies, PETSc.COMM_SELF) as part:
+            scatter = PETSc.Scatter().create(whole, indices, part, None)
+        indices.destroy()
+
+        def move(vector: Array, back: bool) -> None:
+            with self.wrapped(vector) as whole, self.wrapped(copies, PETSc.COMM_SELF) as part:
+                scatter.scatter(*((part, whole) if back else (whole, part)), addv=back, mode=back)
+
+        return Transfer(partial(move, back=False), partial(move, back=True))

@@ -1,0 +1,160 @@
+"""Hermiticity and exchanges of equivalent modes, which tie the operators of a stationary state together.
+
+An exchange π takes ρ_J to ρ_π(J) = U ρ_J U†. Hermiticity takes it to ρ_J† under the label with every σ
+flipped and the order reversed. Bringing a label back to ascending order gives the sign of that permutation.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ..arrays import Array
+from .indices import Hierarchy
+from .labels import rank_of, unrank
+
+_LARGEST_GROUP = 48  # of exchanges; every label is tried with each
+
+
+class Symmetry(NamedTuple):
+    """What each member of the group does; the first is the identity."""
+
+    indices: Array  # [member, index]: the image of a bath index
+    sectors: Array  # [member, sector]: the image of a sector
+    places: Array  # [member, element]: 2 · (the place of its image within that sector) + (minus)
+    conjugates: Array  # [member]
+
+    @property
+    def order(self) -> int:
+        return len(self.conjugates)
+
+
+def symmetry_of(h: Hierarchy, exchanges: Iterable[tuple[int, ...]] = (), hermitian: bool = False) -> Symmetry:
+    """The group made by those `exchanges` that leave the hierarchy as it is, and by Hermiticity if wanted.
+
+    The exchanges are permutations of the modes, and must leave the Hamiltonian unchanged.
+    """
+    space = h.liouville
+    identity = tuple(range(space.fock.n_modes))
+    group, generators = [identity], []
+    for exchange in exchanges:
+        if exchange not in group and _is_kept(h, exchange):
+            larger = _closure(group, [*generators, exchange])
+            if len(larger) <= _LARGEST_GROUP:
+                group, generators = larger, [*generators, exchange]
+    flipped = _index_images(h, np.arange(len(h.baths)), -1)
+    hermitian = hermitian and (h.pairs is None or _alike(h.pairs[np.ix_(flipped, flipped)], -h.pairs.conj()))
+    members = []
+    for exchange in group:
+        states, signs = space.fock.permuted(exchange)
+        ket, bra, minus = states[space.ket], states[space.bra], signs[space.ket] != signs[space.bra]
+        for conjugate in (False, True)[: 1 + hermitian]:
+            elements = space.element(bra, ket) if conjugate else space.element(ket, bra)
+            indices = _index_images(h, _bath_images(h, exchange), -1 if conjugate else 1)
+            places = (2 * space.index_in_sector[elements] + minus).astype(np.int32)
+            members.append((indices, space.sector_of_element[elements[space.start[:-1]]], places, conjugate))
+    return Symmetry(*map(np.array, zip(*members, strict=True)))
+
+
+def _closure(group: list[tuple[int, ...]], generators: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The group that the generators make, or a part of it that is too large already."""
+    group = list(group)
+    for member in group:
+        products = (tuple(generator[i] for i in member) for generator in generators)
+        group += [product for product in dict.fromkeys(products) if product not in group]
+        if len(group) > _LARGEST_GROUP:
+            break
+    return group
+
+
+def _alike(a: Array, b: Array) -> bool:
+    return a.shape == b.shape and bool(abs(a - b).max(initial=0) <= 1e-12 * abs(a).max(initial=0))
+
+
+def _bath_images(h: Hierarchy, exchange: tuple[int, ...]) -> Array:
+    """The k-th bath on some orbitals goes to the k-th bath on their images, or to −1."""
+    orbitals = [bath.orbitals for bath in h.baths]
+    number = {(modes, orbitals[:b].count(modes)): b for b, modes in enumerate(orbitals)}
+    return np.array([number.get((tuple(exchange[i] for i in modes), k), -1) for modes, k in number], int)
+
+
+def _index_images(h: Hierarchy, baths: Array, flip: int) -> Array:
+    images = np.empty(len(h.costs), np.int64)
+    for bath, image in enumerate(baths):
+        for sigma in (-1, 1):
+            images[h.indices(bath, sigma)] = h.indices(image, flip * sigma)
+    return images
+
+
+def _is_kept(h: Hierarchy, exchange: tuple[int, ...]) -> bool:
+    """Whether the baths, the truncation, the Fock space and its sectors all go over into themselves."""
+    space, baths = h.liouville, _bath_images(h, exchange)
+    states, _ = space.fock.permuted(exchange)
+    if (baths < 0).any() or (states < 0).any():
+        return False
+    for bath, image in zip(h.baths, baths, strict=True):
+        names = "energy", "coupling", "greater", "lesser"
+        if not all(_alike(getattr(bath, name), getattr(h.baths[image], name)) for name in names):
+            return False
+    indices = _index_images(h, baths, 1)
+    sectors = space.sector_of_element[space.element(states[space.ket], states[space.bra])]
+    return (
+        np.array_equal(sectors, sectors[space.start[:-1]].repeat(space.dimensions))
+        and np.array_equal(h.costs[indices], h.costs)
+        and (h.pairs is None or _alike(h.pairs[np.ix_(indices, indices)], h.pairs))
+    )
+
+
+@njit(cache=True, nogil=True)
+def fold(
+    lo: int, hi: int, costs: Array, counts: Array, symmetry: Symmetry, groups: Array, images: Array
+) -> None:
+    """Let the image with the lowest sector, then the lowest rank, stand in for each of the labels lo … hi−1.
+
+    For a label that is not its own stand-in, `groups` (see `groups_by_rank`) becomes −2 − that rank, and
+    `images` becomes 2 · (the member that leads there) + (minus).
+    """
+    indices, sectors, _, conjugates = symmetry
+    label, image = np.empty(len(costs) + 1, np.int64), np.empty(len(costs) + 1, np.int64)
+    for rank in range(lo, hi):
+        if groups[rank] < 0:
+            continue
+        sector = lowest = groups[rank] // counts.shape[1]
+        for member in range(1, len(conjugates)):
+            lowest = min(lowest, sectors[member, sector])
+        best, tier = rank if sector == lowest else len(groups), -1
+        for member in range(1, len(conjugates)):
+            if sectors[member, sector] != lowest:
+                continue
+            if tier < 0:
+                tier, _ = unrank(rank, costs, counts, label)
+            swaps = tier * (tier - 1) // 2 if conjugates[member] else 0
+            for r in range(tier):
+                j, at = indices[member, label[r]], r
+                while at > 0 and image[at - 1] > j:
+                    image[at] = image[at - 1]
+                    at, swaps = at - 1, swaps + 1
+                image[at] = j
+            found = rank_of(image, tier, -1, -1, costs, counts)
+            if found < best:
+                best, groups[rank], images[rank] = found, -2 - found, 2 * member + (swaps & 1)
+
+
+@njit(cache=True, nogil=True)
+def stand_ins(
+    ranks: Array, sectors: Array, sector_start: Array, offsets: Array, images: Array, symmetry: Symmetry
+) -> tuple[Array, Array]:
+    """For all entries of these operators, where a vector holds them, and 2 · (conjugated) + (minus)."""
+    length = 0
+    for sector in sectors:
+        length += sector_start[sector + 1] - sector_start[sector]
+    columns, changes, at = np.empty(length, np.int32), np.empty(length, np.uint8), 0
+    for k in range(len(ranks)):
+        image = images[ranks[k]] if len(images) else 0
+        for element in range(sector_start[sectors[k]], sector_start[sectors[k] + 1]):
+            place = symmetry.places[image >> 1, element]
+            columns[at] = offsets[ranks[k]] + (place >> 1)
+            changes[at] = 2 * symmetry.conjugates[image >> 1] + ((place ^ image) & 1)
+            at += 1
+    return columns, changes

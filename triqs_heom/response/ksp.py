@@ -1,0 +1,68 @@
+"""PETSc's Krylov solver, for equations that are spread over MPI ranks."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..hierarchy import PetscProcesses
+
+_PREFIX = "heom_"  # of the options by which a user can choose another method
+_DEFAULTS = {"ksp_type": "bcgsl", "ksp_bcgsl_ell": 2, "pc_type": "none"}
+
+
+def solve(
+    processes: PetscProcesses,
+    apply: Callable[[Array, Array], object],
+    x: Array,
+    r: Array,
+    goal: float,
+    steps: int,
+) -> None:
+    """Improve x in place, given its residual r = b − Ax, until that is below `goal`, as `idr.solve` does."""
+    PETSc = processes.PETSc
+    failures: list[Exception] = []
+    products = 0
+
+    def multiply(_: Any, vec: Any, out: Any) -> None:
+        nonlocal products
+        products += 1
+        try:
+            apply(vec.array_r.view(complex), out.array.view(complex))
+        except Exception as failure:  # PETSc would print it as a crash
+            failures.append(failure)
+            out.set(0)
+
+    def status(_: Any, iteration: int, residual: float) -> int:
+        reasons = PETSc.KSP.ConvergedReason
+        if failures or products >= steps or not np.isfinite(residual):
+            return reasons.DIVERGED_BREAKDOWN
+        return reasons.CONVERGED_ATOL if residual <= goal else reasons.ITERATING
+
+    options = PETSc.Options(_PREFIX)
+    for name, value in _DEFAULTS.items():
+        if not options.hasName(name):
+            options[name] = value
+    sizes, correction = (processes.block * len(x), None), np.zeros_like(x)
+    # BiCGStab tests against the first residual, and breaks down if that has only a few entries. So we begin
+    # with one step of minimal residual, which fills it.
+    apply(r, correction)
+    step = processes.total(np.vdot(correction, r).real) / processes.norm(correction) ** 2
+    x += step * r
+    r -= step * correction
+    matrix = PETSc.Mat().createPython((sizes, sizes), SimpleNamespace(mult=multiply), processes.communicator)
+    matrix.setUp()
+    solver = PETSc.KSP().create(processes.communicator)
+    solver.setOperators(matrix)
+    solver.setOptionsPrefix(_PREFIX)
+    solver.setFromOptions()
+    solver.setConvergenceTest(status)
+    with processes.wrapped(r) as right, processes.wrapped(correction) as solution:
+        solver.solve(right, solution)
+    solver.destroy()
+    matrix.destroy()
+    if failures:
+        raise failures[0]
+    x += correction
