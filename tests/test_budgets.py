@@ -85,7 +85,7 @@ def test_too_little_memory_for_anything():
 
 @pytest.mark.parametrize("spectra", [True, False])
 def test_max_memory_is_kept_and_leaves_the_best_result(reference, spectra):
-    limit = 16e6
+    limit = 16e6 if spectra else 13.5e6
     S = solve(with_bath("Delta_iw", band), accuracy=0.1, spectra=spectra)  # loads the compiled code
     S = with_bath("Delta_iw", **STRONG)
     tracemalloc.start()

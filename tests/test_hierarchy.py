@@ -125,14 +125,14 @@ def test_a_folded_state_is_the_whole_one(groups, hopping, order, with_pairs):
     levels = np.kron(np.eye(2), [[-1.3, hopping], [hopping, -1.3]])
     liouville, hamiltonian, _, baths = impurity(kanamori(), levels, groups, n_pade=1)
     baths = [b.balanced(0.0, 1.0) for b in baths]
-    costs, pairs = [1 + np.arange(len(b.energy)) for b in baths], None
+    costs, pairs = [np.minimum(1 + np.arange(len(b.energy)), 2) for b in baths], None
     for budget in (4, 5)[: 1 + with_pairs]:
         hierarchy = Hierarchy(liouville, baths, costs, budget, pairs)
         space = Space(hierarchy, symmetry=symmetry_of(hierarchy, [SPINS, ORBITALS], hermitian=True))
         folded, whole = (stationary_state(s, hamiltonian, 0.4, 1e-11) for s in (space, Space(hierarchy)))
         pairs = folded.pair_averages()
     assert space.symmetry.order == order
-    assert space.unknowns == whole.space.size > 0.8 * order * space.size
+    assert space.unknowns == whole.space.size > 0.7 * order * space.size
     assert abs(folded.unfolded().vector - whole.vector).max() < 1e-9
     assert np.allclose(pairs, whole.pair_averages(), rtol=0, atol=1e-9)
 

@@ -85,7 +85,7 @@ class Hierarchy:
 
     @cached_property
     def ladders(self) -> Array:
-        """[element, slot]: channel and source element of the entry from the left, then of that from the right.
+        """[element, slot]: channel and source element of the entry from the left, then from the right.
 
         The slots hold c of each orbital of the first bath, then c†, then likewise for the next bath.
         From the right means X → ±X·c, with the minus sign for a fermionic X. The channel picks one of a

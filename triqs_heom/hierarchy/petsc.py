@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class PetscProcesses(Processes):
     def total(self, summand: Value) -> Value:
         total = np.empty_like(summand)
         self.communicator.Allreduce(np.asarray(summand), total)
-        return total[()]
+        return cast(Value, total[()])
 
     @contextmanager
     def wrapped(self, vector: Array, communicator: Any = None) -> Iterator[Any]:

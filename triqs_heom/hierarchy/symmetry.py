@@ -37,7 +37,7 @@ def symmetry_of(h: Hierarchy, exchanges: Iterable[tuple[int, ...]] = (), hermiti
     """
     space = h.liouville
     identity = tuple(range(space.fock.n_modes))
-    group, generators = [identity], []
+    group, generators = [identity], list[tuple[int, ...]]()
     for exchange in exchanges:
         if exchange not in group and _is_kept(h, exchange):
             larger = _closure(group, [*generators, exchange])

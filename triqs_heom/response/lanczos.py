@@ -85,9 +85,13 @@ def _steps(
         w_square, v_square, next_overlap, *overlaps = total(np.array(sums))
         w_length, v_length = np.sqrt(w_square.real), np.sqrt(v_square.real)
         exhausted = w_length <= 1e-13 * (abs(diagonal) + abs(to_w_before))
-        if exhausted or not 0 < abs(next_overlap) < np.inf:
+        if exhausted or not np.isfinite(next_overlap):
             yield [diagonal, 0 if exhausted else w_length, 0, *overlaps]
             return
+        if next_overlap == 0:  # the fraction may be complete; go on as if round-off had left a trace
+            next_overlap = 1e-16 * w_length * (v_length or w_length)
+            zaxpy(w_next.conj(), v_next, a=next_overlap / w_length**2)
+            v_length = v_length or 1e-16 * w_length
         next_overlap /= w_length * v_length
         to_w_before, to_v_before = v_length * next_overlap / overlap, w_length * next_overlap / overlap
         yield [diagonal, w_length, to_w_before, *overlaps]
