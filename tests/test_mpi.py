@@ -1,14 +1,11 @@
 """Two MPI ranks against a serial run."""
 
-import importlib.util
 import os
-import pickle
-import shutil
-import subprocess
 import sys
 
 import numpy as np
 import pytest
+from mpi_runs import needs_mpi, run
 
 from triqs_heom.impurity.team import Team
 
@@ -57,31 +54,6 @@ def test_a_launcher_without_mpi4py_gives_a_serial_team_and_a_warning(monkeypatch
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     with pytest.warns(UserWarning, match="Install mpi4py"):
         assert Team.world.__wrapped__().size == 1
-
-
-needs_mpi = pytest.mark.skipif(
-    not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")), reason="needs mpirun and mpi4py"
-)
-
-
-def run(script, path, ranks):
-    """The finished process, and what each rank has stored."""
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    environment.update(  # Open MPI's switches for containers; other launchers ignore them
-        OMPI_ALLOW_RUN_AS_ROOT="1",
-        OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
-        OMPI_MCA_rmaps_base_oversubscribe="1",
-        PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
-        OMPI_MCA_hwloc_base_binding_policy="none",
-    )
-
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-c", script, str(path)]
-    done = subprocess.run(
-        command, env=environment if launcher else None, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stderr
-    return done, [pickle.loads(path.with_name(f"{path.name}{rank}").read_bytes()) for rank in range(ranks)]
 
 
 @needs_mpi

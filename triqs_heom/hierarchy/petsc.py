@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from typing import Any, cast
 
 import numpy as np
@@ -11,16 +12,25 @@ from ..arrays import Array
 from .processes import Processes, Transfer, Value
 
 
+def _load(name: str) -> Any:
+    try:
+        return import_module(name)
+    except (ImportError, ValueError) as error:  # the latter if it was built for another NumPy
+        raise ValueError(
+            f"distribute=True needs petsc4py, which does not load ({error}). Install it, or leave the "
+            "argument out."
+        ) from None
+
+
 class PetscProcesses(Processes):
+    @staticmethod
+    def check() -> None:
+        """Raise if petsc4py is missing here. Starting PETSc is collective, and would hang the other ranks."""
+        _load("petsc4py")
+
     def __init__(self, communicator: Any) -> None:
         """`communicator` is one of mpi4py."""
-        try:
-            from petsc4py import PETSc
-        except ImportError as error:
-            raise ValueError(
-                f"distribute=True needs petsc4py, which does not load ({error}). Install it, or leave the "
-                "argument out."
-            ) from None
+        PETSc = _load("petsc4py.PETSc")
         if np.dtype(PETSc.RealType) != float:
             raise ValueError("distribute=True needs a PETSc that was built in double precision.")
         self.PETSc, self.communicator = PETSc, communicator

@@ -120,9 +120,9 @@ def _set_ghosts_apart(matrix: Matrix, base: int, wanted: Array, places: Array) -
     They then read these `places` among the ghosts, and the other columns count from `base`.
     """
     start, middle, end, column, code, _, _ = matrix
-    longest = 0
+    longest = np.int64(0)
     for i in range(len(middle)):
-        longest = max(longest, int(end[i] - start[i]))
+        longest = np.maximum(longest, np.int64(end[i] - start[i]))
     outer = np.empty((longest, 2), np.int64)
     for i in range(len(middle)):
         kept, n_outer, old_middle = np.int64(start[i]), 0, middle[i]

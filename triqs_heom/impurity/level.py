@@ -96,7 +96,7 @@ class Level:
         model, controls = self.model, self.model.controls
         tolerance = controls.accuracy / (30 if self.is_cheap else 4)
         if controls.all_fixed or model.is_free:
-            tolerance = 1e-7
+            tolerance = 1e-7 if model.is_free else 1e-8
         points, self.has_real_axis = np.append(model.real_frequencies, model.matsubara), True
         green = model.green(self.state, points, tolerance, self.runs)
         part, self.real_axis_error = replace(self.part, propagator=green), green.error

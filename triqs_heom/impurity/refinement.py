@@ -84,9 +84,8 @@ class Refinement:
     def _up_to(self, tier: int) -> str:
         """Solve the given tier, after two lower ones if an error is wanted; return why it ends there."""
         needed, _ = self.model.memory(self.truncation.hierarchy(tier))
-        self.budget.require(
-            needed, f"Tier {tier}", "Lower the tier or the number of poles, or leave both open."
-        )
+        remedy = "Lower the tier or the number of poles, or leave both open."
+        self.budget.require(needed, f"Tier {tier}", remedy + self._distribution_hint())
         for budget in range(tier if self.controls.all_fixed else max(1, tier - 2), tier + 1):
             if not self._add_level(self.truncation.hierarchy(budget)):
                 return f"max_time ran out before tier {tier}. Allow more time."
@@ -129,13 +128,19 @@ class Refinement:
         elif len(self.levels) > 3 and all(level.has_failed for level in self.levels[-3:]):
             return "The hierarchy diverges; a higher temperature or a weaker bath would help."
         elif needed > self.budget.memory:
-            return f"The next hierarchy needs {in_words(needed)}, but only {self.budget.memory_in_words}."
+            lack = f"needs {in_words(needed)}, but only {self.budget.memory_in_words}"
+            return f"The next hierarchy {lack}.{self._distribution_hint()}"
         elif unknowns > _USUAL_EFFORT * self.controls.processes.size and not self.budget.is_given:
             return f"The next hierarchy has {unknowns:.1e} unknowns; give max_time or max_memory to go on."
         expected = last.seconds * max(1.0, unknowns / last.state.space.unknowns) if last else 0.0
         # The real axis takes about twice as long as the level on which it is done.
         in_time = last is None or self.budget.has_time_for(expected * (3 if self.controls.spectra else 1))
         return "" if in_time and self._add_level(hierarchy) else "max_time allows no larger hierarchy."
+
+    def _distribution_hint(self) -> str:
+        if self.controls.team.size == self.controls.processes.size:
+            return ""
+        return " With distribute=True, each MPI rank would hold only a part of it."
 
     def _add_level(self, hierarchy: Hierarchy) -> bool:
         """False if time ran out; the first level is always completed."""
@@ -146,8 +151,10 @@ class Refinement:
         for old in self.levels[:-1]:
             old.state, old.runs = level.state, {}  # only the last two states are needed
         self.levels.append(level)
+        space = level.state.space
+        where = f" on {space.processes.size} ranks" if space.processes.size > 1 else ""
         self.controls.log(
-            f"  tier {hierarchy.tier:2d}, {level.state.space.unknowns:9d} unknowns: "
+            f"  tier {hierarchy.tier:2d}, {space.unknowns:9d} unknowns{where}: "
             f"truncation error {self._truncation_error():.1e} ({level.seconds:.2f} s)"
         )
         return True

@@ -85,7 +85,7 @@ class Team:
         """The ranks as holders of one hierarchy between them."""
         if self.size == 1:
             return ALONE
-        self.each(lambda: PetscProcesses(self._communicator).size)  # one rank's failure is that of all
+        self.each(PetscProcesses.check)
         return PetscProcesses(self._communicator)
 
     @cached_property

@@ -21,7 +21,7 @@ def solve(
     goal: float,
     steps: int,
 ) -> None:
-    """Improve x in place, given its residual r = b − Ax, until that is below `goal`, as `idr.solve` does."""
+    """Improve x in place, given its residual r = b − Ax, until that is below `goal`. r is overwritten."""
     PETSc = processes.PETSc
     failures: list[Exception] = []
     products = 0
@@ -45,24 +45,26 @@ def solve(
     for name, value in _DEFAULTS.items():
         if not options.hasName(name):
             options[name] = value
-    sizes, correction = (processes.block * len(x), None), np.zeros_like(x)
+    sizes, image = (processes.block * len(x), None), np.empty_like(x)
     # BiCGStab tests against the first residual, and breaks down if that has only a few entries. So we begin
     # with one step of minimal residual, which fills it.
-    apply(r, correction)
-    step = processes.total(np.vdot(correction, r).real) / processes.norm(correction) ** 2
+    apply(r, image)
+    step = processes.total(np.vdot(image, r).real) / processes.norm(image) ** 2
+    apply(x, image)
     x += step * r
-    r -= step * correction
+    r += image  # now b
+    del image
     matrix = PETSc.Mat().createPython((sizes, sizes), SimpleNamespace(mult=multiply), processes.communicator)
     matrix.setUp()
     solver = PETSc.KSP().create(processes.communicator)
     solver.setOperators(matrix)
     solver.setOptionsPrefix(_PREFIX)
+    solver.setInitialGuessNonzero(True)
     solver.setFromOptions()
     solver.setConvergenceTest(status)
-    with processes.wrapped(r) as right, processes.wrapped(correction) as solution:
+    with processes.wrapped(r) as right, processes.wrapped(x) as solution:
         solver.solve(right, solution)
     solver.destroy()
     matrix.destroy()
     if failures:
         raise failures[0]
-    x += correction

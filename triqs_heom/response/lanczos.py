@@ -76,11 +76,11 @@ def _steps(
     while True:
         generator(v, v_next)
         transposed(w, w_next)
-        zaxpy(v_before, v_next, a=-to_v_before)
-        zaxpy(w_before, w_next, a=-to_w_before)
+        _add(v_next, -to_v_before, v_before)
+        _add(w_next, -to_w_before, w_before)
         diagonal = complex(total(w @ v_next)) / overlap
-        zaxpy(v, v_next, a=-diagonal)
-        zaxpy(w, w_next, a=-diagonal)
+        _add(v_next, -diagonal, v)
+        _add(w_next, -diagonal, w)
         sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next @ v_next, *(w @ x for x in sources)]
         w_square, v_square, next_overlap, *overlaps = total(np.array(sums))
         w_length, v_length = np.sqrt(w_square.real), np.sqrt(v_square.real)
@@ -90,7 +90,7 @@ def _steps(
             return
         if next_overlap == 0:  # the fraction may be complete; go on as if round-off had left a trace
             next_overlap = 1e-16 * w_length * (v_length or w_length)
-            zaxpy(w_next.conj(), v_next, a=next_overlap / w_length**2)
+            _add(v_next, next_overlap / w_length**2, w_next.conj())
             v_length = v_length or 1e-16 * w_length
         next_overlap /= w_length * v_length
         to_w_before, to_v_before = v_length * next_overlap / overlap, w_length * next_overlap / overlap
@@ -99,3 +99,9 @@ def _steps(
         v_next *= 1 / v_length
         w_before, w, w_next = w, w_next, w_before
         v_before, v, v_next, overlap = v, v_next, v_before, next_overlap
+
+
+def _add(y: Array, factor: complex, x: Array) -> None:
+    """y += factor · x, with no temporary."""
+    if len(x):  # a process may hold nothing, which BLAS refuses
+        zaxpy(x, y, a=factor)
