@@ -12,6 +12,8 @@ from scipy.linalg import get_blas_funcs
 
 from ..arrays import Array
 
+_RUNAWAY = 1e8  # a residual this far above its least value does not come back
+
 
 def vectors_needed(s: int) -> int:
     """How many vectors `solve` holds, the solution included."""
@@ -24,7 +26,7 @@ def solve(
     """Improve x in place, given its residual r = b − Ax, until |r| ≤ goal; return the products taken.
 
     apply(v, out) writes Av to out. r is updated by recurrence, and drifts from the true residual.
-    The vectors may be real or complex.
+    The vectors may be real or complex. It gives up after `steps` products, or when it diverges.
     """
     n = len(x)
     axpy, gemv, trsm = get_blas_funcs(("axpy", "gemv", "trsm"), (x,))
@@ -32,11 +34,13 @@ def solve(
     np.random.default_rng(0).standard_normal(out=shadow.view(float))
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
-    work = np.empty(n, x.dtype)
+    work, least = np.empty(n, x.dtype), np.inf
     while True:
         projected = shadow @ r
         for k in range(s):
-            if taken >= steps or not _norm(r) > goal:
+            residual = _norm(r)
+            least = min(least, residual)
+            if taken >= steps or not goal < residual < _RUNAWAY * least:
                 return taken
             c = trsm(1, overlaps[k:, k:], projected[k:], lower=True)
             work[:] = r

@@ -14,7 +14,7 @@ _PATIENCE = 200  # products after which a solve that has not gained a digit star
 _CAUTION = 2.0  # with this much more damping
 _MOST_PRODUCTS = 3000
 _SHADOWS = 3
-VECTORS = idr.vectors_needed(_SHADOWS) + 2
+VECTORS = idr.vectors_needed(_SHADOWS) + 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +82,19 @@ def held_states(
 
     caution, relaxation = 1.0, None
     states: list[State] = []
+    best: State | None = None  # of the failed tries; a later one that stalls on a slow mode can run away
     while len(states) < len(held):
         relaxation = relaxation or relaxed(_damping(space, broadening, caution), on_top)
         last_try = caution >= _CAUTION**2
         steps = _MOST_PRODUCTS if last_try else _PATIENCE
         x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, steps, interrupt)
         solved = residual <= max(tolerance, 1e-11)
+        shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
+        if best is None or shortfall < best.shortfall:
+            best = State(space, x, shortfall)
         if solved or last_try:
-            states.append(State(space, x, 0.0 if solved else residual / tolerance))
+            states.append(best)
+            best = None
         else:
             caution, relaxation = _CAUTION * caution, None
         del x
