@@ -22,6 +22,7 @@ RESULTS = {
     "temperatures": spectra.temperatures,
     "interactions": spectra.interactions,
     "conductance": kondo.conductance,
+    "asymmetric": kondo.asymmetric_conductance,
     "tail": kondo.tail,
     "two_impurities": coupled.two_impurities,
     "three_impurities": coupled.three_impurities,

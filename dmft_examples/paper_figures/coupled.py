@@ -14,10 +14,10 @@ def _first_maximum(x: np.ndarray, y: np.ndarray) -> str:
 
 
 def two_impurities(cache: Cache) -> Figure:
-    """The spectra are converged. The currents, with twice the baths, are at the paper's tier 3."""
+    """The currents need twice as many baths as the spectra, and are given a looser accuracy."""
     figure, (whole, near, transport) = panels(3)
     model = {"T": 0.5, "U": [10, 10], "width": 10}
-    voltages = np.array([0.5, 1.5, 2.5, 3.5, 4.5, 5.5])
+    voltages = np.array([0.5, 1.5, 2.5, 3.5, 4.5])
     for color, t in enumerate((0, 0.5, 1, 1.5, 1.75, 2, 2.5)):
         record = cache(spectrum, **model, t=t, accuracy=1e-2)
         A = record["A"][0]
@@ -30,7 +30,7 @@ def two_impurities(cache: Cache) -> Figure:
             f"{peaks.round(1)} ({effort(record)})",
             flush=True,
         )
-        records = [cache(current, **model, t=t, V=float(V), tier=3, n_poles=4) for V in voltages]
+        records = [cache(current, **model, t=t, V=float(V), accuracy=0.05) for V in voltages]
         currents = np.array([record["I"] for record in records])
         slopes = np.diff(np.append(-currents[0], currents))  # the voltages are 1 apart
         middles = voltages - 0.5

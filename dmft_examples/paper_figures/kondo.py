@@ -15,6 +15,17 @@ def kondo_temperature(U: float) -> float:
     return float(np.sqrt(U / 2) * np.exp(-np.pi * U / 8 + np.pi / (2 * U)))
 
 
+def asymmetric_kondo_temperature(level: float, U: float) -> float:
+    """That of Krishna-murthy, Wilkins and Wilson, as the paper quotes it."""
+    shifted = level
+    for _ in range(50):
+        shifted = level - np.log(-U / shifted) / np.pi
+    exchange = 2 / np.pi * (1 / abs(level) + 1 / abs(level + U))
+    potential = (1 / abs(level) - 1 / abs(level + U)) / (2 * np.pi)
+    coupling = exchange / (1 + (np.pi * potential) ** 2)
+    return float(0.182 * abs(shifted) * np.sqrt(coupling) * np.exp(-1 / coupling))
+
+
 def admittance(**model: Any) -> dict[str, Any]:
     """In e²/h, at zero frequency and at a low one."""
     S = solved(**model, spectra=False)
@@ -42,6 +53,27 @@ def conductance(cache: Cache) -> Figure:
     plain.set(xlabel="T / Δ", ylabel="dI/dV (e²/h)", ylim=(0, 2))
     plain.legend(fontsize=8)
     scaled.set(xlabel="T / $T_K$", ylim=(0, 2))
+    scaled.set_xticks(ratios, map(str, ratios))
+    scaled.minorticks_off()
+    return figure
+
+
+def asymmetric_conductance(cache: Cache) -> Figure:
+    """The paper's text gives ε = −0.2 meV, W = 2 meV and U up to 1.6 meV, but no Δ; we take 0.1 meV."""
+    figure, (plain, scaled) = panels(2)
+    level, ratios, curves = -2, [2, 4, 8, 16, 32, 64], []
+    for U in (6, 8, 12, 16):
+        T = [ratio * asymmetric_kondo_temperature(level, U) for ratio in ratios]
+        records = [cache(spectrum, T=x, U=[U], levels=[level], width=20, accuracy=1e-2) for x in T]
+        curves.append(np.array([record["conductance"] for record in records]))
+        plain.semilogx(T, curves[-1], "o-", label=f"U = {U} Δ")
+        scaled.semilogx(ratios, curves[-1], "o-")
+        print(f"U = {U}: {curves[-1].round(3)} e²/h at T/T_K' = {ratios}, T_K' = {T[0] / ratios[0]:.4f}")
+        print(f"  coldest: {effort(records[0])}")
+    print(f"spread over the mean: {(np.ptp(curves, axis=0) / np.mean(curves, axis=0)).round(3)}")
+    plain.set(xlabel="T / Δ", ylabel="dI/dV (e²/h)", ylim=(0, 2))
+    plain.legend(fontsize=8)
+    scaled.set(xlabel="T / $T_K'$", ylim=(0, 2))
     scaled.set_xticks(ratios, map(str, ratios))
     scaled.minorticks_off()
     return figure

@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 
 from triqs_heom.gf import MeshReFreq
 from triqs_heom.operators import c
-from triqs_heom.peers import DensityImpurity, available_peers, solve_cthyb
+from triqs_heom.peers import DensityImpurity, Estimate, available_peers, solve_cthyb
 from triqs_heom.peers.diagonalization import with_fitted_bath
 from triqs_heom.peers.problem import to_imaginary_time
 
 _AXES = {"xlabel": "ω / Δ", "ylabel": "πΔ A(ω)"}
+_FIGURE_2 = {"T": 0.2, "width": 50}
+_BATCHES = {0.5: 1, 1: 1, 3: 4, 6: 18}  # for each U/πΔ, enough for a noise below 0.5% in G(β/2)
 
 
 def both_routes(**model: Any) -> dict[str, Any]:
@@ -26,12 +28,20 @@ def _binned(G_tau: np.ndarray) -> np.ndarray:
     return ((G_tau[..., 1:] + G_tau[..., :-1]) / 2).reshape(*G_tau.shape[:-1], 10, -1).mean(axis=-1)
 
 
-def monte_carlo(T: float, U: float, width: float, seconds: float) -> dict[str, Any]:
+def monte_carlo(T: float, U: float, width: float, seed: int) -> dict[str, Any]:
+    """One batch of chains. Spin flips are rare beside a local moment, so measurements are far apart."""
     iw = 1j * np.pi * T * (2 * np.arange(8192) + 1)
     impurity = DensityImpurity.hubbard(1 / T, U, U / 2, width / (iw + 1j * width))
-    samples = solve_cthyb(impurity, seconds=seconds).G_tau(N_TAU).samples.mean(axis=1)
-    samples = _binned((samples + samples[:, ::-1]) / 2)  # by particle-hole symmetry
-    return {"G_tau": samples.mean(axis=0), "error": samples.std(axis=0, ddof=1) / np.sqrt(len(samples))}
+    measurements = 50_000 if U > 5 else 15_000  # G(β/2) is small only beside a local moment
+    peer = solve_cthyb(impurity, seed=seed, measurements=measurements, interval=200, n_measured=40)
+    samples = peer.G_tau(N_TAU).samples.mean(axis=1)
+    return {"G_tau": _binned((samples + samples[:, ::-1]) / 2)}  # by particle-hole symmetry
+
+
+def sampled(cache: Cache, u: float) -> Estimate:
+    """The binned G(τ) of CT-HYB for U = u πΔ."""
+    batches = [cache(monte_carlo, **_FIGURE_2, U=u * np.pi, seed=seed) for seed in range(_BATCHES[u])]
+    return Estimate(np.concatenate([batch["G_tau"] for batch in batches]))
 
 
 def diagonalized(T: float, U: float, width: float) -> dict[str, Any]:
@@ -95,10 +105,10 @@ def temperatures(cache: Cache) -> Figure:
 def interactions(cache: Cache) -> Figure:
     """Figure 2, and its G(τ) against CT-HYB."""
     figure, (spectra, damping, comparison) = panels(3)
-    T, width = 0.2, 50
+    T, width = _FIGURE_2["T"], _FIGURE_2["width"]
     if not available_peers():
         print("No CT-HYB solver is installed, so G(τ) is not compared.")
-    for color, u in enumerate((0.5, 1, 3, 6)):
+    for color, u in enumerate(_BATCHES):
         record = cache(spectrum, T=T, U=[u * np.pi], width=width, **SMOOTH)
         spectra.plot(W, record["A"][0], label=f"U = {u} πΔ")
         near = abs(W) <= 2 * T
@@ -114,13 +124,16 @@ def interactions(cache: Cache) -> Figure:
         distance = abs(_binned(record["G_tau"]) / exact - 1).max()
         print(f"  G(τ) differs from exact diagonalization by at most {distance:.3%}")
         if available_peers():
-            peer = cache(monte_carlo, T=T, U=u * np.pi, width=width, seconds=max(30, 16 * u))
-            ratio, noise = _binned(record["G_tau"]) / peer["G_tau"] - 1, abs(peer["error"] / peer["G_tau"])
+            peer = sampled(cache, u)
+            ratio, noise = _binned(record["G_tau"]) / peer.mean - 1, abs(peer.error / peer.mean)
             comparison.errorbar(
                 np.linspace(0.05, 0.95, 10), 100 * ratio, 100 * noise, color=f"C{color}", lw=1
             )
             worst = abs(ratio).argmax()
-            print(f"  G(τ) differs from CT-HYB by at most {abs(ratio[worst]):.2%} ± {noise[worst]:.2%}")
+            print(
+                f"  G(τ) differs from CT-HYB by at most {abs(ratio[worst]):.2%} ± {noise[worst]:.2%}; the "
+                f"noise of its {len(peer.samples)} chains is at most {noise.max():.2%}"
+            )
     spectra.set(**_AXES, xlim=(-15, 15), ylim=(0, 1))
     spectra.legend(fontsize=8)
     damping.set(xlabel="ω / Δ", ylabel="Im Σ(ω) / Im Σ(0)", xlim=(-0.8, 0.8), ylim=(0.8, 2.5))
