@@ -49,6 +49,14 @@ def test_the_insulator_matches_cthyb_and_has_a_gap():
     assert spectrum_at(result, 1.75) > 0.25
 
 
+def test_an_insulator_with_a_small_gap_is_followed_into_the_coexistence_region():
+    """The closing gap sheds spikes, which the automatic fit would follow and the loop would sharpen."""
+    start = run(Model(lattice=Bethe(), U=2.7, beta=50))
+    result = run(Model(lattice=Bethe(), U=2.38, beta=50), Controls(max_iterations=30), start=start)
+    assert result.converged and max(line.n_poles for line in result.history) < 16
+    assert spectrum_at(result, 0) < 0.05 and -0.3 < G_iw0(result).imag < G_iw0(start).imag
+
+
 def test_a_filling_is_reached_at_the_chemical_potential_of_cthyb():
     U, beta, mu, G, density, double_occupancy = DOPED
     result = run(Model(lattice=Bethe(), U=U, beta=beta, filling=density))

@@ -23,6 +23,8 @@ from .self_consistency import SelfConsistency
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
 MAX_ROUGH_ITERATIONS = 10  # in a row
 FILLING_TOLERANCE = 5e-5
+BLUR, BLUR_FADES = 0.07, 1e-2  # the relative width of a blur, and the distance below which it shrinks
+BLUR_ENDS = 1e-3  # for good at this distance, so that sharp features of the solution can form
 SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
 
@@ -156,6 +158,8 @@ def _iterate(
     if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
         mixer.forget_last()
     bath, mu, residual, distance, spectral_residual = _mix(sums, mixer, state, solution, controls.accuracy)
+    if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
+        bath = _despiked(sums, bath, min(distance, 2.5 * residual))
 
     G_iw = sums.local(sums.zeta_iw(solution.sigma_iw, state.mu))
     G_w = sums.G_w(solution.sigma_w, state.mu)
@@ -261,6 +265,17 @@ def _mix(
     damped = (unpack(step) + sums.smooth_part(unpack(step), state.bath + bath)) / 2
     next_bath, next_mu = sums.physical(state.bath + damped), float(state.mu + step[-1])
     return next_bath, next_mu, residual, distance, moving
+
+
+def _despiked(sums: SelfConsistency, bath: Array, distance: float) -> Array:
+    """Blur the bath, the less the nearer it is to the fixed point.
+
+    A gap that closes sheds spikes from its edges. They wander inwards for tens of iterations, and take
+    more poles and longer Krylov runs than the solution does.
+    """
+    change = sums.blurred(bath, BLUR * min(1, distance / BLUR_FADES) ** 0.5) - bath
+    effect = np.abs(sums.on_contour(change)).max() / np.abs(sums.on_contour(bath)).max()
+    return bath + change / max(1, 3 * effect / distance)
 
 
 def _share(spectrum: Array, reference: Array) -> float:

@@ -168,14 +168,33 @@ class SelfConsistency:
         """Δ away from the real axis, where it is smooth."""
         return self._to_contour @ bath.reshape(2, len(self.w), -1)
 
-    def smooth_part(self, change: Array, bath: Array) -> Array:
-        """The least relative change of `bath` that has the same effect on the contour as `change`."""
+    def smooth_part(self, change: Array, bath: Array, resolution: float = 1e-3) -> Array:
+        """The least relative change of `bath` that has the same effect on the contour as `change`.
+
+        Effects below `resolution` times the largest possible one are ignored.
+        """
         root = np.sqrt(np.einsum("swaa->w", bath).real)
-        kernel = np.concatenate([self._to_contour.real, self._to_contour.imag]) * root
-        _, sizes, modes = np.linalg.svd(kernel, full_matrices=False)
-        modes = modes[sizes > 1e-3 * sizes[0]]
-        amplitudes = (modes / np.maximum(root, 1e-30)) @ change.reshape(2, len(root), -1)
-        return ((modes * root).T @ amplitudes).reshape(change.shape)
+        kernel = np.concatenate([self._to_contour.real, self._to_contour.imag])
+        effects, sizes, modes = np.linalg.svd(kernel * root, full_matrices=False)
+        seen = sizes > resolution * sizes[0]
+        amplitudes = (effects[:, seen] / sizes[seen]).T @ (kernel @ change.reshape(2, len(root), -1))
+        return ((modes[seen] * root).T @ amplitudes).reshape(change.shape)
+
+    def blurred(self, bath: Array, width: float) -> Array:
+        """Without features narrower than `width` times their frequency, but with the same gross Δ."""
+        core = min(25 / self.model.beta, self.lattice.scale / 2)  # below it the blur is even
+        u = np.arcsinh(self.w / core) / (1.5**0.5 * width)
+        # Onto cubic B-splines and back, which keeps the weight and the sign.
+        knots = np.floor(u).astype(int)[:, None] + np.arange(-1, 3)
+        apart = np.abs(u[:, None] - knots)
+        values = (2 - apart) ** 3 / 6 - 2 / 3 * np.maximum(1 - apart, 0) ** 3
+        starts = np.arange(0, values.size + 1, 4)
+        splines = scipy.sparse.csr_array((values.ravel(), (knots - knots.min()).ravel(), starts))
+        sizes = np.maximum(splines.sum(axis=0), 1e-30)[:, None]
+        spins = [splines @ (splines.T @ spin / sizes) for spin in bath.reshape(2, len(u), -1)]
+        result = np.reshape(spins, bath.shape)
+        # Restoring finer details of Δ would bring the features back.
+        return self.physical(result + self.smooth_part(bath - result, result, resolution=0.12))
 
     def occupations(self, sigma_iw: Array, mu: float) -> Array:
         """The lattice's local density matrix of each spin."""
