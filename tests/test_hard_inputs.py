@@ -140,21 +140,14 @@ def test_against_diagonalization(name):
     ("mirror", "U", "level", "field"), [(1, -2.0, 1.0124, 0.0), (-1, 3.0, -1.5, -0.0114)]
 )
 def test_nearly_degenerate_states_in_a_cold_gap(mirror, U, level, field):
-    """An error in their splitting changes their populations β times as much.
-
-    The second case is reported converged with an estimate of 4.7e-3 and is off by 6.4e-3. So this test asks
-    what the calibration asks, an error within twice the estimate, and not one within the accuracy.
-    """
+    """An error in their splitting changes their populations β times as much."""
 
     def lopsided(z, sign=1):
         return band(z, 0.1, -1.2 * sign, 0.6) + band(z, 0.15, 1.6 * sign, 0.8)
 
     bath = {"up": lopsided, "down": partial(lopsided, sign=mirror), "beta": 200.0}
-    reference = exact(**bath, U=U, level=level, field=field, sites=5)
-    S = assert_right_or_flagged(
-        lambda: solve(with_bath("Delta_iw", **bath), U, level, field), reference, 1e-2
-    )
-    assert relative_error(green(S), reference.G_iw) <= 2 * S.report.error_estimate
+    reference = exact(**bath, U=U, level=level, field=field, sites=6)
+    assert_right(solve(with_bath("Delta_iw", **bath), U, level, field), reference)
 
 
 @BOTH_AXES

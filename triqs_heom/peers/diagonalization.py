@@ -31,23 +31,26 @@ class Diagonalized:
 
 
 def fit_sites(iw: Array, delta: Array, count: int) -> tuple[Array, Array]:
-    """The energies and hoppings of `count` sites whose hybridization is closest to `delta`."""
-    weight = 1 / (iw.imag + abs(delta.imag))
+    """The energies and hoppings of `count` sites whose hybridization is closest to `delta`.
+
+    All nodes weigh the same. The misfit at high frequencies shifts the energies of the impurity's states,
+    which hardly shows in a free G, but changes the populations of nearly degenerate ones β times as much.
+    """
 
     def stacked(values: Array) -> Array:
         return np.concatenate([values.real, values.imag])
 
     def residual(x: Array) -> Array:
-        return stacked(weight * ((x[count:] ** 2 / (iw[:, None] - x[:count])).sum(1) - delta))
+        return stacked((x[count:] ** 2 / (iw[:, None] - x[:count])).sum(1) - delta)
 
     def jacobian(x: Array) -> Array:
         ratio = x[count:] / (iw[:, None] - x[:count])
-        return stacked(weight[:, None] * np.hstack([ratio**2, 2 * ratio]))
+        return stacked(np.hstack([ratio**2, 2 * ratio]))
 
     random, hopping = np.random.default_rng(0), np.sqrt(abs(iw * delta).max() / count)
     starts = [np.append(random.normal(0, 0.7, count), np.full(count, hopping)) for _ in range(6)]
     with np.errstate(all="ignore"):  # a site that is not needed may run off to infinity
-        fits = [least_squares(residual, x, jacobian, method="lm", max_nfev=400) for x in starts]
+        fits = [least_squares(residual, x, jacobian, method="lm", max_nfev=1000) for x in starts]
     best = fits[np.nanargmin([fit.cost for fit in fits])].x
     return best[:count], best[count:]
 
