@@ -171,8 +171,8 @@ class Refinement:
             return unphysical + level.solver_error
         if len(earlier) < 2:
             return np.inf
-        # Plain tiers converge more slowly, and so does a population that hangs on a small splitting.
-        is_sluggish = self.controls.plain_cut or self.sensitivity > 10
+        # Plain tiers converge more slowly. Where little damps the impurity, as in a gap, there are plateaus.
+        is_sluggish = self.controls.plain_cut or self.model.slow_modes is not None
         near, far = (1.0, 0.5) if is_sluggish else _DISTANCE_WEIGHTS
         distances = [level.distance(other) for other in earlier[:-4:-1]]
         # A truncation with a spurious resonance stands out alone, so any two of the last three may vouch.
