@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 
-_LEAST_WORK = 150_000  # multiplications; below this, waking a thread costs more than it saves
+_LEAST_WORK = 1_000_000  # multiplications; below this, waking a thread costs more than it saves
 _PIECES_PER_THREAD = 8
 
 
