@@ -46,7 +46,7 @@ def table_s2_at_tier_5():
 def main():
     generator = table_s2_at_tier_5()
     x, y = np.ones((2, generator.space.size), complex)
-    start, _, *others = generator.matrix
+    start, _, _, *others = generator.matrix  # the rows' ends are the next ones' starts
     traffic = sum(array.nbytes for array in (start, *others, x, y))
     a, b, c = np.ones((3, 50_000_000))
     print(f"{len(x)} unknowns, {generator.entries} couplings")

@@ -11,19 +11,21 @@ import time
 import numpy as np
 
 from triqs_heom import Solver
-from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori
+from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori, n
 
 U, J = 2.0, 0.4
-# β, the levels less μ, and G_00(iω₀) from cthyb 3.2.1, whose standard error is about 0.002
-CASES = {
-    "warm": (4, [[-2, 0.2], [0.2, -1.7]], 0.0112 - 0.5893j),
-    "cold": (10, -2 * np.eye(2), -0.766j),
-    "three": (4, -3 * np.eye(3), -0.4866j),
+# β and the levels less μ
+CASES = {"warm": (4, [[-2, 0.2], [0.2, -1.7]]), "cold": (10, -2 * np.eye(2)), "three": (4, -3 * np.eye(3))}
+# For each orbital, from cthyb 3.2.1; the standard error of G is about 0.002
+CTHYB = {
+    "warm": {"G(iω₀)": [0.0112 - 0.5893j, -0.0275 - 0.6004j], "n": [0.5147, 0.4551], "d": [0.1068, 0.0555]},
+    "cold": {"G(iω₀)": [-0.766j] * 2, "n": [0.5] * 2, "d": [0.0857] * 2},
+    "three": {"G(iω₀)": [-0.4866j] * 3},
 }
 
 
 def posed(solver, name):
-    beta, levels, _ = CASES[name]
+    beta, levels = CASES[name]
     size = len(levels)
     S = solver(beta=beta, gf_struct=[("up", size), ("down", size)])
     for _, g0 in S.G0_iw:
@@ -55,10 +57,16 @@ def with_triqs_heom(name):
     S, h_int = posed(Solver, name)
     wall, core = time.perf_counter(), time.process_time()
     S.solve(h_int, verbosity=2)
-    value, reference = S.G_iw["up"].data[S.n_iw, 0, 0], CASES[name][2]
+    orbitals = range(len(CASES[name][1]))
+    found = {
+        "G(iω₀)": S.G_iw["up"].data[S.n_iw].diagonal(),
+        "n": np.array([S.expectation(n("up", a)) for a in orbitals]),
+        "d": np.array([S.expectation(n("up", a) * n("down", a)) for a in orbitals]),
+    }
+    for key, reference in CTHYB[name].items():
+        print(f"  {key} = {found[key].round(4)}, {abs(found[key] / reference - 1).max():.2%} from cthyb")
     print(
-        f"{name}: G_00(iω₀) = {value:.4f}, {abs(value / reference - 1):.1%} from cthyb; "
-        f"{time.perf_counter() - wall:.0f} s, {time.process_time() - core:.0f} core-s, "
+        f"{name}: {time.perf_counter() - wall:.0f} s, {time.process_time() - core:.0f} core-s, "
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB at most so far",
         flush=True,
     )

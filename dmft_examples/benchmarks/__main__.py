@@ -1,0 +1,44 @@
+"""Run the benchmarks of doc/benchmarks.md, each in a process of its own. Keep the machine idle meanwhile.
+
+    python dmft_examples/benchmarks [NAMES...]
+
+With no names, all are run but qutip. They need the extras `peers` and `petsc`, and mpirun.
+"""
+
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from shutil import which
+
+import click
+
+# The script with its arguments, and the modules or programs that it needs
+BENCHMARKS = {
+    "monte_carlo": (["monte_carlo.py"], ["pyalps"]),
+    "stationary": (["stationary.py", "scipy", "tier5"], []),
+    "cold_loop": (["cold_loop.py"], ["pyalps"]),
+    "orbitals": (["orbitals.py"], []),
+    "kernel": (["kernel.py"], []),
+    "distributed": (["distributed.py"], ["mpirun", "mpi4py", "petsc4py"]),
+    "partitions": (["partitions.py"], []),
+    "qutip": (["stationary.py", "qutip"], ["qutip"]),
+}
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
+def main(names):
+    problems = []
+    for name in names or [name for name in BENCHMARKS if name != "qutip"]:
+        (script, *arguments), needs = BENCHMARKS[name]
+        print(f"== {name}", flush=True)
+        if missing := [need for need in needs if not (find_spec(need) or which(need))]:
+            problems.append(f"NOT RUN: {name} needs {', '.join(missing)}.")
+        elif subprocess.run([sys.executable, Path(__file__).with_name(script), *arguments]).returncode:
+            problems.append(f"FAILED: {name}.")
+    sys.exit("\n".join(problems) or None)
+
+
+if __name__ == "__main__":
+    main()
