@@ -5,7 +5,7 @@ import pytest
 
 from triqs_heom import Lead, Lorentzian, Solver
 from triqs_heom.gf import SemiCircular, inverse, iOmega_n
-from triqs_heom.operators import Operator, c, c_dag, h_int_kanamori, n
+from triqs_heom.operators import Operator, U_matrix_kanamori, c, c_dag, h_int_kanamori, n
 
 UP, DOWN = n("up", 0), n("down", 0)
 
@@ -122,3 +122,13 @@ def test_no_interaction_needs_only_tier_2_for_every_average():
     density = S.G_iw["a"].density()
     assert S.expectation(c_dag("a", 1) * c("a", 0)) == pytest.approx(density[0, 1], abs=1e-3)
     assert S.expectation(n("a", 0) * n("a", 1)) == pytest.approx(np.linalg.det(density).real, abs=1e-3)
+
+
+def test_the_stationary_equations_of_three_orbitals_are_solved():
+    """The spectrum of their preconditioned generator is too wide for a short recurrence."""
+    S = Solver(4, [("up", 3), ("down", 3)])
+    S.Delta_iw << 0.25 * SemiCircular(1.0)
+    h_int = h_int_kanamori(["up", "down"], 3, *U_matrix_kanamori(3, 2.0, 0.4), 0.4, off_diag=True)
+    S.solve(h_int, [-3 * np.eye(3)] * 2, accuracy=0.2, spectra=False)
+    assert S.report.converged and S.report.tier >= 4
+    assert S.expectation(n("up", 1)) == pytest.approx(0.5, abs=1e-3)  # by particle-hole symmetry

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from ..arrays import Array
 from ..atom import LiouvilleSpace
 from . import labels
 from .modes import BathModes
+
+Orbitals = tuple[tuple[int, ...], ...]  # of each bath
+_known_ladders: WeakKeyDictionary[LiouvilleSpace, dict[Orbitals, Array]] = WeakKeyDictionary()
 
 
 class Hierarchy:
@@ -83,7 +87,7 @@ class Hierarchy:
     def n_labels(self) -> float:
         return float(labels.count_table(self.costs, self.budget, float)[0, -1])
 
-    @cached_property
+    @property
     def ladders(self) -> Array:
         """[element, slot]: channel and source element of the entry from the left, then from the right.
 
@@ -91,22 +95,28 @@ class Hierarchy:
         From the right means X → ±X·c, with the minus sign for a fermionic X. The channel picks one of a
         step's amplitudes: 1 + 4·orbital + 2·(from the right) + (sign is minus), or 0 for no entry.
         """
-        space = self.liouville
-        slots = [
-            (i, ladder(orbital))
-            for bath in self.baths
-            for ladder in (space.fock.annihilator, space.fock.creator)
-            for i, orbital in enumerate(bath.orbitals)
-        ]
-        ladders = np.zeros((space.fock.size**2, len(slots), 4), np.uint32)
-        for slot, (i, ladder) in enumerate(slots):
-            for side, act in enumerate((space.left, space.right)):
-                m = act(ladder).tocoo()
-                sign = m.data.real * (space.parity[m.col] if side else 1)
-                ladders[m.row, slot, 2 * side] = 1 + 4 * i + 2 * side + (sign < 0)
-                ladders[m.row, slot, 2 * side + 1] = m.col
-        return ladders
+        known, orbitals = _known_ladders.setdefault(self.liouville, {}), tuple(b.orbitals for b in self.baths)
+        if orbitals not in known:  # all truncations of a problem share them
+            known[orbitals] = _ladders(self.liouville, orbitals)
+        return known[orbitals]
 
     def rank(self, *label: int) -> int:
         """The rank of the label with these ascending indices."""
         return labels.rank_of(np.array(label, np.int64), len(label), -1, -1, self.costs, self.counts)
+
+
+def _ladders(space: LiouvilleSpace, baths: Orbitals) -> Array:
+    slots = [
+        (i, ladder(orbital))
+        for orbitals in baths
+        for ladder in (space.fock.annihilator, space.fock.creator)
+        for i, orbital in enumerate(orbitals)
+    ]
+    ladders = np.zeros((space.fock.size**2, len(slots), 4), np.uint32)
+    for slot, (i, ladder) in enumerate(slots):
+        for side, act in enumerate((space.left, space.right)):
+            m = act(ladder).tocoo()
+            sign = m.data.real * (space.parity[m.col] if side else 1)
+            ladders[m.row, slot, 2 * side] = 1 + 4 * i + 2 * side + (sign < 0)
+            ladders[m.row, slot, 2 * side + 1] = m.col
+    return ladders

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -126,15 +126,20 @@ class Model:
         needed = 1.1 * needed + liouville_memory(self.problem) + _OVERHEAD
         return needed if size.is_addressable else max(needed, 2 * self.budget.memory), size.unknowns
 
+    def spare(self, hierarchy: Hierarchy) -> float:
+        """The bytes that a solve with this hierarchy leaves free on each process."""
+        return self.budget.memory - self.memory(hierarchy)[0]
+
     def state(self, hierarchy: Hierarchy, may_give_up: bool) -> State:
         """The stationary state; where slow modes are not held, a small residual matters more."""
         space, accuracy = self.space(hierarchy), self.controls.accuracy
         interrupt = self.budget.check_time if may_give_up else lambda: None
+        spare = partial(self.spare, hierarchy)
         if self.slow_modes is not None:
-            return self.slow_modes.state(self, space, 1e-3 * accuracy, interrupt)
+            return self.slow_modes.state(self, space, 1e-3 * accuracy, interrupt, spare)
         tolerance = 1e-11 if self.controls.all_fixed else accuracy * (1e-3 if self.relaxes_quickly else 1e-7)
         return stationary.stationary_state(
-            space, self.hamiltonian, self.scales.broadening, max(tolerance, 1e-13), interrupt
+            space, self.hamiltonian, self.scales.broadening, max(tolerance, 1e-13), interrupt, spare
         )
 
     def find_slow_modes(self, hierarchy: Hierarchy) -> None:

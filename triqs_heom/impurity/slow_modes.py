@@ -8,6 +8,7 @@ that best combines a small pump with a small defect of the Kubo–Martin–Schwi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -42,7 +43,8 @@ class SlowModes:
             return None
         projectors = [vectors @ vectors.conj().T / np.sqrt(vectors.shape[1]) for vectors in multiplets]
         broadening = model.scales.broadening
-        states = held_states(model.space(hierarchy), model.hamiltonian, projectors, broadening, 1e-4)
+        space, spare = model.space(hierarchy), partial(model.spare, hierarchy)
+        states = held_states(space, model.hamiltonian, projectors, broadening, 1e-4, spare=spare)
         populations = _measured(projectors, states)
         rates = np.linalg.pinv(populations) - np.eye(len(states))
         identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(model.fock.size)
@@ -60,9 +62,16 @@ class SlowModes:
         _, order = qr((sensitivity @ traceless @ drifts[slow].T).T, mode="r", pivoting=True)
         return cls(list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted)
 
-    def state(self, model: "Model", space: Space, tolerance: float, interrupt: Callable[[], None]) -> State:
+    def state(
+        self,
+        model: "Model",
+        space: Space,
+        tolerance: float,
+        interrupt: Callable[[], None],
+        spare: Callable[[], float],
+    ) -> State:
         states = held_states(
-            space, model.hamiltonian, self.held, model.scales.broadening, tolerance, interrupt
+            space, model.hamiltonian, self.held, model.scales.broadening, tolerance, interrupt, spare
         )
         populations = _measured(self.held, states)
         pumps = (np.eye(len(states)) - populations)[1:] / self.trusted

@@ -91,7 +91,7 @@ class Overlaps:
         )
         error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
         window = int(min(spare / (16 * (len(self.probe) + len(z) * len(vectors))), _LONGEST_WINDOW))
-        if error > max(tolerance, 1e-6) and window >= _SHORTEST_WINDOW and not out_of_time():
+        if error > max(tolerance, 1e-7) and window >= _SHORTEST_WINDOW and not out_of_time():
             safe, left = arnoldi.minimal_residual(
                 d.backward, self.probe, self.sources, z, weights, tolerance / 100, window, out_of_time
             )

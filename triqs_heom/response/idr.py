@@ -12,31 +12,32 @@ from scipy.linalg import get_blas_funcs
 
 from ..arrays import Array
 
+_MOST_SHADOWS = 16
+_CHUNK = 2**14
 _RUNAWAY = 1e8  # a residual this far above its least value does not come back
 
 
-def vectors_needed(s: int) -> int:
+def vectors_needed(s: int) -> float:
     """How many vectors `solve` holds, the solution included."""
-    return 3 * s + 4
+    return (2 + 1 / 8) * s + 4
 
 
 def solve(
-    apply: Callable[[Array, Array], object], x: Array, r: Array, s: int, goal: float, steps: int
+    apply: Callable[[Array, Array], object], x: Array, r: Array, vectors: float, goal: float, steps: int
 ) -> int:
     """Improve x in place, given its residual r = b − Ax, until |r| ≤ goal; return the products taken.
 
     apply(v, out) writes Av to out. r is updated by recurrence, and drifts from the true residual.
-    The vectors may be real or complex. It gives up after `steps` products, or when it diverges.
+    It holds at most so many `vectors`, real or complex, and gives up after `steps` products or on diverging.
     """
-    n = len(x)
+    n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsm = get_blas_funcs(("axpy", "gemv", "trsm"), (x,))
-    shadow = np.empty((s, n), x.dtype)
-    np.random.default_rng(0).standard_normal(out=shadow.view(float))
+    shadow = np.random.default_rng(0).integers(-127, 128, (s, len(x.view(float))), np.int8)
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least = np.empty(n, x.dtype), np.inf
     while True:
-        projected = shadow @ r
+        projected = _project(shadow, r)
         for k in range(s):
             residual = _norm(r)
             least = min(least, residual)
@@ -49,7 +50,7 @@ def solve(
             directions[k] = work
             apply(directions[k], images[k])
             taken += 1
-            column = shadow @ images[k]
+            column = _project(shadow, images[k])
             if k:
                 c = trsm(1, overlaps[:k, :k], column[:k], lower=True)
                 gemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
@@ -71,6 +72,13 @@ def solve(
         omega = overlap / length**2 * max(1, 0.7 * length * _norm(r) / abs(overlap))
         axpy(r, x, a=omega)
         axpy(work, r, a=-omega)
+
+
+def _project(shadow: Array, v: Array) -> Array:
+    """shadow @ v. Any random vectors will do as shadows, so they are kept in one byte for each real part."""
+    parts = v.view(float)
+    pieces = (slice(at, at + _CHUNK) for at in range(0, len(parts), _CHUNK))
+    return np.sum([shadow[:, p].astype(float).view(v.dtype) @ parts[p].view(v.dtype) for p in pieces], axis=0)
 
 
 def _norm(v: Array) -> float:

@@ -10,7 +10,6 @@ from ..arrays import Array
 from ..hierarchy import PetscProcesses
 
 _PREFIX = "heom_"  # of the options by which a user can choose another method
-_DEFAULTS = {"ksp_type": "bcgsl", "ksp_bcgsl_ell": 2, "pc_type": "none"}
 
 
 def solve(
@@ -18,10 +17,14 @@ def solve(
     apply: Callable[[Array, Array], object],
     x: Array,
     r: Array,
+    vectors: float,
     goal: float,
     steps: int,
 ) -> None:
-    """Improve x in place, given its residual r = b − Ax, until that is below `goal`. r is overwritten."""
+    """Improve x in place, given its residual r = b − Ax, until that is below `goal`. r is overwritten.
+
+    With room for many `vectors` the method is GMRES, which stalls if it is restarted early; else BiCGStab(2).
+    """
     PETSc = processes.PETSc
     failures: list[Exception] = []
     products = 0
@@ -42,9 +45,11 @@ def solve(
         return reasons.CONVERGED_ATOL if residual <= goal else reasons.ITERATING
 
     options = PETSc.Options(_PREFIX)
-    for name, value in _DEFAULTS.items():
-        if not options.hasName(name):
-            options[name] = value
+    defaults = {"ksp_type": "bcgsl" if vectors < 60 else "gmres", "pc_type": "none"}
+    defaults |= {"ksp_bcgsl_ell": "2", "ksp_gmres_restart": str(int(vectors) - 6)}
+    defaults = {name: value for name, value in defaults.items() if not options.hasName(name)}
+    for name, value in defaults.items():
+        options[name] = value
     sizes, image = (processes.block * len(x), None), np.empty_like(x)
     # BiCGStab tests against the first residual, and breaks down if that has only a few entries. So we begin
     # with one step of minimal residual, which fills it.
@@ -61,6 +66,8 @@ def solve(
     solver.setOptionsPrefix(_PREFIX)
     solver.setInitialGuessNonzero(True)
     solver.setFromOptions()
+    for name in defaults:
+        options.delValue(name)
     solver.setConvergenceTest(status)
     with processes.wrapped(r) as right, processes.wrapped(x) as solution:
         solver.solve(right, solution)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +11,16 @@ from ..arrays import Array
 from ..hierarchy import PetscProcesses, Relaxation, Space, relaxations
 from . import idr, ksp
 
-_PATIENCE = 200  # products after which a solve that has not gained a digit starts again
-_CAUTION = 2.0  # with this much more damping
-_MOST_PRODUCTS = 3000
-_SHADOWS = 3
-VECTORS = idr.vectors_needed(_SHADOWS) + 3
+
+class _Try(NamedTuple):
+    vectors: float  # for the Krylov method; short recurrences can fail with several orbitals
+    caution: float  # a factor on the damping
+    patience: int  # products after which it is given up, unless they have gained a digit
+
+
+_FEWEST = idr.vectors_needed(3)
+_TRIES = _Try(_FEWEST, 1.0, 200), _Try(600, 1.0, 600), _Try(600, 2.0, 600), _Try(600, 4.0, 3000)
+VECTORS = _FEWEST + 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +66,15 @@ def held_states(
     broadening: float,
     tolerance: float,
     interrupt: Callable[[], None] = lambda: None,
+    spare: Callable[[], float] = lambda: np.inf,
 ) -> list[State]:
     """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
 
     If `held` is the identity alone, this is the stationary state, as the trace is conserved. Otherwise the
     solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
     that the baths give to the impurity's levels. `interrupt` is called at every step, and may raise.
-    The B_j must have the symmetry of the space.
+    The B_j must have the symmetry of the space. `spare` gives the bytes that a stubborn solve may take on
+    each process, beyond `VECTORS`.
     """
     relaxed = relaxations(space, hamiltonian)
     elements = space.liouville.elements(space.liouville.sector(space.root))
@@ -80,23 +88,23 @@ def held_states(
         asymmetric = rho - np.where(conjugates, images.conj(), images).mean(0)
         return pumps.T @ (basis.conj() @ (rho - asymmetric)) - 1j * broadening * asymmetric
 
-    caution, relaxation = 1.0, None
+    attempt, later, relaxation = _TRIES[0], list(_TRIES[1:]), None
     states: list[State] = []
     best: State | None = None  # of the failed tries; a later one that stalls on a slow mode can run away
     while len(states) < len(held):
-        relaxation = relaxation or relaxed(_damping(space, broadening, caution), on_top)
-        last_try = caution >= _CAUTION**2
-        steps = _MOST_PRODUCTS if last_try else _PATIENCE
-        x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, steps, interrupt)
+        relaxation = relaxation or relaxed(_damping(space, broadening, attempt.caution), on_top)
+        x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, attempt, interrupt)
         solved = residual <= max(tolerance, 1e-11)
         shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
         if best is None or shortfall < best.shortfall:
             best = State(space, x, shortfall)
-        if solved or last_try:
+        if solved or not later:
             states.append(best)
             best = None
         else:
-            caution, relaxation = _CAUTION * caution, None
+            attempt, relaxation = later.pop(0), None
+            room = max(spare(), 0) / (16 * space.whole_size / space.processes.size)
+            attempt = attempt._replace(vectors=min(attempt.vectors, _FEWEST + room))
         del x
     return states
 
@@ -118,10 +126,10 @@ def _solve(
     pump: Array,
     space: Space,
     tolerance: float,
-    steps: int,
+    attempt: _Try,
     interrupt: Callable[[], None],
 ) -> tuple[Array, float]:
-    """The solution and its relative residual. It gives up after `steps` products that gain little."""
+    """The solution and its relative residual."""
 
     def apply(x: Array, out: Array) -> None:
         interrupt()
@@ -133,11 +141,12 @@ def _solve(
     relaxation.right_hand_side(pump, r)
     top = np.flatnonzero(r)
     wanted, unit, residual = r[top], processes.norm(r), 1.0
+    effort = attempt.vectors, 0.9 * tolerance * unit, attempt.patience
     while True:
         if isinstance(processes, PetscProcesses):
-            ksp.solve(processes, apply, x, r, 0.9 * tolerance * unit, steps)
+            ksp.solve(processes, apply, x, r, *effort)
         else:
-            idr.solve(apply, x.view(scalars), r.view(scalars), _SHADOWS, 0.9 * tolerance * unit, steps)
+            idr.solve(apply, x.view(scalars), r.view(scalars), *effort)
         apply(x, r)
         r *= -1
         r[top] += wanted
@@ -154,11 +163,12 @@ def stationary_state(
     broadening: float,
     tolerance: float,
     interrupt: Callable[[], None] = lambda: None,
+    spare: Callable[[], float] = lambda: np.inf,
 ) -> State:
     """Solve 𝓛ρ = 0 with Tr ρ = 1; see `held_states` for the arguments."""
     size = space.liouville.fock.size
     (state,) = held_states(
-        space, hamiltonian, [np.eye(size) / np.sqrt(size)], broadening, tolerance, interrupt
+        space, hamiltonian, [np.eye(size) / np.sqrt(size)], broadening, tolerance, interrupt, spare
     )
     state.vector[:] /= np.trace(space.operator(state.vector)).real
     return state
