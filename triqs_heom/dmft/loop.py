@@ -25,6 +25,7 @@ MAX_ROUGH_ITERATIONS = 10  # in a row
 FILLING_TOLERANCE = 5e-5
 BLUR, BLUR_FADES = 0.07, 1e-2  # the relative width of a blur, and the distance below which it shrinks
 BLUR_ENDS = 1e-3  # for good at this distance, so that sharp features of the solution can form
+GAPPED = 0.3  # the spectrum at the Fermi level over its maximum, below which a bath is blurred
 SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
 
@@ -271,8 +272,11 @@ def _despiked(sums: SelfConsistency, bath: Array, distance: float) -> Array:
     """Blur the bath, the less the nearer it is to the fixed point.
 
     A gap that closes sheds spikes from its edges. They wander inwards for tens of iterations, and take
-    more poles and longer Krylov runs than the solution does.
+    more poles and longer Krylov runs than the solution does. A metal would only be slowed down.
     """
+    spectrum = np.einsum("swaa->w", bath).real
+    if spectrum[len(spectrum) // 2] > GAPPED * spectrum.max():
+        return bath
     change = sums.blurred(bath, BLUR * min(1, distance / BLUR_FADES) ** 0.5) - bath
     effect = np.abs(sums.on_contour(change)).max() / np.abs(sums.on_contour(bath)).max()
     return bath + change / max(1, 3 * effect / distance)
