@@ -73,6 +73,13 @@ for name, options in ("memory", dict(tier=6, n_poles=8, max_memory=5e7)), ("pets
         S.solve(2 * DOUBLE, -0.6 * NUMBER, **options)
     except (MemoryError, ValueError) as error:
         found[name] = str(error)
+try:
+    S.solve(2 * DOUBLE, -0.6 * NUMBER, distribute=Team.world().rank == 0)
+except ValueError as error:
+    found["disagreement"] = str(error)
+from click.testing import CliRunner
+from triqs_heom.cli import main
+found["command"] = CliRunner().invoke(main, ["bethe", "--U", "1", "--beta", "2", "--out", sys.argv[1]]).output
 """
 
 
@@ -125,3 +132,5 @@ def test_refusals_reach_every_rank(tmp_path):
     for found in run(PRELUDE + REFUSALS + STORE, tmp_path / "parallel", 2)[1]:
         assert "With distribute=True" in found["memory"]
         assert "needs petsc4py" in found["petsc"]
+        assert "different values of distribute" in found["disagreement"]
+        assert "without mpirun" in found["command"]

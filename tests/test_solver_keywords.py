@@ -15,6 +15,7 @@ from solver_cases import (
     distance,
     hubbard,
     quadratic,
+    semicircle,
     values,
 )
 
@@ -239,3 +240,11 @@ def test_a_budget_that_stops_the_refinement_draws_the_warning():
     with pytest.warns(ConvergenceWarning):
         S.solve(2 * DOUBLE, accuracy=1e-4, max_time=1e-3, verbosity=0)
     assert not S.report.converged and S.solve_status == 1 and S.G_iw["up"].data.any()
+
+
+def test_the_log_names_a_block_that_was_left_empty(capsys):
+    S = Solver(2.0, SPINS)
+    S.Delta_iw["up"] << semicircle(S.Delta_iw.mesh)["up"]
+    S.solve(2 * DOUBLE, -0.6 * NUMBER, tier=2, n_poles=2)
+    line = capsys.readouterr().out
+    assert "Delta_iw (which is zero in 'down')" in line and "no error estimate" in line

@@ -115,6 +115,9 @@ class Solver(Attributes, Dynamics):
         with team.threads():
             sources, problems = zip(*team.each(lambda: self._pose(parameters)), strict=True)
             source, posed = sources[team.rank], problem.common(problems)
+            for name in (*_CONTROLS, "max_time", "distribute"):
+                if len(set(team.each(partial(parameters.get, name)))) > 1:
+                    raise ValueError(f"The MPI ranks were given different values of {name}; they must agree.")
             controls = impurity.Controls(
                 **{name: parameters[name] for name in _CONTROLS},
                 max_time=None if parameters.max_time == -1 else parameters.max_time,
@@ -126,6 +129,7 @@ class Solver(Attributes, Dynamics):
             if source in ("Delta_w", "G0_w"):
                 for doubt in reservoirs.doubts(source, self._inputs[source]):
                     _warn(team, doubt, UserWarning)
+            filled = [block for block, g in self._inputs[source] if g.data.any()] if source else []
             unused = keywords.without_effect(options)
             if unused and parameters.verbosity and not self._notice_given:
                 say(
@@ -147,10 +151,15 @@ class Solver(Attributes, Dynamics):
 
         report = solution.report
         bath = source or ("the leads" if posed.reservoirs else "the isolated atom")
+        if source and (unfilled := [repr(block) for block, _ in self._structure if block not in filled]):
+            bath += f" (which is zero in {', '.join(unfilled)})"
+        estimate = (
+            "no error estimate" if controls.all_fixed else f"estimated error {report.error_estimate:.1e}"
+        )
         say(
             1,
             f"triqs_heom: solved {bath} at tier {report.tier} with {report.n_poles} poles in "
-            f"{report.seconds:.1f} s; estimated error {report.error_estimate:.1e}.",
+            f"{report.seconds:.1f} s; {estimate}.",
         )
         for message in filter(None, [report.message, *complaints]):
             _warn(team, message, ConvergenceWarning)

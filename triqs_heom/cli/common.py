@@ -14,6 +14,7 @@ from rich.console import Console
 from ..dmft import Bethe, Controls, Cubic, Model, Square
 from ..dmft.files import check_writable
 from ..exceptions import ConvergenceWarning
+from ..impurity.team import Team
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 LATTICES = {lattice.name: lattice for lattice in (Bethe, Square, Cubic)}
@@ -107,6 +108,8 @@ def reporting(quiet: bool = False) -> Iterator[Console]:
         warnings.showwarning = notice
         warnings.simplefilter("ignore", ConvergenceWarning)  # `finish` says it
         try:
+            if Team.world().size > 1:
+                raise ValueError("This command runs as one process, on all cores. Start it without mpirun.")
             yield Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
         except (ValueError, FileExistsError, ImportError) as error:
             failure = click.ClickException(str(error))

@@ -17,8 +17,8 @@ def _load(name: str) -> Any:
         return import_module(name)
     except (ImportError, ValueError) as error:  # the latter if it was built for another NumPy
         raise ValueError(
-            f"distribute=True needs petsc4py, which does not load ({error}). Install it, or leave the "
-            "argument out."
+            f"distribute=True needs petsc4py, which does not load ({error}). Install the extra "
+            "triqs_heom[petsc]; for Debian's package, set PETSC_DIR. Or leave the argument out."
         ) from None
 
 

@@ -37,10 +37,10 @@ def free_memory() -> float:
 
 
 def in_words(n_bytes: float) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if n_bytes >= size:
             return f"{n_bytes / size:,.1f} {unit}"
-    return f"{n_bytes / 1e3:.1f} kB"
+    return f"{n_bytes:.0f} bytes"
 
 
 class Budget:
@@ -51,8 +51,8 @@ class Budget:
         free = self._team.agree(free_memory() / self._team.ranks_on_machine)
         given = controls.max_memory
         self.memory = min(free, given or free)
-        source = "max_memory allows" if self.memory == given else "is free (see max_memory)"
-        self.memory_in_words = f"{in_words(self.memory)} {source}"
+        words = "max_memory allows only {}" if self.memory == given else "only {} is free (see max_memory)"
+        self.memory_in_words = words.format(in_words(self.memory))
         self.is_given = given is not None or self._seconds is not None
 
     @property
@@ -73,6 +73,5 @@ class Budget:
     def require(self, n_bytes: float, what: str, remedy: str) -> None:
         if n_bytes > self.memory:
             raise MemoryError(
-                f"{what} would need about {in_words(n_bytes)} of memory, but only "
-                f"{self.memory_in_words}. {remedy}"
+                f"{what} would need about {in_words(n_bytes)} of memory, but {self.memory_in_words}. {remedy}"
             )

@@ -226,7 +226,7 @@ class Ladder:
             remedy = "Lower the tier or the number of poles, or ask for fewer points."
             self.budget.require(needed, f"{essential} at tier {hierarchy.tier}".capitalize(), remedy)
         elif needed > self.budget.memory:
-            return f"The next hierarchy needs {in_words(needed)}, but only {self.budget.memory_in_words}."
+            return f"The next hierarchy needs {in_words(needed)}, but {self.budget.memory_in_words}."
         elif size.unknowns > _USUAL_EFFORT and not (self.budget.is_given or self.controls.tier):
             return (
                 f"The next hierarchy has {size.unknowns:.1e} unknowns; give max_time or max_memory to go on."

@@ -122,13 +122,14 @@ class Refinement:
         hierarchy = self.truncation.hierarchy(budget, pairs)
         needed, unknowns = self.model.memory(hierarchy)
         if last is None:
-            self.budget.require(needed, "The smallest hierarchy", "Use fewer orbitals or a looser accuracy.")
+            remedy = "Allow more memory, or use fewer orbitals or a looser accuracy."
+            self.budget.require(needed, "The smallest hierarchy", remedy)
             if not self.controls.plain_cut:
                 self.model.find_slow_modes(hierarchy)
         elif len(self.levels) > 3 and all(level.has_failed for level in self.levels[-3:]):
             return "The hierarchy diverges; a higher temperature or a weaker bath would help."
         elif needed > self.budget.memory:
-            lack = f"needs {in_words(needed)}, but only {self.budget.memory_in_words}"
+            lack = f"needs {in_words(needed)}, but {self.budget.memory_in_words}"
             return f"The next hierarchy {lack}.{self._distribution_hint()}"
         elif unknowns > _USUAL_EFFORT * self.controls.processes.size and not self.budget.is_given:
             return f"The next hierarchy has {unknowns:.1e} unknowns; give max_time or max_memory to go on."
@@ -153,10 +154,10 @@ class Refinement:
         self.levels.append(level)
         space = level.state.space
         where = f" on {space.processes.size} ranks" if space.processes.size > 1 else ""
-        self.controls.log(
-            f"  tier {hierarchy.tier:2d}, {space.unknowns:9d} unknowns{where}: "
-            f"truncation error {self._truncation_error():.1e} ({level.seconds:.2f} s)"
-        )
+        error = self._truncation_error()
+        verdict = f"truncation error {error:.1e}" if np.isfinite(error) else "no estimate"
+        size = f"tier {hierarchy.tier:2d}, {space.unknowns:9d} unknowns{where}"
+        self.controls.log(f"  {size}: {verdict} ({level.seconds:.2f} s)")
         return True
 
     def _complete(self, level: Level) -> None:

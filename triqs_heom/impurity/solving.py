@@ -50,7 +50,9 @@ def solve(problem: Problem, controls: Controls, previous: Solution | None = None
 
 def _by_hierarchy(problem: Problem, controls: Controls, budget: Budget, previous: Workings | None) -> Part:
     budget.require(
-        liouville_memory(problem), f"A hierarchy for {problem.n_modes} modes", "Use fewer orbitals."
+        liouville_memory(problem),
+        f"A hierarchy for {problem.n_modes} modes",
+        "Allow more memory, or use fewer orbitals.",
     )
     scales = Scales.of(problem)
     sensitivity = previous.sensitivity if previous else 1.0

@@ -113,5 +113,5 @@ def _draw_history(axes: Axes, result: Result) -> None:
     # Plain text: setting up matplotlib's formula parser would take a quarter of the figure's time.
     axes.yaxis.set_major_formatter(lambda value, _: "10" + f"{np.log10(value):.0f}".translate(_RAISED))
     axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_ylim(axes.get_ylim()[0] / 10, None)  # room for the legend
+    axes.set_ylim(axes.get_ylim()[0] / 20, None)  # room for the legend
     axes.legend(frameon=False, fontsize="small", loc="lower left")
