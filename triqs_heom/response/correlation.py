@@ -90,6 +90,8 @@ class Overlaps:
             change, tolerance, out_of_time
         )
         error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
+        if abs(model.diagonal).max() > 20 * d.largest_energy:  # a mild breakdown leaves unseen round-off
+            error = max(error, 1e-6)
         window = int(min(spare / (16 * (len(self.probe) + len(z) * len(vectors))), _LONGEST_WINDOW))
         if error > max(tolerance, 1e-7) and window >= _SHORTEST_WINDOW and not out_of_time():
             safe, left = arnoldi.minimal_residual(
