@@ -3,18 +3,23 @@
     python dmft_examples/benchmarks/kernel.py
 
 The bandwidth is that of a = b + 3c on 400 MB arrays, in the same threads. The product's traffic counts
-the matrix, one reading of x and one writing of y, so repeated readings of x count against it.
+the matrix, one reading of x and one writing of y, so repeated readings of x count against it. One thread and
+two take turns, and medians are given, since other users of the memory change its speed from second to second.
 """
 
 import time
+from itertools import count, product
 
 import numba
 import numpy as np
+from orbitals import posed
 
-from triqs_heom import bath
+from triqs_heom import Solver, bath
 from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
-from triqs_heom.hierarchy import BathModes, Generator, Hierarchy, Space
+from triqs_heom.hierarchy import BathModes, Generator, Hierarchy, Space, predict_size
 from triqs_heom.hierarchy.threads import in_parallel
+
+ROUNDS = 80
 
 
 @numba.njit(nogil=True)
@@ -23,13 +28,23 @@ def triad(lo, hi, a, b, c):
         a[i] = b[i] + 3 * c[i]
 
 
-def best_time(function):
-    times = []
-    for _ in range(15):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds_of(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def two_orbitals(unknowns):
+    """The automatic truncation of a cold Kanamori impurity, taken deeper; and its Hamiltonian."""
+    S, h_int = posed(Solver, "cold")
+    S.solve(h_int, accuracy=0.05, verbosity=0)
+    workings = S._results.solution.parts[0].workings
+    shallow, pairs = workings.state.space.hierarchy, workings.state.pair_averages()
+    for budget in count(shallow.budget):
+        costs = [np.minimum(costs, budget // 2) for costs in workings.costs]
+        hierarchy = Hierarchy(shallow.liouville, shallow.baths, costs, budget, pairs)
+        if predict_size(hierarchy).unknowns > unknowns:
+            return hierarchy, workings.model.hamiltonian
 
 
 def table_s2_at_tier_5():
@@ -43,24 +58,32 @@ def table_s2_at_tier_5():
     return Generator(Space(Hierarchy(liouville, baths, [np.ones(13, int)] * 2, 5)), fock.matrix(hamiltonian))
 
 
-def main():
-    generator = table_s2_at_tier_5()
+def measure(title, generator):
     x, y = np.ones((2, generator.space.size), complex)
     start, _, _, *others = generator.matrix  # the rows' ends are the next ones' starts
     traffic = sum(array.nbytes for array in (start, *others, x, y))
     a, b, c = np.ones((3, 50_000_000))
-    print(f"{len(x)} unknowns, {generator.entries} couplings")
-    seconds = {}
-    for threads in 1, 2:
+    times = np.empty((ROUNDS, 2, 2))
+    for turn, threads in product(range(ROUNDS), (1, 2)):
         numba.set_num_threads(threads)
-        seconds[threads] = best_time(lambda: generator(x, y))
-        bandwidth = 3 * a.nbytes / best_time(lambda: in_parallel(triad, 0, len(a), len(a), a, b, c))
-        rate = traffic / seconds[threads]
+        times[turn, threads - 1, 0] = seconds_of(generator, x, y)
+        times[turn, threads - 1, 1] = seconds_of(in_parallel, triad, 0, len(a), len(a), a, b, c)
+    print(f"{title}: {len(x)} unknowns, {generator.entries} couplings")
+    for threads, (seconds, streaming) in enumerate(np.median(times, axis=0), 1):
+        rate, bandwidth = traffic / seconds, 3 * a.nbytes / streaming
         print(
-            f"{threads} thread(s): {1e3 * seconds[threads]:.1f} ms, {rate / 1e9:.1f} GB/s, "
+            f"  {threads} thread(s): {1e3 * seconds:.1f} ms, {rate / 1e9:.1f} GB/s, "
             f"{rate / bandwidth:.0%} of {bandwidth / 1e9:.1f} GB/s"
         )
-    print(f"Two threads are {seconds[1] / seconds[2]:.2f} times faster than one")
+    low, middle, high = np.percentile(times[:, 0, 0] / times[:, 1, 0], [25, 50, 75])
+    print(f"  two threads are {middle:.2f} times faster than one (quartiles {low:.2f} and {high:.2f})")
+
+
+def main():
+    measure("Table S2 at tier 5", table_s2_at_tier_5())
+    hierarchy, hamiltonian = two_orbitals(8e5)
+    space = Space(hierarchy, hierarchy.liouville.charges.of_mode[0])
+    measure("G of two Kanamori orbitals", Generator(space, hamiltonian))
 
 
 if __name__ == "__main__":

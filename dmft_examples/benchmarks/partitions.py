@@ -8,31 +8,15 @@ the space is that of G. The projected time of a product is the slowest rank's: i
 that one thread has here, plus its traffic on an assumed network, with no overlap between the two.
 """
 
-from itertools import count
-
 import numba
 import numpy as np
-from kernel import best_time
-from orbitals import posed
+from kernel import seconds_of, two_orbitals
 
-from triqs_heom import Solver
-from triqs_heom.hierarchy import Generator, Hierarchy, Processes, Space, predict_size
+from triqs_heom.hierarchy import Generator, Processes, Space
 from triqs_heom.hierarchy.shared import SharedGenerator
 
 UNKNOWNS = 5e6
 BANDWIDTH, LATENCY = 1e9, 5e-6  # assumed, for each rank: bytes per second, and seconds per message
-
-
-def deep_hierarchy():
-    S, h_int = posed(Solver, "cold")
-    S.solve(h_int, accuracy=0.05, verbosity=0)
-    workings = S._results.solution.parts[0].workings
-    shallow, pairs = workings.state.space.hierarchy, workings.state.pair_averages()
-    for budget in count(shallow.budget):
-        costs = [np.minimum(costs, budget // 2) for costs in workings.costs]
-        hierarchy = Hierarchy(shallow.liouville, shallow.baths, costs, budget, pairs)
-        if predict_size(hierarchy).unknowns > UNKNOWNS:
-            return hierarchy, workings.model.hamiltonian
 
 
 def counted(hierarchy, hamiltonian, root, ranks):
@@ -50,12 +34,12 @@ def counted(hierarchy, hamiltonian, root, ranks):
 
 
 def main():
-    hierarchy, hamiltonian = deep_hierarchy()
+    hierarchy, hamiltonian = two_orbitals(UNKNOWNS)
     root = hierarchy.liouville.charges.of_mode[0]
     whole, threads = Generator(Space(hierarchy, root), hamiltonian), numba.get_num_threads()
     x, y = np.ones((2, whole.space.size), complex)
     numba.set_num_threads(1)
-    serial = best_time(lambda: whole(x, y))
+    serial = np.median([seconds_of(whole, x, y) for _ in range(15)])
     numba.set_num_threads(threads)
     print(f"{len(x)} unknowns, {whole.entries} couplings, {1e3 * serial:.0f} ms for a product on one thread")
     print("ranks | read per own entry, mean and most | busiest rank's MB | its partners | projected speed-up")

@@ -1,6 +1,7 @@
 """The vector space of the auxiliary operators, with only the entries that the charges allow."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from .indices import Hierarchy
 from .processes import ALONE, Processes
 from .symmetry import Symmetry, fold, stand_ins, symmetry_of
 from .threads import in_parallel
+
+_WORTH_FREEING = 1e6  # labels
 
 
 class Layout(NamedTuple):
@@ -81,6 +84,19 @@ class Space:
         filled = filled[np.argsort(filled % width, kind="stable")]
         # The ranges of rows with one sector and one cost, the dearest first, and those costs.
         self.segments = np.column_stack([start[filled], start[filled + 1]]), width - 1 - filled % width
+
+    @contextmanager
+    def without_tables(self) -> Iterator[None]:
+        """Meanwhile free the tables over all labels, if each of several processes holds large ones."""
+        if self.processes.size == 1 or len(self.offsets) < _WORTH_FREEING:
+            yield
+            return
+        del self.offsets, self.images
+        try:
+            yield
+        finally:
+            again = Space(self.hierarchy, self.root, self.processes, self.symmetry)
+            self.offsets, self.images = again.offsets, again.images
 
     def with_root(self, root: Array) -> "Space":
         """The space of a response, which has none of the state's symmetries."""

@@ -13,7 +13,7 @@ from typing import Any
 import numba
 
 _LEAST_WORK = 1_000_000  # multiplications; below this, waking a thread costs more than it saves
-_PIECES_PER_THREAD = 8
+_PIECES_PER_THREAD = 64  # at most; rows of low tiers are far longer than the others
 
 
 @cache
@@ -32,7 +32,7 @@ def in_parallel(kernel: Callable[..., Any], lo: int, hi: int, work: float, *argu
         kernel(lo, hi, *arguments)
         return
     threads = int(min(numba.get_num_threads(), work // _LEAST_WORK))
-    n_pieces = min(hi - lo, threads * _PIECES_PER_THREAD)
+    n_pieces = min(hi - lo, threads * _PIECES_PER_THREAD, int(4 * work // _LEAST_WORK))
     pieces = iter(
         [(lo + (hi - lo) * k // n_pieces, lo + (hi - lo) * (k + 1) // n_pieces) for k in range(n_pieces)]
     )

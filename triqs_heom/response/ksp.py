@@ -23,7 +23,7 @@ def solve(
 ) -> None:
     """Improve x in place, given its residual r = b − Ax, until that is below `goal`. r is overwritten.
 
-    With room for many `vectors` the method is GMRES, which stalls if it is restarted early; else BiCGStab(2).
+    The more `vectors` it may hold, the sturdier the method: BiCGStab, BiCGStab(2), or a long GMRES.
     """
     PETSc = processes.PETSc
     failures: list[Exception] = []
@@ -45,7 +45,10 @@ def solve(
         return reasons.CONVERGED_ATOL if residual <= goal else reasons.ITERATING
 
     options = PETSc.Options(_PREFIX)
-    defaults = {"ksp_type": "bcgsl" if vectors < 60 else "gmres", "pc_type": "none"}
+    defaults = {
+        "ksp_type": "bcgs" if vectors < 15 else "bcgsl" if vectors < 60 else "gmres",
+        "pc_type": "none",
+    }
     defaults |= {"ksp_bcgsl_ell": "2", "ksp_gmres_restart": str(int(vectors) - 6)}
     defaults = {name: value for name, value in defaults.items() if not options.hasName(name)}
     for name, value in defaults.items():

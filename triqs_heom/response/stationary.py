@@ -93,7 +93,8 @@ def held_states(
     best: State | None = None  # of the failed tries; a later one that stalls on a slow mode can run away
     while len(states) < len(held):
         relaxation = relaxation or relaxed(_damping(space, broadening, attempt.caution), on_top)
-        x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, attempt, interrupt)
+        with space.without_tables():
+            x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, attempt, interrupt)
         solved = residual <= max(tolerance, 1e-11)
         shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
         if best is None or shortfall < best.shortfall:
