@@ -127,6 +127,27 @@ def test_a_file_of_format_1_can_be_drawn_and_continued(data_directory, finished,
     assert_same_answer("run.h5", finished)
 
 
+def test_a_scan_of_format_1_opens_whole(data_directory):
+    """The sample is from `scan bethe --U 1,2 --beta 2 --mu 0.4 --one-way`."""
+    shutil.copy(data_directory / "dmft_scan_v1.h5", "scan.h5")
+    table = dmft.load("scan.h5").table()
+    assert list(table["U"]) == [1, 2] and all(table["converged"])
+    assert table["density"] == pytest.approx([0.94975, 0.82638], abs=1e-5)
+    assert table["Im_G_iw0"] == pytest.approx([-0.54573, -0.46917], abs=1e-5)
+    command("plot scan.h5")
+    assert os.path.getsize("scan.png") > 0
+
+
+def test_a_comparison_of_format_1_opens_whole(data_directory):
+    """The sample is from `compare --U 2 --beta 2 --mu 0.4 --seconds 1`."""
+    with HDFArchive(str(data_directory / "comparison_v1.h5"), "r") as archive:
+        stored = {key: archive[key] for key in archive.keys()}
+    assert stored["format_version"] == 1 and stored["parameters"]["U"] == 2
+    assert stored["heom"]["G_iw"][0] == pytest.approx(-0.05362 - 0.46699j, abs=1e-5)
+    for name, error in stored["cthyb_error"].items():
+        assert np.shape(error) == np.shape(stored["cthyb"][name]) == np.shape(stored["heom"][name])
+
+
 def test_a_semicircle_from_a_file_gives_the_bethe_result(finished, tmp_path):
     rows = [f"{x:.4f};{3 * np.sqrt(1 - x * x):.6f}" for x in np.linspace(1, -1, 401)]
     (tmp_path / "band.csv").write_text("\r\n".join(["E;DOS", *rows]).replace(".", ","), encoding="utf-16")
