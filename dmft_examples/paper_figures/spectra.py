@@ -53,6 +53,7 @@ def diagonalized(T: float, U: float, width: float) -> dict[str, Any]:
         lambda c_dag, c: U * c_dag(0, 0) * c(0, 0) * c_dag(1, 0) * c(1, 0),
         5,
         1j * np.pi * T * (2 * np.arange(800) + 1),
+        is_wide=True,
     )
     return {"G_tau": _binned(to_imaginary_time(result.G_iw[0, :, 0, 0], 1 / T, N_TAU))}
 

@@ -30,22 +30,24 @@ class Diagonalized:
     misfit: float = 0.0  # the relative change in G that the error of the fit would make without interaction
 
 
-def fit_sites(iw: Array, delta: Array, count: int) -> tuple[Array, Array]:
+def fit_sites(iw: Array, delta: Array, count: int, is_wide: bool) -> tuple[Array, Array]:
     """The energies and hoppings of `count` sites whose hybridization is closest to `delta`.
 
     All nodes weigh the same. The misfit at high frequencies shifts the energies of the impurity's states,
     which hardly shows in a free G, but changes the populations of nearly degenerate ones β times as much.
+    A band that `is_wide` would then take all sites for itself, so there the low frequencies weigh more.
     """
+    weight = 1 / (iw.imag + abs(delta.imag)) if is_wide else np.ones(len(iw))
 
     def stacked(values: Array) -> Array:
         return np.concatenate([values.real, values.imag])
 
     def residual(x: Array) -> Array:
-        return stacked((x[count:] ** 2 / (iw[:, None] - x[:count])).sum(1) - delta)
+        return stacked(weight * ((x[count:] ** 2 / (iw[:, None] - x[:count])).sum(1) - delta))
 
     def jacobian(x: Array) -> Array:
         ratio = x[count:] / (iw[:, None] - x[:count])
-        return stacked(np.hstack([ratio**2, 2 * ratio]))
+        return stacked(weight[:, None] * np.hstack([ratio**2, 2 * ratio]))
 
     random, hopping = np.random.default_rng(0), np.sqrt(abs(iw * delta).max() / count)
     starts = [np.append(random.normal(0, 0.7, count), np.full(count, hopping)) for _ in range(6)]
@@ -118,6 +120,7 @@ def with_fitted_bath(
     interaction: Interaction,
     sites: int,
     iw: Array,
+    is_wide: bool = False,
 ) -> Diagonalized:
     """Solve with `sites` bath sites for each orbital; `delta(z)` gives [spin, orbital, frequency].
 
@@ -129,7 +132,7 @@ def with_fitted_bath(
     one_body[:, :n, :n] = levels
     excess = np.zeros((2, len(iw), n, n), complex)
     for spin, orbital in product(range(2), range(n)):
-        energies, hoppings = fit_sites(nodes, delta(nodes)[spin, orbital], sites)
+        energies, hoppings = fit_sites(nodes, delta(nodes)[spin, orbital], sites, is_wide)
         bath = n + sites * orbital + np.arange(sites)
         one_body[spin, bath, bath] = energies
         one_body[spin, orbital, bath] = one_body[spin, bath, orbital] = hoppings
