@@ -76,7 +76,11 @@ def _triqs(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Para
         for j, (other, _) in enumerate(modes)
         if block == other and i != j
     }
-    yield diagonalize(h, structure.operator(hops), modes)
+    try:
+        merged = diagonalize(h, modes, structure.operator(hops))
+    except TypeError:  # before TRIQS 3.3, the operator came second
+        merged = diagonalize(h, structure.operator(hops), modes)
+    yield merged
     yield diagonalize(h, modes, [])
 
 
