@@ -49,7 +49,7 @@ WITHOUT_EFFECT = {
     "fit_max_w": None,
     "fit_max_moment": 4,
     "fit_known_moments": {"up": np.zeros((1, 1, 1))},
-    "measure_G2_block_order": "ABBA",
+    "measure_G2_block_order": "block_order::ABBA",
     "measure_G2_blocks": {("up", "up")},
     "measure_G2_n_tau": 5,
     "measure_G2_n_bosonic": 5,

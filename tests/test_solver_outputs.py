@@ -134,6 +134,39 @@ def test_results_under_ctsegs_names(doped):
     assert_allclose(-results.F_tau["up"].data[-1], 2 * double, atol=2e-3)
 
 
+def test_results_agree_with_ctseg_in_a_field():
+    """The values are ctseg 3.3's after 1.5e6 cycles. Its G and F are binned, and ten times noisier."""
+    S = Solver(beta=8, gf_struct=[("up", 1), ("down", 1)], n_tau_bosonic=9)
+    S.Delta_iw << 0.25 * SemiCircular(1.0)
+    S.solve(2 * DOUBLE, -0.7 * n("up", 0) - 0.5 * n("down", 0), n_tau_G=9, measure_nn_tau=True, verbosity=0)
+    results, times = S.results, ([1, 4, 7], 0, 0)
+    assert_allclose(results.state_hist, [0.1580, 0.5905, 0.2032, 0.0483], atol=1.5e-3)
+    assert_allclose(results.nn_tau["up", "down"].data[times], [0.0587, 0.0815, 0.0589], atol=1e-3)
+    assert_allclose(results.nn_tau["up", "up"].data[times], [0.5493, 0.4997, 0.5494], atol=1.5e-3)
+    assert_allclose(results.G_tau["down"].data[times], [-0.2867, -0.1128, -0.1535], atol=4e-3)
+    assert_allclose(results.F_tau["down"].data[times], [-0.3110, -0.0895, -0.0971], atol=4e-3)
+
+
+def test_other_names_of_the_parameters(doped):
+    assert doped.solve_parameters is doped.solve_params is doped.last_solve_parameters
+    assert doped.constr_parameters == doped.constr_params == doped.last_constr_parameters
+
+
+@pytest.mark.needs_triqs
+def test_a_run_of_cthyb_is_repeated_from_its_own_parameters():
+    cthyb = pytest.importorskip("triqs_cthyb", reason="needs TRIQS's cthyb")
+    peer = cthyb.Solver(beta=4.0, gf_struct=[("up", 1), ("down", 1)], n_iw=200, n_tau=1201)
+    peer.G0_iw << hubbard().G0_iw
+    measure = {"measure_density_matrix": True, "use_norm_as_weight": True}
+    peer.solve(h_int=2 * DOUBLE, n_cycles=50_000, verbosity=0, **measure)
+    S = Solver(**peer.last_constr_parameters)
+    S.G0_iw << peer.G0_iw
+    S.solve(**peer.last_solve_parameters)
+    assert [name for name in dir(peer) if not name.startswith("_") and not hasattr(S, name)] == []
+    assert_allclose(S.Sigma_moments["up"], peer.Sigma_moments["up"], atol=0.03)
+    assert_allclose(S.G_iw["up"].data[200], peer.G_iw["up"].data[200], atol=0.03)
+
+
 def test_solve_generic(doped):
     Delta, levels = semicircle(doped.G_iw.mesh), [np.array([[-0.6]])] * 2
     result = solve_generic(Delta, levels, 2 * DOUBLE, LegendreParams(n_l=12), n_cycles=10, verbosity=0)

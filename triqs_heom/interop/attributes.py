@@ -1,6 +1,7 @@
 """The solver's inputs and outputs as attributes, among them all that cthyb's scripts read."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,7 @@ class Attributes:
     G_w = OutputOnMesh(Results.green, meshes.REAL)
     G_iw = OutputOnMesh(Results.green, meshes.MATSUBARA)
     G_tau = OutputOnMesh(Results.green, meshes.TIME)
+    G_tau_accum = OutputOnMesh(Results.green, meshes.TIME)
     G_l = OutputOnMesh(Results.green, meshes.LEGENDRE)
     Sigma_w = OutputOnMesh(Results.self_energy, meshes.REAL)
     Sigma_iw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
@@ -107,6 +109,8 @@ class Attributes:
 
     report = Output(lambda r: r.solution.report)
     last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters))
+    solve_parameters = solve_params = property(attrgetter("last_solve_parameters"))
+    constr_parameters = constr_params = property(attrgetter("last_constr_parameters"))
     h_loc0 = Hamiltonian(lambda r: r.structure.operator(r.h_loc0))
     h_loc = Hamiltonian(lambda r: r.structure.operator(r.h_loc))
     h_loc_diagonalization = Output(lambda r: r.eigenbasis[0])
@@ -124,7 +128,7 @@ class Attributes:
     average_order = Output(lambda r: np.nan)
     solve_status = Output(lambda r: 0 if not r.solution.report.message else 1)
     asymmetry_G_tau = OutputOnMesh(lambda r, mesh: r.structure.block_gf(mesh), meshes.TIME)
-    perturbation_order = perturbation_order_total = None
+    perturbation_order = perturbation_order_total = performance_analysis = None
     hybridisation_is_complex = local_hamiltonian_is_complex = True  # in cthyb, what the build supports
 
     D0_tau = _absent("D0_tau", "this solver has no retarded interactions")

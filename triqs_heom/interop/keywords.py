@@ -26,6 +26,11 @@ def _pair(name: str, value: Any) -> Any:
     return tuple(value)
 
 
+def _block_order(name: str, value: Any) -> str:
+    """cthyb spells it with the name of its C++ type in front."""
+    return checks.one_of("AABB", "ABBA")(name, checks.text(name, value).removeprefix("block_order::"))
+
+
 HONOURED = {
     "accuracy": Keyword(5e-3, positive),
     "tier": Keyword(None, positive_count),
@@ -98,7 +103,7 @@ WITHOUT_EFFECT = {
     "fit_max_moment": Keyword(None, count),
     "fit_known_moments": Keyword(None, checks.mapping),
     # Settings of measurements that are refused
-    "measure_G2_block_order": Keyword("AABB", checks.one_of("AABB", "ABBA")),
+    "measure_G2_block_order": Keyword("AABB", _block_order),
     "measure_G2_blocks": Keyword(None, checks.collection),
     "measure_G2_n_tau": Keyword(10, count),
     "measure_G2_n_bosonic": Keyword(30, count),

@@ -15,7 +15,10 @@ from .results import Results
 class SegmentResults:
     """What a ctseg script reads from `S.results`."""
 
+    # What is left of a Monte Carlo run's statistics when nothing is sampled
     average_sign = 1.0
+    average_order_Delta = average_order_Jperp = np.nan
+    pert_order_Delta = pert_order_Jperp = None
 
     def __init__(self, results: Results, n_tau: int) -> None:
         self._results = results
