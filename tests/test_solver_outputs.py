@@ -223,3 +223,23 @@ def test_the_adapter_hands_solid_dmft_our_self_energy(monkeypatch):
     S.solve(h_int=2 * n("up_0", 0) * n("down_0", 0), n_cycles=10, measure_pert_order=False, max_time=-1)
     assert (S.report.tier, len(S.G_w.mesh)) == (2, 11)
     assert distance(inverse(S.G0_iw) - inverse(S.G_iw), S.Sigma_iw) < 1e-9
+
+
+def test_the_adapter_leaves_the_rest_of_an_installed_cthyb_to_other_solvers(tmp_path):
+    import subprocess
+    import sys
+
+    package = tmp_path / "triqs_cthyb"
+    package.mkdir()
+    for name in ("__init__", "solver", "tail_fit"):
+        (package / f"{name}.py").write_text("Solver = moments = 'installed'")
+    script = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
+        "from triqs_heom.solid_dmft import replace_cthyb; replace_cthyb(); replace_cthyb(tier=2)\n"
+        "from triqs_cthyb.solver import Solver; from triqs_cthyb.tail_fit import moments\n"
+        "print(Solver.__module__, moments)"
+    )
+    printed = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    assert printed.split()[-2:] == ["triqs_heom.solid_dmft", "installed"]

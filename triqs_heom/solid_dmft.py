@@ -9,7 +9,7 @@ here, in this process only and only on request.
 
 import sys
 from importlib.machinery import ModuleSpec
-from importlib.util import module_from_spec
+from importlib.util import find_spec, module_from_spec
 from typing import Any
 
 import click
@@ -57,9 +57,12 @@ def replace_cthyb(**options: Any) -> None:
         "triqs_cthyb.solver": {"Solver": _SolverForSolidDmft},
         "triqs_cthyb.version": {"version": f"triqs_heom {version}", "triqs_cthyb_hash": "triqs_heom"},
     }
+    installed = find_spec("triqs_cthyb")
     for name, attributes in contents.items():
         sys.modules[name] = module_from_spec(ModuleSpec(name, None, is_package="." not in name))
         vars(sys.modules[name]).update(attributes)
+    if installed:  # solid_dmft's Hubbard-I solver borrows cthyb's `tail_fit` and `util`
+        sys.modules["triqs_cthyb"].__path__.extend(installed.submodule_search_locations or [])
 
 
 @click.command()
