@@ -49,7 +49,7 @@ WITHOUT_EFFECT = {
     "fit_max_w": None,
     "fit_max_moment": 4,
     "fit_known_moments": {"up": np.zeros((1, 1, 1))},
-    "measure_G2_block_order": "block_order::ABBA",
+    "measure_G2_block_order": "ABBA",
     "measure_G2_blocks": {("up", "up")},
     "measure_G2_n_tau": 5,
     "measure_G2_n_bosonic": 5,
@@ -107,6 +107,13 @@ def test_monte_carlo_keywords_draw_one_notice_and_change_nothing(capsys):
     assert distance(S.G_iw, plain.G_iw) < 1e-7
     assert S.last_solve_parameters["length_cycle"] == S.last_solve_parameters.length_cycle == 200
     assert plain.last_solve_parameters["length_cycle"] == 50
+
+
+def test_the_block_order_in_cthybs_own_spelling():
+    assert (
+        atom(measure_G2_block_order="block_order::ABBA").last_solve_parameters.measure_G2_block_order
+        == "ABBA"
+    )
 
 
 @pytest.mark.parametrize("name", REFUSED)
