@@ -1,18 +1,23 @@
 """Limits of memory and time, and Ctrl-C."""
 
 import os
+import pkgutil
 import signal
 import subprocess
 import sys
 import tracemalloc
 from functools import partial
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
+from typing import get_args, get_origin, get_type_hints
 
 import pytest
 from hard_cases import band, exact, green, relative_error, solve, with_bath
+from numba.extending import is_jitted
 
+import triqs_heom
 from triqs_heom import ConvergenceWarning
 from triqs_heom.impurity import budget
 
@@ -122,3 +127,17 @@ def test_ctrl_c_leaves_the_last_results_whole():
         finally:
             process.kill()
     assert "whole: True True True" in output and "new bath: True" in output
+
+
+def test_no_kernel_returns_a_tuple_of_arrays():
+    """After Ctrl-C, numba turns such a result into a SystemError, or into a tuple with a hole in it."""
+    modules = [
+        import_module(found.name)
+        for found in pkgutil.walk_packages(triqs_heom.__path__, "triqs_heom.")
+        if not found.name.endswith("__main__")
+    ]
+    kernels = {value.py_func for module in modules for value in vars(module).values() if is_jitted(value)}
+    assert len(kernels) > 20
+    for kernel in kernels:
+        returned = get_type_hints(kernel)["return"]
+        assert get_origin(returned) is not tuple or set(get_args(returned)) <= {int, float}, kernel.__name__

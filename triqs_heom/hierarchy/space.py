@@ -139,8 +139,9 @@ class Space:
         """The operators of these ranks, which lie in these sectors, end to end; wherever they are held."""
         ranks, sectors = np.asarray(ranks, np.int32), np.asarray(sectors, np.int32)
         tables = self.liouville.start, self.offsets, self.images, self.symmetry
-        columns, changes = stand_ins(ranks, sectors, *tables)
-        values = np.empty(len(columns), complex)
+        length = self.liouville.dimensions[sectors].sum()
+        columns, changes, values = (np.empty(length, kind) for kind in (np.int32, np.uint8, complex))
+        stand_ins(ranks, sectors, *tables, columns, changes)
         self.processes.transfer(self.size, columns, values).fetch(vector)
         np.negative(values, out=values, where=changes & 1 > 0)
         return np.conjugate(values, out=values, where=changes > 1)

@@ -143,13 +143,17 @@ def fold(
 
 @njit(cache=True, nogil=True)
 def stand_ins(
-    ranks: Array, sectors: Array, sector_start: Array, offsets: Array, images: Array, symmetry: Symmetry
-) -> tuple[Array, Array]:
-    """For all entries of these operators, where a vector holds them, and 2 · (conjugated) + (minus)."""
-    length = 0
-    for sector in sectors:
-        length += sector_start[sector + 1] - sector_start[sector]
-    columns, changes, at = np.empty(length, np.int32), np.empty(length, np.uint8), 0
+    ranks: Array,
+    sectors: Array,
+    sector_start: Array,
+    offsets: Array,
+    images: Array,
+    symmetry: Symmetry,
+    columns: Array,
+    changes: Array,
+) -> None:
+    """Write, for all entries of these operators, where a vector holds them and 2 · (conjugated) + (minus)."""
+    at = 0
     for k in range(len(ranks)):
         image = images[ranks[k]] if len(images) else 0
         for element in range(sector_start[sectors[k]], sector_start[sectors[k] + 1]):
@@ -157,4 +161,3 @@ def stand_ins(
             columns[at] = offsets[ranks[k]] + (place >> 1)
             changes[at] = 2 * symmetry.conjugates[image >> 1] + ((place ^ image) & 1)
             at += 1
-    return columns, changes

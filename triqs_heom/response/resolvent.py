@@ -21,10 +21,9 @@ class Resolvent:
     def __call__(self, z: Array) -> Array:
         """The values, of shape (len(z), sources)."""
         z = np.asarray(z, complex)
-        real, imaginary = _continued_fraction(
+        return _continued_fraction(
             z.real.copy(), z.imag.copy(), self.diagonal, self.below, self.above, self.overlaps
-        )
-        return (real + 1j * imaginary).T
+        ).T
 
     def with_residual(self, z: Array) -> tuple[Array, Array]:
         """The values, and the relative residual of the equation that they solve; a guess of zero has 1."""
@@ -40,7 +39,7 @@ class Resolvent:
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _continued_fraction(
     x: Array, y: Array, diagonal: Array, below: Array, above: Array, overlaps: Array
-) -> tuple[Array, Array]:
+) -> Array:
     """At z = x + iy. Real and imaginary parts lie apart, so that the loops over z use vector instructions."""
     n, n_sources = len(x), overlaps.shape[1]
     real, imaginary = np.zeros((n_sources, n)), np.zeros((n_sources, n))
@@ -57,4 +56,4 @@ def _continued_fraction(
             for i in range(n):
                 value = complex(tail_x[i], tail_y[i]) * (overlap + b * complex(u[i], v[i]))
                 u[i], v[i] = value.real, value.imag
-    return real, imaginary
+    return real + 1j * imaginary
