@@ -3,7 +3,6 @@
 from dataclasses import replace
 from itertools import combinations
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -194,6 +193,6 @@ def test_threads_do_not_change_a_bit(monkeypatch):
     monkeypatch.setattr(threads, "_LEAST_WORK", 100)
     vectors = []
     for count in 1, 3:
-        monkeypatch.setattr(numba, "get_num_threads", lambda count=count: count)
+        monkeypatch.setattr(threads, "n_threads", lambda count=count: count)
         vectors.append(stationary_state(Space(filtered(liouville, baths, 4)), hamiltonian, 0.4, 1e-8).vector)
     assert np.array_equal(*vectors)

@@ -11,9 +11,10 @@ from triqs_heom.impurity.team import Team
 
 SCRIPT = """
 import os, pickle, sys, warnings
-import numba, threadpoolctl
+import threadpoolctl
 from triqs_heom import Solver
 from triqs_heom.gf import SemiCircular, inverse, iOmega_n
+from triqs_heom.hierarchy.threads import n_threads
 from triqs_heom.impurity.team import Team
 from triqs_heom.operators import n
 
@@ -21,7 +22,7 @@ team = Team.world()
 found = {"workers": team.map(lambda item: (item, team.rank), "abc"), "errors": []}
 with team.threads():
     blas = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
-    found["threads"] = max(numba.get_num_threads(), *blas)
+    found["threads"] = max(n_threads(), *blas)
 
 S = Solver(4.0, [("up", 1), ("down", 1)], n_iw=100, n_w=101)
 h_int = 2 * n("up", 0) * n("down", 0) + 0.1 * n("up", 0)

@@ -5,26 +5,24 @@ Parameters are ordered as in `Factors`. A Jacobian has a row for each residual; 
 
 import math
 
-from numba import njit
-
 from ..arrays import Array
+from ..compiled import compiled
 
-_compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
 _CLOSEST = 0.25  # the least |p − q| / |p − q*| of two poles; below it their residues grow and cancel
 
 
-@_compiled
+@compiled
 def _square(x: complex) -> float:
     return x.real * x.real + x.imag * x.imag
 
 
-@_compiled
+@compiled
 def _inverse(x: complex) -> complex:
     scale = 1 / _square(x)
     return complex(scale * x.real, -scale * x.imag)
 
 
-@_compiled
+@compiled
 def move(old: Array, amplitudes: Array, step: Array, new: Array, moved: Array) -> None:
     """Take a step, and re-expand the numerator in partial fractions of the new poles.
 
@@ -50,7 +48,7 @@ def move(old: Array, amplitudes: Array, step: Array, new: Array, moved: Array) -
                     moved[part, k, entry] += transfer * (amplitudes[part, j, entry] + change)
 
 
-@_compiled
+@compiled
 def walls(
     poles: Array, narrowest: float, sharpest: float, fastest: float, weight: float, out: Array, slopes: Array
 ) -> None:
@@ -82,7 +80,7 @@ def walls(
         out[2 * count + k] = weight * crowded
 
 
-@_compiled
+@compiled
 def forms(poles: Array, omega: Array, inverse: Array, weights: Array, fractions: Array, out: Array) -> None:
     """Σ_ω w δS† A⁻¹ δS as quadratic forms: the mean, plus the squared moves of the poles; and with `weights`.
 
@@ -115,7 +113,7 @@ def forms(poles: Array, omega: Array, inverse: Array, weights: Array, fractions:
                 out[form, p, s] = out[form, s, p] = -value.imag
 
 
-@_compiled
+@compiled
 def scalar_hybridization(
     poles: Array,
     amplitudes: Array,
@@ -175,7 +173,7 @@ def scalar_hybridization(
                 slopes[i, second], slopes[points + i, second] = across.real, across.imag
 
 
-@_compiled
+@compiled
 def scalar_spectrum(
     poles: Array, amplitudes: Array, grid: Array, smoothness: float, work: Array, out: Array, slopes: Array
 ) -> None:
@@ -217,7 +215,7 @@ def scalar_spectrum(
                     slopes[points + row, second] += stencil * slope.imag
 
 
-@_compiled
+@compiled
 def hat_transforms(nodes: Array, z: Array, out: Array) -> None:
     """∫ dω hat(ω) / (z − ω) for each z and for the hat around each node."""
     for i in range(len(z)):

@@ -8,9 +8,9 @@ comes or goes gives a minus if the label holds an odd number of larger ones.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Array
+from ..compiled import compiled
 from .kernel import Matrix
 from .labels import rank_of, unrank
 
@@ -40,7 +40,7 @@ class Rules(NamedTuple):
     first_conjugate: int  # added to a code if the source is to be conjugated
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _hops(
     label: Array, tier: int, left: int, rules: Rules, with_ranks: bool, other: Array, found: Array
 ) -> int:
@@ -98,7 +98,7 @@ def _hops(
     return n
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def assemble(
     lo: int, hi: int, layout: tuple[Array, ...], base: int, storage: tuple[Array, ...], rules: Rules,
     matrix: Matrix, filling: bool,

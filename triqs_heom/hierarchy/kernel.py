@@ -8,9 +8,9 @@ processes hold.
 """
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Array
+from ..compiled import compiled
 from .row_sum import row_sum
 
 Matrix = tuple[Array, Array, Array, Array, Array, Array, Array]
@@ -18,7 +18,7 @@ Matrix = tuple[Array, Array, Array, Array, Array, Array, Array]
 _u = np.uint64  # unsigned indices spare the check for negative ones
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array, y: Array) -> None:
     """The rows lo … hi−1 of y = Ax."""
     start, _, end, column, code, table, diagonal = matrix
@@ -29,7 +29,7 @@ def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array, y: Array
         y[i] = total
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def sweep_back(
     lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, x: Array, ghosts: Array, t: Array
 ) -> None:
@@ -45,7 +45,7 @@ def sweep_back(
             t[i] = x[i] - inverse[i] * total
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def sweep_forth(
     lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, t: Array, ghosts: Array, s: Array
 ) -> None:
@@ -59,7 +59,7 @@ def sweep_forth(
             s[i] += inverse[i] * total - (t[i] + t[i])
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def multiply_transposed(matrix: Matrix, x: Array, ghosts: Array, y: Array) -> None:
     """y = Aᵀx; what belongs to other processes is left in the ghosts. Rows cannot be shared out here."""
     start, _, end, column, code, table, diagonal = matrix

@@ -5,9 +5,9 @@ dictionary order, so that no label is stored and none is hashed. Indices come in
 """
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Array
+from ..compiled import compiled
 
 
 def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
@@ -20,7 +20,7 @@ def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
     return counts
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def unrank(rank: int, costs: Array, counts: Array, label: Array) -> tuple[int, int]:
     """Write the label of this rank into `label`; return its tier and the budget that it leaves."""
     tier, left, j = 0, counts.shape[1] - 1, 0
@@ -34,7 +34,7 @@ def unrank(rank: int, costs: Array, counts: Array, label: Array) -> tuple[int, i
     return tier, left
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def rank_of(label: Array, tier: int, drop: int, add: int, costs: Array, counts: Array) -> int:
     """The rank of the label without the index `drop` and with the index `add`; −1 stands for none."""
     rank, left, first, at = 0, counts.shape[1] - 1, 0, 0
@@ -51,7 +51,7 @@ def rank_of(label: Array, tier: int, drop: int, add: int, costs: Array, counts: 
     return rank
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def sector_of(charge: Array, moduli: Array, reach: Array, radix: Array, sector_of_key: Array) -> int:
     """`LiouvilleSpace.sector` for compiled code."""
     key = 0
@@ -63,7 +63,7 @@ def sector_of(charge: Array, moduli: Array, reach: Array, radix: Array, sector_o
     return sector_of_key[key]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def groups_by_rank(
     costs: Array, counts: Array, index_charges: Array, root: Array, lookup: tuple[Array, Array, Array, Array]
 ) -> Array:
@@ -94,7 +94,7 @@ def groups_by_rank(
     return groups
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def count_groups(groups: Array, n_groups: int) -> Array:
     """How many labels each group has."""
     number = np.zeros(n_groups, np.int64)
@@ -104,7 +104,7 @@ def count_groups(groups: Array, n_groups: int) -> Array:
     return number
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def even_ranges(groups: Array, dimensions: Array, n_ranges: int) -> Array:
     """The edges of ranges of ranks that hold equally many entries.
 
@@ -120,7 +120,7 @@ def even_ranges(groups: Array, dimensions: Array, n_ranges: int) -> Array:
     return edges
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def sort_into_groups(lo: int, hi: int, groups: Array, first: Array, start: Array, dimensions: Array) -> Array:
     """The rank of each stored operator among lo … hi−1. Its entry in `groups` becomes its offset."""
     ranks = np.empty(first[-1], np.int32)
@@ -134,7 +134,7 @@ def sort_into_groups(lo: int, hi: int, groups: Array, first: Array, start: Array
     return ranks
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def follow_stand_ins(offsets: Array) -> None:
     """Replace each −2 − rank by the offset of that rank."""
     for rank in range(len(offsets)):
@@ -142,7 +142,7 @@ def follow_stand_ins(offsets: Array) -> None:
             offsets[rank] = offsets[-2 - offsets[rank]]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def sum_over_labels(
     lo: int, hi: int, ranks: Array, costs: Array, counts: Array, x: Array, out: Array
 ) -> None:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from ..arrays import Array
+from ..compiled import compiled
 from .generator import Generator
 from .kernel import Matrix, sweep_back, sweep_forth
 from .processes import Transfer
@@ -104,7 +104,7 @@ def relaxations(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., Re
     return partial(SharedRelaxation, SharedGenerator(space, hamiltonian))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _read_from_outside(column: Array, base: int, size: int, whole_size: int) -> Array:
     is_read = np.zeros(whole_size, np.bool_)
     for c in column:
@@ -113,7 +113,7 @@ def _read_from_outside(column: Array, base: int, size: int, whole_size: int) -> 
     return np.flatnonzero(is_read)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _set_ghosts_apart(matrix: Matrix, base: int, wanted: Array, places: Array) -> None:
     """Move the entries that read the ascending columns `wanted` to the ends of their rows.
 

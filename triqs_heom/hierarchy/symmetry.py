@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Array
+from ..compiled import compiled
 from .indices import Hierarchy
 from .labels import rank_of, unrank
 
@@ -106,7 +106,7 @@ def _is_kept(h: Hierarchy, exchange: tuple[int, ...]) -> bool:
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def fold(
     lo: int, hi: int, costs: Array, counts: Array, symmetry: Symmetry, groups: Array, images: Array
 ) -> None:
@@ -141,7 +141,7 @@ def fold(
                 best, groups[rank], images[rank] = found, -2 - found, 2 * member + (swaps & 1)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def stand_ins(
     ranks: Array,
     sectors: Array,

@@ -1,39 +1,13 @@
 """The memory and the time that a solve may use."""
 
 import time
-from pathlib import Path
 
-import psutil
-
+from ..memory import free_memory
 from .controls import Controls
-
-# Pairs of a container's limit and its use, in the second and the first version of Linux control groups.
-_CONTAINER_FILES = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "total_rss"),
-)
 
 
 class OutOfTime(Exception):
     """`max_time` has passed."""
-
-
-def free_memory() -> float:
-    """The bytes that this process can still get from its machine, its container and its own limits."""
-    free = [float(psutil.virtual_memory().available)]
-    for limit, statistics, entry in _CONTAINER_FILES:
-        try:
-            used = dict(line.split() for line in Path(statistics).read_text().splitlines())[entry]
-            free.append(int(Path(limit).read_text()) - int(used))
-        except (OSError, ValueError, KeyError):
-            continue  # no such control group, or one without a limit
-    process = psutil.Process()
-    if hasattr(process, "rlimit"):
-        use = process.memory_info()
-        for kind, taken in ((psutil.RLIMIT_AS, use.vms), (psutil.RLIMIT_DATA, use.data)):
-            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                free.append(cap - taken)
-    return max(min(free), 0.0)
 
 
 def in_words(n_bytes: float) -> str:
@@ -48,7 +22,8 @@ class Budget:
 
     def __init__(self, controls: Controls) -> None:
         self._team, self._start, self._seconds = controls.team, time.monotonic(), controls.max_time
-        free = self._team.agree(free_memory() / self._team.ranks_on_machine)
+        ranks = self._team.ranks_on_machine
+        free = min(self._team.each(lambda: free_memory(ranks)))
         given = controls.max_memory
         self.memory = min(free, given or free)
         words = "max_memory allows only {}" if self.memory == given else "only {} is free (see max_memory)"

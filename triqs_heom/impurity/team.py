@@ -9,16 +9,23 @@ from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
-import numba
 from threadpoolctl import ThreadpoolController
 
 from ..hierarchy import ALONE, PetscProcesses, Processes
+from ..hierarchy.threads import at_most_threads
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _OTHER_SIGNS_OF_MPI = ("CRAY_MPICH_VERSION", "TRIQS_FORCE_MPI_INIT")
+
+
+def _is_one_of_several() -> bool:
+    """Whether a launcher says that it has started other processes beside this one."""
+    alone = dict.fromkeys(_RANK_VARIABLES, "0") | dict.fromkeys(_SIZE_VARIABLES, "1")
+    return any(os.environ.get(name, value) not in (value, "") for name, value in alone.items())
 
 
 def _portable(error: Exception) -> Exception:
@@ -47,14 +54,19 @@ class Team:
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
-            if any(os.environ.get(name) == "1" for name in _RANK_VARIABLES):
-                warnings.warn(
-                    f"This is an MPI job, but mpi4py does not load ({error}), so each rank solves the whole "
-                    "problem and prints its own log. Install mpi4py to share the work.",
-                    stacklevel=2,
-                )
-            return Team()
-        return Team(MPI.COMM_WORLD)
+            team, cause = Team(), f"mpi4py does not load ({error})"
+            remedy = "Install mpi4py to share the work."
+        else:
+            library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
+            team, cause = Team(MPI.COMM_WORLD), f"mpi4py's MPI ({library}) does not match the launcher"
+            remedy = "Use the mpirun of that MPI, or give srun the --mpi option that it needs."
+        if team.size == 1 and _is_one_of_several():
+            warnings.warn(
+                f"This is an MPI job, but {cause}, so each rank solves the whole problem and prints its own "
+                f"log. {remedy}",
+                stacklevel=2,
+            )
+        return team
 
     def each(self, function: Callable[[], Value]) -> list[Value]:
         """What `function` returns on each rank. If it raises on any rank, it raises on all."""
@@ -104,17 +116,13 @@ class Team:
 
     @contextmanager
     def threads(self) -> Iterator[None]:
-        """Keep numba and BLAS to this rank's share of the cores. No limit is ever raised."""
+        """Keep the kernels and BLAS to this rank's share of the cores. No limit is ever raised."""
         if self.size == 1:
             yield
             return
         cores, everyone = self._neighbours
         share = max(1, len(cores) // sum(bool(cores & theirs) for theirs in everyone))
-        before = numba.get_num_threads()
         pools = ThreadpoolController().select(user_api="blas")
         with pools.limit(limits=min([share, *(pool["num_threads"] for pool in pools.info())])):
-            numba.set_num_threads(min(share, before))
-            try:
+            with at_most_threads(share):
                 yield
-            finally:
-                numba.set_num_threads(before)

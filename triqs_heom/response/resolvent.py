@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Array
+from ..compiled import compiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Resolvent:
         return self.with_residual(z)[1]
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled
 def _continued_fraction(
     x: Array, y: Array, diagonal: Array, below: Array, above: Array, overlaps: Array
 ) -> Array:
