@@ -1,0 +1,81 @@
+"""One time limit for everything that a solve does, and word of its progress.
+
+The limit is a context variable, so a loop at any depth only has to call `check_deadline`. Time spent on
+compiling or loading the kernels does not count.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from numba.core import event
+
+
+class OutOfTime(TimeoutError):
+    """`max_time` has passed before there was any result."""
+
+
+class _Limit(NamedTuple):
+    due: float = math.inf  # work that can end early with a poorer result does so now
+    end: float = math.inf  # all other work is given up now
+    agree: Callable[[Any], Any] = lambda value: value
+    watcher: Callable[[float], None] = lambda done: None
+
+
+_limit = ContextVar("limit", default=_Limit())  # noqa: B039
+_compiler = event.TimingListener()
+event.register("numba:compiler_lock", _compiler)
+
+
+def clock() -> float:
+    """Seconds from an arbitrary start, less those of the compiler."""
+    return time.monotonic() - (_compiler.duration if _compiler.done else 0.0)
+
+
+@contextmanager
+def _changed(**changes: Any) -> Iterator[None]:
+    token = _limit.set(_limit.get()._replace(**changes))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def time_limit(seconds: float, grace: float = 0.0) -> AbstractContextManager[None]:
+    """Within it, `is_late` after `seconds`, and `check_deadline` raises `grace` later. It never extends."""
+    limit, due = _limit.get(), clock() + seconds
+    return _changed(due=min(limit.due, due), end=min(limit.end, due + grace))
+
+
+def decided_by(agree: Callable[[Any], Any]) -> AbstractContextManager[None]:
+    """Within it, readings of the clock pass through `agree`, so that MPI ranks stop together."""
+    return _changed(agree=agree)
+
+
+def watched_by(watcher: Callable[[float], None]) -> AbstractContextManager[None]:
+    """Within it, `watcher` hears of every `check_deadline`."""
+    return _changed(watcher=watcher)
+
+
+def seconds_left() -> float:
+    """Until the work is due; infinite outside any `time_limit`."""
+    limit = _limit.get()
+    return limit.due if limit.due == math.inf else limit.agree(limit.due - clock())
+
+
+def is_late() -> bool:
+    return seconds_left() < 0
+
+
+def check_deadline(done: float = math.nan) -> None:
+    """Raise OutOfTime if the time is up. `done` is the share of the work that is done, if that is known.
+
+    Ranks that work together must call this equally often.
+    """
+    limit = _limit.get()
+    limit.watcher(done)
+    if limit.end < math.inf and limit.agree(clock() > limit.end):
+        raise OutOfTime("max_time ran out.")
