@@ -2,6 +2,7 @@
 
 import os
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -54,6 +55,20 @@ def test_a_launcher_without_mpi4py_gives_a_serial_team_and_a_warning(monkeypatch
     monkeypatch.setenv("PMI_RANK", "1")
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     with pytest.warns(UserWarning, match="Install mpi4py"):
+        assert Team.world.__wrapped__().size == 1
+
+
+@pytest.mark.parametrize(
+    "launcher", [{"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4"}, {"PMI_RANK": "3"}]
+)
+def test_a_launcher_of_another_mpi_gives_a_warning(monkeypatch, launcher):
+    """A library that does not know the launcher starts each process in a world of its own."""
+    world = SimpleNamespace(Get_rank=lambda: 0, Get_size=lambda: 1)
+    library = SimpleNamespace(COMM_WORLD=world, Get_library_version=lambda: "MPICH Version: 4.2\nmore")
+    monkeypatch.setitem(sys.modules, "mpi4py", SimpleNamespace(MPI=library))
+    for name, value in launcher.items():
+        monkeypatch.setenv(name, value)
+    with pytest.warns(UserWarning, match=r"MPICH Version: 4.2\) does not match the launcher"):
         assert Team.world.__wrapped__().size == 1
 
 

@@ -21,6 +21,7 @@ class Processes:
     """This process alone; `PetscProcesses` is for several, which must all make the same calls."""
 
     rank, size = 0, 1
+    block = 1  # the offsets that one entry takes up in a whole vector
     has_real_solver = True  # whether equations can be solved that are linear over the real numbers only
 
     def total(self, summand: Value) -> Value:

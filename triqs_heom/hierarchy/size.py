@@ -1,13 +1,16 @@
 """How large a hierarchy will be, found without building it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .indices import Hierarchy
 from .labels import count_table
+from .processes import ALONE, Processes
 
 _SAMPLES = 2000
+_MOST_OFFSETS = 0.9 * 2**31  # signed 32-bit integers, less a margin for the error of the prediction
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,27 @@ class Size:
 
     @property
     def is_addressable(self) -> bool:
-        """Whether 32-bit offsets are enough."""
-        return max(self.labels, self.unknowns, self.entries / 2) < 0.9 * 2**31
+        """Whether 32-bit offsets are enough for one process."""
+        return not self.overflow()
+
+    def overflow(self, processes: Processes = ALONE) -> str:
+        """Why 32-bit offsets are not enough, however much memory there is; empty if they are.
+
+        Labels and unknowns are numbered over all processes, but each numbers only its own couplings.
+        """
+        for name, count, most in (
+            ("labels", self.labels, _MOST_OFFSETS),
+            ("unknowns", self.unknowns, _MOST_OFFSETS / processes.block),
+        ):
+            if count > most:
+                return f"{count:.1e} {name}, but 32-bit offsets reach only {most:.1e} on any number of ranks."
+        ranks = math.ceil(self.entries / (2 * _MOST_OFFSETS))
+        if ranks > processes.size:
+            return (
+                f"{self.entries:.1e} couplings, but the 32-bit offsets of one process reach only "
+                f"{2 * _MOST_OFFSETS:.1e}. It needs distribute=True on {ranks} or more MPI ranks."
+            )
+        return ""
 
 
 def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:

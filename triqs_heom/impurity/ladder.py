@@ -225,8 +225,14 @@ class Ladder:
         if essential:
             remedy = "Lower the tier or the number of poles, or ask for fewer points."
             self.budget.require(needed, f"{essential} at tier {hierarchy.tier}".capitalize(), remedy)
+            if not size.is_addressable:
+                raise MemoryError(
+                    f"Tier {hierarchy.tier} is beyond the 32-bit offsets of one process. {remedy}"
+                )
         elif needed > self.budget.memory:
             return f"The next hierarchy needs {in_words(needed)}, but {self.budget.memory_in_words}."
+        elif not size.is_addressable:
+            return "The next hierarchy is beyond the 32-bit offsets of one process."
         elif size.unknowns > _USUAL_EFFORT and not (self.budget.is_given or self.controls.tier):
             return (
                 f"The next hierarchy has {size.unknowns:.1e} unknowns; give max_time or max_memory to go on."

@@ -123,8 +123,14 @@ class Model:
         if self.slow_modes is not None:
             held = len(self.slow_modes.held)
             needed = max(needed, run + states + whole.vectors(held + 1.5)) + folded.vectors(held)
-        needed = 1.1 * needed + liouville_memory(self.problem) + _OVERHEAD
-        return needed if size.is_addressable else max(needed, 2 * self.budget.memory), size.unknowns
+        return 1.1 * needed + liouville_memory(self.problem) + _OVERHEAD, size.unknowns
+
+    def overflow(self, hierarchy: Hierarchy) -> str:
+        """See `Size.overflow`."""
+        size = predict_size(hierarchy, 2 * self.hamiltonian.nnz / self.fock.size)
+        if not self.controls.spectra and self.slow_modes is None:
+            size = size.divided(self._symmetry(hierarchy).order ** 0.95)
+        return size.overflow(self._processes(hierarchy))
 
     def spare(self, hierarchy: Hierarchy) -> float:
         """The bytes that a solve with this hierarchy leaves free on each process."""

@@ -86,6 +86,8 @@ class Refinement:
         needed, _ = self.model.memory(self.truncation.hierarchy(tier))
         remedy = "Lower the tier or the number of poles, or leave both open."
         self.budget.require(needed, f"Tier {tier}", remedy + self._distribution_hint())
+        if overflow := self.model.overflow(self.truncation.hierarchy(tier)):
+            raise MemoryError(f"Tier {tier} has {overflow} {remedy}")
         for budget in range(tier if self.controls.all_fixed else max(1, tier - 2), tier + 1):
             if not self._add_level(self.truncation.hierarchy(budget)):
                 return f"max_time ran out before tier {tier}. Allow more time."
@@ -131,6 +133,8 @@ class Refinement:
         elif needed > self.budget.memory:
             lack = f"needs {in_words(needed)}, but {self.budget.memory_in_words}"
             return f"The next hierarchy {lack}.{self._distribution_hint()}"
+        elif overflow := self.model.overflow(hierarchy):
+            return f"The next hierarchy has {overflow}"
         elif unknowns > _USUAL_EFFORT * self.controls.processes.size and not self.budget.is_given:
             return f"The next hierarchy has {unknowns:.1e} unknowns; give max_time or max_memory to go on."
         expected = last.seconds * max(1.0, unknowns / last.state.space.unknowns) if last else 0.0
