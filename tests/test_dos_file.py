@@ -130,3 +130,137 @@ def test_numbers_come_back_exactly(tmp_path_factory, values, first, separator, d
     text = table(style + separator + style, energies, values).replace(".", decimal)
     dos = read(tmp_path_factory.getbasetemp(), text)
     assert (dos.energies.tolist(), dos.values.tolist()) == (energies, values)
+
+
+def same_band(dos, energies=ENERGIES, values=VALUES, tolerance=1e-6):
+    np.testing.assert_allclose(dos.energies, energies, atol=1e-8)
+    np.testing.assert_allclose(dos.values / dos.values.max(), values / values.max(), atol=tolerance)
+
+
+def titled(heading, pattern):
+    """In the pattern e is the energy, d the density, n its integral, i the row and x another curve."""
+    integral = np.cumsum(VALUES) * 0.005
+    rows = zip(ENERGIES, VALUES, integral, VALUES * ENERGIES**2, strict=True)
+    cells = (dict(zip("ednx", (f"{v:.8f}" for v in row), strict=True), i=i) for i, row in enumerate(rows))
+    return heading + "\n" + "".join(pattern.format(**row) + "\n" for row in cells)
+
+
+LAYOUTS = [
+    (",energy,dos", "{i},{e},{d}"),
+    (",0,1", "{i},{e},{d}"),
+    ("0,1", "{e},{d}"),
+    ('"energy" "dos"', '"{i}" {e} {d}'),
+    ("#,E,g(E)", "{i},{e},{d}"),
+    ("", "{i} {e} {d}"),
+    ("No.;x;y", "{i};{e};{d}"),
+    ("dos,energy", "{d},{e}"),
+    ("", "{d} {e}"),
+    ("# DOS (states/eV)   E - E_F (eV)", "{d} {e}"),
+    ("Density of states\tEnergy [eV]", "{d}\t{e}"),
+    ("energy density of states", "{e} {d}"),
+    ("E  integrated DOS  DOS", "{e} {n} {d}"),
+    ("# energy(Ha) DOS Integrated DOS", "{e} {d} {n}"),
+    ("Energy,IDOS,N(E)", "{e},{n},{d}"),
+    ("", "{e} {n} {d}"),
+    ("", "{e} {d} {n}"),
+    ("band,energy,dos", "t2g,{e},{d}"),
+    ("energy,note,dos", '{e},"edge, #1; top",{d}'),
+    ("energy,dos,note", "{e},{d},peak 1 of 2"),
+    ("energy\tnote\tdos", "{e}\tupper band\t{d}"),
+    ("", "{e} {d} upper band"),
+    ("", "Cu {e} {d}"),
+    ("energy,unused,dos", "{e},,{d}"),
+    (";;energy;dos", ";;{e};{d}"),
+    ("| E | DOS |\n|---|---|", "| {e} | {d} |"),
+    ("energy,dos", '"{e},{d}"'),
+    ("Energy\tp\tTotal DOS\neV\t1/eV\t1/eV", "{e}\t{x}\t{d}"),
+    ("#Energy TDOS-UP TDOS-DOWN", "{e} {d} -{d}"),
+    ("energy pdos(up) pdos(down) dos(down) dos(up)", "{e} {x} {x} {d} {d}"),
+    ("", "{e} {d} -{d}"),
+    ("# column 1: DOS\n# column 2: error\n# column 3: energy", "{d} {x} {e}"),
+    ("Sample,A\nWidth,2.0\nenergy,w", "{e},{d}"),
+    ("-1.0 1.0 are the edges\nE DOS", "{e} {d}"),
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*dos.txt")
+@pytest.mark.parametrize(("heading", "pattern"), LAYOUTS)
+def test_columns_are_known_by_their_titles_or_contents(tmp_path, heading, pattern):
+    same_band(read(tmp_path, titled(heading, pattern)))
+
+
+@pytest.mark.parametrize(
+    ("heading", "pattern", "column", "message"),
+    [
+        ("energy,integrated dos", "{e},{n}", None, "column 2 .* is an integral"),
+        ("E dos Int dos(E)", "{e} {d} {n}", 3, "column 3 .* is an integral"),
+        ("", "{e} {d} {n}", 3, "column 3 is an integral"),
+        (",energy,dos", "{i},{e},{d}", 2, "column 2 .* is the energy"),
+        ("index,dos", "{i},{d}", None, "column 1 .* is an index"),
+        (",dos", "{i},{d}", None, "column 1 is an index"),
+        ("E t2g eg", "{e} {d} {x}", None, "--column N.*column 2 .'t2g'., column 3 .'eg'."),
+        ("energy,dos,p", "{e},n/a,{x}", None, "line 2: 'n/a' is not"),
+    ],
+)
+def test_a_wrong_column_is_named(tmp_path, heading, pattern, column, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, titled(heading, pattern), column=column)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "# Fermi energy : -0.5",
+        "E_F = -0,5 eV",
+        "Fermi level (eV),-0.5",
+        "EF -0.5",
+        "# The Fermi level is at -500 meV\n# E (eV) DOS",
+        "#  E (eV)   dos(E)  EFermi =  -0.400 -0.600 eV",
+    ],
+)
+def test_a_stated_fermi_level_is_mentioned_with_its_filling(tmp_path, heading):
+    filling = 2 / 3 - 3**0.5 / (2 * np.pi)  # of the semicircle, up to -1/2
+    with pytest.warns(UserWarning, match=f"Fermi level, -0.5.* filling {filling:.3f}"):
+        same_band(read(tmp_path, titled(heading, "{e} {d}")))
+
+
+@pytest.mark.parametrize(
+    "unit", ['", ', '"', ", ", " ", "\t ", "\r", "1", "(", "#A", "\u0301\u0316", "EF ", "e "]
+)
+def test_a_long_title_is_read_at_once(tmp_path, unit):
+    """With quadratic time in a line, let alone exponential, this would not end."""
+    assert read(tmp_path, '"Energy"' + unit * 200_000 + "title\n-1,0\n0,1\n1,0\n").energies.tolist() == [
+        -1,
+        0,
+        1,
+    ]
+
+
+PIECES = [
+    *'0123456789.,;|"#!-e \t\n\n\r(',
+    "E",
+    "dos",
+    "int",
+    "up",
+    "down",
+    "EF=",
+    "nan",
+    "1e308",
+    "CAR\n",
+    "-1 0\n",
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*dos.txt", "error::RuntimeWarning")
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(edits=st.lists(st.tuples(st.integers(0, 60), st.integers(0, 3), st.sampled_from(PIECES)), max_size=8))
+def test_a_damaged_table_is_read_or_refused_by_name(tmp_path_factory, edits):
+    text = "# EF = 0.1\nE dos int\n-1.0 0.0 0.0\n0.0 1.0 0.5\n1.0 0.0 1.0\n"
+    for place, length, piece in edits:
+        text = text[:place] + piece + text[place + length :]
+    try:
+        dos = read(tmp_path_factory.getbasetemp(), text)
+    except ValueError as error:
+        assert "dos.txt: " in str(error)
+    else:
+        assert dos.weight > 0 and dos.values.min() >= 0 and np.isfinite(dos.variance)

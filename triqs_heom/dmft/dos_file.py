@@ -1,207 +1,230 @@
-"""Reads a density of states from a text file as people save them, and refuses to guess."""
+"""Reads a density of states from a text file, says what it took, and refuses to guess."""
 
-import codecs
-import re
-import unicodedata
 import warnings
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ..arrays import Array
+from . import dos_header as header
+from .dos_columns import density_columns, energy_column, label
+from .dos_programs import Source, doscar, is_doscar, recognised
 from .lattices import DensityOfStates
+from .table import Column, table_of
+from .text import LineError, lines_of
 
 MAX_BYTES = 20_000_000
 MAX_ROWS = 100_000
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_COMMENT = re.compile(
-    r"#(?!N/A|NAME\?|[A-Z/0]+!)|(?<![A-Z])(?<!/0)!|//|^\s*[%@*&]|\s%\s+\S"
-)  # but not #VALUE! and its kin
-# Fortran writes 1.0D-03, and drops the letter from three-digit exponents: 1.0-100.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE | re.ASCII
-)
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": "", "\u200b": "", "\x1a": ""})
 
-
-class _Row(NamedTuple):
-    line: int
-    numbers: list[float]
-
-
-class _LineError(ValueError):
-    def __init__(self, line: int, problem: str) -> None:
-        super().__init__(f"line {line}: {problem}")
+@dataclass(frozen=True)
+class DosFile:
+    dos: DensityOfStates
+    summary: str  # what was taken: columns, range, unit, Fermi level
+    notices: list[str]  # what was repaired or inferred
+    fermi_notice: str  # for those who have not chosen a filling, unless the Fermi level means half filling
 
 
 def read_dos(path: str | PathLike[str], column: int | None = None) -> DensityOfStates:
-    """The energy is the first column. `column` (from 1) picks the density where there are more than two.
+    """The density of states in a table, or in the output of VASP, Quantum ESPRESSO, Wannier90, WIEN2k or Elk.
 
-    Weight other than 1 is normalised with a warning. Anything ambiguous raises ValueError with the
-    line number. The file may hold up to 20 MB and 100,000 rows.
+    Columns are known by their titles. `column` (from 1) picks the density where they leave a choice.
+    Energies stay as they are in the file. A warning tells of each repair, such as weight other than 1,
+    and of the filling that a stated Fermi level means. Anything ambiguous raises ValueError with the
+    line number. The table may hold up to 20 MB and 100,000 rows.
     """
-    if column is not None and column < 2:
-        raise ValueError(f"column counts from 1 and the first is the energy, so it cannot be {column}.")
+    file = read_dos_file(path, column)
+    for notice in filter(None, [*file.notices, file.fermi_notice]):
+        warnings.warn(notice, stacklevel=2)
+    return file.dos
+
+
+def read_dos_file(path: str | PathLike[str], column: int | None = None) -> DosFile:
+    if column is not None and column < 1:
+        raise ValueError(f"column counts from 1, so it cannot be {column}.")
     with Path(path).open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     try:
-        if len(content) > MAX_BYTES:
+        lines = lines_of(content[:MAX_BYTES])
+        if is_doscar(lines):  # whose projected blocks may have any size
+            source = doscar(lines, MAX_ROWS)
+        elif len(content) > MAX_BYTES:
             raise ValueError(f"is larger than the limit of {MAX_BYTES // 10**6} MB; use a coarser grid.")
-        rows = _rows(_decode(content))
-        energies, values, lines = _columns(rows, column)
-        dos = DensityOfStates(energies, _without_negative_noise(values, lines, path))
+        else:
+            source = recognised(table_of(lines, MAX_ROWS), Path(path).name)
+        with np.errstate(all="ignore"):  # text is NaN, and overflow is refused below
+            return _interpreted(source, None if column is None else column - 1, str(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _interpreted(source: Source, chosen: int | None, path: str) -> DosFile:
+    notices = source.notices
+    columns = source.table.columns(source.titles)
+    energy = energy_column(columns, chosen, notices)
+    columns[energy].numbers()
+    if len(columns) == 2 and energy == 0:
+        columns = _blocks_side_by_side(*columns)
+    taken = density_columns(columns, energy, chosen)
+    _check_decimal_marks([columns[place] for place in (energy, *taken)])
+    energies, values, lines = _in_order(columns[energy], _both_spins(columns, taken, notices))
+    if (
+        len(values) > 10
+        and (np.diff(values) * np.diff(energies) >= 0).all()
+        and values.min() < values.max() / 2
+    ):
+        notices.append(
+            f"{label(columns, taken[0])} never falls with the energy; check that it is no integral."
+        )
+    dos = DensityOfStates(energies, _without_negative_noise(values, lines, source))
+    if not (np.isfinite([dos.weight, dos.centre, dos.variance]).all() and dos.variance > 0):
+        raise ValueError("its numbers are too large or too small to integrate; use other units.")
     if abs(dos.weight - 1) > 1e-3:
-        warnings.warn(f"{path}: the total weight is {dos.weight:.6g}; it was normalised to 1.", stacklevel=2)
-    return dos
+        notices.append(f"the total weight is {dos.weight:.6g}; it was normalised to 1.")
 
-
-def _decode(content: bytes) -> str:
-    """Only titles can hold letters outside ASCII, so a legacy code page need not be identified."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) // 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    if "\0" in text:
-        raise ValueError("is not a text file; save it as two columns of plain text or CSV.")
-    return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
-
-
-def _cells(text: str) -> list[str]:
-    """Split at the strongest separator present; commas that are left are decimal commas."""
-    if '"' in text and re.fullmatch(r'\s*("[^"]*"|[^",;\s]*)(\s*,\s*("[^"]*"|[^",;\s]*))+\s*', text):
-        cells = re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', text)
-    elif re.search("[;|]", text):
-        cells = re.split("[;|]", text)
-    elif re.search(r",\s|\s,|,$", text.strip()):
-        cells = re.split(r"\s*,\s+|\s+,|,$" if re.search(r"\d,\s|\s,", text) else ",", text.strip())
-    elif len(text.split()) > 1:
-        cells = re.split(r" *\t *| +", text.strip()) if re.search(r"\S *\t *\t *\S", text) else text.split()
-    else:
-        cells = text.split(",")
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    filled = [index for index, cell in enumerate(cells) if cell]
-    cells = cells[filled[0] : filled[-1] + 1] if filled else []
-    # Repeated tabs only align two columns; among more, they may stand for an empty cell.
-    return [cell for cell in cells if cell] if "\t" in text and len(filled) == 2 else cells
-
-
-def _number(cell: str) -> float | None:
-    match = _NUMBER.fullmatch(cell if "." in cell else cell.replace(",", ".", 1))
-    if match:
-        return float(f"{match[1]}e{match[2] or match[3] or 0}")
-    return float(cell) if _NOT_FINITE.fullmatch(cell) else None
-
-
-def _rows(text: str) -> list[_Row]:
-    """The numeric rows. Text is a title or header above them, and an error once they have begun."""
-    rows: list[_Row] = []
-    decimal_marks: dict[str, int] = {}
-    for line, content in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        content = _COMMENT.split(content, maxsplit=1)[0]
-        cells = _cells(content[:10_000])
-        numbers = [_number(cell) for cell in cells]
-        if not cells or (not rows and _is_heading(cells, numbers)):
-            continue
-        if len(content) > 10_000:
-            raise _LineError(line, "is over 10,000 characters long; give one row per energy.")
-        for cell, number in zip(cells, numbers, strict=True):
-            if number is None or not np.isfinite(number):
-                raise _LineError(
-                    line, f"{cell[:40]!r} is not a finite number; correct it or start the line with #."
-                )
-            for mark in set(cell) & {".", ","}:
-                decimal_marks.setdefault(mark, line)
-        if len(decimal_marks) == 2:
-            raise _LineError(
-                line,
-                f"decimal points (line {decimal_marks['.']}) and decimal commas (line {decimal_marks[',']}) "
-                "are mixed; use one of them, and no thousands separators.",
-            )
-        rows.append(_Row(line, [number for number in numbers if number is not None]))
-        if len(rows) > MAX_ROWS:
-            raise _LineError(line, f"more than the limit of {MAX_ROWS:,} rows; use a coarser grid.")
-    return rows
-
-
-def _is_heading(cells: list[str], numbers: list[float | None]) -> bool:
-    """A line with words, unless it looks like a first row of data with a slip in it."""
-    if all(number is not None for number in numbers):
-        return False
-    cells = [cell for cell in cells if cell]
-    # A count, as in "401 points" or "Figure 3", is no sign of data.
-    measured = [
-        bool(re.match(r"\(?[+-]?[.,]?\d", cell)) and not re.fullmatch(r"[1-9]\d*\w*", cell) for cell in cells
+    unit, fermi = _unit_and_fermi_level(source, columns, energy)
+    in_unit = f" {unit}" * bool(unit)
+    summary = [
+        f"Read {path}" + f" ({source.program})" * bool(source.program),
+        f"  energy       {label(columns, energy)}: {len(energies)} points from {dos.energies[0]:g} to "
+        f"{dos.energies[-1]:g}" + (f" {unit}, the unit of U, mu and T" if unit else ", unit not stated"),
+        "  density      " + " + ".join(label(columns, place) for place in taken),
+        "  Fermi level  not stated",
     ]
-    if len(cells) == 2:
-        return not any(measured)
-    return sum(measured) < max(2, len(cells) / 2 + 0.5)
-
-
-def _columns(rows: list[_Row], column: int | None) -> tuple[Array, Array, Array]:
-    """Energies, densities and their line numbers."""
-    if len(rows) < 2:
-        raise ValueError(
-            "holds fewer than two rows of numbers; expected an energy and a density on each line."
+    fermi_notice = ""
+    if fermi is not None:
+        filling = _filling(dos, fermi)
+        summary[-1] = f"  Fermi level  {fermi:g}{in_unit}, where the band holds {filling:.4g} of 2 electrons"
+        advice = (
+            f"give the filling {filling:.4g} to use it" if 0 < filling < 2 else "it lies outside the band"
         )
-    first, width = rows[0].line, len(rows[0].numbers)
-    if width == 1:
-        raise _LineError(
-            first, "has one number, not an energy and a density; if it is a title, start it with #."
-        )
-    for row in rows:
-        if len(row.numbers) != width:
-            raise _LineError(
-                row.line,
-                f"has {len(row.numbers)} numbers, but line {first} has {width}. Every row needs the same "
-                "columns, and decimal commas need semicolons, tabs or spaces between the columns.",
+        if abs(filling - 1) > 1e-3:
+            fermi_notice = (
+                f"{path}: its Fermi level, {fermi:g}{in_unit}, is not used, and the default is half filling; "
+                f"{advice}."
             )
-    if column is None and width > 2:
-        raise _LineError(
-            first,
-            f"has {width} columns; name the one that holds the density (--column N). If its commas are "
-            "decimal commas, separate the columns by semicolons.",
+    return DosFile(dos, "\n".join(summary), [f"{path}: {notice}" for notice in notices], fermi_notice)
+
+
+def _unit_and_fermi_level(source: Source, columns: list[Column], energy: int) -> tuple[str, float | None]:
+    table = source.table
+    unit = source.unit or header.unit_in(columns[energy].title)
+    unit = unit or header.unit_in(" ".join(map(header.without_fermi_level, table.headings)))
+    if source.fermi_level is not None:
+        return unit, source.fermi_level
+    texts = table.headings + table.remarks
+    stated = [
+        f"{column.title} = {column.cells[0]}" for column in columns if header.is_fermi_level(column.title)
+    ]
+    fermi = header.fermi_level(stated + texts, unit)
+    if fermi is None:
+        for text in [text for text in texts if "fermi" in text.lower()][:1]:
+            source.notices.append(f"no Fermi level was taken from {text.strip()[:80]!r}.")
+    return unit, fermi
+
+
+def _blocks_side_by_side(energy: Column, density: Column) -> list[Column]:
+    """Blocks on one grid, as Elk writes spins and projections, become columns 2, 3, ...
+
+    A repeated grid is such a block only if a line sets it off or if it is drawn below the axis.
+    """
+    starts = np.flatnonzero(energy.values == energy.values[0])
+    size = len(energy.values) // len(starts)
+    if (
+        len(starts) < 2
+        or size < 2
+        or not np.array_equal(energy.values, np.tile(energy.values[:size], len(starts)))
+    ):
+        return [energy, density]
+    gaps = np.diff(energy.lines)
+    if not ((gaps[starts[1:] - 1] > gaps.min()).all() or density.values[size:].max() <= 0):
+        return [energy, density]
+    blocks = [density[start : start + size] for start in starts]
+    for block in blocks:
+        block.title = f"block from line {block.lines[0]}"
+    if len(blocks) == 2 and blocks[1].values.sum() < 0 < blocks[0].values.sum():
+        blocks[0].title, blocks[1].title = "spin up block", "spin down block"
+    return [energy[:size], *blocks]
+
+
+def _check_decimal_marks(columns: list[Column]) -> None:
+    point, comma = (
+        min(
+            (line for c in columns for line, cell in zip(c.lines, c.cells, strict=True) if mark in cell),
+            default=0,
         )
-    if column is not None and column > width:
-        raise _LineError(first, f"has {width} columns, so there is no column {column}.")
-    table, lines = np.array([row.numbers for row in rows]), np.array([row.line for row in rows])
-    table = table[:, [0, (column or 2) - 1]]
-    fresh = np.r_[True, np.diff(table, axis=0).any(axis=1)]
-    table, lines = table[fresh], lines[fresh]
-    steps = np.sign(np.diff(table[:, 0]))
+        for mark in ".,"
+    )
+    if point and comma:
+        for column in columns:
+            column.numbers()
+        raise LineError(
+            max(point, comma),
+            f"decimal points (line {point}) and decimal commas (line {comma}) are mixed; use one of them, "
+            "and no thousands separators.",
+        )
+
+
+def _both_spins(columns: list[Column], taken: list[int], notices: list[str]) -> Array:
+    """The sum of the columns. Spin down is often drawn below the axis, and is turned back."""
+    parts = [columns[place].numbers() for place in taken]
+    is_down = header.spin_of(columns[taken[0]].title)[0] == "down"
+    if len(parts) == 1:
+        if parts[0].sum() < 0 and (is_down or (len(columns) > 2 and parts[0].max() <= 0)):
+            notices.append(
+                f"{label(columns, taken[0])} is negative, as spin down is drawn; it was turned over."
+            )
+            return -parts[0]
+        return parts[0]
+    up, down = parts[::-1] if is_down else parts
+    down = -down if down.sum() < 0 else down
+    difference = np.abs(up - down).sum() / np.abs(parts).sum()
+    if difference > 1e-3:
+        notices.append(
+            f"the two spins differ by {difference:.1%} of the weight. The model has one band for both, so "
+            f"their mean was taken; --column {taken[0] + 1} or {taken[1] + 1} takes one."
+        )
+    return up + down
+
+
+def _in_order(energy: Column, values: Array) -> tuple[Array, Array, Array]:
+    """Energies, densities and line numbers, without rows that were typed twice."""
+    fresh = np.r_[True, (np.diff(energy.values) != 0) | (np.diff(values) != 0)]
+    energies, values, lines = energy.values[fresh], values[fresh], energy.lines[fresh]
+    steps = np.sign(np.diff(energies))
     for index in np.flatnonzero(steps != (1 if steps.sum() >= 0 else -1))[:1]:
-        raise _LineError(
+        raise LineError(
             lines[index + 1],
-            f"the energy {table[index + 1, 0]:g} follows {table[index, 0]:g}; energies must rise or fall "
-            "throughout, without repeats. Keep one data set per file, with the energy in the first column.",
+            f"the energy {energies[index + 1]:g} follows {energies[index]:g}; energies must rise or fall "
+            "throughout, without repeats. Keep one data set per file, with the energy in the first "
+            "column or under the title 'energy'.",
         )
-    return table[:, 0], table[:, 1], lines
+    return energies, values, lines
 
 
-def _without_negative_noise(values: Array, lines: Array, path: str | PathLike[str]) -> Array:
-    """Tetrahedron and smearing methods leave tiny negative values; larger ones are a mistake."""
+def _without_negative_noise(values: Array, lines: Array, source: Source) -> Array:
+    """Rounding leaves tiny negative values, and a program's Methfessel-Paxton smearing larger ones."""
     if values.min() >= 0:
         return values
-    worst = int(values.argmin())
-    if values[worst] < -1e-3 * values.max():
-        raise _LineError(
-            lines[worst], f"the density {values[worst]:g} is negative; check its sign and column."
+    worst, kept = int(values.argmin()), np.maximum(values, 0)
+    share = (kept - values).sum() / kept.sum()
+    if values[worst] < -1e-3 * values.max() and not (source.program and share < 0.1):
+        raise LineError(
+            lines[worst],
+            f"the density {values[worst]:g} is negative; check its sign and column, or use a smearing that "
+            "keeps it positive.",
         )
-    warnings.warn(
-        f"{path}: slightly negative densities (line {lines[worst]}: {values[worst]:g}) were set to 0.",
-        stacklevel=3,
+    source.notices.append(
+        f"negative densities (line {lines[worst]}: {values[worst]:g}), {share:.2%} of the weight, were set to 0."
     )
-    return np.maximum(values, 0)
+    return kept
+
+
+def _filling(dos: DensityOfStates, fermi_level: float) -> float:
+    """Electrons of both spins below the Fermi level, at U = 0 and T = 0."""
+    energies = np.minimum(dos.energies, fermi_level)
+    below = scipy.integrate.trapezoid(np.interp(energies, dos.energies, dos.values), energies)
+    return round(2 * float(below) / dos.weight, 9)
