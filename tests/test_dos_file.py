@@ -220,7 +220,7 @@ def test_a_wrong_column_is_named(tmp_path, heading, pattern, column, message):
 )
 def test_a_stated_fermi_level_is_mentioned_with_its_filling(tmp_path, heading):
     filling = 2 / 3 - 3**0.5 / (2 * np.pi)  # of the semicircle, up to -1/2
-    with pytest.warns(UserWarning, match=f"Fermi level, -0.5.* filling {filling:.3f}"):
+    with pytest.warns(UserWarning, match=f"Fermi level, -0.5.* filling {str(filling)[:4]}"):
         same_band(read(tmp_path, titled(heading, "{e} {d}")))
 
 

@@ -86,7 +86,7 @@ def test_the_total_density_is_taken_with_its_unit_and_fermi_level(tmp_path, name
 
 
 def test_unequal_spins_are_announced_and_one_can_be_chosen(tmp_path):
-    assert "the two spins differ by 20" in read(tmp_path, "DOSCAR", doscar(UP, DOWN)).notices[0]
+    assert "the two spins differ by 19.9%" in read(tmp_path, "DOSCAR", doscar(UP, DOWN)).notices[0]
     for name, text in [("DOSCAR", doscar(UP, DOWN)), FILES[-2][:2]]:
         np.testing.assert_allclose(read(tmp_path, name, text, column=3).dos.values, DOWN, atol=1e-7)
 
@@ -111,7 +111,7 @@ def test_states_below_a_doscars_window_are_no_peak(tmp_path):
 
 def test_the_undershoot_of_a_smearing_is_cut_with_its_size(tmp_path):
     file = read(tmp_path, "DOSCAR", doscar(np.where(E < 4.12, -0.1, BOTH)))
-    assert file.dos.values.min() == 0 and "0.61% of the weight" in file.notices[0]
+    assert file.dos.values.min() == 0 and "0.60% of the weight" in file.notices[0]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ from typing import Any
 import click
 from rich.console import Console
 
-from ..dmft import Bethe, Controls, Cubic, Model, Square
+from ..dmft import Bethe, Controls, Cubic, DensityOfStates, Model, Square
+from ..dmft.dos_file import read_dos_file
 from ..dmft.files import check_writable
 from ..exceptions import ConvergenceWarning
 from ..impurity.team import Team
@@ -47,7 +48,7 @@ filling_option = click.option(
 )
 afm_option = click.option("--afm", is_flag=True, help="Allow antiferromagnetic order on two sublattices.")
 column_option = click.option(
-    "--column", type=int, help="Column of the density, from 1, if the file has more than two."
+    "--column", type=int, help="Column of the density, from 1, where the titles leave a choice."
 )
 control_options = together(
     _control("accuracy", float, "Relative error of G(iwn) asked of the impurity solver."),
@@ -71,6 +72,16 @@ restart_options = together(
     click.option("--resume", is_flag=True, help="Continue the results file, even with other settings."),
     click.option("--start-from", type=EXISTING_FILE, help="Take the first bath from another run's file."),
 )
+
+
+def dos_from(console: Console, file: Path, options: dict[str, Any]) -> DensityOfStates:
+    """Reads the file and prints what was taken from it."""
+    taken = read_dos_file(file, options["column"])
+    console.print(taken.summary)
+    filling_is_chosen = options["mu"] is not None or options["filling"] is not None
+    for notice in filter(None, [*taken.notices, "" if filling_is_chosen else taken.fermi_notice]):
+        warnings.warn(notice, stacklevel=2)
+    return taken.dos
 
 
 def controls_from(options: dict[str, Any]) -> Controls:

@@ -117,14 +117,14 @@ def _lattice_command(name: str, description: str) -> click.Command:
 @click.argument("file", type=common.EXISTING_FILE)
 @common.column_option
 @_run_options
-def dos(file: Path, column: int | None, **options: Any) -> None:
+def dos(file: Path, **options: Any) -> None:
     """The Hubbard model with the density of states in FILE.
 
-    FILE is text with an energy and a density on each line, up to 20 MB and 100,000 rows. U, 1/beta and mu
-    are in its units of energy.
+    FILE is a table of energies and densities, up to 20 MB and 100,000 rows, or the output of VASP, Quantum
+    ESPRESSO, Wannier90, WIEN2k or Elk. U, T and mu are in its unit of energy.
     """
     with common.reporting(options["quiet"]) as console:
-        _solve(console, dmft.read_dos(file, column), file.stem, options)
+        _solve(console, common.dos_from(console, file, options), file.stem, options)
 
 
 @click.command()

@@ -75,7 +75,7 @@ def scan(lattice: str, file: Path | None, **options: Any) -> None:
         first["beta"] = 1 / first.pop("T")
 
     with common.reporting(options["quiet"]) as console:
-        band = dmft.read_dos(file, options["column"]) if file else common.LATTICES[lattice]()
+        band = common.dos_from(console, file, options) if file else common.LATTICES[lattice]()
         model = dmft.Model(lattice=band, afm=options["afm"], **first)
         stem = f"scan_{parameter}_{file.stem if file else lattice}"
         out = common.output_path(options["out"], stem, model, "beta" if parameter == "T" else parameter)

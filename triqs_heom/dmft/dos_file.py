@@ -117,7 +117,9 @@ def _unit_and_fermi_level(source: Source, columns: list[Column], energy: int) ->
         return unit, source.fermi_level
     texts = table.headings + table.remarks
     stated = [
-        f"{column.title} = {column.cells[0]}" for column in columns if header.is_fermi_level(column.title)
+        f"{column.title} = {column.cells[0]}"
+        for column in columns
+        if header.is_fermi_level(column.title) and len(set(column.cells) - {""}) == 1
     ]
     fermi = header.fermi_level(stated + texts, unit)
     if fermi is None:
@@ -218,7 +220,8 @@ def _without_negative_noise(values: Array, lines: Array, source: Source) -> Arra
             "keeps it positive.",
         )
     source.notices.append(
-        f"negative densities (line {lines[worst]}: {values[worst]:g}), {share:.2%} of the weight, were set to 0."
+        f"negative densities (line {lines[worst]}: {values[worst]:g}), {share:.2%} of the weight, "
+        "were set to 0."
     )
     return kept
 

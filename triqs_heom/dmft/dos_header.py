@@ -134,7 +134,8 @@ def titles_of(table: Table) -> list[str]:
             if table.width <= len(titles) <= table.width + surplus:
                 if any(map(is_energy, titles)):
                     return titles
-                fallback = fallback or titles
+                if all(number(title) is None for title in titles):
+                    fallback = fallback or titles
     return fallback
 
 

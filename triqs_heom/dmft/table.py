@@ -25,7 +25,7 @@ class Column:
 
     @cached_property
     def is_text(self) -> bool:
-        return 2 * np.count_nonzero(np.isfinite(self.values)) < len(self.values)
+        return 2 * int(np.isfinite(self.values).sum()) < len(self.values)
 
     def numbers(self) -> Array:
         """The values, if all are finite."""
@@ -137,9 +137,10 @@ def _is_heading(row: Row) -> bool:
         return False
     if re.search(r"[=:]$|fermi|^e_?f\b", cells[0], re.I):  # a name and its value
         return True
-    # A count, as in "401 points" or "Figure 3", is no sign of data.
+    # A count, as in "401 points" or "Figure 3", or a unit such as 1/eV is no sign of data.
     measured = sum(
-        bool(re.match(r"\(?[+-]?[.,]?\d", cell)) and not re.fullmatch(r"[1-9]\w*", cell) for cell in cells
+        bool(re.match(r"\(?[+-]?[.,]?\d", cell)) and not re.fullmatch(r"[1-9]\w*|\(?1/\D.*", cell)
+        for cell in cells
     )
     return not measured if len(cells) == 2 else measured < max(2, len(cells) / 2 + 0.5)
 
