@@ -152,6 +152,52 @@ def test_density(reference):
     assert_allclose(on_axis, filled(MATSUBARA, band).density(), atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("mesh", "cold", "warm"),
+    [
+        (MeshReFreq(-1.0, 1.0, 5), [0.4138, 0.0308 + 0.1084j], [0.3494, -0.0693 + 0.1183j]),
+        (MeshReFreq(-0.93, 1.3, 6), [0.1951, -0.1801 + 0.0986j], [0.3957, -0.0696 + 0.1048j]),
+    ],
+)
+def test_the_density_on_the_real_axis_is_that_of_triqs(mesh, cold, warm):
+    """The figures are TRIQS 3.3.2's."""
+    g, random = Gf(mesh=mesh, target_shape=[2, 2]), np.random.default_rng(1)
+    g.data[:] = random.normal(size=g.data.shape) + 1j * random.normal(size=g.data.shape)
+    assert_allclose([g.density()[0], g.density(3.0)[0]], [cold, warm], atol=1e-4)
+
+
+def test_densities_at_a_band_edge_and_on_a_legendre_mesh():
+    flat = filled(MeshReFreq(-2.0, 2.0, 401), Flat(1.001))
+    flat.data.real[[100, 300], 0, 0] = -np.inf, np.inf
+    assert_allclose([flat.density(), flat.density(5.0)], 0.5, atol=0.01)
+    g = Gf(mesh=MeshLegendre(beta=2.0, statistic="Fermion", max_n=1), target_shape=[2, 2])
+    g.data[0] = -2 * LEVELS
+    assert_allclose(g.density(), LEVELS.T)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_meshes_and_shapes_by_index():
+    mesh = MeshImFreq(beta=np.pi, statistic="Fermion", n_iw=3)
+    assert (mesh.first_index(), mesh.last_index(), mesh.positive_only()) == (-3, 2, False)
+    assert (mesh(1).data_index, mesh[1].index, mesh.to_index(1), mesh.to_data_index(1)) == (4, -2, -2, 4)
+    assert_allclose(
+        [complex(mesh(1)), complex(mesh(-7)), MeshReFreq(-1.0, 1.0, 5)(1).value], [3j, -13j, -0.5]
+    )
+    assert_allclose(filled(mesh, iOmega_n)[mesh(1)], 3j)
+    assert Gf(mesh=mesh, indices=[0, 1]).target_shape == (2, 2)
+    assert Gf(mesh=mesh, indices=[["a"], ["b", "c"]]).indices == [range(1), range(2)]
+
+
+def test_a_new_group_replaces_an_old_entry(tmp_path):
+    with HDFArchive(str(tmp_path / "a.h5"), "w") as archive:
+        archive["number"] = 1
+        archive.create_group("group")
+        archive["group"]["old"] = 1
+        for key in ("number", "group"):
+            archive.create_group(key)
+            assert archive.is_group(key) and not list(archive[key].keys())
+
+
 def test_operator_algebra():
     a, b = ("up", 0), ("down", 0)
     assert (c(*a) * c_dag(*a) + c_dag(*a) * c(*a) - 1).is_zero()

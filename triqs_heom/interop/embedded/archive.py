@@ -128,7 +128,9 @@ class HDFArchiveGroup(MutableMapping[str, Any]):
         return len(self._group)
 
     def create_group(self, key: str) -> None:
-        self._group.require_group(_checked(key))
+        """An empty group, which as in TRIQS replaces whatever was under `key`."""
+        self._group.pop(_checked(key), None)
+        self._group.create_group(str(key))
 
     def is_group(self, key: str) -> bool:
         return isinstance(self._group.get(str(key)), h5py.Group)

@@ -14,6 +14,12 @@ from .lazy import Blocks, Fillable, Lazy, Operation, resolve
 from .meshes import Mesh, MeshImFreq, MeshImTime, MeshLegendre, MeshPoint, MeshReFreq
 
 
+def _below_zero(mesh: MeshReFreq) -> Array:
+    """The trapezoidal rule up to ω = 0 in units of the step, with TRIQS's weights on the cut interval."""
+    filled = np.clip(-mesh.values()[:-1] / mesh.delta, 0, 1)  # the share of each interval
+    return np.append(filled**2 / 2, 0) + np.append(0, filled - filled**2 / 2)
+
+
 class Gf(Fillable):
     """`data[i]` is the value at the i-th point of `mesh`."""
 
@@ -25,7 +31,11 @@ class Gf(Fillable):
         data: Array | None = None,
         name: str = "",
         is_real: bool = False,
+        indices: Sequence[Any] | None = None,
     ) -> None:
+        if indices is not None:  # the older way to give the shape: the orbitals, or a list of them per axis
+            axes = indices if isinstance(indices[0], list | range) else [indices, indices]
+            target_shape = [len(axis) for axis in axes]
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a mesh, not {type(mesh).__name__}.")
         if data is None:
@@ -47,6 +57,10 @@ class Gf(Fillable):
     @property
     def target_shape(self) -> tuple[int, ...]:
         return self._data.shape[1:]
+
+    @property
+    def indices(self) -> list[range]:
+        return [range(size) for size in self.target_shape]
 
     @property
     def target_rank(self) -> int:
@@ -110,8 +124,9 @@ class Gf(Fillable):
             row = operator.index(x) + len(mesh) - mesh.n_iw
             if 0 <= row < len(mesh):
                 return self.data[row].copy()
-            z = mesh.values()[-mesh.n_iw] + 2j * np.pi * x / mesh.beta
-            return np.polynomial.polynomial.polyval(1 / z, fourier.tail_moments(mesh, self.data))
+            return np.polynomial.polynomial.polyval(
+                1 / mesh.to_value(x), fourier.tail_moments(mesh, self.data)
+            )
         if isinstance(mesh, MeshLegendre):
             orders = np.arange(len(mesh))
             basis = np.polynomial.legendre.legvander(2 * x / mesh.beta - 1, orders[-1])[0]
@@ -180,7 +195,7 @@ class Gf(Fillable):
             raise TypeError(f"There is no Fourier transform from {g.mesh} to {self.mesh}.")
 
     def density(self, beta: Any = None) -> Any:
-        """The matrix ⟨c†_j c_i⟩ at [i, j].
+        """The matrix ⟨c†_j c_i⟩ at [i, j]; as in TRIQS, its transpose on a Legendre mesh.
 
         On the real axis the argument is β, and its absence means T = 0. On a Matsubara mesh it may
         give the known moments.
@@ -189,13 +204,13 @@ class Gf(Fillable):
             ends = MeshImTime(self.mesh.beta, self.mesh.statistic, 2)
             return -fourier.to_time(self.mesh, self.data, ends, beta)[-1]
         if isinstance(self.mesh, MeshLegendre):
-            return -self(self.mesh.beta)
+            return -self(self.mesh.beta).T
         if not isinstance(self.mesh, MeshReFreq):
             raise TypeError(f"There is no density on {self.mesh}; it is minus the value at τ = β.")
-        w = self.mesh.values()
-        filling = np.clip(0.5 - w / self.mesh.delta, 0, 1) if beta is None else scipy.special.expit(-beta * w)
-        spectrum = (self.transpose().data.conj() - self.data) / (2j * np.pi)
-        return scipy.integrate.trapezoid(np.moveaxis(spectrum, 0, -1) * filling, w)
+        weights = _below_zero(self.mesh) if beta is None else scipy.special.expit(-beta * self.mesh.values())
+        finite = np.where(np.isfinite(self.data.real), self.data.real, 0) + 1j * self.data.imag  # band edges
+        total = np.tensordot(weights * self.mesh.delta, finite, 1)
+        return (total.T.conj() - total) / (2j * np.pi)
 
     def total_density(self, beta: Any = None) -> complex:
         return complex(np.trace(np.atleast_2d(self.density(beta))))

@@ -76,6 +76,23 @@ class Mesh:
         for i, value in enumerate(self._points.tolist()):
             yield MeshPoint(i + self._first_index, i, value)
 
+    def __getitem__(self, data_index: int) -> MeshPoint:
+        return self(self.to_index(range(len(self))[data_index]))
+
+    def __call__(self, index: int) -> MeshPoint:
+        return MeshPoint(index, self.to_data_index(index), self.to_value(index))
+
+    def to_index(self, data_index: int) -> int:
+        return data_index + self._first_index
+
+    def to_data_index(self, index: int) -> int:
+        return index - self._first_index
+
+    def to_value(self, index: int) -> Any:
+        if not 0 <= index < len(self):
+            raise IndexError(f"{self} has no point of index {index}.")
+        return self._points[index].item()
+
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and other._parameters == self._parameters
 
@@ -120,6 +137,19 @@ class MeshImFreq(Mesh):
         indices = np.arange(1 - odd - self.n_iw, self.n_iw)
         points = 1j * (np.pi * (2 * indices + odd) / self.beta)
         super().__init__(points, int(indices[0]), beta=self.beta, statistic=self.statistic, n_iw=self.n_iw)
+
+    def to_value(self, index: int) -> complex:
+        """iωₙ, also beyond the mesh."""
+        return 1j * (np.pi * (2 * index + (self.statistic == "Fermion")) / self.beta)
+
+    def first_index(self) -> int:
+        return self._first_index
+
+    def last_index(self) -> int:
+        return self.n_iw - 1
+
+    def positive_only(self) -> bool:
+        return False
 
 
 class MeshImTime(Mesh):
