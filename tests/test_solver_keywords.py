@@ -1,4 +1,4 @@
-"""Every keyword of cthyb 3.2 and ctseg 3.3 is honoured, accepted without effect, or refused by name."""
+"""Every keyword of cthyb and ctseg, 3.2 to 4.0, is honoured, accepted without effect, or refused by name."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,8 @@ from solver_cases import (
     values,
 )
 
-from triqs_heom import ConvergenceWarning, Solver
+from triqs_heom import ConstrParametersT, ConvergenceWarning, SolveParametersT, Solver, SolverCore, version
+from triqs_heom.h5 import HDFArchive
 from triqs_heom.interop import keywords
 from triqs_heom.operators import n
 
@@ -61,12 +62,25 @@ WITHOUT_EFFECT = {
     "histogram_max_order": 10,
     "move_insert_segment": False,
     "move_swap_spin_lines": True,
+    "measure_pert_order": True,
+    "performance_analysis": True,
+    "max_length_cycle": 100,
+    "target_auto_corr_time": 1.0,
+    "max_warmup_cycles": 1000,
+    "continue_after_ncycles_done": False,
+    "visualize_config": True,
+    "n_w_b_vertex": 3,
+    "n_w_f_vertex": 3,
+    "dlr_omega_max": 10,
+    "dlr_epsilon": 1e-6,
+    "dlr_eps": 1e-6,
+    "length_cycle_g3": 7,
 }
 G2 = "tau iw iw_nfft iw_pp iw_pp_nfft iw_ph iw_ph_nfft iwll_pp iwll_ph".split()
 REFUSED = {
     **{f"measure_G2_{kind}": True for kind in G2},
-    "measure_pert_order": True,
-    "performance_analysis": True,
+    **dict.fromkeys(["measure_g2w", "measure_g3w", "measure_nn_nu_dlr", "measure_Sperp_asym_tau"], True),
+    "measure_dyn_corr": True,
     "add_dyn_int": True,
 }
 REQUESTS = {
@@ -92,7 +106,7 @@ REQUESTS = {
 
 def atom(**keywords):
     S = Solver(4.0, SPINS, **SMALL)
-    S.solve(2 * DOUBLE, -0.6 * NUMBER, **{"verbosity": 0, **keywords})
+    S.solve(2 * DOUBLE, **{"h_loc0": -0.6 * NUMBER, "verbosity": 0, **keywords})
     return S
 
 
@@ -107,6 +121,42 @@ def test_monte_carlo_keywords_draw_one_notice_and_change_nothing(capsys):
     assert distance(S.G_iw, plain.G_iw) < 1e-7
     assert S.last_solve_parameters["length_cycle"] == S.last_solve_parameters.length_cycle == 200
     assert plain.last_solve_parameters["length_cycle"] == 50
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"length_cycle": -1, "n_warmup_cycles": -1, "n_cycles": -1},
+        {"max_time": 0},
+        {"measure_G2_blocks": {}, "fit_known_moments": np.zeros((1, 1, 1))},
+        {"measure_chi3pp_iw": False, "measure_F_tau_worm": None},
+    ],
+    ids=str,
+)
+def test_what_the_monte_carlo_solvers_take_is_taken(given):
+    assert atom(**given).report.converged
+
+
+def test_histograms_are_empty_and_can_be_archived(tmp_path):
+    assert atom().perturbation_order_total is None
+    S = atom(measure_pert_order=True, performance_analysis=True)
+    with HDFArchive(str(tmp_path / "run.h5"), "w") as archive:
+        archive["total"], archive["blocks"] = S.perturbation_order_total, S.perturbation_order
+        archive["analysis"], archive["ctseg"] = S.performance_analysis, S.results.pert_order_Delta
+        archive["hashes"] = [version.version, version.triqs_hash, version.triqs_cthyb_hash]
+    with HDFArchive(str(tmp_path / "run.h5"), "r") as archive:
+        for histogram in (archive["total"], archive["blocks"]["up"], archive["blocks"]["down"]):
+            assert histogram.n_data_pts == 0 and not histogram.data.any()
+        assert not archive["ctseg"].any() and np.isnan([S.average_order, S.average_sign_error]).all()
+
+
+def test_the_core_takes_keywords_or_their_bundles():
+    construction = {"beta": 4.0, "gf_struct": SPINS, **SMALL}
+    call = {"h_int": 2 * DOUBLE, "h_loc0": -0.6 * NUMBER, "n_cycles": 10, "verbosity": 0}
+    old, new = SolverCore(**construction), SolverCore(ConstrParametersT(**construction))
+    old.solve(**call)
+    new.solve(SolveParametersT(**call))
+    assert distance(old.G_iw, atom().G_iw) == distance(new.G_iw, old.G_iw) == 0 and len(new.G_l.mesh) == 50
 
 
 def test_the_block_order_in_cthybs_own_spelling():

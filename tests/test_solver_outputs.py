@@ -180,6 +180,22 @@ def test_solve_generic(doped):
             solve_generic(Delta, levels, DOUBLE, **keywords)
 
 
+def test_solve_generic_as_each_solver_has_it(doped):
+    arguments = semicircle(doped.G_iw.mesh), np.fromiter([[[-0.6]], [[-0.6]]], object), 2 * DOUBLE
+    ctseg = solve_generic(*arguments, n_tau_bosonic=11, analytic_hf=True, dlr_eps=1e-8, **QUICK)
+    assert distance(ctseg.Sigma_iw, ctseg.Solver.Sigma_iw) == 0 and ctseg.G_iw is not ctseg.Solver.G_iw
+    for use_measured, size in ((False, 12), (True, 20)):
+        cthyb = solve_generic(*arguments, LegendreParams(12, use_measured), n_l=20, **QUICK)
+        assert (len(cthyb.G_l.mesh), cthyb.Solver.n_l) == (size, 20)
+
+
+def test_moments_are_hermitian_bit_for_bit():
+    S = pair()
+    S.solve(PAIR_REPULSION, [PAIR_LEVELS], **QUICK)
+    for m in (*S.Sigma_moments["pair"], *S.G_moments["pair"], S.orbital_occupations["pair"]):
+        assert (m == m.conj().T).all()
+
+
 @pytest.mark.needs_triqs
 def test_dlr_meshes_in_and_out(doped):
     mesh = gf.MeshDLRImFreq(4.0, "Fermion", 10.0, 1e-12)

@@ -7,21 +7,26 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from solver_cases import (
     DOUBLE,
     NUMBER,
+    PAIR,
+    PAIR_COUPLING,
     PAIR_LEVELS,
     PAIR_REPULSION,
     QUICK,
+    SMALL,
     distance,
     hubbard,
     pair,
     quadratic,
 )
 
-from triqs_heom import Lead, Lorentzian, Solver
+from triqs_heom import Lead, Lorentzian, Solver, SolverCore
+from triqs_heom.gf import BlockGf, MeshReFreq, SemiCircular
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.operators import c, c_dag, n
 
@@ -78,6 +83,83 @@ def test_leads_and_a_three_body_term_without_spectra(round_trip):
     back = round_trip(S)
     assert back.current("left/top") == S.current("left/top") > 0
     assert (back.last_solve_parameters["h_int"] - h_int).is_zero()
+
+
+def same(a, b):
+    if isinstance(a, Lead | Lorentzian):
+        return type(a) is type(b) and same(vars(a), vars(b))
+    if isinstance(a, dict):
+        return isinstance(b, dict) and a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
+    if isinstance(a, BlockGf):
+        return a.mesh == b.mesh and distance(a, b) == 0
+    if isinstance(a, list | tuple | np.ndarray):
+        return type(a) is type(b) and len(a) == len(b) and all(map(same, a, b))
+    return a == b
+
+
+def test_every_keyword_comes_back_as_it_was_given(round_trip):
+    S = Solver(3.0, PAIR, n_tau_bosonic=21, **SMALL)
+    band = BlockGf(mesh=MeshReFreq(-3.0, 3.0, 301), gf_struct=PAIR)
+    for i in range(2):
+        band["pair"][i, i] << 0.05 * SemiCircular(1.0)
+    levels = [PAIR_LEVELS.copy()]
+    given = {
+        "h_loc0": levels,
+        "leads": {"L": Lead(Lorentzian({"pair": PAIR_COUPLING}, 2.0), 0.1), "R": Lead(band, beta=2.0)},
+        "move_global": {"swap": {("pair", 0): ("pair", 1)}},
+        "measure_G2_blocks": {("pair", "pair")},
+        "fit_known_moments": {"pair": np.ones((1, 2, 2))},
+        "proposal_prob": {"operator": np.float32(2)},
+        "quantum_numbers": (n("pair", 0) + n("pair", 1),),
+    }
+    S.solve(H_INT, **given, initial_configuration=object(), spectra=False, **QUICK)
+    assert same(given, {name: S.last_solve_parameters[name] for name in given})
+    levels[0] += 1  # as a loop that adjusts the chemical potential would
+    back = round_trip(S)
+    assert same(S.last_solve_parameters, back.last_solve_parameters) and back.n_tau_bosonic == 21
+    back.solve(**back.last_solve_parameters)
+    assert_allclose([back.expectation(HOP), back.current("L")], [S.expectation(HOP), S.current("L")], 1e-6)
+
+
+def test_changed_outputs_and_the_users_attributes_come_back(round_trip):
+    S = SolverCore(beta=3.0, gf_struct=PAIR, **SMALL)
+    S.solve(H_INT, H_LOC0, measure_pert_order=True, verbosity=0)
+    S.Sigma_moments["pair"] *= 2
+    S.results.G_tau << 3 * S.results.G_tau
+    S.density_matrix, S.iteration, S.mixed = [np.eye(2)], 7, {"G": S.G_iw.copy(), "h": H_INT, 1: None}
+    assert S.perturbation_order and S.h_loc_diagonalization and S.report
+    back = round_trip(S)
+    for name in ("Sigma_moments", "density_matrix", "iteration", "mixed", "perturbation_order"):
+        assert same(getattr(S, name), getattr(back, name))
+    assert type(back) is SolverCore and same(S.results.G_tau, back.results.G_tau)
+
+
+class Derived(Solver):
+    pass
+
+
+def test_an_archive_refuses_what_it_would_not_give_back(tmp_path):
+    S, derived = hubbard(), Derived(1.0, PAIR)
+    S.folder = tmp_path
+    with HDFArchive(str(tmp_path / "S.h5"), "w") as archive:
+        with pytest.raises(TypeError, match="folder holds a PosixPath"):
+            archive["S"] = S
+        with pytest.raises(TypeError, match="Derived as a plain Solver"):
+            archive["derived"] = derived
+    assert pickle.loads(pickle.dumps(S)).folder == tmp_path and type(copy.copy(derived)) is Derived
+
+
+def test_the_stored_exact_diagonalization_of_format_1(data_directory):
+    """Release 0.1.0 wrote the file, with `h_loc0` as matrices, for a level −0.7 and a bath level 0.3."""
+    with HDFArchive(str(data_directory / "solver_format_1_exact.h5"), "r") as archive:
+        S, G_iw, Sigma_w, double = (archive[key] for key in ("S", "G_iw", "Sigma_w", "double"))
+    assert distance(S.evaluate(G_iw.mesh), G_iw) < 1e-12 and distance(S.Sigma_w, Sigma_w) < 1e-9
+    assert_allclose(S.expectation(DOUBLE), double)
+    assert (S.report.tier, S.report.converged) == (0, True)
+    with pytest.raises(ValueError, match="format 1 .* lacks h_loc0"):
+        S.solve(**S.last_solve_parameters)
+    S.solve(**S.last_solve_parameters | {"h_loc0": -0.7 * NUMBER})
+    assert distance(S.G_iw, G_iw) < 1e-8
 
 
 def test_the_stored_sample_of_format_1(data_directory):

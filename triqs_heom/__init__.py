@@ -4,17 +4,20 @@ from .exceptions import ConvergenceWarning
 from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
 from .interop.evolution import Evolution
 from .interop.leads import Lead, Lorentzian
-from .solver import Solver
+from .solver import ConstrParametersT, SolveParametersT, Solver, SolverCore
 from .version import version as __version__
 
 __all__ = [
     "CRMParams",
+    "ConstrParametersT",
     "ConvergenceWarning",
     "Evolution",
     "Lead",
     "LegendreParams",
     "Lorentzian",
+    "SolveParametersT",
     "Solver",
+    "SolverCore",
     "TailFitParams",
     "__version__",
     "solve_generic",

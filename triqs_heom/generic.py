@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .gf import BlockGf
+from .gf import BlockGf, MeshLegendre
 from .interop import meshes
 from .interop.backend import backend
 from .solver import Solver
 
 __all__ = ["CRMParams", "LegendreParams", "TailFitParams", "solve_generic"]
+
+_CTSEG_REFUSED = ("D0_iw", "symmetrize_func", "degenerate_blk")
+_CTSEG_WITHOUT_EFFECT = ("analytic_hf", "truncate_uchi")
+_CTSEG_ONLY = (*_CTSEG_REFUSED, *_CTSEG_WITHOUT_EFFECT, "n_tau_bosonic")
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,9 @@ class SolverResults:
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
 
+    def __repr__(self) -> str:
+        return f"SolverResults({', '.join(self.keys())})"
+
 
 def _results(**filled: Any) -> Any:
     if backend.name == "triqs" and find_spec("triqs.solver_utils"):
@@ -102,38 +109,43 @@ def solve_generic(
     """Solve for the BlockGf `Delta_iw`, on a Matsubara or DLR mesh, which also gives β and the blocks.
 
     `h_loc0` is an operator or a list of block matrices. `solver_params` are the keywords of `solve` and
-    those of the constructor that size its meshes. With `postprocess=None` the result holds only `Solver`.
+    those of the constructor that size its meshes. With `postprocess=None` the result holds only `Solver`,
+    unless a keyword shows that the call was written for ctseg, which always fills the rest.
     """
-    strategy = _strategy(postprocess)
+    is_for_ctseg = any(name in _CTSEG_ONLY or name.startswith("dlr_") for name in solver_params)
+    strategy = _strategy("dyson" if postprocess is None and is_for_ctseg else postprocess)
     if not isinstance(Delta_iw, BlockGf):
         raise TypeError(f"Delta_iw must be a BlockGf, not {type(Delta_iw).__name__}.")
     mesh = Delta_iw.mesh
     if type(mesh).__name__ not in ("MeshImFreq", "MeshDLRImFreq"):
         raise ValueError(f"Delta_iw must be on a MeshImFreq or a MeshDLRImFreq, not a {type(mesh).__name__}.")
-    for name in ("D0_iw", "symmetrize_func"):  # ctseg's
-        if solver_params.pop(name, None) is not None:
+    for name in _CTSEG_REFUSED:
+        if solver_params.pop(name, None):
             raise ValueError(f"{name} is not supported by this solver. Leave it out.")
+    for name in _CTSEG_WITHOUT_EFFECT:
+        solver_params.pop(name, None)
     on_dlr = type(mesh).__name__ == "MeshDLRImFreq"
-    reach = round((np.abs(meshes.points(mesh)).max() * mesh.beta / np.pi + 1) / 2)
-    sizes = {"n_iw": 2 * reach if on_dlr else reach, "n_l": getattr(postprocess, "n_l", 40)}
-    for name in ("n_iw", "n_tau", "n_l", "n_w", "w_min", "w_max"):
+    last_index = round((meshes.points(mesh).imag.max() * mesh.beta / np.pi - 1) / 2)
+    sizes = {"n_iw": 2 * last_index if on_dlr else last_index + 1, "n_l": 40}
+    for name in ("n_iw", "n_tau", "n_tau_bosonic", "n_l", "n_w", "w_min", "w_max"):
         if name in solver_params:
             sizes[name] = solver_params.pop(name)
     gf_struct = [(name, g.target_shape[0] if len(g.target_shape) else 0) for name, g in Delta_iw]
     solver = Solver(mesh.beta, gf_struct, delta_interface=True, **sizes)
     solver.Delta_iw = Delta_iw
-    solver.solve(h_int, h_loc0, **solver_params)
+    solver.solve(h_int, h_loc0, **solver_params | {"measure_density_matrix": True})
     if strategy is None:
         return _results(Solver=solver)
 
-    filled = {name: getattr(solver, name) for name in ("G_iw", "G_tau", "Sigma_iw", "Sigma_moments")}
+    filled = {name: getattr(solver, name).copy() for name in ("G_iw", "G_tau", "Sigma_iw", "Sigma_moments")}
     filled.update(
         Sigma_dynamic=_dynamic_part(solver, solver.Sigma_iw.mesh),
         Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
         density_matrix=solver.density_matrix,
     )
     if strategy == "LegendreParams":
-        filled.update(G_l=solver.G_l)
+        n_l = solver.n_l if postprocess.use_measured else postprocess.n_l
+        filled.update(G_l=solver.evaluate(MeshLegendre(beta=mesh.beta, statistic="Fermion", max_n=n_l)))
     if strategy == "CRMParams":
         mesh = backend.gf.MeshDLRImFreq(mesh.beta, "Fermion", postprocess.w_max, postprocess.eps)
         filled.update(Sigma_dynamic=_dynamic_part(solver, mesh))

@@ -26,6 +26,7 @@ _MESH_KEYWORDS = ("n_w", "w_min", "w_max")
 
 
 class _SolverForSolidDmft(Solver):
+    _hdf5_format_ = Solver._hdf5_format_  # the options are among the stored keywords
     options: dict[str, Any] = {}
 
     def __init__(self, *arguments: Any, **given: Any) -> None:

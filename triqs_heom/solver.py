@@ -4,13 +4,15 @@ import inspect
 import io
 import json
 import warnings
+from collections.abc import Mapping
 from contextlib import nullcontext, redirect_stderr
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
 from . import impurity
 from .exceptions import ConvergenceWarning
-from .gf import BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
+from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.questions import Questions
 from .impurity.team import Team
 from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage
@@ -24,7 +26,7 @@ from .interop.structure import Structure, is_hermitian
 from .operators import Operator
 from .version import version
 
-__all__ = ["Solver"]
+__all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]
 
 _CONTROLS = ("accuracy", "tier", "n_poles", "n_pade", "closure", "spectra", "max_memory")
 
@@ -60,8 +62,8 @@ class Solver(Attributes, Dynamics):
         w_max: float = 10,
         **others: Any,
     ) -> None:
-        self._n_tau_bosonic = checks.count("n_tau_bosonic", others.pop("n_tau_bosonic", 10001), 2)  # ctseg's
-        for name in others:
+        self.n_tau_bosonic = checks.count("n_tau_bosonic", others.get("n_tau_bosonic", 10001), 2)  # ctseg's
+        for name in sorted(others.keys() - {"n_tau_bosonic"}):
             hint = checks.suggestion(name, inspect.signature(Solver).parameters)
             raise TypeError(f"Solver has no keyword {name!r}.{hint}")
         self._structure = Structure(gf_struct)
@@ -76,7 +78,7 @@ class Solver(Attributes, Dynamics):
         if self.w_min >= self.w_max:
             raise ValueError(f"w_min = {w_min} must lie below w_max = {w_max}.")
         names = [name for name in inspect.signature(Solver).parameters if name != "others"]
-        self._construction = {name: getattr(self, name) for name in names}
+        self._construction = {name: getattr(self, name) for name in (*names, *others)}
         self._meshes = {
             meshes.REAL: MeshReFreq(self.w_min, self.w_max, self.n_w),
             meshes.MATSUBARA: MeshImFreq(beta=self.beta, statistic="Fermion", n_iw=self.n_iw),
@@ -85,7 +87,7 @@ class Solver(Attributes, Dynamics):
         }
         self._inputs = Inputs(self._structure, self.beta, self._meshes)
         self._results = None
-        self._outputs = {}
+        self._outputs, self._assigned = {}, set()
         self._notice_given = False
 
     @property
@@ -105,8 +107,8 @@ class Solver(Attributes, Dynamics):
         A ConvergenceWarning says that `accuracy` was missed. A solve that raises changes nothing.
         """
         team = Team.world()
-        parameters = keywords.checked(options)
-        parameters.update(h_int=h_int, h_loc0=h_loc0)
+        parameters = keywords.checked(options | {"h_loc0": h_loc0})
+        parameters.update(h_int=h_int)
 
         def say(level: int, line: str) -> None:
             if team.rank == 0 and parameters.verbosity >= level:
@@ -138,9 +140,9 @@ class Solver(Attributes, Dynamics):
                 )
                 self._notice_given = True
             solution = impurity.solve(posed, controls, self._previous(source))
-            parameters.update(h_int=Operator() + h_int)  # a copy, as `+=` may later change the user's
+            parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
             questions, leads = Questions(posed, controls, solution), list(parameters.leads or ())
-            grids = self.n_tau, self._n_tau_bosonic
+            grids = self.n_tau, self.n_tau_bosonic
             measure = partial(measurements.measure, questions, self._structure, parameters)
             ((measured, complaints),) = team.map(lambda sizes: measure(*sizes), [grids])
             results = Results(self._structure, self.beta, solution, parameters, leads, measured, questions)
@@ -216,34 +218,49 @@ class Solver(Attributes, Dynamics):
         results = self._solved()
         return float(results.solution.current(checked_lead(name, results.lead_names)))
 
-    def __reduce_to_dict__(self) -> dict[str, Any]:
+    def _stored(self, anything: bool) -> dict[str, Any]:
+        objects: list[Any] = []
         stored = {
             "format_version": storage.FORMAT_VERSION,
             "version": version,
             "construction": json.dumps(self._construction),
             "inputs": self._inputs.to_dict(),
-            "outputs": {name: g for name, g in self._outputs.items() if isinstance(g, BlockGf)},
+            "attributes": storage.to_text(self._held(), objects, anything),
+            "objects": objects,
         }
         if self._results is not None:
             stored["solution"] = self._results.solution.to_dict()
-            stored["parameters"] = storage.parameters_to_text(self._results.parameters)
+            stored["parameters"] = storage.to_text(self._results.parameters, objects, anything)
             stored["leads"] = self._results.lead_names
             stored["measured"] = self._results.measured
         return stored
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        storage.check_version(stored)
-        Solver.__init__(self, **json.loads(stored["construction"]))
-        self._inputs.restore(stored["inputs"])
-        self._outputs = {name: g.copy() for name, g in stored["outputs"].items()}
-        if "solution" in stored:
-            solution = impurity.Solution.from_dict(stored["solution"])
-            parameters = storage.parameters_from_text(stored["parameters"])
-            leads, measured = list(stored["leads"]), dict(stored.get("measured", {}))
-            self._results = Results(self._structure, self.beta, solution, parameters, leads, measured)
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        if "_hdf5_format_" not in vars(type(self)):
+            raise TypeError(
+                f"An archive would give back this {type(self).__name__} as a plain Solver. Give the class "
+                "its own _hdf5_format_ and register it, or set that to Solver._hdf5_format_ to allow this."
+            )
+        return self._stored(anything=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__reduce_to_dict__()
+        return self._stored(anything=True)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        storage.check_version(stored)
+        found, objects = stored["format_version"], list(stored.get("objects", ()))
+        Solver.__init__(self, **json.loads(stored["construction"]))
+        self._inputs.restore(stored["inputs"])
+        if "solution" in stored:
+            solution = impurity.Solution.from_dict(stored["solution"])
+            parameters = storage.parameters_from_text(stored["parameters"], objects, found)
+            leads, measured = list(stored["leads"]), dict(stored.get("measured", {}))
+            self._results = Results(self._structure, self.beta, solution, parameters, leads, measured)
+        self._restore(stored["outputs"] if found == 1 else storage.from_text(stored["attributes"], objects))
+
+    def __copy__(self) -> "Solver":
+        """Two solvers never share a Green's function, since a solve fills some in place."""
+        return deepcopy(self)
 
     @classmethod
     def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> "Solver":
@@ -252,4 +269,26 @@ class Solver(Attributes, Dynamics):
         return solver
 
 
+ConstrParametersT = SolveParametersT = keywords.Parameters
+
+
+class SolverCore(Solver):
+    """A Solver by the name of cthyb's compiled core. It also takes keywords bundled as in cthyb 4."""
+
+    _hdf5_format_ = "TRIQS_HEOM_SolverCore"
+
+    def __init__(self, *arguments: Any, **given: Any) -> None:
+        if len(arguments) == 1 and isinstance(arguments[0], Mapping):
+            given = {**arguments[0], **given}
+            arguments = ()
+        super().__init__(*arguments, **(given if arguments else {"n_l": 50} | given))
+
+    def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
+        if isinstance(h_int, Mapping):
+            super().solve(**{"h_loc0": h_loc0, **h_int, **options})
+        else:
+            super().solve(h_int, h_loc0, **options)
+
+
 backend.formats.register_class(Solver)
+backend.formats.register_class(SolverCore)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..gf import BlockGf
 from . import measurements, meshes
+from .histograms import empty_histogram
 from .inputs import Inputs
 from .keywords import G2_KINDS
 from .results import Results
@@ -29,10 +30,13 @@ class Input:
 
 
 class Output:
-    """Computed from the last solve when first read, and None before any. Writing to it changes no solve."""
+    """Computed from the last solve when first read, and None before any. Writing to it changes no solve.
 
-    def __init__(self, compute: Callable[[Results], Any]) -> None:
-        self.compute = compute
+    An archive holds it as it is, unless it is to be `recomputed` and the user did not assign to it.
+    """
+
+    def __init__(self, compute: Callable[[Results], Any], recomputed: bool = False) -> None:
+        self.compute, self.recomputed = compute, recomputed
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -49,10 +53,14 @@ class Output:
 
     def __set__(self, solver: Any, value: Any) -> None:
         solver._outputs[self.name] = value
+        solver._assigned.add(self.name)
 
 
 class Hamiltonian(Output):
     """An output that could be mistaken for an input, and so cannot be set."""
+
+    def __init__(self, compute: Callable[[Results], Any]) -> None:
+        super().__init__(compute, recomputed=True)
 
     def __set__(self, solver: Any, value: Any) -> None:
         raise AttributeError(f"{self.name} is a result. Pass h_int and h_loc0 to solve instead.")
@@ -62,7 +70,7 @@ class OutputOnMesh(Output):
     """A BlockGf on one of the solver's meshes. Those in frequency are zero before the first solve."""
 
     def __init__(self, evaluate: Callable[[Results, Any], Any], axis: str) -> None:
-        self.evaluate, self.axis = evaluate, axis
+        self.evaluate, self.axis, self.recomputed = evaluate, axis, False
 
     def value(self, solver: "Attributes", results: Results | None) -> Any:
         mesh = solver._meshes[self.axis]
@@ -82,6 +90,17 @@ def _levels_by_block(results: Results) -> list[Any]:
     return list(results.structure.split(results.solution.levels).values())
 
 
+def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
+    return Output(lambda r: compute(r) if r.parameters[keyword] else None, recomputed=True)
+
+
+_OWN = {  # what a solver's __dict__ holds apart from the user's attributes
+    *("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max"),
+    *("n_tau_bosonic", "_construction", "_structure", "_meshes", "_inputs", "_results", "_outputs"),
+    *("_assigned", "_notice_given"),
+}
+
+
 class Attributes:
     """The state of a solver, and its view as attributes."""
 
@@ -90,6 +109,7 @@ class Attributes:
     _inputs: Inputs
     _results: Results | None
     _outputs: dict[str, Any]
+    _assigned: set[str]
 
     Delta_w = Input()
     G0_w = Input()
@@ -107,15 +127,16 @@ class Attributes:
     G_iw_raw = OutputOnMesh(Results.green, meshes.MATSUBARA)
     Sigma_iw_raw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
 
-    report = Output(lambda r: r.solution.report)
-    last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters))
+    report = Output(lambda r: r.solution.report, recomputed=True)
+    last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters), recomputed=True)
     solve_parameters = solve_params = property(attrgetter("last_solve_parameters"))
     constr_parameters = constr_params = property(attrgetter("last_constr_parameters"))
     h_loc0 = Hamiltonian(lambda r: r.structure.operator(r.h_loc0))
     h_loc = Hamiltonian(lambda r: r.structure.operator(r.h_loc))
-    h_loc_diagonalization = Output(lambda r: r.eigenbasis[0])
-    density_matrix = Output(lambda r: r.eigenbasis[1])
+    h_loc_diagonalization = Output(lambda r: r.eigenbasis[0], recomputed=True)
+    density_matrix = Output(lambda r: r.eigenbasis[1], recomputed=True)  # its basis depends on the back end
     orbital_occupations = Output(lambda r: r.structure.split(r.occupations))
+    densities = Output(lambda r: r.densities)
     Sigma_moments = Output(lambda r: r.structure.split(r.self_energy_moments))
     Sigma_Hartree = Output(lambda r: r.structure.split(r.self_energy_moments[0]))
     G_moments = Output(lambda r: r.structure.split(r.green_moments))
@@ -125,10 +146,22 @@ class Attributes:
     # What is left of a Monte Carlo run's statistics when nothing is sampled
     average_sign = Output(lambda r: 1.0)
     auto_corr_time = Output(lambda r: 0.0)
+    auto_corr_time_converged = Output(lambda r: True)
     average_order = Output(lambda r: np.nan)
+    average_order_error = Output(lambda r: np.nan)
+    average_sign_error = Output(lambda r: np.nan)
+    densities_errors = Output(lambda r: {name: np.nan * n for name, n in r.densities.items()})
+    density_matrix_errors = Output(lambda r: [np.nan * rho.real for rho in r.eigenbasis[1]], recomputed=True)
+    length_cycle_used = Output(lambda r: 0)
+    warmup_cycles_done = Output(lambda r: 0)
     solve_status = Output(lambda r: 0 if not r.solution.report.message else 1)
     asymmetry_G_tau = OutputOnMesh(lambda r, mesh: r.structure.block_gf(mesh), meshes.TIME)
-    perturbation_order = perturbation_order_total = performance_analysis = None
+    perturbation_order_total = _if_asked("measure_pert_order", lambda r: empty_histogram())
+    perturbation_order = _if_asked(
+        "measure_pert_order", lambda r: {name: empty_histogram() for name in r.structure.names}
+    )
+    performance_analysis = _if_asked("performance_analysis", lambda r: {})
+    last_configuration = None
     hybridisation_is_complex = local_hamiltonian_is_complex = True  # in cthyb, what the build supports
 
     D0_tau = _absent("D0_tau", "this solver has no retarded interactions")
@@ -141,6 +174,23 @@ class Attributes:
             self._outputs["results"] = SegmentResults(self._results, len(self._meshes[meshes.TIME]))
         return self._outputs.get("results")
 
+    def _held(self) -> dict[str, Any]:
+        """All that the user may have changed: outputs, also under ctseg's names, and new attributes."""
+        held = {
+            name: value
+            for name, value in self._outputs.items()
+            if name != "results" and (name in self._assigned or not getattr(Attributes, name).recomputed)
+        }
+        segment = vars(self._outputs["results"]) if "results" in self._outputs else {}
+        # nn_tau is of another type on each back end
+        held |= {f"results.{k}": v for k, v in segment.items() if not k.startswith("_") and k != "nn_tau"}
+        return held | {name: value for name, value in vars(self).items() if name not in _OWN}
+
+    def _restore(self, held: dict[str, Any]) -> None:
+        for path, value in held.items():
+            owner, _, name = path.rpartition(".")
+            setattr(self.results if owner else self, name, value)
+
     def _adopt(self, results: Results, commit_inputs: Callable[[], None]) -> None:
         """Switch to new results. As in cthyb, G_iw is filled in place and the others are new objects."""
         outputs, held = {}, self._outputs.get("G_iw")
@@ -148,7 +198,7 @@ class Attributes:
             fresh = outputs["G_iw"] = results.green(self._meshes[meshes.MATSUBARA])
             if [(b, g.data.shape) for b, g in held] == [(b, g.data.shape) for b, g in fresh]:
                 outputs["G_iw"] = held << fresh if meshes.same(held.mesh, fresh.mesh) else fresh
-        self._results, self._outputs = results, outputs
+        self._results, self._outputs, self._assigned = results, outputs, set()
         commit_inputs()
 
 

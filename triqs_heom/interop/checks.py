@@ -49,8 +49,8 @@ def positive_count(name: str, value: Any) -> int:
 
 
 def limit(name: str, value: Any) -> float | None:
-    """A budget; None stands for no limit."""
-    if isinstance(value, Real) and value in (-1, math.inf):
+    """A budget; None stands for no limit, which TRIQS spells −1 or 0."""
+    if isinstance(value, Real) and value in (-1, 0, math.inf):
         return None
     if number(name, value) <= 0:
         raise ValueError(f"{name} must be positive, or -1 for no limit, not {value}.")

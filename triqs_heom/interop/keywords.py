@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from . import checks
 from .checks import count, flag, not_negative, number, positive, positive_count
 
@@ -20,6 +22,11 @@ def _level(name: str, value: Any) -> int:
     return count(name, int(value) if isinstance(value, bool) else value)
 
 
+def _cycles(name: str, value: Any) -> float:
+    """−1 leaves the number to the Monte Carlo run."""
+    return -1 if number(name, value) == -1 else not_negative(name, value)
+
+
 def _pair(name: str, value: Any) -> Any:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"{name} must be a pair of operators, not {value!r}.")
@@ -31,7 +38,12 @@ def _block_order(name: str, value: Any) -> str:
     return checks.one_of("AABB", "ABBA")(name, checks.text(name, value).removeprefix("block_order::"))
 
 
+_container = checks.instance(Mapping | list | tuple | set | frozenset | np.ndarray, "a dict, list or array")
+
+NOT_STORED = "not stored"  # the value of a keyword that an old archive lacks
+
 HONOURED = {
+    "h_loc0": Keyword(None, lambda name, value: value),  # checked against the blocks later
     "accuracy": Keyword(5e-3, positive),
     "tier": Keyword(None, positive_count),
     "n_poles": Keyword(None, positive_count),
@@ -74,9 +86,13 @@ HONOURED |= {
 
 WITHOUT_EFFECT = {
     # The Monte Carlo run
-    "n_cycles": Keyword(None, not_negative),
-    "length_cycle": Keyword(50, not_negative),
-    "n_warmup_cycles": Keyword(5000, not_negative),
+    "n_cycles": Keyword(None, _cycles),
+    "length_cycle": Keyword(50, _cycles),
+    "max_length_cycle": Keyword(5000, _cycles),
+    "target_auto_corr_time": Keyword(2.0, number),
+    "n_warmup_cycles": Keyword(5000, _cycles),
+    "max_warmup_cycles": Keyword(100_000, _cycles),
+    "continue_after_ncycles_done": Keyword(True, flag),
     "random_seed": Keyword(34788, number),
     "random_name": Keyword("", checks.text),
     "move_shift": Keyword(True, flag),
@@ -92,8 +108,12 @@ WITHOUT_EFFECT = {
     "det_precision_warning": Keyword(1e-8, not_negative),
     "det_precision_error": Keyword(1e-5, not_negative),
     "det_singular_threshold": Keyword(-1, number),
+    "initial_configuration": Keyword(None, lambda name, value: None),  # not kept, as no archive holds it
+    # Its monitoring
+    "measure_pert_order": Keyword(False, flag),
+    "performance_analysis": Keyword(False, flag),
     "histogram_max_order": Keyword(1000, count),
-    "initial_configuration": Keyword(None, lambda name, value: value),
+    "visualize_config": Keyword(False, flag),
     # The removal of its noise
     "perform_tail_fit": Keyword(False, flag),
     "fit_min_n": Keyword(None, not_negative),
@@ -101,28 +121,39 @@ WITHOUT_EFFECT = {
     "fit_min_w": Keyword(None, not_negative),
     "fit_max_w": Keyword(None, not_negative),
     "fit_max_moment": Keyword(None, count),
-    "fit_known_moments": Keyword(None, checks.mapping),
+    "fit_known_moments": Keyword(None, _container),
     # Settings of measurements that are refused
     "measure_G2_block_order": Keyword("AABB", _block_order),
-    "measure_G2_blocks": Keyword(None, checks.collection),
+    "measure_G2_blocks": Keyword(None, _container),
     "measure_G2_n_tau": Keyword(10, count),
     "measure_G2_n_bosonic": Keyword(30, count),
     "measure_G2_n_fermionic": Keyword(30, count),
     "measure_G2_n_l": Keyword(20, count),
     "measure_G2_iwll_nfft_buf_size": Keyword(100, count),
     "nfft_buf_sizes": Keyword({}, checks.mapping),
+    "n_w_b_vertex": Keyword(10, count),
+    "n_w_f_vertex": Keyword(10, count),
+    "dlr_omega_max": Keyword(100.0, number),
+    "dlr_epsilon": Keyword(1e-8, number),
 }
-_OTHER_MOVE = Keyword(True, flag)  # ctseg has a switch move_… for each of its moves
+# Each version adds keywords to these families, and all of them have no effect.
+_FAMILIES = ("move_", "det_", "dlr_", "worm_", "length_cycle_")
+_OF_A_FAMILY = Keyword(None, lambda name, value: value)
 
 G2_KINDS = ("tau", "iw", "iw_nfft", "iw_pp", "iw_pp_nfft", "iw_ph", "iw_ph_nfft", "iwll_pp", "iwll_ph")
-_NO_SAMPLING = "this solver samples no diagrams; `report` describes its run"
+_NO_VERTEX = "this solver does not compute three- and four-point functions"
+_NOT_RETARDED = "this solver has no retarded interactions"
+_BY_CORRELATION = "the method `correlation` gives this function on any mesh, after the solve"
 
-# The reason for each refusal. These may be passed as False or None.
+# The reason for each refusal. These may be passed as False or None, as may any unknown measure_….
 REFUSED = {
-    **{f"measure_G2_{kind}": "this solver does not compute four-point functions" for kind in G2_KINDS},
-    "measure_pert_order": _NO_SAMPLING,
-    "performance_analysis": _NO_SAMPLING,
-    "add_dyn_int": "this solver has no retarded interactions",
+    **{f"measure_G2_{kind}": _NO_VERTEX for kind in G2_KINDS},
+    "measure_g2w": _NO_VERTEX,
+    "measure_g3w": _NO_VERTEX,
+    "measure_nn_nu_dlr": _BY_CORRELATION,
+    "measure_Sperp_asym_tau": _BY_CORRELATION,
+    "measure_dyn_corr": _NOT_RETARDED,
+    "add_dyn_int": _NOT_RETARDED,
 }
 
 
@@ -137,6 +168,7 @@ class Parameters(dict[str, Any]):
 
 def with_defaults(given: Mapping[str, Any]) -> Parameters:
     defaults = {name: copy(keyword.default) for name, keyword in (HONOURED | WITHOUT_EFFECT).items()}
+    defaults["measure_G_tau"] = given.get("spectra", True)
     return Parameters({**defaults, **dict.fromkeys(REFUSED, False), **given})
 
 
@@ -148,15 +180,21 @@ def checked(given: Mapping[str, Any]) -> Parameters:
     """The value of every keyword; None selects a default that is itself None or has no effect."""
     accepted = {}
     for name, value in given.items():
+        if isinstance(value, str) and value == NOT_STORED:
+            raise ValueError(
+                f"The archive of format 1 that this solver came from lacks {name}. Pass it anew."
+            )
         if name in REFUSED:
             if value is not None and flag(name, value):
                 raise ValueError(f"{name} is not supported: {REFUSED[name]}. Leave it out.")
             continue
         keyword = HONOURED.get(name) or WITHOUT_EFFECT.get(name)
-        if keyword is None and not name.startswith("move_"):
-            hint = checks.suggestion(name, ["h_int", "h_loc0", *HONOURED, *WITHOUT_EFFECT, *REFUSED])
+        if keyword is None and name.startswith("measure_") and not value:
+            continue
+        if keyword is None and not name.startswith(_FAMILIES):
+            hint = checks.suggestion(name, ["h_int", *HONOURED, *WITHOUT_EFFECT, *REFUSED])
             raise TypeError(f"solve has no keyword {name!r}.{hint}")
-        keyword = keyword or _OTHER_MOVE
+        keyword = keyword or _OF_A_FAMILY
         if value is None and (keyword.default is None or name == "max_time" or name not in HONOURED):
             continue
         value = keyword.check(name, value)

@@ -35,6 +35,11 @@ def _on_frequencies(function: Function, z: Array) -> Array:
     return np.where(z.imag[:, None, None] > 0, values, values.conj().swapaxes(1, 2))
 
 
+def _hermitian(matrices: Array) -> Array:
+    """Bit for bit, as cthyb's are."""
+    return (matrices + matrices.conj().swapaxes(-1, -2)) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Results:
     """`parameters` are those of the solve, `h_int` among them."""
@@ -133,16 +138,20 @@ class Results:
         c = [space.annihilator(i) for i in range(self.structure.size)]
         q = [a @ h - h @ a for a in c]
         static = self._anticommutators(q, c, space.states)
-        return np.array([static, self._anticommutators(q, q, space.states) - static @ static])
+        return _hermitian(np.array([static, self._anticommutators(q, q, space.states) - static @ static]))
 
     @property
     def green_moments(self) -> Array:
-        return np.array([0 * self._jump, self._jump, self.solution.levels + self.self_energy_moments[0]])
+        second = self.solution.levels + self.self_energy_moments[0]
+        return _hermitian(np.array([0 * self._jump, self._jump, second]))
 
     @cached_property
     def occupations(self) -> Array:
         """⟨c†_i c_j⟩."""
         modes = range(self.structure.size)
-        return np.array(
-            [[self.solution.expectation({((True, i), (False, j)): 1}) for j in modes] for i in modes]
-        )
+        pairs = [[self.solution.expectation({((True, i), (False, j)): 1}) for j in modes] for i in modes]
+        return _hermitian(np.array(pairs))
+
+    @property
+    def densities(self) -> dict[str, Array]:
+        return {name: self.occupations.diagonal()[modes].real.copy() for name, modes in self.structure}

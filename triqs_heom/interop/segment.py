@@ -18,7 +18,8 @@ class SegmentResults:
     # What is left of a Monte Carlo run's statistics when nothing is sampled
     average_sign = 1.0
     average_order_Delta = average_order_Jperp = np.nan
-    pert_order_Delta = pert_order_Jperp = None
+    pert_order_Delta = pert_order_Jperp = np.zeros(1)
+    g2w = g3w = nn_nu_dlr = Sminus_Splus_tau = Splus_Sminus_tau = dyn_phi_n = dyn_phi_phi = None  # refused
 
     def __init__(self, results: Results, n_tau: int) -> None:
         self._results = results
@@ -53,9 +54,7 @@ class SegmentResults:
 
     @cached_property
     def densities(self) -> dict[str, Array]:
-        return {
-            name: self._results.occupations.diagonal()[modes].real for name, modes in self._results.structure
-        }
+        return self._results.densities
 
     @cached_property
     def nn_static(self) -> dict[tuple[str, str], Array]:
