@@ -100,6 +100,8 @@ def test_one_of_several_columns_can_be_chosen(tmp_path):
         ("-1 0\n0 1\n0 2\n1 0\n", "line 3: the energy 0 follows 0"),
         ("-1 0\n0 -1\n1 1\n", "line 2: the density -1 is negative"),
         ("-1 0\n1 0\n", "somewhere positive"),
+        ("e,dos,band\nn/a,0.0,s\n0,1,s\n1,0,s\n", "line 2: 'n/a' is not"),
+        ("-1,5;0\n0,0;1.250,5\n1,5;0\n", "line 2: '1.250,5' is not"),
         ("", "fewer than two rows"),
         (b"\x89HDF\r\n\x1a\n\0abcdefgh", "not a text file"),
     ],
@@ -222,6 +224,19 @@ def test_a_stated_fermi_level_is_mentioned_with_its_filling(tmp_path, heading):
     filling = 2 / 3 - 3**0.5 / (2 * np.pi)  # of the semicircle, up to -1/2
     with pytest.warns(UserWarning, match=f"Fermi level, -0.5.* filling {str(filling)[:4]}"):
         same_band(read(tmp_path, titled(heading, "{e} {d}")))
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "# E-EF (eV) DOS",
+        "# Energies refer to their reference, the chemical potential mu = -5.3 eV",
+        "EF = 5.3 subtracted",
+    ],
+)
+def test_a_fermi_level_that_was_subtracted_is_at_zero(tmp_path, heading):
+    (tmp_path / "dos.txt").write_text(titled(heading, "{e} {d}"))
+    assert "where the band holds 1 of 2" in dos_file.read_dos_file(tmp_path / "dos.txt").summary
 
 
 @pytest.mark.parametrize(

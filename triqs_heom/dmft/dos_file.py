@@ -196,6 +196,8 @@ def _in_order(energy: Column, values: Array) -> tuple[Array, Array, Array]:
     """Energies, densities and line numbers, without rows that were typed twice."""
     fresh = np.r_[True, (np.diff(energy.values) != 0) | (np.diff(values) != 0)]
     energies, values, lines = energy.values[fresh], values[fresh], energy.lines[fresh]
+    if len(energies) < 2:
+        raise LineError(lines[0], "is repeated in every row; a band needs at least two energies.")
     steps = np.sign(np.diff(energies))
     for index in np.flatnonzero(steps != (1 if steps.sum() >= 0 else -1))[:1]:
         raise LineError(

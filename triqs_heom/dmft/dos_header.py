@@ -33,8 +33,9 @@ _FERMI = re.compile(
     rf"(?P<value>{_VALUE})(?P<second> ?[ -]\d{{1,3}}\.\d{{3}}(?= ev))?(?P<after>[ ,;(\[]{{0,2}}{_UNIT})?"
 )
 _FERMI_AT_ZERO = re.compile(
-    r"(?:relative to|respect to|measured from|\be(?:nergy)? ?-) ?(?:the )?(?:fermi|e_?f)"
-    r"|fermi.{0,20}zero(?! temp)"
+    r"(?:relative to|respect to|measured from|(?<!not )shifted (?:by|to)|reference.{0,40}|\be(?:nergy)? ?-)"
+    r" ?(?:the )?(?:fermi|e_?f\b|chemical potential)"
+    r"|(?:fermi|\be_?f\b).{0,30}(?:zero(?! temp)|(?<!not )subtracted|(?:set|shifted) to 0)"
 )
 # Words that do not make a title by themselves, but belong to the next one or the last one.
 _LEADING = {

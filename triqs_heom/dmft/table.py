@@ -53,7 +53,7 @@ class Table:
     def columns(self, titles: list[str]) -> list[Column]:
         """Words may follow the last column in any row, and so may numbers under a title."""
         first, width = self.rows[0], self.width
-        usual = next((row for row in self.rows if len(_places(row)) == width), first)
+        usual = next((row for row in self.rows if _places(row)[-1:] == (width - 1,)), first)
         if len(first.cells) == 1:
             raise LineError(
                 first.line, "has one number, not an energy and a density; if it is a title, start it with #."
@@ -122,12 +122,18 @@ def _extent(rows: list[Row]) -> tuple[int, int]:
     regular = [_places(row) == usual for row in rows] + [False]
     # A sentence that happens to have its numbers in the right places is not followed by a regular row.
     start = next((i for i in range(len(rows)) if regular[i] and (regular[i + 1] or not wordy[i])), len(rows))
-    while start and not wordy[start - 1]:
+    while start and (not wordy[start - 1] or (start < len(rows) and _is_like(rows[start - 1], rows[start]))):
         start -= 1
     end = len(rows)
     while end > start and wordy[end - 1] and not _places(rows[end - 1]):
         end -= 1
     return start + _numbers_the_columns(rows[start : start + 3]), end
+
+
+def _is_like(row: Row, below: Row) -> bool:
+    """Whether a row among columns of text differs from the one below by a single spoilt number."""
+    alike = row.separator == below.separator and len(row.cells) == len(below.cells) > len(_places(below))
+    return alike and bool(_places(row)) and len(set(_places(row)) ^ set(_places(below))) == 1
 
 
 def _is_heading(row: Row) -> bool:

@@ -103,6 +103,8 @@ def row_of(line: int, text: str) -> Row:
         words = [cell for cell, value in zip(cells, numbers, strict=True) if value is None]
         torn = [word for word in words if re.search(r"\d", word)]
         missing = max(2 - len(cells) + len(words), 0)
+        if any(re.search(r"\d[;|\t][-+\d]", word) for word in torn):
+            missing = 2  # two numbers were left in one cell
         if not missing and not torn:
             return Row(line, separator, cells, numbers)
         spaced = bool(missing) and any(" " in word for word in torn)
