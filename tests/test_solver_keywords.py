@@ -20,6 +20,7 @@ from solver_cases import (
 )
 
 from triqs_heom import ConstrParametersT, ConvergenceWarning, SolveParametersT, Solver, SolverCore, version
+from triqs_heom.gf import BlockGf
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.interop import keywords
 from triqs_heom.operators import n
@@ -157,6 +158,7 @@ def test_the_core_takes_keywords_or_their_bundles():
     old.solve(**call)
     new.solve(SolveParametersT(**call))
     assert distance(old.G_iw, atom().G_iw) == distance(new.G_iw, old.G_iw) == 0 and len(new.G_l.mesh) == 50
+    assert all(isinstance(getattr(new, name), BlockGf | None) for name in dir(new) if "G" in name)
 
 
 def test_the_block_order_in_cthybs_own_spelling():

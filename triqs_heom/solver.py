@@ -283,6 +283,10 @@ class SolverCore(Solver):
             arguments = ()
         super().__init__(*arguments, **(given if arguments else {"n_l": 50} | given))
 
+    def __dir__(self) -> list[str]:
+        """Scripts take each name of the core with a G in it for a Green's function, as it has no moments."""
+        return [name for name in super().__dir__() if name != "G_moments"]
+
     def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
         if isinstance(h_int, Mapping):
             super().solve(**{"h_loc0": h_loc0, **h_int, **options})
