@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from triqs_heom.dmft import Bethe, Cubic, DensityOfStates, Model, Square, TightBinding
+from triqs_heom.dmft import Bethe, Cubic, DensityOfStates, Model, Square, TightBinding, run, scan
 from triqs_heom.dmft.hilbert import retarded
 from triqs_heom.dmft.mixing import Anderson
 from triqs_heom.dmft.self_consistency import SelfConsistency
@@ -140,3 +140,34 @@ def test_mixing_leaves_an_unstable_fixed_point():
 def test_bad_models_are_refused(parameters, error, message):
     with pytest.raises(error, match=message):
         SelfConsistency(Model(**({"lattice": Bethe(), "beta": 10} | parameters)))
+
+
+class Wide(Bethe):
+    variance, band_edges = 1.0, (-2.0, 2.0)
+
+    def hilbert(self, z):
+        return super().hilbert(z / 2) / 2
+
+
+class Impostor(Wide):
+    name = "bethe"
+
+
+class Forgetful(Bethe):
+    name = "forgetful"
+
+    def __init__(self, width=1.0):
+        self.width = width
+
+    def hilbert(self, z):
+        return super().hilbert(z / self.width) / self.width
+
+
+@pytest.mark.parametrize("lattice", [Wide(), Impostor(), Forgetful(2.0)])
+def test_a_lattice_that_would_come_back_as_another_is_not_stored(lattice, tmp_path):
+    model = Model(lattice=lattice, U=1, beta=2)
+    with pytest.raises(ValueError, match="would not come back whole"):
+        run(model, out=tmp_path / "run.h5")
+    with pytest.raises(ValueError, match="would not come back whole"):
+        scan(model, "U", [1, 2], out=tmp_path / "run.h5")
+    assert not list(tmp_path.iterdir())

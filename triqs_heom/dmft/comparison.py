@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..exceptions import InputError
 from ..peers import DensityImpurity, Estimate, bethe_loop, solve_cthyb
 from ..peers.bethe import semicircular_bath
 from ..peers.montecarlo import choose_peer
@@ -44,7 +45,7 @@ class Comparison:
         """The content of the results file."""
         stored = {name: getattr(self, name) for name in ("loop", "peer", "omega_n", "tau", "error_estimate")}
         return (
-            header("triqs_heom comparison with CT-HYB")
+            header("triqs_heom comparison with CT-HYB", format_version=1)
             | stored
             | {
                 "parameters": self.model.description(),
@@ -70,13 +71,16 @@ def compare(
     progress: Callable[[str], None],
 ) -> Comparison:
     """The Bethe lattice's loop, or with `loop` false the impurity in the bath 0.25 × semicircle."""
-    peer = choose_peer(peer)
-    if not isinstance(model.lattice, Bethe) or model.U is None or model.filling is not None:
-        raise ValueError("The comparison is for the Bethe lattice, with U, at fixed mu or half filling.")
+    try:
+        peer = choose_peer(peer)
+    except ImportError as error:
+        raise InputError(str(error)) from None
+    if type(model.lattice) is not Bethe or model.U is None or model.filling is not None:
+        raise InputError("The comparison is for the Bethe lattice, with U, at fixed mu or half filling.")
     if model.afm and not loop:
-        raise ValueError("Order arises only in the loop: add --loop to --afm.")
+        raise InputError("Order arises only in the loop: add --loop to --afm.")
     if not 0 < seconds < np.inf:
-        raise ValueError(f"The Monte Carlo time must be positive, not {seconds}.")
+        raise InputError(f"The Monte Carlo time must be positive, not {seconds}.")
     sums = SelfConsistency(model)
     mu = sums.first_mu()
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from ..arrays import Array
+from ..exceptions import InputError
 from . import dos_header as header
 from .dos_columns import density_columns, energy_column, label
 from .dos_programs import Source, doscar, is_doscar, recognised
@@ -44,7 +45,7 @@ def read_dos(path: str | PathLike[str], column: int | None = None) -> DensityOfS
 
 def read_dos_file(path: str | PathLike[str], column: int | None = None) -> DosFile:
     if column is not None and column < 1:
-        raise ValueError(f"column counts from 1, so it cannot be {column}.")
+        raise InputError(f"column counts from 1, so it cannot be {column}.")
     with Path(path).open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     try:
@@ -58,7 +59,7 @@ def read_dos_file(path: str | PathLike[str], column: int | None = None) -> DosFi
         with np.errstate(all="ignore"):  # text is NaN, and overflow is refused below
             return _interpreted(source, None if column is None else column - 1, str(path))
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
 
 
 def _interpreted(source: Source, chosen: int | None, path: str) -> DosFile:

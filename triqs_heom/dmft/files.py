@@ -9,10 +9,12 @@ from typing import Any
 
 import psutil
 
+from ..exceptions import InputError
 from ..h5 import HDFArchive
 from ..interop.backend import backend
 
 FilePath = str | os.PathLike[str]
+SIGNATURE = "Figure drawn by triqs_heom"  # in the metadata, to tell it from a picture that must be kept
 
 
 def archive_image(entries: dict[str, Any], base: bytes | None = None) -> bytes:
@@ -57,11 +59,11 @@ def check_writable(path: Path) -> None:
     """Fail before a long calculation rather than after it."""
     folder = path.resolve().parent
     if not folder.is_dir():
-        raise ValueError(f"Cannot write {path}: the folder {folder} does not exist.")
+        raise InputError(f"Cannot write {path}: the folder {folder} does not exist.")
     if path.exists() and not path.is_file():
-        raise ValueError(f"Cannot write {path}: it is not an ordinary file. Give a file name.")
+        raise InputError(f"Cannot write {path}: it is not an ordinary file. Give a file name.")
     if not os.access(folder, os.W_OK):
-        raise ValueError(f"Cannot write {path}: the folder {folder} is read-only.")
+        raise InputError(f"Cannot write {path}: the folder {folder} is read-only.")
 
 
 def refusal(path: Path, reason: str, resumable: bool = False) -> FileExistsError:

@@ -2,22 +2,34 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy
 
 from ..arrays import Array
+from ..exceptions import InputError
 from .hilbert import PiecewiseLinear
 
 
 class Lattice(ABC):
-    """One site per cell. ζ and G have the shape (frequency, orbital, orbital), with Im ζ > 0."""
+    """One site per cell. ζ and G have the shape (frequency, orbital, orbital), with Im ζ > 0.
 
-    name: str
+    A subclass that sets its own `name` can be stored, and is found again by that name.
+    """
+
+    kinds: ClassVar[dict[str, type["Lattice"]]] = {}
+
+    name = ""
     levels: Array  # the on-site Hamiltonian
     variance: float  # mean square hopping energy per orbital, which is the weight of Δ
     band_edges: tuple[float, float]
+
+    def __init_subclass__(cls) -> None:
+        known = Lattice.kinds.get(cls.name, cls)
+        # A class may be defined anew, as in a notebook, but cannot take the name of another.
+        if "name" in vars(cls) and repr(known) == repr(cls):
+            Lattice.kinds[cls.name] = cls
 
     @abstractmethod
     def local(self, zeta: Array) -> Array:
@@ -30,6 +42,12 @@ class Lattice(ABC):
     def description(self) -> dict[str, Any]:
         """What `lattice_from` needs to build this lattice again."""
         return {"name": self.name}
+
+    @cached_property
+    def fingerprint(self) -> Array:
+        """A few values of G, by which a stored lattice is recognised."""
+        z = self.centre + self.scale * np.array([0.3 + 0.5j, -0.8 + 0.5j])
+        return self.local(z[:, None, None] * np.eye(self.n_orbitals))
 
     @property
     def n_orbitals(self) -> int:
@@ -115,15 +133,15 @@ class DensityOfStates(SingleBand):
     def __init__(self, energies: Array, values: Array) -> None:
         energies, values = np.array(energies, dtype=float), np.array(values, dtype=float)
         if energies.ndim != 1 or energies.shape != values.shape or len(energies) < 2:
-            raise ValueError("energies and values must be two vectors of one length, at least 2.")
+            raise InputError("energies and values must be two vectors of one length, at least 2.")
         if not (np.isfinite(energies).all() and np.isfinite(values).all()):
-            raise ValueError("energies and values must be finite.")
+            raise InputError("energies and values must be finite.")
         if energies[0] > energies[-1]:
             energies, values = energies[::-1], values[::-1]
         if (np.diff(energies) <= 0).any():
-            raise ValueError("energies must rise or fall throughout, without repeats.")
+            raise InputError("energies must rise or fall throughout, without repeats.")
         if values.min() < 0 or values.max() == 0:
-            raise ValueError("A density of states must be nowhere negative and somewhere positive.")
+            raise InputError("A density of states must be nowhere negative and somewhere positive.")
         self.energies, self.values = energies, values
         filled = np.flatnonzero(values)
         band = np.s_[max(filled[0] - 1, 0) : filled[-1] + 2]
@@ -155,12 +173,12 @@ class TightBinding(Lattice):
     def __init__(self, h_k: Array, weights: Array | None = None) -> None:
         h_k = np.array(h_k, dtype=complex)
         if h_k.ndim != 3 or h_k.shape[1] != h_k.shape[2] or not h_k.size or not np.isfinite(h_k).all():
-            raise ValueError(f"h_k must be finite and of shape (k, orbital, orbital), not {h_k.shape}.")
+            raise InputError(f"h_k must be finite and of shape (k, orbital, orbital), not {h_k.shape}.")
         if np.abs(h_k - h_k.conj().swapaxes(1, 2)).max() > 1e-8 * np.abs(h_k).max():
-            raise ValueError("h_k must be Hermitian at every k.")
+            raise InputError("h_k must be Hermitian at every k.")
         weights = np.ones(len(h_k)) if weights is None else np.array(weights, dtype=float)
         if weights.shape != (len(h_k),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
-            raise ValueError("weights needs one non-negative number for each k, not all of them zero.")
+            raise InputError("weights needs one non-negative number for each k, not all of them zero.")
         self.h_k, self.weights = h_k, weights
         self._share = weights / weights.sum()
         levels = np.tensordot(self._share, h_k, 1)
@@ -168,7 +186,7 @@ class TightBinding(Lattice):
         self.levels = np.real_if_close(levels)
         self.variance = float(self._share @ (np.abs(h_k - levels) ** 2).sum(axis=(1, 2))) / self.n_orbitals
         if self.variance <= 1e-20 * np.abs(h_k).max() ** 2:
-            raise ValueError("h_k does not depend on k; for isolated atoms use Solver directly.")
+            raise InputError("h_k does not depend on k; for isolated atoms use Solver directly.")
         bands = np.linalg.eigvalsh(h_k)
         self.band_edges = (float(bands.min()), float(bands.max()))
 
@@ -194,9 +212,15 @@ class TightBinding(Lattice):
         return {"name": self.name, "h_k": self.h_k, "weights": self.weights}
 
 
-def lattice_from(description: dict[str, Any]) -> Lattice:
+def lattice_from(description: dict[str, Any], fingerprint: Array | None) -> Lattice:
     """The inverse of `Lattice.description`."""
-    kinds: dict[str, Any] = {
-        kind.name: kind for kind in (Bethe, Square, Cubic, DensityOfStates, TightBinding)
-    }
-    return kinds[description["name"]](**{key: value for key, value in description.items() if key != "name"})
+    name = description["name"]
+    if name not in Lattice.kinds:
+        raise InputError(f"The lattice {name!r} is unknown; first import the module that defines it.")
+    lattice = Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
+    if fingerprint is not None and not (
+        fingerprint.shape == lattice.fingerprint.shape
+        and np.abs(fingerprint - lattice.fingerprint).max() < 1e-6 * np.abs(fingerprint).max()
+    ):
+        raise InputError(f"The lattice {name!r}, as it is defined now, is not the one that was stored.")
+    return lattice

@@ -6,19 +6,21 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..blas import one_blas_thread
-from ..exceptions import ConvergenceWarning
+from ..exceptions import ConvergenceWarning, InputError
 from . import files, storage
 from .hilbert import retarded
 from .impurity_step import ImpuritySolution, ImpurityStep
 from .mixing import Anderson
 from .model import Controls, Model, differences
-from .result import CONVERGED, RUNNING, Iteration, NextInput, Result
+from .result import CONVERGED, OBSERVABLES, RUNNING, Iteration, NextInput, Result
 from .self_consistency import SelfConsistency
+from .slow_mode import SlowMode
 
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
 MAX_ROUGH_ITERATIONS = 10  # in a row
@@ -27,6 +29,7 @@ BLUR, BLUR_FADES = 0.07, 1e-2  # the relative width of a blur, and the distance 
 BLUR_ENDS = 1e-3  # for good at this distance, so that sharp features of the solution can form
 GAPPED = 0.3  # the spectrum at the Fermi level over its maximum, below which a bath is blurred
 SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
+CRITICAL = 10  # the amplification from which a run is said to be near a transition
 
 
 def run(
@@ -52,9 +55,9 @@ def run(
     with one_blas_thread():
         sums = SelfConsistency(model)
         earlier = _earlier_run(model, controls, Path(out), overwrite, resume) if out is not None else None
-        if earlier is not None and earlier.converged and not _asks_more(controls, earlier.controls):
+        if earlier is not None and earlier.converged and not asks_more(controls, earlier.controls):
             return earlier
-        for result in _iterations(sums, controls, earlier, start):
+        for result in iterations(sums, controls, earlier, start):
             if out is not None:
                 storage.save(result, out)
             if progress is not None:
@@ -64,14 +67,16 @@ def run(
     return result
 
 
-def _iterations(
+def iterations(
     sums: SelfConsistency, controls: Controls, earlier: Result | None, start: Result | files.FilePath | None
 ) -> Iterator[Result]:
+    """The result after each iteration, going on from `earlier` or else beginning with the bath of `start`."""
     if earlier is None:
         state, history = _first_input(sums, start), []
     else:
         state, history = _carried_over(sums, earlier), earlier.history
         state.mixer.forget_last()  # a new Solver may choose another truncation
+        state = replace(state, slow_mode=state.slow_mode.inherited())
     last = controls.max_iterations + (len(history) if earlier and earlier.status != RUNNING else 0)
     impurity = ImpurityStep(sums)
     while True:
@@ -85,6 +90,7 @@ def _iterations(
 
 
 def _earlier_run(model: Model, controls: Controls, out: Path, overwrite: bool, resume: bool) -> Result | None:
+    storage.check_storable(model)
     earlier = storage.claim(out, overwrite, resume)
     if earlier is None:
         return None
@@ -99,7 +105,7 @@ def _earlier_run(model: Model, controls: Controls, out: Path, overwrite: bool, r
     return earlier
 
 
-def _asks_more(new: Controls, old: Controls) -> bool:
+def asks_more(new: Controls, old: Controls) -> bool:
     truncation = (new.tier, new.n_poles) != (old.tier, old.n_poles)
     return truncation or new.accuracy < old.accuracy or new.tolerance < old.tolerance
 
@@ -117,11 +123,11 @@ def _first_input(sums: SelfConsistency, start: Result | files.FilePath | None) -
         return NextInput(bath, mu, rough=True, mixer=Anderson())
     other = start if isinstance(start, Result) else storage.load(start)
     if not isinstance(other, Result):
-        raise ValueError(
+        raise InputError(
             f"{start} holds a scan; start from a single run, or from one of its points in Python."
         )
     if other.model.lattice.n_orbitals != sums.lattice.n_orbitals:
-        raise ValueError("The run to start from has another number of orbitals.")
+        raise InputError("The run to start from has another number of orbitals.")
     if not sums.fixed_mu:
         mu = _predicted_mu(sums, other)
     # A paramagnet is a fixed point too, and would never find the ordered state. Nor is a bath in
@@ -132,7 +138,8 @@ def _first_input(sums: SelfConsistency, start: Result | files.FilePath | None) -
     stored = other._next.bath
     guess = np.apply_along_axis(lambda x: np.interp(sums.w, other.omega, x, left=0, right=0), 1, stored)
     weight = np.einsum("swaa->", guess).real / np.einsum("swaa->", bath).real
-    return NextInput(sums.physical(guess / weight if weight > 0.5 else bath), mu, False, Anderson())
+    bath = sums.physical(guess / weight if weight > 0.5 else bath)
+    return NextInput(bath, mu, False, Anderson(), other._next.slow_mode.inherited())
 
 
 def _predicted_mu(sums: SelfConsistency, other: Result) -> float:
@@ -155,10 +162,26 @@ def _iterate(
     solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **controls.solver_options)
     report = solution.report
 
+    def per_orbital(matrices: Array) -> Array:
+        diagonal = matrices.mean(axis=0).diagonal()
+        return diagonal if len(diagonal) > 1 else diagonal[0]
+
+    observables: dict[str, Any] = {
+        "mu": state.mu,
+        "density": solution.density,
+        "double_occupancy": solution.double_occupancy,
+        "magnetization": solution.magnetization,
+        "quasiparticle_weight": 1 / (1 - per_orbital(solution.sigma_iw[:, 0]).imag / sums.iw[0].imag),
+        "scattering_rate": -per_orbital(solution.sigma_w[:, len(sums.w) // 2]).imag,
+        "kinetic_energy": sums.kinetic_energy(solution.sigma_iw, state.mu),
+        "potential_energy": solution.potential_energy,
+    }
     mixer = copy.copy(state.mixer)
     if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
         mixer.forget_last()
-    bath, mu, residual, distance, spectral_residual = _mix(sums, mixer, state, solution, controls.accuracy)
+    bath, mu, residual, distance, spectral_residual, slow_mode = _mix(
+        sums, mixer, state, solution, controls.accuracy, np.hstack(list(observables.values()))
+    )
     if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
         bath = _despiked(sums, bath, min(distance, 2.5 * residual))
 
@@ -181,12 +204,8 @@ def _iterate(
         spectral_error_estimate=_number(report.spectral_error_estimate),
         solver_converged=not solution.complaint,
         core_seconds=time.process_time() - began,
+        amplification=slow_mode.present_amplification,
     )
-
-    def per_orbital(matrices: Array) -> Array:
-        diagonal = matrices.mean(axis=0).diagonal()
-        return diagonal if len(diagonal) > 1 else diagonal[0]
-
     status = RUNNING if rough else _verdict(sums, controls, line, solution.complaint)
     return Result(
         model=sums.model,
@@ -198,18 +217,50 @@ def _iterate(
         G_iw=impurity.on_matsubara_mesh(G_iw),
         Sigma_iw=impurity.on_matsubara_mesh(solution.sigma_iw),
         Delta_w=impurity.on_real_mesh(retarded(state.bath)),
-        mu=state.mu,
-        density=solution.density,
-        double_occupancy=solution.double_occupancy,
-        magnetization=solution.magnetization,
-        quasiparticle_weight=1 / (1 - per_orbital(solution.sigma_iw[:, 0]).imag / sums.iw[0].imag),
-        scattering_rate=-per_orbital(solution.sigma_w[:, len(sums.w) // 2]).imag,
-        kinetic_energy=sums.kinetic_energy(solution.sigma_iw, state.mu),
-        potential_energy=solution.potential_energy,
+        **observables,
+        errors=_errors(sums, solution, line, slow_mode, observables),
         _next=NextInput(
-            bath, mu, _stays_far([*past, line], controls), mixer if status == RUNNING else Anderson()
+            bath,
+            mu,
+            _stays_far([*past, line], controls),
+            mixer if status == RUNNING else Anderson(),
+            slow_mode,
         ),
     )
+
+
+def _errors(
+    sums: SelfConsistency, solution: ImpuritySolution, line: Iteration, mode: SlowMode, values: dict[str, Any]
+) -> dict[str, Any]:
+    """What the relative error of G means for each observable, plus what the slow mode adds to that."""
+    model, lattice = sums.model, sums.lattice
+    relative = line.error_estimate + line.residual
+
+    def of_sigma(G: Array, at: int) -> Array:
+        """δΣ = δG/G² for each orbital, at one frequency, if δG is as large as the largest G."""
+        diagonal = np.abs(np.einsum("swaa->swa", G))
+        return (diagonal.max() / diagonal[:, at] ** 2).mean(axis=0)
+
+    occupation = relative * lattice.n_orbitals
+    direct = {
+        "mu": 0.0 if sums.fixed_mu else relative * lattice.scale,
+        "density": occupation if model.target_filling is None else _filling_error(model, line.density),
+        "double_occupancy": occupation / 4,
+        "magnetization": occupation * model.afm,
+        "quasiparticle_weight": relative
+        * of_sigma(solution.G_iw, 0)
+        * values["quasiparticle_weight"] ** 2
+        / sums.iw[0].imag,
+        "scattering_rate": (line.spectral_error_estimate + line.residual)
+        * of_sigma(solution.G_w, len(sums.w) // 2),
+        "kinetic_energy": occupation * (lattice.scale / 2 + abs(lattice.centre) * (model.mu is not None)),
+        "potential_energy": occupation * abs(sums.full_shift) / 4,
+    }
+    # The loop's vectors hold the root mean square, which is about half of the largest value.
+    total = np.hstack(list(direct.values())) + mode.errors(line.error_estimate / 2)
+    parts = np.split(total, np.cumsum([np.size(value) for value in values.values()])[:-1])
+    errors = {name: x if len(x) > 1 else float(x[0]) for name, x in zip(OBSERVABLES, parts, strict=True)}
+    return errors | ({} if model.target_filling is None else {"density": direct["density"]})
 
 
 def _stays_far(history: list[Iteration], controls: Controls) -> bool:
@@ -228,9 +279,14 @@ def _number(value: float | None) -> float:
 
 
 def _mix(
-    sums: SelfConsistency, mixer: Anderson, state: NextInput, solution: ImpuritySolution, accuracy: float
-) -> tuple[Array, float, float, float, float]:
-    """The next bath and μ, the residual, the distance from the fixed point, and the real axis's residual."""
+    sums: SelfConsistency,
+    mixer: Anderson,
+    state: NextInput,
+    solution: ImpuritySolution,
+    accuracy: float,
+    observables: Array,
+) -> tuple[Array, float, float, float, float, SlowMode]:
+    """The next bath and μ, the residual, the distance, the real axis's residual, and the slowest mode."""
     mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
     bath = sums.bath(solution.sigma_w, mu)
     size = np.abs(sums.on_contour(bath)).max()
@@ -253,19 +309,25 @@ def _mix(
 
     x = pack(state.bath, state.mu)
     change = pack(bath, mu) - x
-    step = mixer.step(x, change, measure)
-    residual, distance = largest(change), max(largest(change), largest(step))
+    mode = state.slow_mode.after(measure(x), measure(change), observables, jumped=not mixer.previous)
+
+    def amplified(vector: Array) -> float:
+        seen = measure(vector)
+        return largest(vector) * max(1, mode.distance(seen) / np.linalg.norm(seen)) if seen.any() else 0.0
+
+    step = mixer.step(x, change, measure, mode.present_amplification)
+    residual, distance = largest(change), max(amplified(change), largest(step))
     moving = _share(state.bath, bath)
     # Within its accuracy, the solver may answer nearly equal baths differently. That scatter never
     # shrinks, so it is its mean that has to vanish.
     mean = mixer.mean_of_noise(largest, accuracy)
-    if mean is not None and largest(mean) < distance:
-        distance, moving = largest(mean), min(moving, _share(bath - unpack(mean), bath))
+    if mean is not None and amplified(mean) < distance:
+        distance, moving = amplified(mean), min(moving, _share(bath - unpack(mean), bath))
     # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
     # them. Half a step makes them cancel.
     damped = (unpack(step) + sums.smooth_part(unpack(step), state.bath + bath)) / 2
     next_bath, next_mu = sums.physical(state.bath + damped), float(state.mu + step[-1])
-    return next_bath, next_mu, residual, distance, moving
+    return next_bath, next_mu, residual, distance, moving, mode
 
 
 def _despiked(sums: SelfConsistency, bath: Array, distance: float) -> Array:
@@ -314,4 +376,6 @@ def _out_of_iterations(result: Result) -> str:
         status += f" and its spectrum still moves by {line.spectral_residual:.1%}"
     if (error := _filling_error(result.model, line.density)) > FILLING_TOLERANCE:
         status += f" and the filling is off by {error:.1e}"
+    if line.amplification > CRITICAL:
+        status += f"; a transition is near, and amplifies every error {line.amplification:.0f} times"
     return status + "; resume the run to go on"

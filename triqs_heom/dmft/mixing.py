@@ -9,7 +9,7 @@ from ..arrays import Array
 
 DEPTH = 5
 AVERAGED = 4
-LONGEST_STEP = 12.0  # in units of the residual
+LONGEST_STEP = 12.0  # in units of the residual, unless a slower mode has been measured
 
 
 @dataclass
@@ -36,7 +36,9 @@ class Anderson:
         sizes, mean = [size(residual) for residual in self.recent], np.mean(self.recent, axis=0)
         return mean if max(sizes) < limit and size(mean) < 0.5 * np.mean(sizes) else None
 
-    def step(self, x: Array, residual: Array, measure: Callable[[Array], Array]) -> Array:
+    def step(
+        self, x: Array, residual: Array, measure: Callable[[Array], Array], amplification: float = 1.0
+    ) -> Array:
         """The change to x. The linear map `measure` gives the real vector whose norm is minimised."""
         if self.previous:
             self.steps = [*self.steps, x - self.previous[0]][-DEPTH:]
@@ -65,4 +67,4 @@ class Anderson:
             self.steps, self.changes = self.steps[-1:], self.changes[-1:]
             return self.boost * residual
         self.boost = 1.0
-        return step * min(1.0, LONGEST_STEP * size / np.linalg.norm(proposed))
+        return step * min(1.0, max(LONGEST_STEP, amplification) * size / np.linalg.norm(proposed))

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..bath.fitting import MOST_POLES
+from ..exceptions import InputError
 from ..operators import Operator, c, c_dag, n
 from .lattices import Lattice
 
@@ -17,7 +19,7 @@ def _check_number(name: str, value: Any, low: float = -np.inf, high: float = np.
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not low < float(value) < high:
         limits = f" and above {low:g}" * (low > -np.inf) + f" and below {high:g}" * (high < np.inf)
-        raise ValueError(f"{name} must be finite{limits}, not {value}.")
+        raise InputError(f"{name} must be finite{limits}, not {value}.")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,16 +43,16 @@ class Model:
             raise TypeError(f"lattice must be a lattice such as Bethe(), not {self.lattice!r}.")
         _check_number("beta", self.beta, low=0)
         if (self.U is None) == (self.h_int is None):
-            raise ValueError("Give the interaction as either U or h_int.")
+            raise InputError("Give the interaction as either U or h_int.")
         if self.mu is not None and self.filling is not None:
-            raise ValueError("Give mu or filling, not both: each fixes the other.")
+            raise InputError("Give mu or filling, not both: each fixes the other.")
         for name, limits in (("U", ()), ("mu", ()), ("filling", (0, 2 * self.lattice.n_orbitals))):
             if getattr(self, name) is not None:
                 _check_number(name, getattr(self, name), *limits)
         if self.h_int is not None:
             self._check_interaction()
         if self.afm and self.lattice.asymmetry > 0.02:
-            raise ValueError(
+            raise InputError(
                 "Two-sublattice order needs a bipartite lattice, whose density of states is symmetric about "
                 f"its centre; this one is off by {self.lattice.asymmetry:.0%}. Run it as a paramagnet."
             )
@@ -63,14 +65,14 @@ class Model:
             term = Operator(coefficient)
             for is_dagger, index in monomial:
                 if len(index) != 2 or index[0] not in SPINS or index[1] not in range(self.lattice.n_orbitals):
-                    raise ValueError(
+                    raise InputError(
                         f"h_int acts on {tuple(index)}, but the lattice has the blocks 'up' and 'down' "
                         f"with {self.lattice.n_orbitals} orbital(s) each."
                     )
                 term = term * (c_dag if is_dagger else c)(SPINS[1 - SPINS.index(index[0])], index[1])
             flipped = flipped + term
         if any(abs(value) > 1e-10 * self.lattice.scale for _, value in self.h_int - flipped):
-            raise ValueError("h_int must treat up and down alike; for a magnetic field use Solver directly.")
+            raise InputError("h_int must treat up and down alike; for a magnetic field use Solver directly.")
 
     @property
     def interaction(self) -> Any:
@@ -123,6 +125,8 @@ class Controls:
             _check_number(name, value, low=0)
             if name in ("max_iterations", "tier", "n_poles") and not isinstance(value, Integral):
                 raise TypeError(f"{name} must be a whole number, not {value}.")
+        if (self.n_poles or 0) > MOST_POLES:
+            raise InputError(f"n_poles must be at most {MOST_POLES}, not {self.n_poles}.")
 
     @property
     def solver_options(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The outcome of a run, which is also its checkpoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from .mixing import Anderson
 from .model import SPINS, Controls, Model
+from .slow_mode import SlowMode
 
 RUNNING, CONVERGED = "unfinished", "converged"
 
@@ -44,6 +45,7 @@ class Iteration:
     spectral_error_estimate: float
     solver_converged: bool
     core_seconds: float
+    amplification: float = np.nan  # of a change of Δ by the self-consistency, in the slowest mode seen
 
 
 @dataclass
@@ -54,6 +56,7 @@ class NextInput:
     mu: float
     rough: bool  # whether the solver is still asked for little
     mixer: Anderson
+    slow_mode: SlowMode = field(default_factory=SlowMode)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,8 @@ class Result:
     Σ is the solver's, untouched, and G is the lattice's local function with that Σ. `density`,
     `double_occupancy` (summed over orbitals), `magnetization` (n↑ − n↓) and the energies are per site.
     `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀) and `scattering_rate` is −Im Σ(ω = 0), both averaged
-    over spin, and with several orbitals one number each. `status` says why a run has not converged.
+    over spin, and with several orbitals one number each. `errors` has the estimated absolute error of
+    each of these by name. `status` says why a run has not converged.
     """
 
     model: Model
@@ -84,6 +88,7 @@ class Result:
     kinetic_energy: float
     potential_energy: float
     _next: NextInput
+    errors: dict[str, float | Array] = field(default_factory=lambda: dict.fromkeys(OBSERVABLES, np.nan))
 
     @property
     def converged(self) -> bool:
@@ -116,6 +121,7 @@ class Scan:
     values: list[float]
     both_ways: bool
     results: list[Result]
+    _under_way: tuple[int, Result] | None = None  # the index of a point, and its last iteration
 
     @property
     def path(self) -> list[tuple[str, float]]:
@@ -124,8 +130,18 @@ class Scan:
         return [("forward", value) for value in self.values] + [("backward", value) for value in back]
 
     @property
+    def first(self) -> Result:
+        """The run at the first point, finished or not."""
+        return self.results[0] if self.results or self._under_way is None else self._under_way[1]
+
+    @property
+    def latest(self) -> Result:
+        """The run that was worked on last."""
+        return self.results[-1] if self._under_way is None else self._under_way[1]
+
+    @property
     def finished(self) -> bool:
-        return len(self.results) == len(self.path)
+        return len(self.results) == len(self.path) and self._under_way is None
 
     @property
     def converged(self) -> bool:
@@ -142,6 +158,7 @@ class Scan:
                 for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles")
             }
             | {"iterations": result.iterations}
+            | {f"{name}_error": result.errors[name] + 0 * getattr(result, name) for name in OBSERVABLES}
             for (direction, value), result in zip(self.path, self.results, strict=False)
         ]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..exceptions import ConvergenceWarning
+from ..blas import one_blas_thread
+from ..exceptions import ConvergenceWarning, InputError
 from . import files, storage
-from .loop import run
+from .loop import asks_more, iterations
 from .model import Controls, Model, differences
-from .result import Result, Scan
+from .result import RUNNING, Result, Scan
 from .self_consistency import SelfConsistency
 
 PARAMETERS = ("U", "T", "beta", "filling", "mu")
@@ -21,9 +22,9 @@ PARAMETERS = ("U", "T", "beta", "filling", "mu")
 
 def model_at(model: Model, parameter: str, value: float) -> Model:
     if parameter not in PARAMETERS:
-        raise ValueError(f"Cannot scan {parameter!r}; choose from {', '.join(PARAMETERS)}.")
+        raise InputError(f"Cannot scan {parameter!r}; choose from {', '.join(PARAMETERS)}.")
     if parameter == "T" and not value > 0:
-        raise ValueError(f"The temperature must be positive, not {value}.")
+        raise InputError(f"The temperature must be positive, not {value}.")
     if parameter == "T":
         return replace(model, beta=1 / value)
     cleared = {"mu": None, "filling": None} if parameter in ("mu", "filling") else {}
@@ -45,42 +46,59 @@ def scan(
 ) -> Scan:
     """Run `model` with `parameter` ("U", "T", "beta", "filling" or "mu") at each of `values`, and back.
 
-    `out` and a CSV file beside it are replaced atomically after every point, and `progress` is called.
-    The point under way has a hidden checkpoint of its own.
-    The other arguments are those of `run`. Points that do not converge are kept and marked.
+    `out` is replaced atomically after every iteration. After every point a CSV file beside it is too, and
+    `progress` is called. Points that do not converge are kept and marked. `resume` returns to them, and
+    takes further `values` after the stored ones. The other arguments are those of `run`.
     """
     controls = controls or Controls()
     done = Scan(parameter, [float(value) for value in values], bool(both_ways), [])
     if not done.values:
-        raise ValueError("values is empty: a scan needs at least one point.")
+        raise InputError("values is empty: a scan needs at least one point.")
     models = [model_at(model, parameter, value) for _, value in done.path]
     for each in models[: len(done.values)]:
         SelfConsistency(each)  # refuse a bad point before hours are spent on the others
-    image, checkpoint = None, None
     if out is not None:
         if Path(out).suffix.lower() == ".csv":
-            raise ValueError(
+            raise InputError(
                 f"out names the HDF5 file, such as {Path(out).stem}.h5; the CSV file goes beside it."
             )
         done = _earlier_scan(done, models, controls, Path(out), overwrite, resume)
-        checkpoint = Path(out).with_name(f".{Path(out).name}.point")
-        if overwrite or (not done.results and start is not None):
-            checkpoint.unlink(missing_ok=True)
+    image = None  # of the file, without the point under way
 
-    for each in models[len(done.results) :]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            result = _run_point(each, controls, done.results[-1] if done.results else start, checkpoint)
-        done = replace(done, results=[*done.results, result])
-        if out is not None and checkpoint is not None:
-            image = files.archive_image(
-                storage.scan_entries(done, len(done.results) - 1 if image else 0), image
-            )
-            files.write_atomically(out, image)
+    def save(changed: list[int]) -> None:
+        nonlocal image
+        if out is None:
+            return
+        if image is None or changed:
+            finished = replace(done, _under_way=None)
+            entries = storage.scan_entries(finished, changed if image else range(len(done.results)))
+            image = files.archive_image(entries, image)
+        files.write_atomically(
+            out, files.archive_image(storage.scan_entries(done, []), image) if done._under_way else image
+        )
+        if done.results:
             write_csv(done, Path(out).with_suffix(".csv"))
-            checkpoint.unlink()
+
+    interrupted = dict([done._under_way] if done._under_way else [])
+    for index, each in enumerate(models):
+        stored = done.results[index] if index < len(done.results) else None
+        earlier = interrupted.get(index, stored)
+        if stored is not None and earlier is stored:
+            if not resume or (stored.converged and not asks_more(controls, stored.controls)):
+                continue
+        with one_blas_thread():
+            for result in iterations(
+                SelfConsistency(each), controls, earlier, done.results[index - 1] if index else start
+            ):
+                if result.status == RUNNING:
+                    done = replace(done, _under_way=(index, result))
+                    save([])
+        done = replace(
+            done, results=[*done.results[:index], result, *done.results[index + 1 :]], _under_way=None
+        )
+        save([index])
         if progress is not None:
-            progress(done)
+            progress(replace(done, results=done.results[: index + 1]))
     failed = [
         f"{x:g} ({way})" for (way, x), r in zip(done.path, done.results, strict=True) if not r.converged
     ]
@@ -90,18 +108,10 @@ def scan(
     return done
 
 
-def _run_point(
-    model: Model, controls: Controls, start: Result | files.FilePath | None, checkpoint: Path | None
-) -> Result:
-    try:
-        return run(model, controls, start=start, out=checkpoint, resume=True)
-    except FileExistsError:  # left behind by another point
-        return run(model, controls, start=start, out=checkpoint, overwrite=True)
-
-
 def _earlier_scan(
     plan: Scan, models: list[Model], controls: Controls, out: Path, overwrite: bool, resume: bool
 ) -> Scan:
+    storage.check_storable(models[0])
     earlier, table = storage.claim(out, overwrite, resume), out.with_suffix(".csv")
     files.check_writable(table)
     if earlier is None:
@@ -110,14 +120,24 @@ def _earlier_scan(
         return plan
     if not isinstance(earlier, Scan):
         raise files.refusal(out, "holds a single run")
-    same_path = (earlier.parameter, earlier.path) == (plan.parameter, plan.path)
-    if not same_path or differences(earlier.results[0].model.description(), models[0].description()):
+    stored_values = plan.values[: len(earlier.values)]
+    if earlier.parameter != plan.parameter or differences(
+        earlier.first.model.description(), models[0].description()
+    ):
         raise files.refusal(out, "holds another scan")
+    if earlier.path != plan.path:
+        if stored_values != earlier.values or earlier.both_ways > plan.both_ways:
+            raise files.refusal(out, "holds another scan, of which this one is no extension")
+        if not resume:
+            raise files.refusal(out, "holds a shorter scan", resumable=True)
+        # The way back depends on where it turns, so only the way there is kept.
+        return replace(plan, results=earlier.results[: len(earlier.values)])
     if not resume and earlier.finished:
-        raise files.refusal(out, "holds this scan, finished")
-    if not resume and earlier.results[-1].controls != controls:
+        raise files.refusal(out, "holds this scan, finished", resumable=not earlier.converged)
+    if not resume and earlier.latest.controls != controls:
         raise files.refusal(out, "holds this scan, interrupted, with other settings", resumable=True)
-    write_csv(earlier, table)
+    if earlier.results:
+        write_csv(earlier, table)
     return earlier
 
 

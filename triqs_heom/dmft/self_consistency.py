@@ -11,6 +11,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
+from ..exceptions import InputError
 from .lattices import SingleBand
 from .model import Model
 
@@ -46,7 +47,7 @@ class SelfConsistency:
         self.spacing = min(temperature / 6, scale / 100)
         half = int(np.ceil(window / self.spacing))
         if 2 * half + 1 > MAX_FREQUENCIES:
-            raise ValueError(
+            raise InputError(
                 f"Resolving {self.spacing:.2g} over ±{window:.3g} takes {2 * half + 1:,} frequencies, and "
                 f"the limit is {MAX_FREQUENCIES:,}. Check that U, mu and 1/beta are in the units of the "
                 f"band, whose half width is about {scale:.3g}."
@@ -84,7 +85,7 @@ class SelfConsistency:
             return 2 * np.trace(_occupations(G, iw)).real - self.model.target_filling
 
         if excess(bottom - margin) * excess(top + margin) > 0:
-            raise ValueError("The filling is too close to an empty or a full band to fix μ; give mu instead.")
+            raise InputError("The filling is too close to an empty or a full band to fix μ; give mu instead.")
         return scipy.optimize.brentq(excess, bottom - margin, top + margin, xtol=1e-13 * self.lattice.scale)
 
     def first_mu(self) -> float:
