@@ -1,5 +1,6 @@
 """A hierarchical-equations-of-motion impurity solver with the interface of TRIQS's CT-HYB."""
 
+from . import interrupt as interrupt  # first, so that it guards the other imports
 from .exceptions import ConvergenceWarning
 from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
 from .interop.evolution import Evolution

@@ -1,6 +1,8 @@
 """Options, messages and exit statuses that the commands share."""
 
+import shlex
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,13 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 from rich.console import Console
 
 from ..dmft import Bethe, Controls, Cubic, DensityOfStates, Model, Square
 from ..dmft.dos_file import read_dos_file
-from ..dmft.files import check_writable
-from ..exceptions import ConvergenceWarning
+from ..dmft.lattices import Lattice
+from ..exceptions import ConvergenceWarning, InputError
 from ..impurity.team import Team
+from ..interrupt import interruptible
+from . import outputs, resume
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 LATTICES = {lattice.name: lattice for lattice in (Bethe, Square, Cubic)}
@@ -39,8 +44,9 @@ def _control(name: str, kind: type, text: str) -> Decorator:
 
 
 model_options = together(
-    click.option("--U", "-U", "U", type=float, required=True, help="On-site interaction."),
-    click.option("--beta", type=float, required=True, help="Inverse temperature."),
+    click.option("--U", "-U", "U", type=float, help="On-site interaction."),
+    click.option("--beta", type=float, help="Inverse temperature."),
+    click.option("--T", "-T", "T", type=float, help="Temperature, in place of --beta."),
     click.option("--mu", type=float, help="Chemical potential.  [default: half filling]"),
 )
 filling_option = click.option(
@@ -65,11 +71,11 @@ output_options = together(
         type=click.Path(dir_okay=False, path_type=Path),
         help="Results file NAME.h5; the figure is NAME.png.  [default: named after the parameters]",
     ),
-    click.option("--overwrite", is_flag=True, help="Replace an existing results file."),
+    click.option("--overwrite", is_flag=True, help="Replace existing results and figures."),
     click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
 )
 restart_options = together(
-    click.option("--resume", is_flag=True, help="Continue the results file, even with other settings."),
+    resume.option,
     click.option("--start-from", type=EXISTING_FILE, help="Take the first bath from another run's file."),
 )
 
@@ -88,26 +94,49 @@ def controls_from(options: dict[str, Any]) -> Controls:
     return Controls(**{item.name: options[item.name] for item in fields(Controls)})
 
 
-def output_path(out: Path | None, stem: str, model: Model, leave_out: str = "") -> Path:
-    """NAME.h5, after checking that it and NAME.png can be written."""
-    if out is None:
-        values = {name: getattr(model, name) for name in ("U", "beta", "mu", "filling") if name != leave_out}
-        parts = [f"{name}{value:g}" for name, value in values.items() if value is not None]
-        out = Path("_".join([stem, *parts] + ["afm"] * model.afm) + ".h5")
-    elif out.suffix.lower() in (".png", ".csv"):
-        raise ValueError(
-            f"--out names the HDF5 file, such as {out.with_suffix('.h5')}; the others go beside it."
-        )
-    elif out.suffix.lower() not in (".h5", ".hdf5", ".hdf"):
-        out = out.with_name(out.name + ".h5")
-    for path in (out, out.with_suffix(".png")):
-        check_writable(path)
+def model_from(lattice: Lattice, options: dict[str, Any]) -> Model:
+    given = {name: options.get(name) for name in ("U", "h_int", "beta", "mu", "filling", "afm")}
+    if given["U"] is None and given["h_int"] is None:
+        raise click.UsageError("Missing option '--U'.")
+    if (options["T"] is None) == (options["beta"] is None):
+        raise click.UsageError("Give either --beta or --T.")
+    if options["T"] is not None:
+        if not 0 < options["T"] < np.inf:
+            raise click.UsageError("--T must be positive and finite.")
+        given["beta"] = 1 / options["T"]
+    return Model(lattice=lattice, **given)  # type: ignore[arg-type]
+
+
+def output_path(options: dict[str, Any], default: str) -> Path:
+    """NAME.h5, which from now on is also what Ctrl-C speaks of."""
+    out = options["out"] = outputs.results_path(options["out"] or Path(f"{default}.h5"))
+    outputs.claim(out, options["overwrite"])
+    if options.get("resume") == "" and not out.exists():
+        warnings.warn(f"There is no {out} to resume, so this starts afresh.", stacklevel=1)
+    options["before"] = out.stat().st_mtime_ns if out.exists() and options["overwrite"] else None
     return out
 
 
+def estimate(value: float, style: str) -> str:
+    """The solver estimates no error when both its tier and its poles are fixed."""
+    return format(value, style) if np.isfinite(value) else "unknown"
+
+
+def _how_to_go_on(options: dict[str, Any]) -> str:
+    out = options["out"]
+    if (
+        "resume" in options
+        and "before" in options
+        and out.exists()
+        and out.stat().st_mtime_ns != options["before"]
+    ):
+        return f"To go on: triqs-heom --resume {shlex.quote(str(out))}"
+    return "Nothing has been saved yet. To go on, give the same command again."
+
+
 @contextmanager
-def reporting(quiet: bool = False) -> Iterator[Console]:
-    """A console; meanwhile warnings become notices, and foreseeable errors one message and an exit status."""
+def reporting(options: dict[str, Any]) -> Iterator[Console]:
+    """A console; meanwhile warnings become notices, and errors one message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every terminal has Greek letters
@@ -120,16 +149,27 @@ def reporting(quiet: bool = False) -> Iterator[Console]:
         warnings.simplefilter("ignore", ConvergenceWarning)  # `finish` says it
         try:
             if Team.world().size > 1:
-                raise ValueError("This command runs as one process, on all cores. Start it without mpirun.")
-            yield Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
-        except (ValueError, FileExistsError, ImportError) as error:
+                raise InputError("This command runs as one process, on all cores. Start it without mpirun.")
+            with interruptible(lambda: _how_to_go_on(options)):
+                yield Console(
+                    quiet=options.get("quiet", False),
+                    highlight=False,
+                    markup=False,
+                    emoji=False,
+                    soft_wrap=True,
+                )
+        except (InputError, FileExistsError) as error:
             failure = click.ClickException(str(error))
             failure.exit_code = BAD_INPUT  # type: ignore[misc]
             raise failure from error
         except BrokenPipeError:
             raise
-        except (OSError, MemoryError, RuntimeError) as error:
+        except (OSError, MemoryError, RuntimeError, ImportError) as error:
             raise click.ClickException(getattr(error, "strerror", None) or str(error)) from error
+        except ValueError as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            where = f"{type(error).__name__} in {Path(place.filename).name}, line {place.lineno}"
+            raise click.ClickException(f"The calculation failed ({where}): {error}") from error
 
 
 def finish(console: Console, written: list[Path], complaints: list[str]) -> None:

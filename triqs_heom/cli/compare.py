@@ -7,8 +7,8 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from ..dmft import Bethe, Model, files
-from . import common
+from ..dmft import Bethe, files
+from . import common, outputs
 
 if TYPE_CHECKING:
     from ..dmft.comparison import Comparison
@@ -37,9 +37,11 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
     """
     from ..dmft.comparison import compare as solve_both  # the other commands do without its imports
 
-    with common.reporting(options["quiet"]) as console:
-        model = Model(lattice=Bethe(), **{name: options[name] for name in ("U", "beta", "mu", "afm")})
-        out = common.output_path(options["out"], "compare_bethe" if loop else "compare_impurity", model)
+    with common.reporting(options) as console:
+        model = common.model_from(Bethe(), options)
+        out = common.output_path(
+            options, outputs.default_name("compare_bethe" if loop else "compare_impurity", model)
+        )
         if out.exists() and not options["overwrite"]:
             raise files.refusal(out, "would be replaced")
         with console.status("Starting") as status:
@@ -55,7 +57,8 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
             )
         console.print(_table(comparison))
         console.print(
-            f"HEOM's estimate of its relative error in the impurity's G(iωₙ): {comparison.error_estimate:.1e}"
+            "HEOM's estimate of its relative error in the impurity's G(iωₙ): "
+            + common.estimate(comparison.error_estimate, ".1e")
         )
         files.write_atomically(out, files.archive_image(comparison.entries()))
 

@@ -1,18 +1,19 @@
 """Commands for one self-consistent run, and for redrawing a file's figure."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 from rich.console import Console
 
 from .. import dmft
+from ..dmft import files
 from ..dmft.lattices import Lattice
+from ..dmft.loop import CRITICAL
 from ..dmft.result import OBSERVABLES
-from . import common
+from ..exceptions import InputError
+from . import common, outputs, resume
 
 RIPPLES = 0.03  # the spectral mismatch from which they show in a figure
 
@@ -26,32 +27,9 @@ _run_options = common.together(
 )
 
 
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """matplotlib makes many objects and frees few; searching them takes a quarter of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-def draw(outcome: dmft.Result | dmft.Scan, path: Path) -> Path:
-    with _without_garbage_collection():
-        from ..plot import run_figure, scan_figure  # matplotlib is slow to import, and --help does without
-        from ..plot.common import save_figure
-
-        save_figure(run_figure(outcome) if isinstance(outcome, dmft.Result) else scan_figure(outcome), path)
-    return path
-
-
 def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any]) -> None:
-    model = dmft.Model(
-        lattice=lattice, **{name: options[name] for name in ("U", "beta", "mu", "filling", "afm")}
-    )
-    out = common.output_path(options["out"], stem, model)
+    model = common.model_from(lattice, options)
+    out = common.output_path(options, outputs.default_name(stem, model))
     columns = {"mu": "mu", "density": "density", "double_occupancy": "double"}
     columns |= {"magnetization": "magnet."} if model.afm else {}
     first = True
@@ -68,7 +46,7 @@ def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any
         values = "".join(f"{getattr(line, name):10.5f}" for name in columns)
         console.print(
             f"{result.iterations:4d} {line.residual:8.1e}{values} {line.tier:5d} {line.n_poles:5d} "
-            f"{line.error_estimate:8.1e} {line.core_seconds:7.1f}",
+            f"{common.estimate(line.error_estimate, '.1e'):>8} {line.core_seconds:7.1f}",
             style=None if line.solver_converged else "yellow",
         )
 
@@ -78,7 +56,7 @@ def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any
             common.controls_from(options),
             out=out,
             overwrite=options["overwrite"],
-            resume=options["resume"],
+            resume=options["resume"] is not None,
             start=options["start_from"],
             progress=show,
         )
@@ -86,11 +64,19 @@ def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any
     console.print(f"{verdict} {result.iterations} iterations", style="green" if result.converged else "red")
     for name in OBSERVABLES:
         if name != "magnetization" or model.afm:
-            console.print(f"  {name.replace('_', ' '):<22}{getattr(result, name):12.6g}")
+            pairs = np.broadcast(getattr(result, name), result.errors[name])
+            values = "".join(
+                f"{value:12.6g}" + f" ± {error:<8.2g}" * bool(error > 0) for value, error in pairs
+            )
+            console.print(f"  {name.replace('_', ' '):<22}{values}".rstrip())
     last = result.history[-1]
+    if last.amplification > CRITICAL:
+        console.print(
+            f"A transition is near. The errors include its amplification by {last.amplification:.0f}."
+        )
     console.print(
-        f"Solver's error estimate: {last.error_estimate:.1e} in G(iωₙ), "
-        f"{last.spectral_error_estimate:.1%} in A(ω).\n"
+        f"Solver's error estimate: {common.estimate(last.error_estimate, '.1e')} in G(iωₙ), "
+        f"{common.estimate(last.spectral_error_estimate, '.1%')} in A(ω).\n"
         f"The fitted bath displaces {last.spectral_mismatch:.1%} of the spectral weight."
     )
     if result.converged and last.spectral_mismatch > RIPPLES:
@@ -99,32 +85,41 @@ def _solve(console: Console, lattice: Lattice, stem: str, options: dict[str, Any
             f"--start-from {out} --n-poles {2 * last.n_poles} and another --out."
         )
     common.finish(
-        console, [out, draw(result, out.with_suffix(".png"))], [] if result.converged else [result.status]
+        console,
+        [out, outputs.draw(result, out.with_suffix(".png"))],
+        [] if result.converged else [result.status],
     )
 
 
 def _lattice_command(name: str, description: str) -> click.Command:
-    @click.command(name, help=f"The Hubbard model on the {description} lattice, with half bandwidth 1.")
+    @click.command(
+        name, resume.Resumable, help=f"The Hubbard model on the {description} lattice, with half bandwidth 1."
+    )
     @_run_options
     def command(**options: Any) -> None:
-        with common.reporting(options["quiet"]) as console:
+        with common.reporting(options) as console:
+            resume.fill_in(options, is_scan=False)
             _solve(console, common.LATTICES[name](), name, options)
 
     return command
 
 
-@click.command()
-@click.argument("file", type=common.EXISTING_FILE)
+@click.command(cls=resume.Resumable)
+@click.argument("file", type=common.EXISTING_FILE, required=False)
 @common.column_option
 @_run_options
-def dos(file: Path, **options: Any) -> None:
+def dos(file: Path | None, **options: Any) -> None:
     """The Hubbard model with the density of states in FILE.
 
     FILE is a table of energies and densities, up to 20 MB and 100,000 rows, or the output of VASP, Quantum
     ESPRESSO, Wannier90, WIEN2k or Elk. U, T and mu are in its unit of energy.
     """
-    with common.reporting(options["quiet"]) as console:
-        _solve(console, common.dos_from(console, file, options), file.stem, options)
+    with common.reporting(options) as console:
+        stored = resume.fill_in(options, is_scan=False)
+        lattice = common.dos_from(console, file, options) if file else stored
+        if lattice is None:
+            raise click.UsageError("Missing argument 'FILE'.")
+        _solve(console, lattice, file.stem if file else "", options)
 
 
 @click.command()
@@ -134,15 +129,20 @@ def dos(file: Path, **options: Any) -> None:
     type=click.Path(dir_okay=False, path_type=Path),
     help="The figure, as .png, .pdf or .svg.  [default: FILE ending in .png]",
 )
-def plot(file: Path, out: Path | None) -> None:
+@click.option("--overwrite", is_flag=True, help="Replace a picture that this program has not drawn.")
+def plot(file: Path, out: Path | None, overwrite: bool) -> None:
     """Redraw the figure of the run or scan in FILE."""
-    with common.reporting() as console:
+    with common.reporting({"out": out}) as console:
         out = out or file.with_suffix(".png")
         if out.suffix.lower() not in (".png", ".pdf", ".svg") or out.resolve() == file.resolve():
-            raise ValueError(
+            raise InputError(
                 f"The figure needs a name of its own that ends in .png, .pdf or .svg, not {out}."
             )
-        common.finish(console, [draw(dmft.load(file), out)], [])
+        outcome = dmft.load(file)
+        files.check_writable(out)
+        if out.exists() and not overwrite and not outputs.is_our_figure(out):
+            raise files.refusal(out, "was not drawn by this program")
+        common.finish(console, [outputs.draw(outcome, out)], [])
 
 
 LATTICE_COMMANDS = [

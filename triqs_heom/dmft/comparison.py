@@ -73,8 +73,8 @@ def compare(
     """The Bethe lattice's loop, or with `loop` false the impurity in the bath 0.25 × semicircle."""
     try:
         peer = choose_peer(peer)
-    except ImportError as error:
-        raise InputError(str(error)) from None
+    except ImportError as missing:
+        raise InputError(str(missing)) from None
     if type(model.lattice) is not Bethe or model.U is None or model.filling is not None:
         raise InputError("The comparison is for the Bethe lattice, with U, at fixed mu or half filling.")
     if model.afm and not loop:

@@ -7,16 +7,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..dmft.files import write_atomically
+from ..dmft.files import SIGNATURE, write_atomically
 from ..dmft.model import Model
 from ..dmft.result import Result, spin_arrays
 
 _LATTICES = {
-    "bethe": "Bethe lattice",
-    "square": "Square lattice",
-    "cubic": "Cubic lattice",
-    "dos": "Tabulated band",
-    "tight_binding": "Tight-binding model",
+    "Bethe": "Bethe lattice",
+    "Square": "Square lattice",
+    "Cubic": "Cubic lattice",
+    "DensityOfStates": "Tabulated band",
+    "TightBinding": "Tight-binding model",
 }
 
 
@@ -26,7 +26,10 @@ def describe(model: Model, leave_out: str = "") -> str:
     values["filling"] = ("n", model.target_filling)
     values.pop("beta" if leave_out == "T" else leave_out, None)
     parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
-    return ", ".join([_LATTICES[model.lattice.name], *parts] + ["two sublattices"] * model.afm)
+    return ", ".join(
+        [_LATTICES.get(type(model.lattice).__name__, type(model.lattice).__name__), *parts]
+        + ["two sublattices"] * model.afm
+    )
 
 
 def spectra(result: Result) -> Array:
@@ -45,5 +48,5 @@ def visible_range(result: Result) -> tuple[float, float]:
 def save_figure(figure: Figure, path: Path) -> None:
     """In the format that the name's ending asks for."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=path.suffix[1:].lower() or "png", dpi=100)
+    figure.savefig(buffer, format=path.suffix[1:].lower() or "png", dpi=100, metadata={"Creator": SIGNATURE})
     write_atomically(path, buffer.getvalue())

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..dmft.result import Scan
+from ..exceptions import InputError
 from .common import describe, spectra, visible_range
 
 _SYMBOLS = {"beta": "β", "mu": "μ", "filling": "n"}
@@ -24,6 +25,10 @@ _LABELS = {
 
 def scan_figure(scan: Scan) -> Figure:
     """Observables in both directions, with unconverged points crossed out, and the spectra."""
+    if not scan.results:
+        raise InputError(
+            "This scan has not finished its first point, so there is nothing to draw. Resume it."
+        )
     model, table = scan.results[0].model, scan.table()
     symbol = _SYMBOLS.get(scan.parameter, scan.parameter)
     conjugate = "density" if model.mu is not None else "mu"
