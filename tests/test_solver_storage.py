@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ from solver_cases import (
     quadratic,
 )
 
-from triqs_heom import Lead, Lorentzian, Solver, SolverCore
+from triqs_heom import Lead, Lorentzian, Solver, SolverCore, records
 from triqs_heom.gf import BlockGf, MeshReFreq, SemiCircular
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.operators import c, c_dag, n
@@ -173,6 +174,62 @@ def test_the_stored_sample_of_format_1(data_directory):
     assert distance(S.G_iw, G_iw) < 0.05
 
 
+def test_the_stored_sample_of_format_2(data_directory):
+    """The file holds the solve at the end of this module, written through TRIQS 3.3."""
+    with HDFArchive(str(data_directory / "solver_format_2.h5"), "r") as archive:
+        S, G_iw, hop = archive["S"], archive["G_iw"], archive["hop"]
+    assert distance(S.evaluate(G_iw.mesh), G_iw) < 1e-10 and S.iteration == 7
+    assert_allclose(S.expectation(HOP), hop)
+    assert same(S.last_solve_parameters.h_loc0, [PAIR_LEVELS])
+    S.solve(**S.last_solve_parameters | {"tier": None, "n_poles": None})
+    assert distance(S.G_iw, G_iw) < 0.05
+
+
+KEYS = {
+    "Solution": "levels modes parts report",
+    "Part": "levels baths density_matrix currents propagator is_restricted report",
+    "Report": "tier n_poles error_estimate converged spectral_error_estimate fit_error unknowns broadening "
+    "continued checks message seconds",
+    "BathModes": "orbitals energy coupling greater lesser importance",
+    "LehmannGreen": "poles weights",
+    "KrylovGreen": "rows row_of_mode permutations",
+    "GreenRow": "columns resolvent",
+    "Resolvent": "diagonal below above overlaps error",
+}
+
+
+def test_the_keys_of_the_archive_are_pinned():
+    """Users' files have these. Add to them, but rename and remove none."""
+    assert {kind: set(records.LAYOUTS[kind].readers) for kind in KEYS} == {
+        kind: set(keys.split()) for kind, keys in KEYS.items()
+    }
+    S = pair()
+    S.solve(H_INT, H_LOC0, **QUICK)
+    stored = S.__reduce_to_dict__()
+    top = "format_version version construction inputs attributes objects solution parameters leads measured"
+    assert set(stored) == set(top.split()) and set(stored["inputs"]) == {"functions", "written", "last_used"}
+    assert set(stored["solution"]["parts"][0]) == {"kind", *KEYS["Part"].split()}
+
+
+def test_an_engine_registers_its_own_green_function(monkeypatch):
+    @dataclass
+    class Renamed:
+        energies: np.ndarray
+        error: float = 0.0
+
+    monkeypatch.setattr(records, "LAYOUTS", dict(records.LAYOUTS))
+    with pytest.raises(TypeError, match="Renamed cannot be stored"):
+        records.write(Renamed(np.ones(2)))
+    with pytest.raises(ValueError, match="holds a Toy"):
+        records.read({"kind": "Toy"})
+    keys = {"poles": records.array, "error": float}
+    with pytest.raises(TypeError, match="differ in .*energies.*poles"):
+        records.register(Renamed, "Toy", keys)
+    records.register(Renamed, "Toy", keys, attributes={"poles": "energies"})
+    assert same(records.write(Renamed(np.ones(2), 0.1)), {"kind": "Toy", "poles": np.ones(2), "error": 0.1})
+    assert same(vars(records.read({"kind": "Toy", "poles": [1.0]})), {"energies": np.ones(1), "error": 0.0})
+
+
 def test_a_newer_format_is_refused():
     stored = {**hubbard().__reduce_to_dict__(), "format_version": 99}
     with pytest.raises(ValueError, match="format 99.*Upgrade"):
@@ -206,6 +263,7 @@ with triqs_heom.h5.HDFArchive(sys.argv[1]) as archive:
 
 if __name__ == "__main__":  # writes the sample of a new format to the file that is named
     sample = pair(n_iw=40, n_tau=41, n_w=21)
-    sample.solve(H_INT, H_LOC0, **QUICK)
+    sample.solve(H_INT, [PAIR_LEVELS], **QUICK)
+    sample.iteration = 7
     with HDFArchive(sys.argv[1], "w") as file:
         file["S"], file["G_iw"], file["hop"] = sample, sample.G_iw, sample.expectation(HOP)

@@ -15,7 +15,7 @@ from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.questions import Questions
 from .impurity.team import Team
-from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage
+from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage, stored_solution
 from .interop.attributes import Attributes
 from .interop.backend import backend
 from .interop.dynamics import Dynamics
@@ -229,7 +229,7 @@ class Solver(Attributes, Dynamics):
             "objects": objects,
         }
         if self._results is not None:
-            stored["solution"] = self._results.solution.to_dict()
+            stored["solution"] = stored_solution.write(self._results.solution)
             stored["parameters"] = storage.to_text(self._results.parameters, objects, anything)
             stored["leads"] = self._results.lead_names
             stored["measured"] = self._results.measured
@@ -252,7 +252,7 @@ class Solver(Attributes, Dynamics):
         Solver.__init__(self, **json.loads(stored["construction"]))
         self._inputs.restore(stored["inputs"])
         if "solution" in stored:
-            solution = impurity.Solution.from_dict(stored["solution"])
+            solution = stored_solution.read(stored["solution"])
             parameters = storage.parameters_from_text(stored["parameters"], objects, found)
             leads, measured = list(stored["leads"]), dict(stored.get("measured", {}))
             self._results = Results(self._structure, self.beta, solution, parameters, leads, measured)

@@ -40,7 +40,7 @@ class Part:
     propagator: KrylovGreen | LehmannGreen | None
     is_restricted: bool
     report: Report
-    workings: Any = field(default=None, metadata={"stored": False})  # what a next solve can start from
+    workings: Any = None  # what a next solve can start from
 
     def _off_the_lines(self, z: Array) -> Array:
         return z + 1j * self.report.broadening * (z.imag == 0)

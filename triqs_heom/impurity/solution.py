@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..atom import FockSpace, Polynomial
-from . import records
 from .part import Part, Report
 
 
@@ -68,10 +66,3 @@ class Solution:
 
     def current(self, name: str) -> float:
         return sum(part.currents.get(name, 0.0) for part in self.parts)
-
-    def to_dict(self) -> dict[str, Any]:
-        return records.to_record(self)
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Solution":
-        return records.from_record(cls, stored)
