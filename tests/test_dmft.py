@@ -1,5 +1,7 @@
 """The loop against CT-HYB loops and exact limits."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -7,7 +9,9 @@ from scipy.special import expit
 
 from triqs_heom import ConvergenceWarning
 from triqs_heom.dmft import Bethe, Controls, DensityOfStates, Model, Square, TightBinding, load, run, scan
+from triqs_heom.dmft.impurity_step import ImpurityStep
 from triqs_heom.dmft.result import positive_frequencies
+from triqs_heom.dmft.self_consistency import SelfConsistency
 from triqs_heom.operators import n
 
 
@@ -141,3 +145,19 @@ def test_a_scan_returns_along_its_own_path_outside_the_coexistence_region():
     np.testing.assert_allclose(table["density"], [0.6, 0.8, 0.6], atol=1e-4)
     assert table["mu"][2] == pytest.approx(table["mu"][0], abs=5e-3)
     assert table["backward"].tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("retry", "kept"), [(0.3, 0), (0.1, 1)])
+def test_the_better_of_two_attempts_seeds_the_next_iteration(retry, kept, monkeypatch):
+    step, solvers = ImpurityStep(SelfConsistency(Model(lattice=Bethe(), U=1, beta=1))), []
+    outcomes = iter([(1e-3, ""), (0.2, "missed"), (retry, "missed")])
+
+    def attempt(*_):
+        solvers.append(step.solver)
+        error, complaint = next(outcomes)
+        return SimpleNamespace(complaint=complaint, report=SimpleNamespace(error_estimate=error))
+
+    monkeypatch.setattr(step, "_attempt", attempt)
+    step.solve(None, 0.0)
+    assert step.solve(None, 0.0).report.error_estimate == min(0.2, retry)
+    assert solvers[1] is not solvers[2] and step.solver is solvers[1 + kept]

@@ -57,10 +57,12 @@ class ImpurityStep:
         solution = self._attempt(bath, mu, **options)
         if solution.complaint and self._last is not None:
             if not self._last.complaint or solution.report.error_estimate > WILD_ERROR:
-                self.solver = self._new_solver()
+                first, self.solver = self.solver, self._new_solver()
                 again = self._attempt(bath, mu, **options)
                 if not again.complaint or again.report.error_estimate < solution.report.error_estimate:
                     solution = again
+                else:
+                    self.solver = first
         self._last = solution
         return solution
 
