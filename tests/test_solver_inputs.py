@@ -1,5 +1,7 @@
 """Which input a solve uses, and what it says about bad input."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -79,7 +81,8 @@ def test_a_g0_that_vanishes_on_a_band_edge():
     for w_min in (-4, -4.003):
         S = empty(w_min=w_min)
         S.G0_w << inverse(Omega + 0.6 - 0.1 * Flat(1.0))
-        S.solve(H_INT, verbosity=0)
+        with pytest.warns(UserWarning, match="not finite at 2") if w_min == -4 else nullcontext():
+            S.solve(H_INT, verbosity=0)
         results.append(S.G_iw)
     assert distance(*results) < 5e-3
 

@@ -131,6 +131,8 @@ class Solver(Attributes, Dynamics):
             if source in ("Delta_w", "G0_w"):
                 for doubt in reservoirs.doubts(source, self._inputs[source]):
                     _warn(team, doubt, UserWarning)
+            for notice in reservoirs.repairs(source, posed.reservoirs, self._structure):
+                _warn(team, notice, UserWarning)
             filled = [block for block, g in self._inputs[source] if g.data.any()] if source else []
             unused = keywords.without_effect(options)
             if unused and parameters.verbosity and not self._notice_given:

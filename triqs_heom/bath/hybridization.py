@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
-from .discrete import Samples, find_levels
-from .matrices import dagger, magnitude, real_part
+from .discrete import DiscreteBath, Samples, find_levels
+from .matrices import dagger, magnitude, real_part, repair
 from .shapes import Levels, Shapes, superpose
 
 
@@ -25,6 +25,7 @@ class Hybridization:
     errors: Array = field(repr=False)
     roundoff: float = field(default=0.0, repr=False)  # of Δ at low frequency
     samples: Samples | None = field(default=None, repr=False)  # a few of the Matsubara data, if any
+    repairs: tuple[str, ...] = ()  # a sentence for each change that the data needed, with its size
 
     @property
     def size(self) -> int:
@@ -33,6 +34,9 @@ class Hybridization:
     @property
     def is_zero(self) -> bool:
         return not self.weights.any()
+
+    def noting(self, *repairs: str) -> "Hybridization":
+        return replace(self, repairs=(*self.repairs, *repairs))
 
     def at(self, z: Array) -> Array:
         """Δ(z) without the constant, for Im z > 0, of shape (len(z), n, n).
@@ -104,12 +108,30 @@ class Hybridization:
         return bool(magnitude(mine - other.at(z)).max() <= slack)
 
     def discrete_levels(self) -> tuple[Array, Array] | None:
-        """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels, to round-off.
+        """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels.
 
         Then Δ(z) = Σ_k hoppings[:, k] hoppings[:, k]† / (z − energies[k]).
         """
         found = None if self.samples is None or self.is_zero else find_levels(self.samples)
-        return None if found is None else (found.energies, found.hoppings)
+        return (found.energies, found.hoppings) if found and len(found.energies) else None
+
+    def level_error(self) -> float:
+        """The relative error of G(iωₙ) that the data leave open if they are taken for `discrete_levels`."""
+        if self.samples is None or (found := find_levels(self.samples)) is None:
+            return 0.0
+        error = replace(found, constant=self.constant).error(self.samples)
+        return error if error > 1e-11 else 0.0  # round-off
+
+
+def from_levels(levels: DiscreteBath, samples: Samples, beta: float) -> Hybridization:
+    """The bath of the sharp levels that were found in `samples`."""
+    few, shapes, errors = samples.thinned(), Levels(levels.energies), np.zeros((len(levels.energies) + 1, 0))
+    misfit = magnitude(levels.at(few.omega) - few.delta)[:4]
+    roundoff = float(max(few.error[0], misfit.max()))
+    bath = Hybridization(beta, 0.0, levels.constant, False, shapes, levels.weights, errors, roundoff, few)
+    height = magnitude(bath.at(1j * few.omega)).max() or few.omega[0]
+    sentence = "It was taken for sharp levels. The rest, {} of Δ, is noise or not causal, and was dropped."
+    return bath.noting(*repair((misfit - 3 * few.error[:4]).max(), height, sentence))
 
 
 def no_bath(constant: Array, beta: float, mu: float, on_real_axis: bool) -> Hybridization:

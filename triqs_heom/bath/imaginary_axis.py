@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from .discrete import Samples, find_levels
-from .hybridization import Hybridization, no_bath
+from .discrete import Samples, find_levels, pick_matrix
+from .hybridization import Hybridization, from_levels, no_bath
 from .matrices import (
     ACAUSALITY,
     check_finite,
@@ -21,6 +21,7 @@ from .matrices import (
     magnitude,
     pack,
     real_part,
+    repair,
     unpack,
 )
 from .regression import Posterior, Regression
@@ -39,19 +40,14 @@ def from_matsubara(
     constant = real_part(delta[np.argmin(error)])
     if (magnitude(delta - constant) <= 10 * error).all():
         return no_bath(constant, beta, 0.0, False)
-    samples = _fold(omega, delta, error, beta)
+    samples, repairs = _fold(omega, delta, error, beta)
     omega, delta = samples.omega, samples.delta
     roundoff = float(samples.error[0])
     if len(omega) < 2:
         raise ValueError("One Matsubara frequency cannot tell a bath from a level shift: give several.")
 
-    discrete = find_levels(samples.thinned())
-    if discrete is not None:
-        weights = np.einsum("ik,jk->kij", discrete.hoppings, discrete.hoppings.conj())
-        levels, errors = Levels(discrete.energies), np.zeros((len(weights) + 1, 0))
-        exact = Hybridization(beta, 0.0, discrete.constant, False, levels, weights, errors, roundoff)
-        if (magnitude(exact.at(1j * omega) + exact.constant - delta) <= 1e3 * samples.error).all():
-            return replace(exact, samples=samples.thinned())
+    if (discrete := find_levels(samples)) is not None:
+        return from_levels(discrete, samples, beta).noting(*repairs)
 
     _check_decay(samples, beta)
     levels = _level_grid(beta, 300 * max(omega[-1], np.abs(imaginary_part(delta[0])).max()))
@@ -72,7 +68,7 @@ def from_matsubara(
         even[:-1] = (posterior.coefficients[:-1] + posterior.coefficients[-2::-1]) / 2
         posterior = replace(posterior, coefficients=even)
     bath = _assemble(beta, levels, posterior, roundoff, samples.thinned().omega)
-    return replace(bath, constant=bath.constant + constant, samples=samples.thinned())
+    return replace(bath, constant=bath.constant + constant, samples=samples.thinned()).noting(*repairs)
 
 
 def from_imaginary_time(
@@ -91,6 +87,11 @@ def from_imaginary_time(
         return no_bath(np.zeros_like(delta[0]), beta, 0.0, False)
     if magnitude(imaginary_part(delta).mean(axis=0)) > ACAUSALITY * magnitude(delta).mean():
         raise ValueError("Δ(τ) is not Hermitian: its diagonal must be real, and Δ_ab(τ) = Δ_ba(τ)*.")
+    repairs = repair(
+        magnitude(imaginary_part(delta)).max(),
+        magnitude(delta).max(),
+        "Δ(τ) is not Hermitian. It was replaced by its Hermitian part, which changes it by {}.",
+    )
     tau = tau.clip(0, beta)
     step = np.diff(np.unique(np.concatenate([tau, [0, beta]]).round(12 - int(np.log10(beta))))).min()
     levels = _level_grid(beta, 10 / step)
@@ -98,17 +99,18 @@ def from_imaginary_time(
     kernel = -np.exp(np.maximum(-tau[:, None] * energies - np.logaddexp(0, -beta * energies), -100))
     posterior = _expand(levels, kernel, None, pack(real_part(delta)), error, np.zeros(len(tau), dtype=int))
     omega = (2 * np.unique(np.geomspace(1, max(len(tau) / 10, 8), 24).astype(int)) - 1) * np.pi / beta
-    bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega)
+    bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
     values = bath.at(1j * omega)
     # What a coarse mesh leaves open is mostly a constant, and that does not hinder the search for levels.
     errors = levels(1j * omega) @ posterior.errors[:-1]
     error = np.linalg.norm(errors - errors[0].real, axis=1) + 1e-14 * magnitude(values).max()
-    if error.max() > 1e-6 * magnitude(values).max():
-        return bath
-    return replace(bath, samples=Samples(omega, values, error))
+    samples = Samples(omega, values, error)
+    if (discrete := find_levels(samples)) is not None:
+        return from_levels(discrete, samples, beta).noting(*repairs)
+    return replace(bath, samples=samples)
 
 
-def _fold(omega: Array, delta: Array, error: Array, beta: float) -> Samples:
+def _fold(omega: Array, delta: Array, error: Array, beta: float) -> tuple[Samples, list[str]]:
     """Move the data to positive frequencies by Δ(−iω) = Δ(iω)†, and average where both are given."""
     index = (np.abs(omega) * beta / np.pi - 1) / 2
     if (np.abs(index - index.round()) > 1e-6 * (1 + index)).any():
@@ -131,8 +133,16 @@ def _fold(omega: Array, delta: Array, error: Array, beta: float) -> Samples:
                 "Δ(−iω) is not Δ(iω)†: Im Δ has the wrong sign on one half of the axis, or Δ is not that of "
                 "a Hermitian Hamiltonian. Fill both halves, with Im Δ(iω) ≤ 0 for ω > 0."
             )
+    # Errors in G0 grow as ω² in Δ, and count the less.
+    change = (magnitude(delta - mean[where]) - 10 * error) / np.maximum(1, index / 16) ** 2
+    repairs = repair(
+        change.max(),
+        max(magnitude(mean[:16] - real_part(mean[-1])).max(), change.max()),
+        "Δ(−iω) is not Δ(iω)†, as it is for any Hermitian Hamiltonian. The two halves of the axis were "
+        "averaged, which changes Δ by {}.",
+    )
     error = np.bincount(where, error) / counts + 1e-15 * magnitude(mean).max()
-    return Samples((2 * distinct + 1) * np.pi / beta, mean, error)
+    return Samples((2 * distinct + 1) * np.pi / beta, mean, error), repairs
 
 
 def _check_decay(samples: Samples, beta: float) -> None:
@@ -178,7 +188,15 @@ def _expand(
     for _ in range(6):
         regression = Regression(kernel, offset, data[:, active], error, loudest)
         posterior = regression.solve(_best_envelope(regression, levels.energies), free_size=True)
-        if offset is None or not groups.any() or (posterior.noise < 30 and error is floor):
+        if offset is None:
+            # A Fourier transform rings near τ = 0 and β. Levels too far out for the mesh would follow that
+            # with huge weights, and shift the impurity's level. So all points count as no better than those.
+            worst = np.abs(data[:, active] - kernel @ posterior.coefficients[:-1]).max()
+            if worst < 6 * posterior.noise * error.max():
+                break
+            error = floor + worst
+            continue
+        if not groups.any() or (posterior.noise < 30 and error is floor):
             break
         design = np.column_stack([kernel, offset])
         squares = np.mean((data[:, active] - design @ posterior.coefficients) ** 2, axis=1)
@@ -236,4 +254,21 @@ def _assemble(
             f"The hybridization has the wrong sign: Im Δ(iω) is {-damping[wrong, 0].min():+.3g} at ω > 0. "
             "A bath has Im Δ(iω) ≤ 0 there and Δ(τ) ≤ 0; check the sign in G0⁻¹ = iω − h − Δ."
         )
-    return bath
+    return bath.noting(
+        *repair(
+            _acausality(omega, bath.at(1j * omega), doubt),
+            magnitude(bath.at(1j * omega)).max(),
+            "Δ is not causal: no spectrum that is positive gives it. A causal bath is solved in its place, "
+            "which differs by at least {}.",
+        )
+    )
+
+
+def _acausality(omega: Array, delta: Array, doubt: Array) -> float:
+    """The least change, beyond `doubt`, that makes the Pick matrix of Δ(iω) positive, as a bath's is."""
+    error = doubt + doubt.min() + 1e-6 * magnitude(delta).max()
+    values, vectors = np.linalg.eigh(pick_matrix(omega, delta, error))
+    lengths = np.linalg.norm(vectors[:, 0].reshape(len(omega), -1), axis=1) * np.sqrt(omega / error)
+    reach = 2 * lengths * (lengths / (omega[:, None] + omega)).sum(axis=1)  # of a change at each frequency
+    wrong_sign = np.linalg.eigvalsh(imaginary_part(delta))[:, -1] - doubt
+    return float(max((-values[0] - reach @ doubt) / reach.sum(), wrong_sign.max()))

@@ -6,6 +6,7 @@ from ..arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 ACAUSALITY = 0.05  # the share of wrong-signed weight that is put down to an imperfect DMFT iteration
+_NOTICEABLE = 1e-4  # smaller repairs, relative to Δ, lie below any accuracy that the hierarchy reaches
 
 
 def dagger(matrices: Array) -> Array:
@@ -48,6 +49,11 @@ def unpack(vectors: Array) -> Array:
     size = round(vectors.shape[-1] ** 0.5)
     square = vectors.reshape(*vectors.shape[:-1], size, size)
     return real_part(square) + 1j * (square - dagger(square)) / 2
+
+
+def repair(size: float, scale: float, sentence: str) -> list[str]:
+    """The sentence, with size/scale as a percentage in place of {}, if that is worth a notice."""
+    return [sentence.format(f"{100 * size / scale:.2g}%")] if size > _NOTICEABLE * scale else []
 
 
 def check_reservoir(beta: float, mu: float = 0.0) -> None:

@@ -20,6 +20,7 @@ from .matrices import (
     not_finite,
     pack,
     real_part,
+    repair,
     unpack,
 )
 from .regression import Regression
@@ -44,6 +45,17 @@ def from_real_axis(
     real, spectrum = real_part(delta) - shift, -imaginary_part(delta) / np.pi
     spectrum[np.pi * magnitude(spectrum) <= 10 * error] = 0
     acausal = _acausal_part(w, spectrum)
+    steps, height = np.gradient(w), magnitude(delta - shift).max()
+    repairs = repair(
+        steps @ magnitude(acausal),
+        steps @ magnitude(spectrum),
+        "Im Δ(ω) has the wrong sign in places. That is not causal, so {} of the weight was removed.",
+    ) + repair(
+        steps[singular] @ magnitude(spectrum[singular]),
+        steps @ magnitude(spectrum),
+        f"Δ(ω) is not finite at {singular.sum()} of the mesh points, which got the mean of their neighbours "
+        "and hold {} of the weight.",
+    )
 
     centre, half = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2
     distance = half * np.sinh(np.linspace(0, 1, 91)[1:] ** 2 * 19) / 4  # of the nodes beyond either end
@@ -67,11 +79,19 @@ def from_real_axis(
     freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = 0.3 * roughness[rough]
 
     errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
-    if (magnitude(real) > 10 * error.max()).any():  # else only the imaginary part was given
-        doubt = 0.3 * local_maximum(_roughness(w, delta)) + error + 1e-9 * magnitude(delta - shift).max()
+    if (magnitude(real) > 10 * error.max()).any():
+        doubt = 0.3 * local_maximum(_roughness(w, delta)) + error + 1e-9 * height
         doubt[singular] = np.inf
-        correction, constant, errors = _use_real_part(w, real, doubt, hats, weights, freedom)
+        correction, constant, errors, unexplained = _use_real_part(w, real, doubt, hats, weights, freedom)
         weights, shift = weights + correction, shift + constant
+    else:  # only the imaginary part was given
+        z = w[:: len(w) // 80 + 1] + 1e-10j * steps.min()
+        unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
+    repairs += repair(
+        unexplained,
+        height,
+        "Re Δ(ω) is not the Kramers–Kronig partner of Im Δ(ω). Replacing it by that changes Δ by {}.",
+    )
     _check_window(hats, weights, inside)
     if acausal.any():
         weights[inside] -= acausal
@@ -80,7 +100,9 @@ def from_real_axis(
         errors = np.column_stack([errors, removed])
     needed = hats.needed_for(magnitude(weights) + errors[:-1].any(axis=1))
     hats, weights, errors = Hats(hats.nodes[needed]), weights[needed], errors[np.append(needed, -1)]
-    return Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error)))
+    return Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error))).noting(
+        *repairs
+    )
 
 
 def _bridge_singularities(w: Array, delta: Array) -> Array:
@@ -153,8 +175,8 @@ def _tail(x: Array, spectrum: Array, distance: Array) -> tuple[Array, Array]:
 
 def _use_real_part(
     w: Array, real: Array, doubt: Array, hats: Hats, weights: Array, freedom: Array
-) -> tuple[Array, Array, Array]:
-    """The correction to the weights and the constant that restore Kramers–Kronig, and their errors."""
+) -> tuple[Array, Array, Array, float]:
+    """The weights and the constant to add for Kramers–Kronig, their errors, and the largest misfit left."""
     points = np.linspace(0, len(w) - 1, 81).round().astype(int)
     points = np.union1d(points, len(w) - 1 - points)
     points = points[np.isfinite(doubt[points])]
@@ -177,7 +199,7 @@ def _use_real_part(
         )
     errors = np.vstack([freedom @ posterior.errors[:-1], posterior.errors[-1]])
     errors[-1, -1] = np.hypot(errors[-1, -1], np.median(unexplained))
-    return unpack(freedom @ corrections), unpack(constant), errors
+    return unpack(freedom @ corrections), unpack(constant), errors, float(unexplained.max())
 
 
 def _check_window(hats: Hats, weights: Array, inside: slice) -> None:

@@ -57,11 +57,15 @@ def diagonalize(problem: Problem, controls: Controls, budget: Budget) -> Part | 
     n, (fock, one_body, baths) = problem.n_modes, closed
     states = Eigenstates(fock, add(quadratic(one_body), problem.interaction), problem.beta)
     green = states.green(n, problem.interaction) if controls.spectra else None
+    error = max((r.hybridization.level_error() for r in problem.reservoirs), default=0.0)
+    is_met = error <= controls.accuracy
     report = Report(
         tier=0,
         n_poles=max((len(bath.energy) for bath in baths), default=0),
-        error_estimate=0.0,
-        converged=True,
+        error_estimate=error,
+        fit_error=error,
+        converged=is_met,
+        message="" if is_met else f"The input fixes its sharp bath levels only to an error of {error:.1e}.",
         unknowns=fock.size,
         broadening=float(np.diff(controls.frequencies).min()),
     )

@@ -1,6 +1,6 @@
 """From an input Green's function, or from leads, to the reservoirs of an impurity problem."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import bath
 from ..arrays import Array
+from ..bath.broadening import from_broadened
 from ..blas import one_blas_thread
 from ..gf import Gf, MeshReFreq, SemiCircular
 from ..impurity import Reservoir
@@ -29,6 +30,15 @@ def pointwise_inverse(matrices: Array) -> Array:
     return result
 
 
+def _rounding(data: Array) -> float:
+    """The error of numbers that were cut to some decimals, as in a text file; else zero."""
+    numbers = np.unique(np.append(data.real, data.imag))
+    numbers = numbers[np.isfinite(numbers)]
+    if len(numbers) < 12:  # such as a constant, which may well be a round number
+        return 0.0
+    return next((0.4 * 10.0**-d for d in range(3, 14) if (numbers.round(d) == numbers).all()), 0.0)
+
+
 def _strip_propagator(z: Array, G0: Array) -> tuple[Array, Array]:
     """z − G0⁻¹, which is the levels plus Δ, and the round-off error that the subtraction leaves."""
     inverse = pointwise_inverse(G0)
@@ -37,6 +47,7 @@ def _strip_propagator(z: Array, G0: Array) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore", over="ignore"):
         size = np.linalg.norm(inverse, axis=(1, 2))
         error = 4 * np.finfo(float).eps * (np.abs(z) + size**2 * np.linalg.norm(G0, axis=(1, 2)))
+        error += size**2 * _rounding(G0)
     return z[:, None, None] * np.eye(G0.shape[1]) - inverse, np.where(np.isfinite(error), error, 0)
 
 
@@ -74,11 +85,23 @@ def doubts(name: str, function: Any) -> Iterator[str]:
             )
 
 
+def repairs(source: str | None, reservoirs: Iterable[Reservoir], structure: Structure) -> Iterator[str]:
+    """A notice for each change that the input `source`, or a lead, needed before it could be solved."""
+    names = {modes.start: block for block, modes in structure}
+    blocks: dict[tuple[str, str], list[str]] = {}
+    for reservoir in reservoirs:
+        for sentence in reservoir.hybridization.repairs:
+            owner = source or f"lead {reservoir.name!r}"
+            blocks.setdefault((owner, sentence), []).append(repr(names[reservoir.modes[0]]))
+    for (owner, sentence), listed in blocks.items():
+        yield f"{owner}, block {' and '.join(listed)}: {sentence}"
+
+
 def _hybridization(name: str, g: Any, beta: float) -> bath.Hybridization:
     axis, points = meshes.axis(g.mesh, beta, name), meshes.points(g.mesh)
-    delta, error = _strip_propagator(points, g.data) if name.startswith("G0") else (g.data, None)
+    delta, error = _strip_propagator(points, g.data) if name.startswith("G0") else (g.data, _rounding(g.data))
     if axis == meshes.REAL:
-        return bath.from_real_axis(points, delta, beta, roundoff=error)
+        return from_broadened(points, delta, beta, roundoff=error, is_propagator=name == "G0_w")
     if axis == meshes.MATSUBARA:
         return bath.from_matsubara(points.imag, delta, beta, roundoff=error)
     return bath.from_imaginary_time(points, delta, beta)
