@@ -18,10 +18,10 @@ from hard_cases import band, exact, green, relative_error, solve, with_bath
 from numba.extending import is_jitted
 
 import triqs_heom
-from triqs_heom import ConvergenceWarning
-from triqs_heom.impurity import budget
+from triqs_heom import ConvergenceWarning, deadline
 
 STRONG = {"up": partial(band, t2=0.25), "beta": 20.0}
+TICK = 1e-4
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "NUMBA")}
 
 FIVE_ORBITALS = """
@@ -108,11 +108,11 @@ def test_max_memory_is_kept_and_leaves_the_best_result(reference, spectra):
 
 @pytest.mark.parametrize("max_time", [1, 30, 300])
 def test_max_time_leaves_the_best_result(monkeypatch, reference, max_time):
-    """The clock goes on by a second whenever it is read, so the load of the machine does not matter."""
-    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=count().__next__))
+    """The clock goes on by a tick whenever it is read, so the load of the machine does not matter."""
+    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=count(0, TICK).__next__))
     S = with_bath("Delta_iw", **STRONG)
     with pytest.warns(ConvergenceWarning, match="max_time"):
-        solve(S, accuracy=1e-3, max_time=max_time)
+        solve(S, accuracy=1e-3, max_time=max_time * TICK)
     assert not S.report.converged
     assert relative_error(green(S), reference) < min(2 * S.report.error_estimate, 0.3)
 

@@ -18,8 +18,8 @@ from hard_cases import band, green, with_bath
 from solver_cases import DOUBLE, NUMBER, SPINS
 from triqs_heom import Lead, Lorentzian, Solver
 from triqs_heom.hierarchy import space
-from triqs_heom.impurity import model
-from triqs_heom.impurity.team import Team
+from triqs_heom.engines.sparse import equations
+from triqs_heom.numerics.ranks import Ranks
 from triqs_heom.operators import U_matrix_kanamori, c, c_dag, h_int_kanamori, n
 
 found = {{}}
@@ -33,7 +33,7 @@ def solved(name, S, h_int, h_loc0, **options):
     return S
 """
 STORE = """
-with open(f"{sys.argv[1]}{Team.world().rank}", "wb") as file:
+with open(f"{sys.argv[1]}{Ranks.world().rank}", "wb") as file:
     pickle.dump(found, file)
 """
 FIXED = """
@@ -54,7 +54,7 @@ S = solved("metal", with_bath("Delta_iw", band), 2 * DOUBLE, -0.6 * NUMBER, accu
 found["metal"]["chi"] = S.susceptibility(NUMBER).data
 
 space._WORTH_FREEING = 0
-model._LEAST_LABELS = 1  # so that some ranks hold next to nothing
+equations._LEAST_LABELS = 1  # so that some ranks hold next to nothing
 def gapped(z):
     return band(z, 0.04, -1.2, 0.4) + band(z, 0.03, 1.0, 0.4)
 solved("gap", with_bath("Delta_iw", gapped, beta=20), 2 * DOUBLE, -0.8 * NUMBER + 0.02 * n("up", 0))
@@ -62,21 +62,21 @@ with warnings.catch_warnings(record=True):
     solved("hurried", with_bath("Delta_iw", band), 2 * DOUBLE, -0.6 * NUMBER, accuracy=1e-6, max_time=0.5)
 """
 TINY = """
-model._LEAST_LABELS = 0
+equations._LEAST_LABELS = 0
 leads = {"L": Lead(Lorentzian(0.3, 6.0))}
 solved("tiny", Solver(1.0, SPINS), 2 * DOUBLE, -0.6 * NUMBER, leads=leads, tier=1, n_pade=1)
 """
 REFUSALS = """
 S = with_bath("Delta_iw", band)
 for name, options in ("memory", dict(tier=6, n_poles=8, max_memory=5e7)), ("petsc", dict(distribute=True)):
-    if Team.world().rank == 1:
+    if Ranks.world().rank == 1:
         sys.modules["petsc4py"] = None
     try:
         S.solve(2 * DOUBLE, -0.6 * NUMBER, **options)
     except (MemoryError, ValueError) as error:
         found[name] = str(error)
 try:
-    S.solve(2 * DOUBLE, -0.6 * NUMBER, distribute=Team.world().rank == 0)
+    S.solve(2 * DOUBLE, -0.6 * NUMBER, distribute=Ranks.world().rank == 0)
 except ValueError as error:
     found["disagreement"] = str(error)
 from click.testing import CliRunner

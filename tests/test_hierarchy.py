@@ -12,6 +12,8 @@ from triqs_heom import bath
 from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.atom.permutations import equivalent_modes
 from triqs_heom.atom.polynomial import add, normal_ordered, quadratic
+from triqs_heom.engines.sparse.green import RowRun
+from triqs_heom.engines.sparse.stationary import stationary_state
 from triqs_heom.hierarchy import (
     BathModes,
     Generator,
@@ -20,10 +22,8 @@ from triqs_heom.hierarchy import (
     labels,
     predict_size,
     symmetry_of,
-    threads,
 )
-from triqs_heom.response.green import RowRun
-from triqs_heom.response.stationary import stationary_state
+from triqs_heom.numerics import threads
 
 seeded = settings(derandomize=True, deadline=None, max_examples=25)
 
@@ -158,8 +158,8 @@ def test_a_continued_krylov_run_is_a_fresh_one():
         np.arange(-3, 4),
     )
     kept, fresh = (RowRun(state, *matrices, 0) for _ in range(2))
-    short = kept.converged(np.array([3j]), 1e-3, lambda: False).resolvent
-    continued, anew = (run.converged(w + 0j, 1e-6, lambda: False).resolvent for run in (kept, fresh))
+    short = kept.converged(np.array([3j]), 1e-3).resolvent
+    continued, anew = (run.converged(w + 0j, 1e-6).resolvent for run in (kept, fresh))
     assert len(short.diagonal) < len(continued.diagonal)
     assert np.array_equal(continued(w), anew(w))
 
@@ -171,7 +171,7 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
     z, results = np.array([0.3 + 0.2j, 1j]), []
     for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
         state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
-        row = RowRun(state, hamiltonian, interaction, 0).converged(z, 1e-10, lambda: False)
+        row = RowRun(state, hamiltonian, interaction, 0).converged(z, 1e-10)
         pairs = state.space.pair_averages(state.vector)[0]
         coupling = hierarchy.baths[0].coupling[0]
         results.append(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import ive
 
-from triqs_heom.response.imaginary_time import ImaginaryTime
+from triqs_heom.numerics.imaginary_time import ImaginaryTime
 
 
 def kernel(tau, energy, beta):

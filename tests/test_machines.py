@@ -128,7 +128,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 
 FORK = """
 import os, numba, pytest
-from triqs_heom.hierarchy.threads import in_parallel, n_threads
+from triqs_heom.numerics.threads import in_parallel, n_threads
 
 def rows():
     done = []

@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 from mpi_runs import needs_mpi, run
 
-from triqs_heom.impurity.team import Team
+from triqs_heom.numerics.ranks import Ranks
 
 SCRIPT = """
 import os, pickle, sys, warnings
 import threadpoolctl
 from triqs_heom import Solver
 from triqs_heom.gf import SemiCircular, inverse, iOmega_n
-from triqs_heom.hierarchy.threads import n_threads
-from triqs_heom.impurity.team import Team
+from triqs_heom.numerics.threads import n_threads
+from triqs_heom.numerics.ranks import Ranks
 from triqs_heom.operators import n
 
-team = Team.world()
+team = Ranks.world()
 found = {"workers": team.map(lambda item: (item, team.rank), "abc"), "errors": []}
 with team.threads():
     blas = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
@@ -46,7 +46,7 @@ with open(f"{sys.argv[1]}{team.rank}", "wb") as file:
 
 
 def test_a_serial_team():
-    team = Team()
+    team = Ranks()
     with team.threads():
         assert (team.rank, team.size, team.agree(3), team.map(abs, [-1, 2])) == (0, 1, 3, [1, 2])
 
@@ -55,7 +55,7 @@ def test_a_launcher_without_mpi4py_gives_a_serial_team_and_a_warning(monkeypatch
     monkeypatch.setenv("PMI_RANK", "1")
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     with pytest.warns(UserWarning, match="Install mpi4py"):
-        assert Team.world.__wrapped__().size == 1
+        assert Ranks.world.__wrapped__().size == 1
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_launcher_of_another_mpi_gives_a_warning(monkeypatch, launcher):
     for name, value in launcher.items():
         monkeypatch.setenv(name, value)
     with pytest.warns(UserWarning, match=r"MPICH Version: 4.2\) does not match the launcher"):
-        assert Team.world.__wrapped__().size == 1
+        assert Ranks.world.__wrapped__().size == 1
 
 
 @needs_mpi
@@ -91,10 +91,10 @@ QUESTIONS = """
 import pickle, sys
 import numpy as np
 from triqs_heom import Lead, Lorentzian, Solver
-from triqs_heom.impurity.team import Team
+from triqs_heom.numerics.ranks import Ranks
 from triqs_heom.operators import c, n
 
-up, down, rank = n("up", 0), n("down", 0), Team.world().rank
+up, down, rank = n("up", 0), n("down", 0), Ranks.world().rank
 S = Solver(1.25, [("up", 1), ("down", 1)], n_iw=20, n_tau=11, n_w=11)
 leads = {"L": Lead(Lorentzian(0.1, 6)), "R": Lead(Lorentzian(0.2, 6))}
 S.solve(2 * up * down, -0.7 * (up + down), leads=leads, measure_O_tau=(up, down), accuracy=0.05)

@@ -189,7 +189,7 @@ KEYS = {
     "Solution": "levels modes parts report",
     "Part": "levels baths density_matrix currents propagator is_restricted report",
     "Report": "tier n_poles error_estimate converged spectral_error_estimate fit_error unknowns broadening "
-    "continued checks message seconds",
+    "continued checks message seconds engine",
     "BathModes": "orbitals energy coupling greater lesser importance",
     "LehmannGreen": "poles weights",
     "KrylovGreen": "rows row_of_mode permutations",

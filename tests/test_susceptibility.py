@@ -11,8 +11,8 @@ from solver_cases import DOUBLE, PAIR_LEVELS, PAIR_REPULSION, SPINS, pair, quadr
 from triqs_heom import ConvergenceWarning, Lead, Lorentzian, Solver
 from triqs_heom.gf import MeshImFreq, MeshImTime, MeshReFreq, SemiCircular, inverse, iOmega_n
 from triqs_heom.h5 import HDFArchive
+from triqs_heom.numerics.arnoldi import minimal_residual
 from triqs_heom.operators import c, c_dag, dagger, n
-from triqs_heom.response.arnoldi import minimal_residual
 
 BOSONIC, TAU, ZERO = MeshImFreq(BETA, "Boson", 4), MeshImTime(BETA, "Boson", 21), len(W) // 2
 TWIST = 1j * (RAISE - dagger(RAISE))
@@ -139,7 +139,7 @@ def test_the_minimal_residual_method_against_a_dense_inverse(window):
     probe, *sources = random.normal(size=(3, 60)) + 0j
     z = np.array([0, -2, 1.5, 0.3j, 1e9j])
     found, residual = minimal_residual(
-        lambda x, out: np.dot(matrix.T, x, out), probe, sources, z, np.ones(5), 1e-10, window, lambda: False
+        lambda x, out: np.dot(matrix.T, x, out), probe, sources, z, np.ones(5), 1e-10, window
     )
     exact = [probe @ np.linalg.solve(x * np.eye(60) - matrix, np.transpose(sources)) for x in z]
     assert residual <= 1e-10

@@ -50,6 +50,14 @@ def time_limit(seconds: float, grace: float = 0.0) -> AbstractContextManager[Non
     return _changed(due=min(limit.due, due), end=min(limit.end, due + grace))
 
 
+@contextmanager
+def solve_within(max_time: float | None, agree: Callable[[Any], Any]) -> Iterator[None]:
+    """The limit of a whole solve. Half of the promised 20% and 1 s is left for the last, unchecked step."""
+    seconds = max_time or math.inf
+    with decided_by(agree), time_limit(seconds, grace=0.1 * seconds + 0.5):
+        yield
+
+
 def decided_by(agree: Callable[[Any], Any]) -> AbstractContextManager[None]:
     """Within it, readings of the clock pass through `agree`, so that MPI ranks stop together."""
     return _changed(agree=agree)
@@ -78,4 +86,4 @@ def check_deadline(done: float = math.nan) -> None:
     limit = _limit.get()
     limit.watcher(done)
     if limit.end < math.inf and limit.agree(clock() > limit.end):
-        raise OutOfTime("max_time ran out.")
+        raise OutOfTime("max_time ran out before there was any result. Allow more time.")

@@ -1,10 +1,10 @@
 """The guard that scripts put around their output, on either back end and with or without MPI."""
 
-from .impurity.team import Team
+from .numerics.ranks import Ranks
 
 __all__ = ["is_master_node"]
 
 
 def is_master_node() -> bool:
     """Whether this is the first rank of an MPI job, or a serial run."""
-    return Team.world().rank == 0
+    return Ranks.world().rank == 0

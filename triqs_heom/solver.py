@@ -3,6 +3,7 @@
 import inspect
 import io
 import json
+import math
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext, redirect_stderr
@@ -11,27 +12,29 @@ from functools import partial
 from typing import Any
 
 from . import impurity
+from .deadline import seconds_left, solve_within, time_limit
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
-from .impurity.questions import Questions
-from .impurity.team import Team
-from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage, stored_solution
+from .impurity.solved import SolvedImpurity
+from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage
 from .interop.attributes import Attributes
 from .interop.backend import backend
 from .interop.dynamics import Dynamics
 from .interop.evolution import checked_lead
 from .interop.inputs import Inputs
+from .interop.progress import now_and_then
 from .interop.results import Results
 from .interop.structure import Structure, is_hermitian
+from .numerics.ranks import Ranks
 from .operators import Operator
 from .version import version
 
 __all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]
 
-_CONTROLS = ("accuracy", "tier", "n_poles", "n_pade", "closure", "spectra", "max_memory")
+_CONTROLS = ("accuracy", "tier", "n_poles", "n_pade", "closure", "engine", "spectra", "max_memory")
 
 
-def _warn(team: Team, message: str, category: type[Warning]) -> None:
+def _warn(team: Ranks, message: str, category: type[Warning]) -> None:
     """Every rank warns, so that all of them raise if warnings are errors; only the first shows it."""
     with redirect_stderr(io.StringIO()) if team.rank else nullcontext():
         warnings.warn(message, category, stacklevel=3)
@@ -98,15 +101,15 @@ class Solver(Attributes, Dynamics):
         """Solve for the interaction `h_int`, in the bath that was written last. Under MPI this is collective.
 
         `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
-        the largest |G(iωₙ)|); the overrides `tier`, `n_poles`, `n_pade` and `closure`; `leads` in place of
-        an input; `spectra=False` for the stationary state alone; `exclude`, a list of products of
-        densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
+        the largest |G(iωₙ)|); the overrides `tier`, `n_poles`, `n_pade`, `closure` and `engine`; `leads` in
+        place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of products
+        of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
         `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; and the keywords of
         cthyb and ctseg.
 
         A ConvergenceWarning says that `accuracy` was missed. A solve that raises changes nothing.
         """
-        team = Team.world()
+        team = Ranks.world()
         parameters = keywords.checked(options | {"h_loc0": h_loc0})
         parameters.update(h_int=h_int)
 
@@ -114,7 +117,8 @@ class Solver(Attributes, Dynamics):
             if team.rank == 0 and parameters.verbosity >= level:
                 print(line, flush=True)
 
-        with team.threads():
+        max_time = None if parameters.max_time == -1 else parameters.max_time
+        with team.threads(), solve_within(max_time, team.agree):
             sources, problems = zip(*team.each(lambda: self._pose(parameters)), strict=True)
             source, posed = sources[team.rank], problem.common(problems)
             for name in (*_CONTROLS, "max_time", "distribute"):
@@ -122,11 +126,12 @@ class Solver(Attributes, Dynamics):
                     raise ValueError(f"The MPI ranks were given different values of {name}; they must agree.")
             controls = impurity.Controls(
                 **{name: parameters[name] for name in _CONTROLS},
-                max_time=None if parameters.max_time == -1 else parameters.max_time,
+                max_time=max_time,
                 frequencies=meshes.points(self._meshes[meshes.REAL]),
                 log=partial(say, 2),
+                progress=now_and_then(partial(say, 1)),
                 team=team,
-                processes=(team if parameters.distribute else Team()).processes(),
+                processes=(team if parameters.distribute else Ranks()).processes(),
             )
             if source in ("Delta_w", "G0_w"):
                 for doubt in reservoirs.doubts(source, self._inputs[source]):
@@ -141,16 +146,15 @@ class Solver(Attributes, Dynamics):
                     f"triqs_heom is not a Monte Carlo solver, so these have no effect: {', '.join(unused)}.",
                 )
                 self._notice_given = True
-            solution = impurity.solve(posed, controls, self._previous(source))
+            with time_limit(seconds_left() / (1 + measurements.count(parameters)), grace=math.inf):
+                solution = impurity.solve(posed, controls, self._previous(source))
             parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
-            questions, leads = Questions(posed, controls, solution), list(parameters.leads or ())
+            questions, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
             grids = self.n_tau, self.n_tau_bosonic
             measure = partial(measurements.measure, questions, self._structure, parameters)
             ((measured, complaints),) = team.map(lambda sizes: measure(*sizes), [grids])
             results = Results(self._structure, self.beta, solution, parameters, leads, measured, questions)
-            restate = partial(
-                results.restate, partial(problem.summed, posed.reservoirs, self._structure.size)
-            )
+            restate = partial(results.restate, posed.hybridization)
             self._adopt(results, self._inputs.prepare(source, restate))
 
         report = solution.report
@@ -231,7 +235,7 @@ class Solver(Attributes, Dynamics):
             "objects": objects,
         }
         if self._results is not None:
-            stored["solution"] = stored_solution.write(self._results.solution)
+            stored["solution"] = self._results.solution.to_dict()
             stored["parameters"] = storage.to_text(self._results.parameters, objects, anything)
             stored["leads"] = self._results.lead_names
             stored["measured"] = self._results.measured
@@ -254,7 +258,7 @@ class Solver(Attributes, Dynamics):
         Solver.__init__(self, **json.loads(stored["construction"]))
         self._inputs.restore(stored["inputs"])
         if "solution" in stored:
-            solution = stored_solution.read(stored["solution"])
+            solution = impurity.Solution.from_dict(stored["solution"])
             parameters = storage.parameters_from_text(stored["parameters"], objects, found)
             leads, measured = list(stored["leads"]), dict(stored.get("measured", {}))
             self._results = Results(self._structure, self.beta, solution, parameters, leads, measured)

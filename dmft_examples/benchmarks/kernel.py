@@ -17,7 +17,7 @@ from orbitals import posed
 from triqs_heom import Solver, bath
 from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.hierarchy import BathModes, Generator, Hierarchy, Space, predict_size
-from triqs_heom.hierarchy.threads import in_parallel
+from triqs_heom.numerics.threads import in_parallel
 
 ROUNDS = 80
 
@@ -38,13 +38,13 @@ def two_orbitals(unknowns):
     """The automatic truncation of a cold Kanamori impurity, taken deeper; and its Hamiltonian."""
     S, h_int = posed(Solver, "cold")
     S.solve(h_int, accuracy=0.05, verbosity=0)
-    workings = S._results.solution.parts[0].workings
-    shallow, pairs = workings.state.space.hierarchy, workings.state.pair_averages()
+    state = S._results.solution.parts[0].restart.state
+    shallow, pairs = state.hierarchy, state.auxiliaries.pair_averages()
     for budget in count(shallow.budget):
-        costs = [np.minimum(costs, budget // 2) for costs in workings.costs]
+        costs = [np.minimum(costs, budget // 2) for costs in state.closure.costs]
         hierarchy = Hierarchy(shallow.liouville, shallow.baths, costs, budget, pairs)
         if predict_size(hierarchy).unknowns > unknowns:
-            return hierarchy, workings.model.hamiltonian
+            return hierarchy, state.equations.hamiltonian
 
 
 def table_s2_at_tier_5():

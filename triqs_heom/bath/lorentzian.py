@@ -74,3 +74,9 @@ def pade(hybridization: Hybridization, n_pade: int) -> Exponentials:
         (even - odd)[:, None, None] * coupling,
         (even + odd)[:, None, None] * coupling,
     )
+
+
+def fermi_sum(beta: float, span: float) -> tuple[Array, Array]:
+    """z and w such that f(ω) = 1/2 + Σ_k 2 w_k Re 1/(z_k − ω) for |ω| up to many times `span`."""
+    xi, kappa = fermi_poles(int(20 + 3 * np.sqrt(beta * span)))
+    return 1j * xi / beta, kappa / beta

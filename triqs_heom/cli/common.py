@@ -18,8 +18,8 @@ from ..dmft import Bethe, Controls, Cubic, DensityOfStates, Model, Square
 from ..dmft.dos_file import read_dos_file
 from ..dmft.lattices import Lattice
 from ..exceptions import ConvergenceWarning, InputError
-from ..impurity.team import Team
 from ..interrupt import interruptible
+from ..numerics.ranks import Ranks
 from . import outputs, resume
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -148,7 +148,7 @@ def reporting(options: dict[str, Any]) -> Iterator[Console]:
         warnings.showwarning = notice
         warnings.simplefilter("ignore", ConvergenceWarning)  # `finish` says it
         try:
-            if Team.world().size > 1:
+            if Ranks.world().size > 1:
                 raise InputError("This command runs as one process, on all cores. Start it without mpirun.")
             with interruptible(lambda: _how_to_go_on(options)):
                 yield Console(

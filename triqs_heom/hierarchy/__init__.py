@@ -1,10 +1,10 @@
 """The hierarchy: its labels, its symmetry blocks and its generator."""
 
+from ..numerics.petsc import PetscProcesses
+from ..numerics.processes import ALONE, Processes
 from .generator import Generator
 from .indices import Hierarchy
 from .modes import BathModes
-from .petsc import PetscProcesses
-from .processes import ALONE, Processes
 from .relaxation import Relaxation
 from .shared import both_ways, relaxations
 from .size import Size, predict_size

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..numerics.threads import in_parallel
 from .assembly import Rules, assemble
 from .indices import Hierarchy
 from .kernel import Matrix, multiply, multiply_transposed
 from .row_sum import as_table
 from .space import Space
-from .threads import in_parallel
 
 _SIGNS = np.array([1, -1])
 

@@ -6,9 +6,9 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ..arrays import Array
+from ..numerics.threads import in_parallel, is_worth_sharing
 from .generator import Generator
 from .kernel import sweep_back, sweep_forth
-from .threads import in_parallel, is_worth_sharing
 
 
 class Relaxation:

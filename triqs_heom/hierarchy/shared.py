@@ -11,12 +11,12 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..compiled import compiled
+from ..numerics.processes import Transfer
+from ..numerics.threads import in_parallel
 from .generator import Generator
 from .kernel import Matrix, sweep_back, sweep_forth
-from .processes import Transfer
 from .relaxation import Relaxation
 from .space import Space
-from .threads import in_parallel
 
 _WORTH_A_TRANSPOSE = 1e6  # couplings above which a second matrix, which threads can share, repays its making
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics.processes import ALONE, Processes
 from .indices import Hierarchy
 from .labels import count_table
-from .processes import ALONE, Processes
 
 _SAMPLES = 2000
 _MOST_OFFSETS = 0.9 * 2**31  # signed 32-bit integers, less a margin for the error of the prediction

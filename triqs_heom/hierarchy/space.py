@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..numerics.processes import ALONE, Processes
+from ..numerics.threads import in_parallel
 from . import labels
 from .indices import Hierarchy
-from .processes import ALONE, Processes
 from .symmetry import Symmetry, fold, stand_ins, symmetry_of
-from .threads import in_parallel
 
 _WORTH_FREEING = 1e6  # labels
 

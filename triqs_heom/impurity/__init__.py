@@ -1,8 +1,8 @@
 """An impurity problem in arrays, solved with its error under control."""
 
-from .controls import Controls
+from ..problem import Controls, Problem, Reservoir
+from . import stored  # noqa: F401  (registers the layouts)
 from .part import Report
-from .problem import Problem, Reservoir
 from .solution import Solution
 from .solving import solve
 

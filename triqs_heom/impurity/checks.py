@@ -4,14 +4,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..atom import FockSpace
-from ..response.balance import fermi_sum
-from .part import Part
-from .scales import Scales
-
-
-def imaginary_part(matrices: Array) -> Array:
-    """(X − X†)/2i."""
-    return (matrices - matrices.conj().transpose(0, 2, 1)) / 2j
+from ..bath.lorentzian import fermi_sum
+from ..bath.matrices import imaginary_part
+from ..problem import Task
+from .part import PartialSolution
 
 
 def _anticommutators(fock: FockSpace, rho: Array, left: list[Array]) -> Array:
@@ -20,24 +16,24 @@ def _anticommutators(fock: FockSpace, rho: Array, left: list[Array]) -> Array:
     return np.array([[(x @ c + c @ x).multiply(rho.T).sum() for c in creators] for x in left])
 
 
-def of_state(density_matrix: Array) -> dict[str, float]:
+def negativity(density_matrix: Array) -> float:
     """The most negative probability."""
     least = np.linalg.eigvalsh(density_matrix)[0] if np.isfinite(density_matrix).all() else -np.inf
-    return {"positive density matrix": max(0.0, -float(least))}
+    return max(0.0, -float(least))
 
 
-def on_matsubara_axis(
-    part: Part, fock: FockSpace, hamiltonian: Array, scales: Scales, equilibrium: tuple[float, float] | None
-) -> dict[str, float]:
+def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
     """The spectral weight, the first moment in units of the window, and detailed balance.
 
     Detailed balance is tested on the density: ∫ A(ω) f(ω) dω must be that of the stationary state.
     """
+    fock, equilibrium = task.problem.fock_space(), task.problem.equilibrium
+    hamiltonian = fock.matrix(task.problem.hamiltonian)
     rho = part.density_matrix[np.ix_(fock.states, fock.states)]
     c = [fock.annihilator(i) for i in range(fock.n_modes)]
     weight = _anticommutators(fock, rho, c)
     first = _anticommutators(fock, rho, [x @ hamiltonian - hamiltonian @ x for x in c])
-    span = max(map(abs, scales.window))
+    span = max(map(abs, task.scales.window))
     z = 1e6j * span
     tail = z * part.green(np.array([z]))[0]
     violations = {
@@ -53,20 +49,20 @@ def on_matsubara_axis(
     return violations
 
 
-def on_real_axis(part: Part, w: Array) -> dict[str, float]:
+def on_real_axis(part: PartialSolution, w: Array) -> dict[str, float]:
     """The most negative A(ω), and the largest change that Im Σ(ω) > 0 makes in G, over the largest A."""
-    green = part.green(w + 0j)
+    green = part.green(w)
     spectrum = -np.linalg.eigvalsh(imaginary_part(green))
     violations = {"positive spectrum": max(0.0, -float(spectrum.min() / spectrum.max()))}
     if not part.is_restricted:
-        values, vectors = np.linalg.eigh(imaginary_part(part.self_energy(w + 0j)))
+        values, vectors = np.linalg.eigh(imaginary_part(part.self_energy(w)))
         effect = values.clip(0) * (abs(green @ vectors) ** 2).sum(1)
         violations["causal self-energy"] = float(effect.max() / spectrum.max())
     return violations
 
 
-def acausality(part: Part, w: Array) -> float:
+def acausality(part: PartialSolution, w: Array) -> float:
     """The most positive Im Σ(ω), or 0."""
     if part.is_restricted:
         return 0.0
-    return max(0.0, float(np.linalg.eigvalsh(imaginary_part(part.self_energy(w + 0j))).max()))
+    return max(0.0, float(np.linalg.eigvalsh(imaginary_part(part.self_energy(w))).max()))

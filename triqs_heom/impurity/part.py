@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..engines import Propagator
 from ..hierarchy import BathModes
-from ..response.green import KrylovGreen
-from ..response.lehmann import LehmannGreen
 
 
 @dataclass(frozen=True)
@@ -27,20 +26,21 @@ class Report:
     checks: dict[str, float] = field(default_factory=dict)  # by how much each exact property is violated
     message: str = ""  # why `accuracy` was missed
     seconds: float = 0.0
+    engine: str = ""  # that ran; of the largest part, if independent parts had different ones
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """Functions of z take Im z ≥ 0 and give arrays of shape (len(z), N, N)."""
+class PartialSolution:
+    """For modes that are independent of all others. Functions of z take Im z ≥ 0 and give (len(z), N, N)."""
 
     levels: Array
     baths: list[BathModes]
     density_matrix: Array  # on the whole Fock space of these modes
     currents: dict[str, float]
-    propagator: KrylovGreen | LehmannGreen | None
+    propagator: Propagator | None
     is_restricted: bool
     report: Report
-    workings: Any = None  # what a next solve can start from
+    restart: Any = None  # what a next solve can start from
 
     def _off_the_lines(self, z: Array) -> Array:
         return z + 1j * self.report.broadening * (z.imag == 0)

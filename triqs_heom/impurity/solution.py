@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from .. import records
 from ..arrays import Array
 from ..atom import FockSpace, Polynomial
-from .part import Part, Report
+from .part import PartialSolution, Report
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +19,10 @@ class Solution:
 
     levels: Array  # with the constants of the baths
     modes: list[tuple[int, ...]]  # of each part
-    parts: list[Part]
+    parts: list[PartialSolution]
     report: Report
 
-    def _assembled(self, function: Callable[[Part, Array], Array], z: Array) -> Array:
+    def _assembled(self, function: Callable[[PartialSolution, Array], Array], z: Array) -> Array:
         z = np.asarray(z, complex)
         below = z.imag < 0
         upper, where = np.unique(np.where(below, z.conj(), z), return_inverse=True)
@@ -33,14 +35,14 @@ class Solution:
         return values
 
     def green(self, z: Array) -> Array:
-        return self._assembled(Part.green, z)
+        return self._assembled(PartialSolution.green, z)
 
     def self_energy(self, z: Array) -> Array:
-        return self._assembled(Part.self_energy, z)
+        return self._assembled(PartialSolution.self_energy, z)
 
     def hybridization(self, z: Array) -> Array:
         """The Δ that was solved."""
-        return self._assembled(Part.hybridization, z)
+        return self._assembled(PartialSolution.hybridization, z)
 
     @cached_property
     def _fock(self) -> FockSpace:
@@ -66,3 +68,11 @@ class Solution:
 
     def current(self, name: str) -> float:
         return sum(part.currents.get(name, 0.0) for part in self.parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """In the layout of `stored`."""
+        return records.write(self)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Solution":
+        return records.read(stored)

@@ -10,11 +10,9 @@ from ..arrays import Array
 from ..atom import Polynomial
 from ..atom.polynomial import normal_ordered
 from ..gf import Gf
-from ..impurity.ladder import Answer
-from ..impurity.questions import Questions
-from ..impurity.two_time import Points
-from ..response.correlation import Order
-from ..response.imaginary_time import ImaginaryTime
+from ..impurity.solved import SolvedImpurity
+from ..numerics.imaginary_time import ImaginaryTime
+from ..problem.questions import Order, Points, TwoTime
 from . import meshes
 from .backend import backend
 
@@ -33,7 +31,7 @@ def scalar_gf(mesh: Any, values: Array) -> Any:
 class Correlators:
     """Matrices over A = O_i and B = O_j†, of shape (points, n, n). `complaints` collects what to warn of."""
 
-    questions: Questions
+    questions: SolvedImpurity
     what: str
     operators: list[Polynomial]
     by_propagation: bool = False
@@ -41,7 +39,7 @@ class Correlators:
 
     @classmethod
     def of_pair(
-        cls, questions: Questions, what: str, a: Polynomial, b: Polynomial, route: str
+        cls, questions: SolvedImpurity, what: str, a: Polynomial, b: Polynomial, route: str
     ) -> "Correlators":
         """The function of A and B is the element [0, −1]."""
         a, partner = normal_ordered(a), normal_ordered(adjoint(b))
@@ -66,22 +64,21 @@ class Correlators:
         averages = np.array([self.questions.solution.expectation(o) for o in self.operators])
         return np.outer(averages, averages.conj())
 
-    def _noted(self, answer: Answer) -> Array:
-        self.complaints.extend([answer.message] if answer.message else [])
-        return answer.values
+    def _asked(self, order: Order, points: Points) -> Array:
+        values, message = self.questions.two_time(TwoTime(self.what, self.operators, order, points))
+        self.complaints.extend([message] if message else [])
+        return values
 
     def _in_frequency(self, order: Order, z: Array) -> Array:
         """Below the real axis, this is the advanced function."""
         below = z.imag < 0
         upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
-        points = Points(upper, by_propagation=self.by_propagation)
-        values = self._noted(self.questions.two_time(self.what, self.operators, order, points))[where]
+        values = self._asked(order, Points(upper, by_propagation=self.by_propagation))[where]
         return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)
 
     def _in_time(self, order: Order, times: Array) -> Array:
         lags, where = np.unique(np.append(abs(times), 0), return_inverse=True)
-        answer = self.questions.two_time(self.what, self.operators, order, Points(lags, are_times=True))
-        values = self._noted(answer)[where[:-1]]
+        values = self._asked(order, Points(lags, are_times=True))[where[:-1]]
         return np.where(times[:, None, None] < 0, values.conj().swapaxes(1, 2), values)
 
     def retarded_in_time(self, times: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..exceptions import ConvergenceWarning
-from ..impurity.questions import Questions
-from ..impurity.team import Team
+from ..impurity.solved import SolvedImpurity
+from ..numerics.ranks import Ranks
 from . import checks, evolution, meshes
 from .correlators import Correlators, adjoint, scalar_gf
 from .evolution import Evolution
@@ -38,7 +38,7 @@ class Dynamics:
         raise NotImplementedError
 
     @contextmanager
-    def _questions(self) -> Iterator[Questions]:
+    def _questions(self) -> Iterator[SolvedImpurity]:
         """With a progress bar for propagations, on a terminal."""
         results = self._solved()
         if results.questions is None:
@@ -50,7 +50,7 @@ class Dynamics:
         from rich.progress import Progress
 
         console = Console(stderr=True)
-        shown = results.parameters.verbosity and Team.world().rank == 0
+        shown = results.parameters.verbosity and Ranks.world().rank == 0
         if not (shown and (console.is_terminal or console.is_jupyter)):
             yield results.questions
             return
@@ -58,11 +58,12 @@ class Dynamics:
             task = bar.add_task("", total=1, visible=False)
 
             def show(text: str, share: float) -> None:
-                bar.update(task, description=text.capitalize(), completed=share, visible=True)
+                if share >= 0:  # not NaN
+                    bar.update(task, description=text.capitalize(), completed=share, visible=True)
 
-            yield replace(results.questions, progress=show)
+            yield replace(results.questions, controls=replace(results.questions.controls, progress=show))
 
-    def _pair(self, questions: Questions, what: str, A: Any, B: Any, route: str) -> Correlators:
+    def _pair(self, questions: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
         a = self._structure.polynomial("A", A)
         b = adjoint(a) if B is None else self._structure.polynomial("B", B)
         return Correlators.of_pair(questions, what, a, b, _check_route("route", route))
@@ -153,8 +154,7 @@ class Dynamics:
         names = self._solved().lead_names
         lead, biased = (evolution.checked_lead(x, names) for x in (lead, lead if biased is None else biased))
         with self._questions() as questions:
-            answer = questions.admittance(lead, biased, w + 0j)
-        return answer.values, answer.message
+            return questions.admittance(lead, biased, w + 0j)
 
     def admittance(self, lead: str, biased: str | None = None, mesh: Any = None) -> Any:
         """δI/δV for the current from `lead` and a voltage V exp(−iωt) on `biased`, by default that lead.
@@ -188,5 +188,5 @@ class Dynamics:
         protocol = evolution.protocol(self._structure, leads, times, drive, voltages, initial, max_step)
         with self._questions() as questions:
             trajectory = questions.evolve(protocol)
-        _warn([trajectory.outcome.message])
+        _warn([trajectory.message])
         return Evolution(self._structure, leads, trajectory)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..impurity.driven import Protocol
-from ..impurity.questions import Trajectory
-from ..response.evolution import Signal
+from ..impurity.solved import Trajectory
+from ..problem.questions import Protocol, Signal
 from . import checks
 from .structure import Structure, is_hermitian
 
@@ -68,8 +67,8 @@ class Evolution:
 
     def __init__(self, structure: Structure, leads: list[str], trajectory: Trajectory) -> None:
         self._structure, self._leads, self._trajectory = structure, leads, trajectory
-        self.times: Array = trajectory.outcome.values
-        self.error_estimate: float = trajectory.outcome.error
+        self.times: Array = trajectory.times
+        self.error_estimate: float = trajectory.error
 
     def expectation(self, op: Any) -> Array:
         """⟨op⟩ of a local operator: real if it is Hermitian, else complex."""

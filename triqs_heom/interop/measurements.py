@@ -5,16 +5,22 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..deadline import seconds_left, time_limit
 from ..gf import Gf, MeshImTime
-from ..impurity.questions import Questions
+from ..impurity.solved import SolvedImpurity
 from .backend import backend
 from .correlators import Correlators, scalar_gf
 from .keywords import Parameters
 from .structure import Structure
 
 
+def count(parameters: Parameters) -> int:
+    """How many are asked for; each gets as much of `max_time` as the solve itself."""
+    return (parameters.measure_O_tau is not None) + parameters.measure_Sperp_tau + parameters.measure_nn_tau
+
+
 def measure(
-    questions: Questions, structure: Structure, parameters: Parameters, n_tau: int, n_tau_bosonic: int
+    questions: SolvedImpurity, structure: Structure, parameters: Parameters, n_tau: int, n_tau_bosonic: int
 ) -> tuple[dict[str, Array], list[str]]:
     """⟨A(τ) B⟩ with nothing subtracted, under the names of the outputs, and what to warn of."""
     requests = {}
@@ -23,7 +29,7 @@ def measure(
         requests["O_tau"] = Correlators.of_pair(questions, "O_tau", second, first, "frequency"), n_tau
         if requests["O_tau"][0].fermionic:
             raise ValueError("measure_O_tau takes bosonic operators; for fermionic ones call correlation.")
-    count = parameters.n_tau_chi2 or parameters.n_tau_bosonic or n_tau_bosonic
+    n_bosonic = parameters.n_tau_chi2 or parameters.n_tau_bosonic or n_tau_bosonic
     if parameters.measure_Sperp_tau:
         if structure.size != 2:
             raise ValueError(
@@ -31,14 +37,15 @@ def measure(
                 "spin operators after the solve."
             )
         spin_x: Any = {((True, i), (False, 1 - i)): 0.5 + 0j for i in range(2)}
-        requests["Sperp_tau"] = Correlators(questions, "Sperp_tau", [spin_x]), count
+        requests["Sperp_tau"] = Correlators(questions, "Sperp_tau", [spin_x]), n_bosonic
     if parameters.measure_nn_tau:
         densities: list[Any] = [{((True, i), (False, i)): 1 + 0j} for i in range(structure.size)]
-        requests["nn_tau"] = Correlators(questions, "nn_tau", densities), count
-    measured, complaints = {}, []
-    for name, (correlators, count) in requests.items():
-        tau = np.linspace(0, questions.problem.beta, count)
-        measured[name] = correlators.disconnected - correlators.imaginary_time().at(tau)
+        requests["nn_tau"] = Correlators(questions, "nn_tau", densities), n_bosonic
+    measured, complaints = dict[str, Array](), []
+    for name, (correlators, size) in requests.items():
+        tau = np.linspace(0, questions.problem.beta, size)
+        with time_limit(seconds_left() / (len(requests) - len(measured)), grace=np.inf):
+            measured[name] = correlators.disconnected - correlators.imaginary_time().at(tau)
         complaints += correlators.complaints
     return measured, complaints
 

@@ -14,15 +14,6 @@ _SAME_LEVELS = 1e-4  # relative to the problem's energy scale
 _SAME_INPUT = 1e-8
 
 
-def summed(reservoirs: Sequence[Reservoir], size: int, z: Array) -> Array:
-    """The hybridization as it was given, without its constant, for Im z > 0."""
-    total = np.zeros((len(z), size, size), dtype=complex)
-    for reservoir in reservoirs:
-        modes = np.array(reservoir.modes)
-        total[:, modes[:, None], modes] += reservoir.hybridization.at(z)
-    return total
-
-
 def _constants(reservoirs: Sequence[Reservoir], size: int) -> Array:
     total = np.zeros((size, size), dtype=complex)
     for reservoir in reservoirs:
@@ -82,7 +73,7 @@ def common(problems: Sequence[Problem]) -> Problem:
         n_modes = len(problem.levels)
         levels = problem.levels + _constants(problem.reservoirs, n_modes)
         terms = [problem.interaction.get(m, 0) for m in {m: 0 for p in problems for m in p.interaction}]
-        return np.append(levels + summed(problem.reservoirs, n_modes, z), [1 / problem.beta, *terms])
+        return np.append(levels + problem.hybridization(z), [1 / problem.beta, *terms])
 
     for rank, problem in enumerate(problems[1:], 1):
         mine, theirs = fingerprint(first), fingerprint(problem)

@@ -12,8 +12,8 @@ from ..atom import FockSpace, Polynomial
 from ..atom.polynomial import add, quadratic
 from ..blas import one_blas_thread
 from ..impurity import Solution
-from ..impurity.questions import Questions
-from ..response.imaginary_time import ImaginaryTime
+from ..impurity.solved import SolvedImpurity
+from ..numerics.imaginary_time import ImaginaryTime
 from . import meshes
 from .atom_diag import in_eigenbasis
 from .backend import backend
@@ -50,7 +50,7 @@ class Results:
     parameters: Parameters
     lead_names: list[str]
     measured: dict[str, Array] = field(default_factory=dict)  # correlators in imaginary time
-    questions: Questions | None = None  # an archive does not keep these
+    questions: SolvedImpurity | None = None  # an archive does not keep these
 
     def on_mesh(self, function: Function, mesh: Any, jump: Array | None = None) -> Any:
         """A BlockGf on any mesh. For imaginary time the function must decay, as `jump`/z if given."""

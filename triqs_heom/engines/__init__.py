@@ -1,0 +1,32 @@
+"""The methods that solve an impurity at a given resolution."""
+
+from ..exceptions import InputError
+from ..problem import Task
+from .exact import Diagonalization
+from .protocol import Engine, Forecast, Propagator, State, Unsuitable
+from .sparse import SparseHierarchy
+
+__all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]
+
+# By the name that `solve(engine=...)` takes. A further engine needs only an entry here.
+ENGINES: dict[str, type[Engine]] = {"exact": Diagonalization, "sparse": SparseHierarchy}
+
+
+def engines_for(task: Task) -> dict[str, Engine]:
+    """Those that can take the task: one that is exact in the bath, or else all."""
+    wanted, engines, reasons, shortage = task.controls.engine, {}, [], None
+    if wanted != "auto" and wanted not in ENGINES:
+        raise InputError(f"There is no engine {wanted!r}; choose one of {('auto', *ENGINES)}.")
+    for name in ENGINES if wanted == "auto" else [wanted]:
+        try:
+            engines[name] = ENGINES[name](task)
+        except Unsuitable as reason:
+            reasons.append(f"The engine {name!r} cannot take {reason}.")
+        except MemoryError as error:
+            shortage = shortage or error
+        else:
+            if not engines[name].expands_baths:
+                return {name: engines[name]}
+    if not engines:
+        raise shortage or InputError(" ".join(reasons))
+    return engines

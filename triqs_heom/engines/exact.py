@@ -1,0 +1,155 @@
+"""Exact diagonalization, where there is no bath or one of a few sharp levels."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.special import expit
+
+from ..arrays import Array
+from ..atom import FockSpace
+from ..atom.eigenstates import Eigenstates, LehmannGreen, lehmann_sum
+from ..atom.polynomial import add, quadratic
+from ..hierarchy import BathModes
+from ..numerics import propagation
+from ..problem import Baths, Protocol, Task, TwoTime
+from ..problem.questions import WEIGHTS
+from .protocol import Engine, Forecast, State, Unsuitable
+
+_MOST_MODES = 12  # of impurity and bath together; beyond them the hierarchy is the cheaper
+_TOLERANCE = 1e-10  # of a propagation
+_UNPOPULATED = 1e-13  # states that need not be propagated
+
+
+class Diagonalization(Engine):
+    """Its one resolution is the closed system of the impurity and its bath sites."""
+
+    expands_baths = False
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        problem, sites = task.problem, []
+        if problem.reservoirs and (task.controls.tier or task.controls.n_poles):
+            raise Unsuitable("tier or n_poles, which ask for a hierarchy")
+        if problem.reservoirs and (problem.is_restricted or problem.equilibrium != (problem.beta, 0.0)):
+            raise Unsuitable("a bath out of equilibrium or beside a restricted Fock space")
+        for reservoir in problem.reservoirs:
+            if (found := reservoir.hybridization.discrete_levels()) is None:
+                raise Unsuitable("a bath that is not a few sharp levels, given on the imaginary axis")
+            energies, hoppings = found
+            back, filling = hoppings.conj().T, expit(-problem.beta * energies[:, None])
+            energy, importance = np.diag(energies).astype(complex), np.ones(len(energies))
+            sites.append(
+                BathModes(reservoir.modes, energy, hoppings, back * (1 - filling), back * filling, importance)
+            )
+        error = max((r.hybridization.level_error() for r in problem.reservoirs), default=0.0)
+        self.baths = Baths(sites, n_poles=max((len(bath.energy) for bath in sites), default=0), error=error)
+        self.levels = block_diag(problem.levels, *(bath.energy for bath in sites))
+        first, total = problem.n_modes, len(self.levels)
+        if sites and total > _MOST_MODES:
+            raise Unsuitable(f"{total} modes with the bath's levels, where {_MOST_MODES} is the most")
+        for bath in sites:
+            own = tuple(range(first, first := first + len(bath.energy)))
+            self.levels[np.ix_(bath.orbitals, own)] = bath.coupling
+            self.levels[np.ix_(own, bath.orbitals)] = bath.coupling.conj().T
+        self.require = partial(
+            task.memory.require, what=f"Diagonalizing {total} modes", remedy="Use fewer orbitals."
+        )
+        self.memory = 16 * (4.0**problem.n_modes + 4 * math.comb(total, total // 2) ** 2)
+        self.require(self.memory)
+
+    def start(self, baths: Baths, previous: State | None) -> Eigenstates:
+        problem = self.task.problem
+        fock = FockSpace(
+            len(self.levels), None if problem.reservoirs else problem.occupancy, problem.excluded
+        )
+        return Eigenstates(fock, add(quadratic(self.levels), problem.interaction), problem.beta)
+
+    def forecast(self, resolution: Eigenstates) -> Forecast:
+        seconds = 1e-9 * sum(float(len(members)) ** 3 for members in resolution.sectors)
+        size = f"a Fock space of {resolution.fock.size} states"
+        return Forecast(size, seconds, self.memory, "Use fewer orbitals.")
+
+    def solve(self, resolution: Eigenstates, coarser: State | None) -> State:
+        return ClosedSystem(self, resolution)
+
+
+class ClosedSystem(State):
+    is_exact = True
+
+    def __init__(self, engine: Diagonalization, states: Eigenstates) -> None:
+        self._engine, self._states, self._problem = engine, states, engine.task.problem
+        self.baths, self.unknowns = engine.baths, states.fock.size
+        self.broadening = float(np.diff(engine.task.controls.frequencies).min())
+
+    def _require(self, n_bytes: float) -> None:
+        self._engine.require(self._engine.memory + n_bytes)
+
+    def density_matrix(self) -> Array:
+        return self._states.density_matrix(self._problem.n_modes)
+
+    def green(self, z: Array, tolerance: float) -> LehmannGreen:
+        return self._states.green(self._problem.n_modes, self._problem.interaction, self._require)
+
+    def answer(self) -> tuple[Array, float]:
+        question = self._engine.task.question
+        if isinstance(question, TwoTime):
+            return self._two_time(question), 0.0
+        assert isinstance(question, Protocol)  # an admittance needs leads, which are never sharp levels
+        return self._evolution(question), 0.0
+
+    def _two_time(self, question: TwoTime) -> Array:
+        """The commutator's lines have the shape of Van Vleck and Weisskopf: those of a system that relaxes at
+        the rate `broadening`. So the value at z = 0 is the isothermal one, Curie terms included.
+        """
+        fock, beta, n = self._states.fock, self._problem.beta, len(question.operators)
+        psi, identity = self._states.thermal_columns(), sparse.eye_array(fock.size, format="csr")
+        lowering = [
+            o - psi.conj().multiply(o @ psi).sum() * identity for o in map(fock.matrix, question.operators)
+        ]
+        energy, before, after, amplitudes = self._states.transitions(
+            [sparse.csr_array(o.conj().T) for o in lowering],
+            lambda count: self._require(16.0 * count * (n + 2) ** 2),
+        )
+        weight = np.dot(WEIGHTS[question.order], [before, after])
+        gap = np.maximum(beta * abs(energy), 1e-300)
+        static = beta * np.maximum(before, after) * -np.expm1(-gap) / gap
+
+        def kernel(x: Array) -> Array:
+            if question.points.are_times:
+                return weight * np.exp(-1j * energy * x)
+            pole = energy - 1j * self.broadening * (x.imag == 0)
+            return (static * pole if question.order == "commutator" else weight) / (x - pole)
+
+        return lehmann_sum(
+            kernel, question.points.values, amplitudes.conj()[:, :, None] * amplitudes[:, None]
+        )
+
+    def _evolution(self, protocol: Protocol) -> Array:
+        """Schrödinger's equation for each populated state."""
+        problem, fock = self._problem, self._states.fock
+        n, n_sites = problem.n_modes, fock.n_modes - problem.n_modes
+        if protocol.initial is None:
+            columns = self._states.thermal_columns(_UNPOPULATED)
+        else:
+            weights, vectors = np.linalg.eigh(problem.density_matrix(protocol.initial))
+            columns = sparse.csr_array((vectors * np.sqrt(weights.clip(0)))[:, weights > _UNPOPULATED])
+            if n_sites:
+                sites = Eigenstates(FockSpace(n_sites), quadratic(self._engine.levels[n:, n:]), problem.beta)
+                columns = sparse.kron(sites.thermal_columns(_UNPOPULATED), columns)
+        needed = 16.0 * propagation.VECTORS * np.prod(columns.shape, dtype=float)
+        self._engine.task.memory.require(
+            needed, f"The evolution of {fock.n_modes} modes", "Give n_poles, to use the hierarchy."
+        )
+        static, drives = self._states.hamiltonian, [(fock.matrix(o), f) for o, f in protocol.drives]
+
+        def derivative(t: float, x: Array) -> Array:
+            x = x.reshape(columns.shape)
+            return -1j * sum((signal(t) * (matrix @ x) for matrix, signal in drives), static @ x).ravel()
+
+        start = columns.toarray().astype(complex).ravel()
+        path = propagation.trajectory(derivative, start, protocol.times, _TOLERANCE, protocol.max_step)
+        states = (x.reshape(2**n_sites, -1, columns.shape[1]) for x in path)
+        return np.array([np.tensordot(x, x.conj(), ([0, 2], [0, 2])).ravel() for x in states])

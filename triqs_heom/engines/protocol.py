@@ -1,0 +1,98 @@
+"""What the driver needs of an engine. Comparing, refitting, stopping and warning are the driver's."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
+
+from ..arrays import Array
+from ..problem import Baths, Task
+
+
+class Unsuitable(Exception):
+    """The engine cannot take the task. The text completes the sentence "The engine cannot take …"."""
+
+
+class Forecast(NamedTuple):
+    """The cost of one resolution. The driver corrects `seconds` by how the last forecast turned out."""
+
+    size: str  # in words, such as "tier 4 with 1.2e+05 unknowns"
+    seconds: float
+    memory: float  # bytes on each rank
+    remedy: str = ""  # what the user can do if that is too much
+    is_routine: bool = True  # if not, it is solved only under an explicit `max_time` or `max_memory`
+    obstacle: str = ""  # the end of a sentence on why it cannot be solved at all
+
+
+class Propagator(Protocol):
+    @property
+    def error(self) -> float:
+        """Of its own numerical method, relative to the size of G."""
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """G and F = GΣ for Im z ≥ 0, each of shape (len(z), N, N)."""
+
+
+class State(ABC):
+    """The impurity as an engine has it at one resolution. Long loops call `check_deadline`."""
+
+    baths: Baths
+    error = 0.0  # what unsolved equations may leave in any answer, relative to its size
+    gain = 1.8  # the least factor by which the error falls from one resolution to the next
+    is_exact = False  # whether no finer resolution would change the answer
+    may_stop = True  # false on the way to a resolution that the user or a loop has settled on
+    is_cheap = False  # whether polish beyond the accuracy is affordable
+    sensitivity = 1.0  # by how much more than usual it responds to an error of the baths
+    broadening = 0.0  # the distance from the real axis that a spectrum of sharp lines needs
+    tier, unknowns = 0, 0  # for the report
+    remark = ""  # for the log, to follow the size
+
+    @abstractmethod
+    def density_matrix(self) -> Array:
+        """On the whole Fock space of the problem's modes."""
+
+    @abstractmethod
+    def green(self, z: Array, tolerance: float) -> Propagator:
+        """Converged at `z`, or as far as it gets until `is_late`. A later call may ask for more."""
+
+    def currents(self) -> dict[str, float]:
+        """The particles per unit time that enter from each lead."""
+        return {}
+
+    def answer(self) -> tuple[Array, float]:
+        """The values and their relative error, if the task's question is another than `Green`."""
+        raise NotImplementedError
+
+    def for_restart(self) -> "State | None":
+        """What is worth keeping for the next solve to start from."""
+        return None
+
+
+class Engine(ABC):
+    """One task. A resolution is any object that tells the engine how finely to solve.
+
+    The constructor is quick. It raises Unsuitable, or MemoryError if no resolution can fit.
+    """
+
+    expands_baths = True  # an engine that does not is exact in the bath, and is preferred to all that do
+    finest = ""  # what to tell the user when `finer` gives None
+    setup_seconds = 0.0  # spent so far on work that finer resolutions do not repeat
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abstractmethod
+    def start(self, baths: Baths, previous: State | None) -> Any:
+        """The first resolution in these baths. `previous` is from a similar problem, by any engine."""
+
+    @abstractmethod
+    def forecast(self, resolution: Any) -> Forecast: ...
+
+    @abstractmethod
+    def solve(self, resolution: Any, coarser: State | None) -> State: ...
+
+    def finer(self, resolution: Any, state: State) -> Any:
+        """The resolution to try after the one that gave `state`, or None if there is none."""
+        return None
+
+    def seconds_to_converge(self, first: Any) -> float:
+        """A guess at the whole refinement from the resolution `first`, by which engine="auto" chooses."""
+        return 20 * self.forecast(first).seconds

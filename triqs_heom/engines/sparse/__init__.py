@@ -1,0 +1,5 @@
+"""The hierarchy as one sparse matrix, solved by Krylov methods."""
+
+from .engine import SparseHierarchy
+
+__all__ = ["SparseHierarchy"]

@@ -1,0 +1,253 @@
+"""Two-time functions F(t) = probe · exp(−i𝓛t) · source of a stationary state.
+
+Their transform is F(z) = −i ∫ dt exp(izt) F(t) = probe · (z − 𝓛)⁻¹ · source. Every route moves the probe,
+which is the Heisenberg picture, so that one Krylov space or one propagation serves all sources.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...bath.lorentzian import fermi_sum
+from ...deadline import check_deadline, is_late
+from ...hierarchy import Generator, Space
+from ...numerics import arnoldi, lanczos, propagation
+from ...numerics.resolvent import Resolvent
+from ...problem import Admittance, Points, Task, TwoTime
+from ...problem.questions import WEIGHTS, Order
+from .equations import Equations
+from .evolution import current_probe, voltage_diagonal
+from .stationary import Auxiliaries
+
+_LEAST_TAIL = 1e-5  # a bound on what a Fourier integral leaves out, which is usually far less
+_MOST_SPARE = 5e8  # bytes for Arnoldi's method; more would only make the orthogonalization slow
+_MOST_WATCHED = 600  # frequencies at which the Krylov space is checked
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 20, 600  # vectors that Arnoldi's method keeps
+_MOST_STEPS = 30_000  # of a propagation that waits for the decay
+
+
+class Liouvillian:
+    """𝓛 and its transpose on one space, with the stationary state's eigenvalue moved to −i·`damping`.
+
+    That changes nothing for a source without trace, and keeps round-off from making a pole at z = 0.
+    """
+
+    def __init__(self, space: Space, hamiltonian: sparse.csr_array, damping: float) -> None:
+        self.space, self._hamiltonian = space, hamiltonian
+        self._transposed = Generator(space, hamiltonian, transposed=True)
+        self.largest_energy = float(abs(self._transposed.diagonal()).max()) + damping
+        self._generator: Generator | None = None
+        self._top, elements = space.locate()
+        self._trace = (space.liouville.ket[elements] == space.liouville.bra[elements]).astype(complex)
+        self._anchor = -1j * damping * self._trace / space.liouville.fock.size
+
+    def _anchored(self, generator: Generator, x: Array, out: Array) -> Array:
+        generator(x, out)
+        out[self._top] += self._anchor * (self._trace @ x[self._top])
+        return out
+
+    def forward(self, x: Array, out: Array) -> Array:
+        self._generator = self._generator or Generator(self.space, self._hamiltonian)
+        return self._anchored(self._generator, x, out)
+
+    def backward(self, x: Array, out: Array) -> Array:
+        return self._anchored(self._transposed, x, out)
+
+
+@dataclass(frozen=True, eq=False)
+class Overlaps:
+    """One probe with several sources. Each method gives (points, sources) values and a relative error."""
+
+    liouvillian: Liouvillian
+    probe: Array
+    sources: list[Array]
+    start: Array  # of the Krylov space opposite to the probe's, with which it overlaps; best a source
+
+    def at(self, points: Points, weights: Array, task: Task, spare: float) -> tuple[Array, float]:
+        if points.are_times:
+            return self.in_time(points.values, task.tolerance / 100)
+        if points.by_propagation:
+            return self.by_propagation(points.values, max(task.tolerance, _LEAST_TAIL))
+        return self.by_krylov_space(points.values, weights, task.tolerance, spare)
+
+    def by_krylov_space(
+        self, z: Array, weights: Array, tolerance: float, spare: float
+    ) -> tuple[Array, float]:
+        """F(z), converged in the norm max |weights · F|. `spare` bytes may be used for a second attempt."""
+        watched = np.zeros(len(z), bool)
+        watched[:: 1 + len(z) // _MOST_WATCHED] = True
+        watched[np.argsort(abs(z))[: _MOST_WATCHED // 10]] = True
+        watched &= weights > 0
+        values: dict[int, Array] = {}
+
+        def change(*models: Resolvent) -> float:
+            for model in models:
+                if len(model.diagonal) not in values:
+                    values[len(model.diagonal)] = weights[watched, None] * model(z[watched])[:, 1:]
+            new, old = (values[len(model.diagonal)] for model in models)
+            return float(abs(new - old).max() / (abs(new).max() or 1))
+
+        d, vectors = self.liouvillian, [self.start, *self.sources]
+        model = lanczos.Lanczos(d.forward, d.backward, self.probe, vectors).converged(change, tolerance)
+        error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
+        if abs(model.diagonal).max() > 20 * d.largest_energy:  # a mild breakdown leaves unseen round-off
+            error = max(error, 1e-6)
+        window = int(
+            min(
+                min(0.8 * spare, _MOST_SPARE) / (16 * (len(self.probe) + len(z) * len(vectors))),
+                _LONGEST_WINDOW,
+            )
+        )
+        if error > max(tolerance, 1e-7) and window >= _SHORTEST_WINDOW and not is_late():
+            safe, left = arnoldi.minimal_residual(
+                d.backward, self.probe, self.sources, z, weights, tolerance / 100, window
+            )
+            if 100 * left < error:
+                return safe, 100 * left
+        return model(z)[:, 1:], error
+
+    def _heisenberg(self, w: Array, out: Array) -> Array:
+        self.liouvillian.backward(w, out)
+        out *= -1j
+        return out
+
+    def in_time(self, times: Array, tolerance: float) -> tuple[Array, float]:
+        """F(t) at increasing times from 0 on."""
+        path = propagation.trajectory(
+            lambda t, w: self._heisenberg(w, np.empty_like(w)), self.probe, times, tolerance
+        )
+        return np.array([[w @ source for source in self.sources] for w in path]), 0.0
+
+    def by_propagation(self, z: Array, tolerance: float) -> tuple[Array, float]:
+        """F(z) as a Fourier integral, which the integrator carries along until the probe has decayed."""
+        n, shape = len(self.probe), (len(z), len(self.sources))
+        first = np.linalg.norm(self.probe)
+        unit = max(float(np.linalg.norm(source)) for source in self.sources)
+
+        def derivative(t: float, y: Array) -> Array:
+            out = np.empty_like(y)
+            self._heisenberg(y[:n], out[:n])
+            now = np.array([y[:n] @ source for source in self.sources]) / unit
+            np.multiply.outer(-1j * np.exp(1j * z * t), now, out=out[n:].reshape(shape))
+            return out
+
+        start = np.append(self.probe, np.zeros(shape))
+        run = propagation.steps(derivative, start, (0, np.inf), tolerance / 100, 3 / (abs(z).max() or 1e-300))
+        for count, integrator in enumerate(run):
+            left, integrals = np.linalg.norm(integrator.y[:n]), integrator.y[n:]
+            decay = np.log(first / left)
+            error = left * integrator.t / max(decay, 1e-3) / (abs(integrals).max() or 1)
+            check_deadline(decay / -np.log(tolerance))
+            if (decay > 1 and error <= tolerance) or count == _MOST_STEPS:
+                break
+        return unit * integrals.reshape(shape), float(error)
+
+
+def _has_broken_down(model: Resolvent, z: Array, largest_energy: float) -> bool:
+    """A near-breakdown leaves a huge entry or residual, and the values may stand still at a wrong place."""
+    return not (model.residual(z).max() < 100 and abs(model.diagonal).max() < 2000 * largest_energy)
+
+
+def local_overlaps(
+    state: Auxiliaries,
+    hamiltonian: sparse.csr_array,
+    operators: Sequence[sparse.csr_array],
+    order: Order,
+    damping: float,
+) -> Iterator[tuple[int, list[int], Overlaps]]:
+    """The terms of F_ij for A = O_i and B = O_j†, less the averages: i, the j, and their overlaps.
+
+    There is one for each i and each charge that O_i carries.
+    """
+    home, liouville = state.space, state.space.liouville
+    fock, rho = liouville.fock, state.space.operator(state.vector)
+    identity = sparse.eye_array(fock.size, format="csr")
+    operators = [o - (o @ rho).trace() * identity for o in operators]
+    charges = []
+    for o in operators:
+        after, before = (abs(o) > 1e-14 * abs(o).max()).nonzero()
+        removed = liouville.charges.of(fock.occupations[before] - fock.occupations[after])
+        charges.append(set(map(tuple, removed)))
+
+    for charge in sorted(set().union(*charges)):
+        space = Space(home.hierarchy, np.array(charge)) if any(charge) else home
+        fermionic = liouville.parity[space.locate()[1]][0] < 0
+        members = [i for i, held in enumerate(charges) if charge in held]
+
+        def source(j: int, order: Order, space: Space = space, fermionic: bool = fermionic) -> Array:
+            b = sparse.csr_array(operators[j].conj().T)
+            left = liouville.left(b) * liouville.parity if fermionic else liouville.left(b)
+            on_left, on_right = WEIGHTS[order]
+            acting = sparse.csr_array(on_left * left + on_right * liouville.right(b))
+            return home.transform(acting, state.vector, space)
+
+        liouvillian = Liouvillian(space, hamiltonian, damping)
+        sources = [source(j, order) for j in members]
+        if not any(vector.any() for vector in sources):
+            continue
+        for i, own in zip(members, sources, strict=True):
+            probe = space.embed(operators[i].T.toarray())
+            start = source(i, "anticommutator") if order == "commutator" else own
+            if not abs(probe @ start) > 1e-6 * np.linalg.norm(probe) * np.linalg.norm(start):
+                start = probe.conj()
+            yield i, members, Overlaps(liouvillian, probe, sources, start)
+
+
+def from_fluctuations(z: Array, at_z: Array, poles: Array, at_poles: Array, weights: Array) -> Array:
+    """The transform of the commutator in a thermal state, from that of the anticommutator.
+
+    Their spectra differ by tanh(βω/2) = Σ 2 weights [1/(ω − poles) + 1/(ω + poles)]. Unlike the commutator
+    itself, this stays well defined for an operator that hardly relaxes. Values have the shape (…, n, n).
+    """
+    both = np.concatenate([poles, -poles])
+    at_both = np.concatenate([at_poles, at_poles.conj().swapaxes(1, 2)])
+    kernel = 2 * np.tile(weights, 2) / (z[:, None] - both)
+    own = np.where(z[:, None, None] == 0, 0, at_z)
+    return kernel.sum(1)[:, None, None] * own - np.tensordot(kernel, at_both, 1)
+
+
+def two_time(
+    equations: Equations, state: Auxiliaries, question: TwoTime, spare: float
+) -> tuple[Array, float]:
+    task, points, z = equations.task, question.points, question.points.values
+    matrices = [equations.fock.matrix(o) for o in question.operators]
+
+    def matrix(order: Order, points: Points, weights: Array) -> tuple[Array, float]:
+        values, error = np.zeros((len(points.values), len(matrices), len(matrices)), complex), 0.0
+        for i, columns, overlaps in local_overlaps(
+            state, equations.hamiltonian, matrices, order, task.scales.broadening
+        ):
+            found, its_error = overlaps.at(points, weights, task, spare)
+            values[:, i, columns] += found
+            error = max(error, its_error)
+        return values, error
+
+    # The plain cut gives the commutator as it stands, which is the derivative of its own stationary state.
+    is_literal = task.controls.closure_class.is_literal or points.are_times or points.by_propagation
+    beta, mu = task.problem.equilibrium or (None, None)
+    if question.order != "commutator" or is_literal or beta is None or (mu and question.is_charged):
+        return matrix(question.order, points, np.ones(len(z)))
+    poles, weights = fermi_sum(beta, 4 * np.ptp(task.scales.window))
+    both = np.append(z, poles)
+    found, error = matrix(
+        "anticommutator", Points(both), np.where(both.imag > 0, 1, abs(np.tanh(beta * both.real / 2)))
+    )
+    return from_fluctuations(z, found[: len(z)], poles, found[len(z) :], weights), error
+
+
+def admittance(
+    equations: Equations, state: Auxiliaries, question: Admittance, spare: float
+) -> tuple[Array, float]:
+    probe = current_probe(state.space, equations.baths.share_of(question.lead)).toarray()[0]
+    start = source = voltage_diagonal(state.space, equations.baths.share_of(question.biased)) * state.vector
+    lengths = np.linalg.norm(probe), np.linalg.norm(source)
+    if not abs(probe @ source) > 1e-3 * lengths[0] * lengths[1]:  # Lanczos needs the two to overlap
+        start = source + probe.conj() * lengths[1] / lengths[0]
+    liouvillian = Liouvillian(state.space, equations.hamiltonian, equations.task.scales.broadening)
+    values, error = Overlaps(liouvillian, probe, [source], start).at(
+        Points(question.z), question.weights, equations.task, spare
+    )
+    return values[:, 0], error

@@ -1,0 +1,177 @@
+"""The sequence of hierarchies for one task, and the state in each."""
+
+from copy import copy
+from functools import cache, partial
+
+import numpy as np
+
+from ...arrays import Array
+from ...deadline import clock
+from ...hierarchy import Hierarchy, Space
+from ...hierarchy.closures import Cut
+from ...problem import Admittance, Baths, Green, Protocol, Task, TwoTime
+from ..protocol import Engine, Forecast, State, Unsuitable
+from . import correlation, cost, evolution
+from .equations import Equations
+from .green import KrylovGreen, RowRun, green_function
+from .slow_modes import SlowModes
+from .stationary import Auxiliaries, stationary_state
+
+_FIXED_RESIDUAL = 1e-11  # of the stationary state, when one given hierarchy is solved
+
+
+class SparseHierarchy(Engine):
+    """A resolution is a `Hierarchy` from the closure."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        if not task.problem.reservoirs:
+            raise Unsuitable("modes that have no bath")
+        what = f"A hierarchy for {task.problem.n_modes} modes"
+        if task.controls.tier is not None:
+            self.finest = f"tier={task.controls.tier} was asked for. Raise it, or leave it open."
+        task.memory.require(
+            cost.table_memory(task.problem), what, "Allow more memory, or use fewer orbitals."
+        )
+
+    def start(self, baths: Baths, previous: State | None) -> Hierarchy:
+        task, controls = self.task, self.task.controls
+        self.equations = Equations(task, baths)
+        self.slow_modes: SlowModes | None = None
+        earlier = previous if isinstance(previous, HierarchyState) else None
+        in_loop = earlier if isinstance(task.question, Green) else None
+        self.closure = controls.closure_class(
+            self.equations.liouville,
+            baths.modes,
+            task.scales.centre,
+            task.scales.width,
+            in_loop.closure if in_loop else None,
+        )
+        self.is_searched = self.closure.is_literal
+        # A loop stays at the depth that it has reached, lest its results jitter.
+        stays = in_loop and self.closure.is_unchanged and in_loop.baths.accuracy == baths.accuracy
+        self.least_budget = controls.tier or (in_loop.hierarchy.budget if in_loop and stays else 0)
+        is_known = earlier and controls.all_fixed and earlier.baths.modes is baths.modes
+        self._known = earlier.auxiliaries if earlier and is_known and not task.question.breaking else None
+        if controls.tier is None:
+            return self.closure.hierarchy(self.closure.first)
+        last = self.forecast(self.closure.hierarchy(controls.tier))
+        if obstacle := task.memory.shortage(last.memory) or last.obstacle:
+            what = (
+                "Tier" if isinstance(task.question, Green) else f"{task.question.name.capitalize()} at tier"
+            )
+            raise MemoryError(f"{what} {controls.tier} {obstacle} {last.remedy}")
+        return self.closure.hierarchy(controls.tier if controls.all_fixed else max(1, controls.tier - 2))
+
+    def forecast(self, resolution: Hierarchy) -> Forecast:
+        return cost.forecast(self.equations, resolution, len(self.slow_modes.held) if self.slow_modes else 0)
+
+    def spare(self, hierarchy: Hierarchy) -> float:
+        """The bytes that a solve with this hierarchy leaves free on each process."""
+        return self.task.memory.limit - self.forecast(hierarchy).memory
+
+    def solve(self, resolution: Hierarchy, coarser: State | None) -> State:
+        equations, accuracy = self.equations, self.equations.baths.accuracy
+        spare = cache(partial(self.spare, resolution))
+        if self._known or not self.task.question.is_stationary:
+            return HierarchyState(self, resolution, self._known)
+        if not self.is_searched:
+            began = clock()
+            self.slow_modes, self.is_searched = SlowModes.find(equations, resolution, spare), True
+            self.setup_seconds += clock() - began
+        space, broadening = equations.space(resolution), self.task.scales.broadening
+        # Where it is not known which populations are slow, a small residual matters more.
+        tolerance = max(accuracy * (1e-7 if self.slow_modes is None else 1e-3), 1e-13)
+        if self.slow_modes and self.slow_modes.held:
+            return HierarchyState(self, resolution, self.slow_modes.state(equations, space, tolerance, spare))
+        tolerance = _FIXED_RESIDUAL if self.task.controls.all_fixed else tolerance
+        found = stationary_state(space, equations.hamiltonian, broadening, tolerance, spare)
+        return HierarchyState(self, resolution, found)
+
+    def finer(self, resolution: Hierarchy, state: State) -> Hierarchy | None:
+        assert isinstance(state, HierarchyState)
+        tier = self.task.controls.tier
+        if resolution.budget == tier or (tier is None and self.closure.is_complete(resolution.budget)):
+            return None
+        found = state.auxiliaries if state.error < 1 else None
+        return self.closure.hierarchy(
+            self.closure.after(resolution.budget), lambda: found.pair_averages() if found else None
+        )
+
+
+class HierarchyState(State):
+    """`auxiliaries` is None for an evolution that starts from another state than the stationary one."""
+
+    closure: Cut
+    hierarchy: Hierarchy
+    auxiliaries: Auxiliaries | None
+
+    def __init__(
+        self, engine: SparseHierarchy, hierarchy: Hierarchy, auxiliaries: Auxiliaries | None
+    ) -> None:
+        task, slow_modes, controls = engine.task, engine.slow_modes, engine.task.controls
+        self.equations, self.closure, self.baths = engine.equations, engine.closure, engine.equations.baths
+        self.hierarchy, self.auxiliaries = hierarchy, auxiliaries
+        self._runs: dict[int, RowRun] = {}
+        self._spare = partial(engine.spare, hierarchy)
+        self.tier = controls.tier if controls.tier and controls.all_fixed else hierarchy.tier
+        self.may_stop = hierarchy.budget >= engine.least_budget
+        # Without interaction, tier 2 gives G, the currents and ⟨c†c⟩, and Wick's theorem the rest.
+        is_green = isinstance(task.question, Green)
+        is_free = is_green and task.problem.is_free and hierarchy.tier > 1
+        self.is_exact = is_free or self.closure.is_complete(hierarchy.budget)
+        if is_green:  # functions that resolve time or frequency converge more slowly
+            self.gain = self.closure.gain
+        if auxiliaries is None:
+            return
+        self.unknowns, ranks = auxiliaries.space.unknowns, auxiliaries.space.processes.size
+        self.is_cheap, self.remark = self.unknowns < cost.CHEAP, f" on {ranks} ranks" * (ranks > 1)
+        self.error = auxiliaries.shortfall * (1e-7 if controls.all_fixed else controls.accuracy / 100)
+        if slow_modes and slow_modes.held:  # where little damps the impurity, as in a gap, there are plateaus
+            self.gain = State.gain
+            self.sensitivity = max(1.0, slow_modes.sensitivity(task.scales, auxiliaries.density_matrix))
+
+    @property
+    def _stationary(self) -> Auxiliaries:
+        assert self.auxiliaries is not None
+        return self.auxiliaries
+
+    def density_matrix(self) -> Array:
+        task, fock, rho = self.equations.task, self.equations.fock, self._stationary.density_matrix
+        if task.problem.is_free and not task.controls.all_fixed:
+            rho = fock.gaussian_state(rho)
+        whole = np.zeros((2**fock.n_modes,) * 2, complex)
+        whole[np.ix_(fock.states, fock.states)] = rho
+        return whole
+
+    def currents(self) -> dict[str, float]:
+        """In equilibrium none flows, whatever the errors of the fits suggest."""
+        of_baths = self._stationary.currents() * (self.equations.task.scales.bias > 0)
+        leads = dict.fromkeys(name for shares in self.baths.shares for name in shares)
+        return {name: float(self.baths.share_of(name) @ of_baths) for name in leads}
+
+    def green(self, z: Array, tolerance: float) -> KrylovGreen:
+        return green_function(
+            self.equations, self._stationary, z, tolerance, self._runs if self.is_cheap else None
+        )
+
+    def answer(self) -> tuple[Array, float]:
+        equations, question = self.equations, self.equations.task.question
+        state = self.auxiliaries and self.auxiliaries.unfolded()
+        if isinstance(question, Protocol):
+            return evolution.evolve(
+                equations, state.space if state else Space(self.hierarchy), state, question
+            ), 0.0
+        assert state is not None
+        if isinstance(question, TwoTime):
+            return correlation.two_time(equations, state, question, self._spare())
+        assert isinstance(question, Admittance)
+        return correlation.admittance(equations, state, question, self._spare())
+
+    def for_restart(self) -> State:
+        """Without the Krylov runs, and without a state that is spread over processes."""
+        kept = copy(self)
+        kept._runs = {}
+        if self.auxiliaries and self.auxiliaries.space.processes.size > 1:
+            kept.auxiliaries = None
+        return kept

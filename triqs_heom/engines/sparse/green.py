@@ -1,0 +1,106 @@
+"""The one-particle Green's function of a stationary state."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...hierarchy import both_ways
+from ...numerics.lanczos import Lanczos
+from ...numerics.resolvent import Resolvent
+from .equations import Equations
+from .stationary import Auxiliaries
+
+
+@dataclass(frozen=True, eq=False)
+class GreenRow:
+    """G_{μν}(z) for one μ and the modes ν of its charge, then F_{μν} = ⟨⟨c_μ; [H_int, c†_ν]⟩⟩ for those."""
+
+    columns: Array  # the modes ν, with μ first
+    resolvent: Resolvent
+
+
+def partners(state: Auxiliaries, mode: int) -> list[int]:
+    """The modes to which G connects this one, itself first."""
+    charges = state.space.liouville.charges.of_mode
+    return [mode] + [other for other, q in enumerate(charges) if other != mode and (q == charges[mode]).all()]
+
+
+class RowRun:
+    """The Krylov run for one row of G and F, which can be taken further as long as it is kept."""
+
+    def __init__(
+        self, state: Auxiliaries, hamiltonian: sparse.csr_array, interaction: sparse.csr_array, mode: int
+    ) -> None:
+        liouville, self._columns = state.space.liouville, np.array(partners(state, mode))
+        space = state.space.with_root(liouville.charges.of_mode[mode])
+        creators = [liouville.fock.creator(column) for column in self._columns]
+        operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
+        sources = [state.space.transform(liouville.anticommutator(x), state.vector, space) for x in operators]
+        probe = space.embed(creators[0].toarray())
+        self._lanczos = Lanczos(*both_ways(space, hamiltonian), probe, sources, space.processes)
+
+    def converged(self, points: Array, tolerance: float, is_free: bool = False) -> GreenRow:
+        """The row, converged at the complex frequencies `points`.
+
+        Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
+        """
+        f_weight = 0.25 if (points.imag == 0).any() else 0.01  # F = GΣ is of order 1
+
+        @lru_cache(maxsize=4)
+        def evaluated(model: Resolvent) -> tuple[Array, Array, float]:
+            values, residual = model.with_residual(points)
+            size = abs(values[:, 0])
+            return values.T.reshape(2, -1, len(points)), size + np.median(size), residual.max()
+
+        def change(model: Resolvent, shorter: Resolvent) -> float:
+            (new, scale, residual), (old, _, _) = evaluated(model), evaluated(shorter)
+            of_g, of_f = abs(new - old)
+            # After a near-breakdown the values can stand still at a wrong place, but the residual stays
+            # large. Without interaction the space is exhausted after a few steps, and it is round-off's.
+            unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
+            return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
+
+        return GreenRow(self._columns, self._lanczos.converged(change, tolerance))
+
+
+@dataclass(frozen=True, eq=False)
+class KrylovGreen:
+    """G and F = GΣ on all modes, from the rows that are not images of others under a symmetry."""
+
+    rows: list[GreenRow]
+    row_of_mode: Array  # (N,): an index into `rows`
+    permutations: Array  # (N, N): takes the modes of that row to those of this mode's
+
+    @property
+    def error(self) -> float:
+        return max(row.resolvent.error for row in self.rows)
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """G and F for Im z ≥ 0, each of shape (len(z), N, N)."""
+        n_modes = len(self.row_of_mode)
+        values = [row.resolvent(z).reshape(len(z), 2, len(row.columns)) for row in self.rows]
+        both = np.zeros((len(z), 2, n_modes, n_modes), complex)
+        for mode, (index, permutation) in enumerate(zip(self.row_of_mode, self.permutations, strict=True)):
+            both[:, :, mode, permutation[self.rows[index].columns]] = values[index]
+        return both[:, 0], both[:, 1]
+
+
+def green_function(
+    equations: Equations, state: Auxiliaries, z: Array, tolerance: float, runs: dict[int, RowRun] | None
+) -> KrylovGreen:
+    """Converged at `z`. If there are `runs`, they are taken further, and the new ones are kept in them."""
+    firsts, permutations = zip(*equations.equivalent_modes, strict=True)
+    distinct, row_of_mode = np.unique(firsts, return_inverse=True)
+
+    def row(mode: int) -> GreenRow:
+        kept = {} if runs is None else runs
+        if mode not in kept:
+            kept[mode] = RowRun(state, equations.hamiltonian, equations.interaction, mode)
+        return kept[mode].converged(z, tolerance, equations.task.problem.is_free)
+
+    return KrylovGreen(
+        equations.map(state.space, row, distinct.tolist()), row_of_mode, np.array(permutations)
+    )

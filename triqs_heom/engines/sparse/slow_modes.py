@@ -1,0 +1,133 @@
+"""The thermal state when some populations hardly relax.
+
+A spin in a gapped bath, or a level outside the band, relaxes at a rate far below the errors of any
+truncation, so 𝓛ρ = 0 says next to nothing about its population. In equilibrium such populations are
+fixed by detailed balance instead: among the states that a pump on them keeps stationary, we take the one
+that best combines a small pump with a small defect of the Kubo–Martin–Schwinger condition.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import null_space, qr
+
+from ...arrays import Array
+from ...bath.lorentzian import fermi_sum
+from ...hierarchy import Hierarchy, Space
+from ...problem import Scales
+from .balance import balance_defects
+from .equations import Equations
+from .stationary import Auxiliaries, held_states
+
+_SLOW = 0.1  # a rate below this share of the broadening is not trusted
+_SLOWER = 0.02  # nor one below this share of the fastest
+_MOST_MULTIPLETS = 24
+_NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
+
+
+@dataclass(frozen=True, eq=False)
+class SlowModes:
+    held: list[Array]  # the identity, then the nearly conserved operators; orthonormal
+    transitions: list[Array]  # the operators |a⟩⟨b| whose detailed balance fixes them
+    trusted: float = _SLOW  # the least rate that is believed, over the broadening
+
+    @classmethod
+    def find(
+        cls, equations: Equations, hierarchy: Hierarchy, spare: Callable[[], float]
+    ) -> "SlowModes | None":
+        """From the rates between the atomic multiplets in a small hierarchy; None if they cannot be had."""
+        multiplets = _multiplets(equations)
+        if equations.task.problem.equilibrium is None or not 1 < len(multiplets) <= _MOST_MULTIPLETS:
+            return None
+        projectors = [vectors @ vectors.conj().T / np.sqrt(vectors.shape[1]) for vectors in multiplets]
+        broadening = equations.task.scales.broadening
+        states = held_states(
+            equations.space(hierarchy), equations.hamiltonian, projectors, broadening, 1e-4, spare
+        )
+        populations = _measured(projectors, states)
+        rates = np.linalg.pinv(populations) - np.eye(len(states))
+        identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(equations.fock.size)
+        traceless = null_space(identity[None])
+        conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
+        trusted = max(_SLOW, _SLOWER * float(sizes[0]))
+        slow = sizes < trusted
+        if not slow.any():
+            return cls([], [])
+        held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)
+
+        pairs = [(a, b) for a, b in combinations(range(len(multiplets)), 2) if b - a <= _NEIGHBOURS]
+        candidates = [np.outer(multiplets[a][:, 0], multiplets[b][:, 0].conj()) for a, b in pairs]
+        sensitivity = _defects(equations, states, candidates, 1e-2)[0] @ np.linalg.pinv(populations)
+        _, order = qr((sensitivity @ traceless @ drifts[slow].T).T, mode="r", pivoting=True)
+        return cls(list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted)
+
+    def state(
+        self,
+        equations: Equations,
+        space: Space,
+        tolerance: float,
+        spare: Callable[[], float],
+    ) -> Auxiliaries:
+        states = held_states(
+            space, equations.hamiltonian, self.held, equations.task.scales.broadening, tolerance, spare
+        )
+        populations = _measured(self.held, states)
+        pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
+        defects, unsolved = _defects(equations, states, self.transitions, equations.baths.accuracy / 300)
+        misfit = np.vstack([defects, pumps])
+        # The first state has the whole trace, and the others have none.
+        weights = np.append(1, np.linalg.lstsq(misfit[:, 1:], -misfit[:, 0], rcond=None)[0])
+        vector = np.zeros(space.size, complex)
+        for weight, state in zip(weights, states, strict=True):
+            vector += weight * state.vector
+        vector /= np.trace(space.operator(vector)).real
+        return Auxiliaries(space, vector, float(np.max([unsolved, *(state.shortfall for state in states)])))
+
+    def sensitivity(self, scales: Scales, rho: Array) -> float:
+        """The factor by which these populations enlarge an error of the bath.
+
+        It shifts the energies of the states, to which a fluctuating population responds by Curie's law.
+        The prefactor is from gapped baths at β = 100 to 400, against exact diagonalization.
+        """
+        variance = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
+        return 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
+
+
+def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:
+    return np.array([[np.vdot(b, s.space.operator(s.vector)).real for s in states] for b in operators])
+
+
+def _defects(
+    equations: Equations, states: list[Auxiliaries], transitions: list[Array], tolerance: float
+) -> tuple[Array, float]:
+    """Of each transition in each state, and their error over the tolerance if that was missed."""
+    beta, mu = equations.task.problem.equilibrium or (np.nan, np.nan)
+    fermi = fermi_sum(beta, 2 * np.ptp(equations.task.scales.window))
+    found = equations.map(
+        states[0].space,
+        lambda x: balance_defects(states, equations.hamiltonian, x, fermi, mu, tolerance),
+        transitions,
+    )
+    error = np.max([error for _, error in found]) / tolerance
+    return np.array([defects for defects, _ in found]), 0.0 if error <= 1 else float(error)
+
+
+def _multiplets(equations: Equations) -> list[Array]:
+    """Eigenvectors of the local Hamiltonian as columns, grouped by symmetry, in order of energy."""
+    fock, hamiltonian = equations.fock, equations.hamiltonian.toarray()
+    charges = equations.charges.of(fock.occupations)
+    classes = np.array([first for first, _ in equations.equivalent_modes])
+    in_class = fock.occupations @ (classes[:, None] == np.unique(classes))
+    groups: dict[tuple[float, ...], list[Array]] = {}
+    for charge in np.unique(charges, axis=0):
+        members = np.flatnonzero((charges == charge).all(1))
+        energies, vectors = np.linalg.eigh(hamiltonian[np.ix_(members, members)])
+        for energy, amplitudes in zip(energies, vectors.T, strict=True):
+            vector = np.zeros(fock.size, complex)
+            vector[members] = amplitudes
+            filling = abs(vector) ** 2 @ in_class
+            grand = (energy - equations.task.scales.centre * filling.sum()) / equations.task.scales.width
+            groups.setdefault(tuple(np.round([grand, *filling], 6)), []).append(vector)
+    return [np.array(groups[key]).T for key in sorted(groups)]

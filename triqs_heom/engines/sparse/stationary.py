@@ -1,0 +1,173 @@
+"""The stationary state of a hierarchy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...deadline import check_deadline
+from ...hierarchy import PetscProcesses, Relaxation, Space, relaxations
+from ...numerics import idr, ksp
+
+
+class _Try(NamedTuple):
+    vectors: float  # for the Krylov method; short recurrences can fail with several orbitals
+    caution: float  # a factor on the damping
+    patience: int  # products after which it is given up, unless they have gained a digit
+
+
+_FEWEST = idr.vectors_needed(3)
+_TRIES = _Try(_FEWEST, 1.0, 200), _Try(600, 1.0, 600), _Try(600, 2.0, 600), _Try(600, 4.0, 3000)
+VECTORS = _FEWEST + 3
+
+
+@dataclass(frozen=True, eq=False)
+class Auxiliaries:
+    """A vector of auxiliary operators; `shortfall` is its residual over the tolerance, if that was missed."""
+
+    space: Space
+    vector: Array
+    shortfall: float = 0.0
+
+    @property
+    def density_matrix(self) -> Array:
+        rho = self.space.operator(self.vector)
+        return (rho + rho.conj().T) / (2 * np.trace(rho).real)
+
+    def unfolded(self) -> "Auxiliaries":
+        """The same state on a space that holds every operator."""
+        space, whole = self.space, self.space.with_root(self.space.root)
+        sectors = whole.layout.sector.repeat(np.diff(whole.layout.first))
+        return Auxiliaries(whole, space.entries(self.vector, whole.ranks, sectors), self.shortfall)
+
+    def pair_averages(self) -> list[Array] | None:
+        """What the next hierarchy can factor out; None if they are too large for a physical state."""
+        pairs = self.space.pair_averages(self.vector)
+        return pairs if max(abs(p).max() for p in pairs) <= 2 else None
+
+    def currents(self) -> Array:
+        """The particles per unit time that enter the impurity from each bath, from the first tier."""
+        h, fock = self.space.hierarchy, self.space.liouville.fock
+        currents = np.zeros(len(h.baths))
+        for b, bath in enumerate(h.baths):
+            first_tier = np.array([self.space.operator(self.vector, j) for j in h.indices(b, -1)])
+            for orbital, coupling in zip(bath.orbitals, bath.coupling, strict=True):
+                rows, columns, signs = fock.action(((True, orbital),))
+                currents[b] += 2 * (coupling @ first_tier[:, columns, rows] @ signs).imag
+        return currents
+
+
+def held_states(
+    space: Space,
+    hamiltonian: sparse.csr_array,
+    held: Sequence[Array],
+    broadening: float,
+    tolerance: float,
+    spare: Callable[[], float] = lambda: np.inf,
+) -> list[Auxiliaries]:
+    """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
+
+    If `held` is the identity alone, this is the stationary state, as the trace is conserved. Otherwise the
+    solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
+    that the baths give to the impurity's levels.
+    The B_j must have the symmetry of the space. `spare` gives the bytes that a stubborn solve may take on
+    each process, beyond `VECTORS`.
+    """
+    relaxed = relaxations(space, hamiltonian)
+    elements = space.liouville.elements(space.liouville.sector(space.root))
+    basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
+    pumps = -1j * broadening * basis
+    places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
+
+    def on_top(rho: Array) -> Array:
+        """The pump, and a decay of the part without the symmetry, which a folded hierarchy does not feel."""
+        images = rho[places >> 1] * (1 - 2 * (places & 1))
+        asymmetric = rho - np.where(conjugates, images.conj(), images).mean(0)
+        return pumps.T @ (basis.conj() @ (rho - asymmetric)) - 1j * broadening * asymmetric
+
+    attempt, later, relaxation = _TRIES[0], list(_TRIES[1:]), None
+    states: list[Auxiliaries] = []
+    best: Auxiliaries | None = (
+        None  # of the failed tries; a later one that stalls on a slow mode can run away
+    )
+    while len(states) < len(held):
+        relaxation = relaxation or relaxed(_damping(space, broadening, attempt.caution), on_top)
+        with space.without_tables():
+            x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, attempt)
+        solved = residual <= max(tolerance, 1e-11)
+        shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
+        if best is None or shortfall < best.shortfall:
+            best = Auxiliaries(space, x, shortfall)
+        if solved or not later:
+            states.append(best)
+            best = None
+        else:
+            attempt, relaxation = later.pop(0), None
+            room = max(spare(), 0) / (16 * space.whole_size / space.processes.size)
+            attempt = attempt._replace(vectors=min(attempt.vectors, _FEWEST + room))
+        del x
+    return states
+
+
+def _damping(space: Space, broadening: float, caution: float) -> Array:
+    """A width for each entry that keeps the sweeps stable: from the baths, and from the hops within them.
+
+    The factors were tuned on metals, insulators and wide bands with one and two orbitals.
+    """
+    energies = space.hierarchy.energies
+    hopping = np.linalg.norm(energies - np.diag(energies.diagonal()), axis=1)
+    excess = np.maximum(hopping - 1.5 * abs(energies.diagonal()), 0)
+    of_levels = 0.9 * broadening * space.liouville.fock.n_modes**0.7
+    return space.spread(caution * (of_levels + 1.2 * np.sqrt(space.label_sums(excess**2))))
+
+
+def _solve(
+    relaxation: Relaxation,
+    pump: Array,
+    space: Space,
+    tolerance: float,
+    attempt: _Try,
+) -> tuple[Array, float]:
+    """The solution and its relative residual."""
+
+    def apply(x: Array, out: Array) -> None:
+        check_deadline()
+        relaxation(x.view(complex), out.view(complex))
+
+    processes = space.processes
+    scalars = float if space.symmetry.conjugates.any() else complex  # conjugation is not complex-linear
+    x, r = np.zeros(space.size, complex), np.empty(space.size, complex)
+    relaxation.right_hand_side(pump, r)
+    top = np.flatnonzero(r)
+    wanted, unit, residual = r[top], processes.norm(r), 1.0
+    effort = attempt.vectors, 0.9 * tolerance * unit, attempt.patience
+    while True:
+        if isinstance(processes, PetscProcesses):
+            ksp.solve(processes, apply, x, r, *effort)
+        else:
+            idr.solve(apply, x.view(scalars), r.view(scalars), *effort)
+        apply(x, r)
+        r *= -1
+        r[top] += wanted
+        before, residual = residual, processes.norm(r) / unit
+        if not tolerance < residual < before / 10:
+            break
+    relaxation.to_solution(x)
+    return x, residual
+
+
+def stationary_state(
+    space: Space,
+    hamiltonian: sparse.csr_array,
+    broadening: float,
+    tolerance: float,
+    spare: Callable[[], float] = lambda: np.inf,
+) -> Auxiliaries:
+    """Solve 𝓛ρ = 0 with Tr ρ = 1; see `held_states` for the arguments."""
+    size = space.liouville.fock.size
+    (state,) = held_states(space, hamiltonian, [np.eye(size) / np.sqrt(size)], broadening, tolerance, spare)
+    state.vector[:] /= np.trace(space.operator(state.vector)).real
+    return state

@@ -1,0 +1,179 @@
+"""The one refinement: any question is put to ever finer resolutions until their answers agree."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from ..deadline import OutOfTime, clock, seconds_left, time_limit, watched_by
+from ..engines import Engine, Forecast, engines_for
+from ..numerics.propagation import Unstable
+from ..problem import Baths
+from .expansion import Expansion
+from .observable import Answer, Observable
+from .outcome import FIT_WEIGHT, Outcome, Restart, Trial, judged, truncation_error
+
+_REFITS = 3
+_RETRIES = 2  # finer resolutions that are tried for the sake of a failed check
+_PATIENCE = 4  # resolutions in a row that may fail to lower the error
+_FIRST_GUESS = 10  # the factor by which a forecast may be too high before any has been put to the test
+_HOPELESS = 3600  # seconds for the coarsest resolution, beyond which only an explicit budget leads
+_NO_TIME = "max_time allows no finer resolution."
+
+
+class Driver:
+    def __init__(self, observable: Observable) -> None:
+        self.observable, self.task, self.controls = observable, observable.task, observable.task.controls
+        self.accuracy, self.name = self.controls.accuracy, self.task.question.name
+
+    def converge(self, previous: Restart | None) -> Outcome:
+        """The best answer within the limits, with the baths refitted while they are what limits it."""
+        with self._stage("the expansion of the bath"):
+            engines = engines_for(self.task)
+            if not any(engine.expands_baths for engine in engines.values()):
+                expansion = None
+            else:
+                expansion = Expansion(self.task, self.observable.demand())
+                baths = expansion.first(previous)
+        if expansion is None:
+            return self._refine(engines, Baths(), previous)
+        outcomes, began = list[Outcome](), clock()
+        for refits in reversed(range(_REFITS + 1)):
+            # A misfit on the real axis is known beforehand, so such baths are not worth solving.
+            finer = self._refit(expansion, baths, expansion.excess(baths)) if refits else None
+            if finer is None:
+                try:
+                    outcomes.append(outcome := self._refine(engines, baths, previous))
+                except (OutOfTime, MemoryError):
+                    if not outcomes:
+                        raise
+                    break
+                # The state may turn out to respond to the fit's error more strongly than the fit allowed for.
+                previous, excess = outcome.restart, outcome.best.state.sensitivity / baths.tightness
+                is_to_blame = outcome.message and outcome.best.fit_error > self.accuracy / 2
+                has_time = self.controls.team.agree(2 * (clock() - began)) < seconds_left()
+                if refits and is_to_blame and excess > FIT_WEIGHT and has_time:
+                    finer = self._refit(expansion, baths, excess)
+            if finer is None:
+                break
+            baths = finer
+        return min(outcomes, key=lambda outcome: (bool(outcome.message), outcome.error))
+
+    def _refit(self, expansion: Expansion, baths: Baths, excess: float) -> Baths | None:
+        with suppress(OutOfTime), self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
+            return expansion.refit(baths, excess) if excess > 1 else None
+        return None
+
+    def _refine(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> Outcome:
+        """Of the states, only the best one and the one next to it are kept."""
+        name, resolution = self._choose(engines, baths, previous)
+        engine, answers, errors = engines[name], list[Answer](), list[float]()
+        forecast = self._insist(engine.forecast(resolution))
+        best = trial = self._try(name, engine, resolution, forecast, None, answers)
+        neighbour, retries, stop = None, _RETRIES, ""
+        while True:
+            answers, errors = [*answers[-2:], trial.answer], [*errors, trial.truncation]
+            # Where the bath alone misses the accuracy, a far better truncation would be wasted.
+            goal = max(self.accuracy - trial.fit_error, self.accuracy / 2, trial.fit_error / 2)
+            is_vouched_for = trial.state.may_stop and (trial.state.is_exact or len(answers) > 2)
+            if is_settled := is_vouched_for and trial.truncation <= goal:
+                trial = self._examined(trial)
+            if len(errors) == 1 or not trial.is_worse_than(best, self.accuracy):
+                best, neighbour = trial, best if len(errors) > 1 else None
+            if is_settled and (trial.unease(self.accuracy) <= 1 or (retries := retries - 1) < 0):
+                break
+            if (resolution := engine.finer(resolution, trial.state)) is None:
+                stop = engine.finest
+                break
+            pace = self.controls.team.agree(trial.seconds) / max(forecast.seconds, 1e-9)
+            if stop := self._obstacle(forecast := engine.forecast(resolution), pace, errors):
+                break
+            try:  # it is given up while there is still time to complete the best one
+                with time_limit(seconds_left() - self.observable.completion * best.seconds):
+                    trial = self._try(name, engine, resolution, forecast, trial, answers)
+            except OutOfTime:
+                stop = _NO_TIME
+                break
+        return judged(self.task, self._examined(best), neighbour, stop)
+
+    def _choose(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> tuple[str, Any]:
+        """The engine with the lowest forecast, and its first resolution. A loop keeps its engine."""
+        names = [previous.engine] if previous and previous.engine in engines else list(engines)
+        with self._stage("the choice of a resolution"):
+            firsts = {
+                name: engines[name].start(baths, previous.state if previous else None) for name in names
+            }
+            if len(names) > 1:
+                names.sort(key=lambda name: engines[name].seconds_to_converge(firsts[name]))
+        return names[0], firsts[names[0]]
+
+    def _insist(self, forecast: Forecast) -> Forecast:
+        """Refuse at once if even the coarsest resolution is out of reach."""
+        what, remedy = f"The coarsest resolution of {self.name}, {forecast.size},", forecast.remedy
+        if obstacle := self.task.memory.shortage(forecast.memory) or forecast.obstacle:
+            raise MemoryError(f"{what} {obstacle} {remedy}")
+        lasts = f"{what} would take about {forecast.seconds:.0f} s"
+        if forecast.seconds > _FIRST_GUESS * max(seconds_left(), 1):
+            raise OutOfTime(f"{lasts}, but max_time={self.controls.max_time}. Allow more time. {remedy}")
+        if forecast.seconds > _HOPELESS and not (self.controls.has_budget or self.controls.tier):
+            raise OutOfTime(f"{lasts}; give max_time or max_memory to go on. {remedy}")
+        return forecast
+
+    def _obstacle(self, forecast: Forecast, pace: float, errors: list[float]) -> str:
+        """Why the next resolution is not tried, if it is not. `pace` is the last time over its forecast."""
+        what = f"The next resolution, {forecast.size},"
+        if obstacle := self.task.memory.shortage(forecast.memory) or forecast.obstacle:
+            return f"{what} {obstacle} {forecast.remedy}"
+        if pace * forecast.seconds * (1 + self.observable.completion) > seconds_left():
+            return _NO_TIME
+        if not (forecast.is_routine or self.controls.has_budget):
+            return f"{what} is a large one; give max_time or max_memory to go on."
+        earlier, recent = errors[2:-_PATIENCE], errors[-_PATIENCE:]  # the first two have no true estimate
+        if earlier and min(earlier) <= min(recent) and self.controls.tier is None:
+            return "Finer resolutions do not lower it; a higher temperature or a weaker bath would."
+        return ""
+
+    def _try(
+        self,
+        name: str,
+        engine: Engine,
+        resolution: Any,
+        forecast: Forecast,
+        last: Trial | None,
+        answers: list[Answer],
+    ) -> Trial:
+        began = clock() - engine.setup_seconds
+        with self._stage(forecast.size, forecast.remedy):
+            state = engine.solve(resolution, last.state if last else None)
+            try:
+                answer = self.observable.measure(state)
+            except Unstable as failure:
+                answer = Answer(np.full(1, np.nan), faults=(str(failure),))
+        error = answer.error + state.error
+        answer = replace(answer, error=error if error < inf and np.isfinite(answer.values).all() else inf)
+        error = answer.error + (
+            0 if state.is_exact else truncation_error(answer, answers, state.gain, self.accuracy)
+        )
+        seconds = clock() - engine.setup_seconds - began
+        verdict = f"truncation error {error:.1e}" if error < inf else "no estimate"
+        self.controls.log(f"  {self.name}, {forecast.size}{state.remark}: {verdict} ({seconds:.2f} s)")
+        return Trial(name, state, answer, error, seconds)
+
+    def _examined(self, trial: Trial) -> Trial:
+        if trial.is_examined or trial.answer.result is None:
+            return trial
+        with self._stage("the real axis"):
+            return replace(trial, answer=self.observable.examine(trial.state, trial.answer), is_examined=True)
+
+    @contextmanager
+    def _stage(self, words: str, remedy: str = "") -> Iterator[None]:
+        """Show what is going on, and name it if time runs out."""
+        try:
+            with watched_by(lambda done: self.controls.progress(f"{self.name}, {words}", done)):
+                yield
+        except OutOfTime:
+            late = f"max_time={self.controls.max_time} ran out before {self.name} had any result"
+            raise OutOfTime(f"{late}, at {words}. Allow more time. {remedy}".strip()) from None

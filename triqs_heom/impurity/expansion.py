@@ -1,0 +1,227 @@
+"""From the reservoirs of a problem to sums of exponentials, as accurate as a question needs them."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from .. import bath
+from ..atom import Charges, Polynomial
+from ..bath import BathFit, Exponentials, Hybridization
+from ..deadline import seconds_left
+from ..hierarchy import BathModes
+from ..problem import Baths, Controls, Green, Problem, Reservoir, Scales, Task
+from .misfit import Misfit
+from .observable import BathDemand
+from .outcome import Restart
+
+_FIT_SHARE = 0.1  # of the accuracy
+_MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
+_PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
+_SPARE_POLES = 2
+_SIMILAR = 0.25  # the relative change in Δ up to which the last fit is a good start
+
+
+class Expansion:
+    def __init__(self, task: Task, demand: BathDemand) -> None:
+        self._task, self._demand, self._problem, controls = task, demand, task.problem, task.controls
+        self._accuracy = controls.accuracy / (1 if controls.all_fixed else demand.finer)
+        self._scales = replace(task.scales, bias=task.scales.bias + demand.margin)
+        self._is_final = bool(controls.n_poles or controls.n_pade)
+
+    def first(self, previous: Restart | None) -> Baths:
+        """G starts its fit from the baths of the last solve; other questions keep those if they can."""
+        earlier, tightness = (previous.baths, previous.sensitivity) if previous else (None, 1.0)
+        demand, question = self._demand, self._task.question
+        if isinstance(question, Green):
+            return self._expanded(tightness, 0, earlier)
+        is_as_solved = self._accuracy == self._task.controls.accuracy and not (
+            demand.margin or demand.separate_leads
+        )
+        if earlier and earlier.fits and is_as_solved and question.is_stationary:
+            self._is_final = True
+            return self._judged(earlier)
+        return self._expanded(tightness, 0, None)
+
+    def excess(self, baths: Baths) -> float:
+        """The misfit on the real axis, over what is allowed."""
+        return baths.misfit * self._problem.is_on_real_axis / (_MISFIT_SHARE * self._task.controls.accuracy)
+
+    def refit(self, baths: Baths, excess: float) -> Baths | None:
+        """Baths whose error is lower by `excess`, or at least markedly; None if there are none."""
+        if self._is_final:
+            return None
+        attempts = [(baths.tightness * float(np.clip(2 * excess, 4, 20)), baths.reach, baths)]
+        if self.excess(baths) > 1 and not baths.reach:
+            # The fit follows Δ(ω) closely only within the bias, and the misfit that counts may lie beyond.
+            attempts.append((baths.tightness, np.ptp(self._scales.window) / 2, Baths()))
+        finer = (self._expanded(*attempt) for attempt in attempts)
+        return next((b for b in finer if max(b.misfit, b.error) < 0.8 * max(baths.misfit, baths.error)), None)
+
+    def _judged(self, baths: Baths) -> Baths:
+        demand, controls = self._demand, self._task.controls
+        if not self._problem.is_on_real_axis:
+            return replace(baths, misfit=demand.guesswork * max(fit.error_real for fit in baths.fits))
+        if demand.misfit is None or controls.all_fixed:
+            return replace(baths, misfit=0.0)
+        return replace(
+            baths, misfit=controls.team.agree(demand.misfit(Misfit(self._problem, self._scales, baths)))
+        )
+
+    def _expanded(self, tightness: float, reach: float, start: Baths | None) -> Baths:
+        """Equal reservoirs share one fit, and leads that differ by a factor become one bath if they may."""
+        problem, controls = self._problem, self._task.controls
+        scales = replace(self._scales, bias=self._scales.bias + reach)
+        probes = _probes(problem, scales, self._accuracy) if self._task.question.is_stationary else []
+        distinct = _merged(problem.reservoirs, not self._demand.separate_leads) + [
+            (p, {"": 1.0}) for p in probes
+        ]
+        starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
+        care = _care(problem, scales)
+        tolerance = _FIT_SHARE * care * self._accuracy / tightness
+        modes, shares, fits = list[BathModes](), [], []
+        done: list[tuple[Hybridization, BathFit]] = []
+        for (reservoir, factors), earlier in zip(distinct, starts, strict=True):
+            delta, total = reservoir.hybridization, sum(factors.values())
+            shares.append({name: factor / total for name, factor in factors.items()})
+            for other, fit in done:  # noqa: B007
+                if other.matches(delta):
+                    break
+                if scales.bias and (factor := _ratio(delta, other)):
+                    total *= factor
+                    break
+            else:
+                if controls.n_pade is not None and reservoir not in probes:
+                    other, fit = delta, _pade(delta, controls.n_pade, scales)
+                else:
+                    other, fit = delta, _fit(delta, scales, controls, tolerance, earlier)
+                done.append((other, fit))
+            terms = fit.exponentials
+            terms = Exponentials(
+                terms.poles + delta.mu - other.mu, total * terms.greater, total * terms.lesser
+            )
+            modes.append(BathModes.diagonal(reservoir.modes, terms))
+            fits.append(fit)
+        centre = np.array([scales.centre + 0j])
+        leak = -2 * np.sum(modes[-1].propagators(centre)).imag.item() if probes else 0.0
+        error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
+        n_poles = max(len(fit.exponentials.poles) for fit in fits)
+        return self._judged(
+            Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach)
+        )
+
+
+def _care(problem: Problem, scales: Scales) -> float:
+    """How much better than for G the baths must be fitted, for the sake of the currents.
+
+    An error in a lead's Fermi function drives a current of its own. Between leads that share one fit
+    that current vanishes with the bias; between others it does not. In a blockade it counts the more.
+    """
+    if not scales.bias:
+        return 1.0
+    alike = all(
+        a.name == b.name or a.modes != b.modes or _ratio(a.hybridization, b.hybridization)
+        for a, b in combinations(problem.reservoirs, 2)
+    )
+    gap = max(0.0, scales.width - np.pi * scales.temperature - scales.bias / 2)
+    conduction = 1.5 * scales.broadening / scales.width + np.exp(-gap / scales.temperature)
+    care = 0.3 if alike else min(scales.bias / scales.width, 0.3)
+    return float(max(care * min(conduction, 1), 0.01))
+
+
+def _fit(
+    delta: Hybridization, scales: Scales, controls: Controls, tolerance: float, start: BathFit | None
+) -> BathFit:
+    """One rank fits for all, since a differing last digit could lead the ranks to different hierarchies."""
+    if start is not None and start.exponentials.greater.shape[1] == delta.size:
+        # The poles of a quite different bath can be bent to fit, but make a far harder hierarchy.
+        z = delta.mu + 1j * np.pi / delta.beta * np.array([1, 3, 9, 27])
+        wanted, earlier = delta.at(z), start.exponentials.hybridization(z)
+        if abs(earlier - wanted).max() > _SIMILAR * abs(wanted).max():
+            start = None
+    window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
+    seconds = seconds_left() / 4
+    fitted = partial(bath.fit, delta, window, tolerance=tolerance, n_poles=controls.n_poles, bias=scales.bias)
+
+    def leanest(start: BathFit | None) -> BathFit:
+        """Over a loop a fit gathers poles that it no longer needs; then a fresh one gets its chance."""
+        fit = fitted(start=start, seconds=seconds)
+        count = len(fit.exponentials.poles)
+        if start is None:
+            return replace(fit, usual_poles=count)
+        if count <= start.usual_poles + _SPARE_POLES:
+            return replace(fit, usual_poles=min(count, start.usual_poles))
+        fresh = leanest(None)
+        is_better = fresh.usual_poles < count and fresh.error <= max(tolerance, fit.error)
+        return fresh if is_better else replace(fit, usual_poles=count)
+
+    return controls.team.map(leanest, [start])[0]
+
+
+def _pade(delta: Hybridization, n_pade: int, scales: Scales) -> BathFit:
+    """The Padé expansion, whose Δ is exact; its error is that of the Fermi function in the window."""
+    terms = bath.pade(delta, n_pade)
+    w = np.linspace(*scales.window, 400)
+    filled, empty = (
+        (np.einsum("kii->k", residues) / (w[:, None] - terms.poles)).sum(1).imag
+        for residues in (terms.lesser, terms.greater)
+    )
+    error = abs(filled / (filled + empty) - (1 - np.tanh(delta.beta * (w - delta.mu) / 2)) / 2).mean()
+    return BathFit(terms, float(error), 0.0, 0.0)
+
+
+def _merged(reservoirs: tuple[Reservoir, ...], merge: bool) -> list[tuple[Reservoir, dict[str, float]]]:
+    """Each distinct reservoir, with the factor by which every lead like it is stronger."""
+    distinct: list[tuple[Reservoir, dict[str, float]]] = []
+    for reservoir in reservoirs:
+        for other, factors in distinct if merge else []:
+            a, b = reservoir.hybridization, other.hybridization
+            if (reservoir.modes, a.mu) == (other.modes, b.mu) and (factor := _ratio(a, b)):
+                factors[reservoir.name] = factors.get(reservoir.name, 0.0) + factor
+                break
+        else:
+            distinct.append((reservoir, {reservoir.name: 1.0}))
+    return distinct
+
+
+def _ratio(a: Hybridization, b: Hybridization) -> float | None:
+    """The factor from b to a, if they are alike as seen from their own Fermi levels."""
+    if (a.size, a.beta, a.on_real_axis) != (b.size, b.beta, b.on_real_axis):
+        return None
+    x, y = a.at(b.probes() + a.mu - b.mu), b.at(b.probes())
+    factor = float(np.vdot(y, x).real / np.vdot(y, y).real)
+    return factor if abs(x - factor * y).max() <= 1e-11 * abs(x).max() else None
+
+
+def _probes(problem: Problem, scales: Scales, accuracy: float) -> list[Reservoir]:
+    """Feeble thermal baths for the modes whose population no reservoir can change.
+
+    Without them every such population would be conserved, and the stationary state would not be unique.
+    """
+    exchanges: list[Polynomial] = [{((True, mode),): 1 + 0j} for r in problem.reservoirs for mode in r.modes]
+    trapped = Charges.find(problem.n_modes, [problem.hamiltonian, *exchanges], []).of_mode.any(1)
+    coupled = {mode for r in problem.reservoirs for mode in r.modes}
+    deficient = {mode for r in problem.reservoirs for mode in r.modes if _has_dark_orbital(problem, r.modes)}
+    modes = sorted({int(m) for m in np.flatnonzero(trapped)} - coupled | deficient)
+    if not modes:
+        return []
+    beta, mu = problem.equilibrium or (problem.beta, 0.0)
+    gamma = _PROBE_SHARE * accuracy * np.pi / beta
+    width = max(abs(edge - mu) for edge in scales.window)
+    probe = bath.from_lorentzian(np.array([[gamma]]), width, beta, mu)
+    return [Reservoir("", (mode,), probe) for mode in modes]
+
+
+def _has_dark_orbital(problem: Problem, modes: tuple[int, ...]) -> bool:
+    """Whether a combination of these modes is reached neither by a bath nor by hopping from one."""
+    if len(modes) == 1:
+        return False
+    coupling = np.zeros((problem.n_modes,) * 2, complex)
+    for r in problem.reservoirs:
+        delta = r.hybridization.at(r.hybridization.probes()[:1])[0]
+        coupling[np.ix_(r.modes, r.modes)] += 1j * (delta - delta.conj().T)
+    hopping = problem.levels / (abs(problem.levels).max() or 1)
+    powers = [np.linalg.matrix_power(hopping, k) @ coupling for k in range(problem.n_modes)]
+    reached = np.linalg.svd(np.hstack(powers)[list(modes)], compute_uv=False)
+    return bool(reached[-1] < 1e-7 * reached[0])

@@ -1,0 +1,60 @@
+"""How the driver measures the answer to a question, and what that asks of the baths."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..engines import State
+from ..problem import Task
+from .misfit import Misfit
+
+REAL_AXIS_SLACK = 4.0  # times the accuracy, for what is resolved in real time or frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """`values` are the numbers that are compared between resolutions. Errors are in units of `scale`."""
+
+    values: Array
+    scale: Array | float = 1.0
+    error: float = 0.0  # of the numerical methods
+    result: Any = None  # what the user gets; None if the calculation failed
+    violation: float = 0.0  # of exact properties that hold only as far as the answer is right
+    faults: tuple[str, ...] = ()  # what keeps it from counting as converged, whatever its error
+    unease: float = 0.0  # above 1 if a check makes a finer resolution worth trying
+
+    def distance(self, other: "Answer") -> float:
+        return float(np.nan_to_num((abs(self.values - other.values) / self.scale).max(), nan=np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class BathDemand:
+    """How the baths for a question differ from those for G(iωₙ)."""
+
+    finer: float = 1.0  # the baths and the state are made this many times more accurate
+    margin: float = 0.0  # the energy that a drive can add, which asks as much of the bath as a bias
+    separate_leads: bool = False
+    misfit: Callable[[Misfit], float] | None = None  # the error that Δ(ω) causes in the answer
+    guesswork: float = 0.0  # how much a misfit counts that is known only against a continued Δ(iωₙ)
+
+
+class Observable(ABC):
+    completion = 0.0  # the time that `examine` takes, in units of that for solving and measuring
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abstractmethod
+    def demand(self) -> BathDemand: ...
+
+    @abstractmethod
+    def measure(self, state: State) -> Answer:
+        """Called at every resolution."""
+
+    def examine(self, state: State, answer: Answer) -> Answer:
+        """Complete and check an answer that is about to be returned."""
+        return answer

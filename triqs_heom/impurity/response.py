@@ -1,0 +1,95 @@
+"""Correlation functions, response functions and the admittance as the driver's observables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..bath.shapes import LorentzianPeak
+from ..engines import State
+from ..problem import Admittance, Task, TwoTime
+from .misfit import Misfit
+from .observable import REAL_AXIS_SLACK, Answer, BathDemand, Observable
+from .part import PartialSolution
+
+_FINER_BATH = 5.0  # these functions depend on the slope of the Fermi function, which G hardly does
+_REAL_AXIS_FLOOR = 2e-3  # the accuracy beyond which the usual fit improves the real axis no further
+_LEAST_ADMITTANCE = 1e-7  # below this, in units of 1/ħ, its error counts as an absolute one
+
+
+def slack(z: Array) -> Array:
+    """The error that each frequency may have, in units of the accuracy."""
+    return np.where((z.imag == 0) & (z != 0), REAL_AXIS_SLACK, 1.0)
+
+
+class TwoTimeFunction(Observable):
+    """`solved` is the solution of just these modes, if there is one."""
+
+    def __init__(self, task: Task, solved: PartialSolution | None) -> None:
+        assert isinstance(task.question, TwoTime)
+        self.question, self.points, self._solved = task.question, task.question.points, solved
+        if (
+            not self.points.are_times
+        ):  # a point near the Fermi level sets the scale, lest far tails ask for more
+            z = np.append(self.points.values, 2j * np.pi / task.problem.beta)
+            task = replace(task, question=replace(self.question, points=replace(self.points, values=z)))
+        super().__init__(task)
+
+    def demand(self) -> BathDemand:
+        points, controls, is_fermionic = self.points, self.task.controls, self.question.is_fermionic
+        real = points.values[points.values.imag == 0].real
+        is_smooth = all(
+            isinstance(r.hybridization.shapes, LorentzianPeak) for r in self.task.problem.reservoirs
+        )
+        if is_fermionic:  # keeps the bath of the solve, and so is consistent with G on the real axis
+            demand = BathDemand()
+        elif is_smooth and real.any() and controls.accuracy < _REAL_AXIS_FLOOR and not controls.all_fixed:
+            # A Lorentzian can be fitted to any accuracy along the real axis too, which a band edge cannot.
+            demand = BathDemand(margin=float(np.ptp(self.task.scales.window)) / 2)
+        else:
+            demand = BathDemand(finer=_FINER_BATH)
+        if not (real.any() or (is_fermionic and len(real) and not points.are_times)):
+            return demand
+
+        def error(misfit: Misfit) -> float:
+            if points.are_times:  # a bosonic function is a particle times a hole
+                return (1 if is_fermionic else 2) * misfit.in_time(real) / REAL_AXIS_SLACK
+            green = self._solved.green if self._solved and controls.spectra else None
+            return (
+                misfit.of_spectra(real, green) if is_fermionic else misfit.of_bubbles(real)
+            ) / REAL_AXIS_SLACK
+
+        return replace(demand, misfit=error, guesswork=1 / REAL_AXIS_SLACK)
+
+    def measure(self, state: State) -> Answer:
+        values, error = state.answer()
+        diagonal = abs(np.einsum("zii->zi", values)).max(0)
+        diagonal = np.maximum(diagonal, 1e-9 * diagonal.max() or 1)
+        scale, x = np.sqrt(np.outer(diagonal, diagonal)), self.points.values
+        if self.points.are_times:
+            return Answer(
+                values, REAL_AXIS_SLACK * scale, error + state.baths.leak * x[-1] / REAL_AXIS_SLACK, values
+            )
+        return Answer(values[:-1], slack(x)[:, None, None] * scale, error, values[:-1])
+
+
+class AdmittanceFunction(Observable):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        assert isinstance(task.question, Admittance)
+        self.question = task.question
+
+    def demand(self) -> BathDemand:
+        def error(misfit: Misfit) -> float:
+            """Of the current that passes, and of the one that charges the impurity."""
+            w, leads = self.question.z.real, (self.question.lead, self.question.biased)
+            passing = misfit.of_admittance(*leads, w, _LEAST_ADMITTANCE, REAL_AXIS_SLACK)
+            return max(passing, misfit.of_bubbles(w) / REAL_AXIS_SLACK if w.any() else 0)
+
+        return BathDemand(_FINER_BATH, margin=1 / self.task.problem.beta, separate_leads=True, misfit=error)
+
+    def measure(self, state: State) -> Answer:
+        values, error = state.answer()
+        return Answer(
+            values, max(abs(values).max(), _LEAST_ADMITTANCE) / self.question.weights, error, values
+        )

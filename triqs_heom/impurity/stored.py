@@ -1,0 +1,40 @@
+"""The kinds and keys of a solution in a solver's archive. Keys may be added, but never renamed or dropped."""
+
+from ..atom.eigenstates import LehmannGreen
+from ..engines.sparse.green import GreenRow, KrylovGreen
+from ..hierarchy import BathModes
+from ..numerics.resolvent import Resolvent
+from ..records import array, dict_of, list_of, read, register
+from .part import PartialSolution, Report
+from .solution import Solution
+
+register(
+    Solution, "Solution", {"levels": array, "modes": list_of(tuple), "parts": list_of(read), "report": read}
+)
+register(
+    PartialSolution,
+    "Part",
+    {"levels": array, "baths": list_of(read), "density_matrix": array, "currents": dict_of(float)}
+    | {"propagator": read, "is_restricted": bool, "report": read},
+    left_out=("restart",),
+)
+register(
+    Report,
+    "Report",
+    dict.fromkeys(("error_estimate", "spectral_error_estimate", "fit_error", "broadening", "seconds"), float)
+    | dict.fromkeys(("tier", "n_poles", "unknowns"), int)
+    | {"converged": bool, "continued": bool, "checks": dict_of(float), "message": str, "engine": str},
+)
+register(
+    BathModes,
+    "BathModes",
+    {"orbitals": tuple} | dict.fromkeys(("energy", "coupling", "greater", "lesser", "importance"), array),
+)
+register(LehmannGreen, "LehmannGreen", {"poles": array, "weights": array})
+register(KrylovGreen, "KrylovGreen", {"rows": list_of(read), "row_of_mode": array, "permutations": array})
+register(GreenRow, "GreenRow", {"columns": array, "resolvent": read})
+register(
+    Resolvent,
+    "Resolvent",
+    dict.fromkeys(("diagonal", "below", "above", "overlaps"), array) | {"error": float},
+)

@@ -1,0 +1,1 @@
+"""Krylov methods, transforms and MPI, which know no physics."""
