@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import ive
 
-from triqs_heom.numerics.imaginary_time import ImaginaryTime
+from triqs_heom.numerics.imaginary_time import ImaginaryTime, to_matsubara
 
 
 def kernel(tau, energy, beta):
@@ -54,6 +54,18 @@ def test_a_small_acausal_part_is_transformed_and_not_amplified():
     rest = np.exp(-tau[:, None] * z) @ (green(z)[:, 0, 0] - 1 / (z - 0.5))
     values = ImaginaryTime(green, 20.0, np.eye(1)).at(tau)
     assert_allclose(values[:, 0, 0], kernel(tau, 0.5, 20.0) + rest.real / 10, atol=1e-7)
+
+
+@pytest.mark.parametrize("bosonic", [False, True])
+@pytest.mark.parametrize(("count", "noise", "error"), [(20, 0, 1e-8), (1025, 0, 1e-9), (1025, 1e-6, 1e-3)])
+def test_values_on_a_mesh_go_both_ways(bosonic, count, noise, error):
+    beta, level, residue = 5.0, 2.0, 1 + 0.5j  # as of an off-diagonal element
+    indices, tau = np.arange(bosonic - count, count), np.linspace(0, beta, 2001)
+    in_frequency = residue / (1j * np.pi * (2 * indices + 1 - bosonic) / beta - level)
+    in_time = -residue * np.exp(-level * tau) / (1 + (-1) ** bosonic * np.exp(-beta * level))
+    noisy = in_frequency + noise * np.random.default_rng(0).normal(size=len(indices))
+    assert_allclose(ImaginaryTime(noisy, beta, bosonic=bosonic).at(tau), in_time, atol=error)
+    assert_allclose(to_matsubara(in_time, beta, indices, bosonic), in_frequency, atol=1e-11)
 
 
 def test_a_long_mesh_takes_little_more_memory_than_its_values():

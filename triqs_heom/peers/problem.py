@@ -1,11 +1,11 @@
-"""An impurity problem that every CT-HYB code can take, and the transforms between τ and iωₙ."""
+"""An impurity problem that every CT-HYB code can take."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..arrays import Array
+from ..numerics.imaginary_time import ImaginaryTime, to_matsubara
 
 
 def matsubara(beta: float, count: int) -> Array:
@@ -14,41 +14,10 @@ def matsubara(beta: float, count: int) -> Array:
 
 
 def to_imaginary_time(values: Array, beta: float, n_tau: int) -> Array:
-    """f(τ) on `n_tau` even points of [0, β] from f(iωₙ), n ≥ 0, along the last axis.
-
-    The terms in 1/iω, 1/(iω)² and 1/(iω)³ are read off the upper half of the frequencies and
-    transformed in closed form.
-    """
-    count = values.shape[-1]
-    iw = matsubara(beta, count)
-    far = slice(count // 2, None)
-    rows = values.reshape(-1, count)
-    x = (iw[-1] / iw[far]).real ** 2
-    odd = np.polynomial.polynomial.polyfit(x, (rows[:, far] * iw[far]).real.T, 2)
-    even = np.polynomial.polynomial.polyfit(x, (rows[:, far] * iw[far] ** 2).real.T, 2)
-    first, second, third = odd[0, :, None], even[0, :, None], odd[1, :, None] * (iw[-1] ** 2).real
-    rest = rows - first / iw - second / iw**2 - third / iw**3
-
-    tau = np.linspace(0, beta, n_tau)
-    stride = -(-count // (n_tau - 1))
-    sums = np.fft.fft(rest, n=stride * (n_tau - 1))[:, ::stride]
-    sums = np.concatenate([sums, sums[:, :1]], axis=1) * np.exp(-1j * np.pi * tau / beta)
-    tail = -first / 2 + second * (2 * tau - beta) / 4 + third * tau * (beta - tau) / 4
-    return (2 / beta * sums.real + tail).reshape(*values.shape[:-1], n_tau)
-
-
-def to_matsubara(values: Array, beta: float, count: int) -> Array:
-    """f(iωₙ) from rows of f(τ) on even points of [0, β]: the exact transform of their cubic spline."""
-    tau = np.linspace(0, beta, values.shape[-1])
-    spline = CubicSpline(tau, values, axis=-1)
-    iw = matsubara(beta, count)
-    result = np.zeros((len(values), count), complex)
-    for order in range(3):
-        result -= (-1) ** order * (spline(0.0, order) + spline(beta, order))[:, None] / iw ** (order + 1)
-    steps = len(tau) - 1
-    twisted = 6 * spline.c[0].T * np.exp(1j * np.pi * tau[:-1] / beta)
-    sums = steps * np.fft.ifft(twisted)[:, np.arange(count) % steps]
-    return result - sums * np.expm1(iw * tau[1]) / iw**4
+    """A real f(τ) on `n_tau` even points of [0, β] from f(iωₙ), n ≥ 0, along the last axis."""
+    upper = np.moveaxis(values, -1, 0)
+    transform = ImaginaryTime(np.concatenate([upper[::-1].conj(), upper]), beta)
+    return np.moveaxis(transform.at(np.linspace(0, beta, n_tau)).real, 0, -1)
 
 
 @dataclass(frozen=True)
@@ -85,7 +54,8 @@ class DensityImpurity:
     @classmethod
     def from_tau(cls, beta: float, levels: Array, U: Array, Delta_tau: Array) -> "DensityImpurity":
         """The problem whose Δₐ(τ) ≤ 0 is given on even points of [0, β], both ends included."""
-        return cls(beta, levels, U, to_matsubara(np.atleast_2d(Delta_tau), beta, max(1024, int(20 * beta))))
+        indices = np.arange(max(1024, int(20 * beta)))
+        return cls(beta, levels, U, to_matsubara(np.atleast_2d(Delta_tau).T, beta, indices).T)
 
     @classmethod
     def hubbard(cls, beta: float, U: float, mu: float, Delta_iw: Array) -> "DensityImpurity":

@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 
 from ...arrays import Array
-from . import fourier
+from ...numerics.imaginary_time import ImaginaryTime, to_matsubara
 from .lazy import Blocks, Fillable, Lazy, Operation, resolve
 from .meshes import Mesh, MeshImFreq, MeshImTime, MeshLegendre, MeshPoint, MeshReFreq
+from .tail import tail_moments
 
 
 def _below_zero(mesh: MeshReFreq) -> Array:
@@ -124,9 +125,7 @@ class Gf(Fillable):
             row = operator.index(x) + len(mesh) - mesh.n_iw
             if 0 <= row < len(mesh):
                 return self.data[row].copy()
-            return np.polynomial.polynomial.polyval(
-                1 / mesh.to_value(x), fourier.tail_moments(mesh, self.data)
-            )
+            return np.polynomial.polynomial.polyval(1 / mesh.to_value(x), tail_moments(mesh, self.data))
         if isinstance(mesh, MeshLegendre):
             orders = np.arange(len(mesh))
             basis = np.polynomial.legendre.legvander(2 * x / mesh.beta - 1, orders[-1])[0]
@@ -185,14 +184,25 @@ class Gf(Fillable):
         """Fill with the matrix product L G R."""
         self << np.asarray(L) * G * np.asarray(R)
 
+    def _in_time(self, known_moments: Array | None) -> ImaginaryTime:
+        constant = np.abs(tail_moments(self.mesh, self.data)[0]).max() if known_moments is None else 0
+        if constant > max(1e-6 * np.abs(self.data).max(), 0.1 * np.abs(self.data[-1]).max()):
+            raise ValueError(f"The function tends to a constant of size {constant:.3g}; subtract that first.")
+        jump = np.asarray(known_moments[1]) if known_moments is not None and len(known_moments) > 1 else None
+        return ImaginaryTime(self.data, self.mesh.beta, jump, self.mesh.statistic == "Boson")
+
     def set_from_fourier(self, g: "Gf", known_moments: Array | None = None) -> None:
         """Fill with the transform of `g`, from Matsubara frequencies to imaginary time or back."""
-        if isinstance(g.mesh, MeshImFreq) and isinstance(self.mesh, MeshImTime):
-            self << self._with(fourier.to_time(g.mesh, g.data, self.mesh, known_moments))
-        elif isinstance(g.mesh, MeshImTime) and isinstance(self.mesh, MeshImFreq):
-            self << self._with(fourier.to_frequency(g.mesh, g.data, self.mesh))
+        mesh = self.mesh
+        if {type(g.mesh), type(mesh)} != {MeshImFreq, MeshImTime}:
+            raise TypeError(f"There is no Fourier transform from {g.mesh} to {mesh}.")
+        if (g.mesh.beta, g.mesh.statistic) != (mesh.beta, mesh.statistic):
+            raise ValueError(f"{g.mesh} and {mesh} differ in beta or in statistic.")
+        if isinstance(mesh, MeshImTime):
+            self << self._with(g._in_time(known_moments).at(mesh.values()))
         else:
-            raise TypeError(f"There is no Fourier transform from {g.mesh} to {self.mesh}.")
+            indices = mesh.to_index(np.arange(len(mesh)))
+            self << self._with(to_matsubara(g.data, mesh.beta, indices, mesh.statistic == "Boson"))
 
     def density(self, beta: Any = None) -> Any:
         """The matrix ⟨c†_j c_i⟩ at [i, j]; as in TRIQS, its transpose on a Legendre mesh.
@@ -201,8 +211,7 @@ class Gf(Fillable):
         give the known moments.
         """
         if isinstance(self.mesh, MeshImFreq):
-            ends = MeshImTime(self.mesh.beta, self.mesh.statistic, 2)
-            return -fourier.to_time(self.mesh, self.data, ends, beta)[-1]
+            return -self._in_time(beta).at(np.array([self.mesh.beta]))[0]
         if isinstance(self.mesh, MeshLegendre):
             return -self(self.mesh.beta).T
         if not isinstance(self.mesh, MeshReFreq):
