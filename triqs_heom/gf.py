@@ -4,6 +4,7 @@ from typing import Any
 
 from .interop.backend import backend as _backend
 
+# ruff: noqa: F822
 __all__ = [
     "BlockGf",
     "Flat",
@@ -21,20 +22,7 @@ __all__ = [
     "inverse",
 ]
 
-BlockGf: Any = _backend.gf.BlockGf
-Flat: Any = _backend.gf.Flat
-Fourier: Any = _backend.gf.Fourier
-Gf: Any = _backend.gf.Gf
-MeshImFreq: Any = _backend.gf.MeshImFreq
-MeshImTime: Any = _backend.gf.MeshImTime
-MeshLegendre: Any = _backend.gf.MeshLegendre
-MeshReFreq: Any = _backend.gf.MeshReFreq
-Omega: Any = _backend.gf.Omega
-SemiCircular: Any = _backend.gf.SemiCircular
-Wilson: Any = _backend.gf.Wilson
-dyson: Any = _backend.gf.dyson
-iOmega_n: Any = _backend.gf.iOmega_n
-inverse: Any = _backend.gf.inverse
+globals().update({name: getattr(_backend.gf, name) for name in __all__})
 
 
 def __getattr__(name: str) -> Any:

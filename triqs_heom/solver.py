@@ -149,11 +149,11 @@ class Solver(Attributes, Dynamics):
             with time_limit(seconds_left() / (1 + measurements.count(parameters)), grace=math.inf):
                 solution = impurity.solve(posed, controls, self._previous(source))
             parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
-            questions, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
+            solved, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
             grids = self.n_tau, self.n_tau_bosonic
-            measure = partial(measurements.measure, questions, self._structure, parameters)
+            measure = partial(measurements.measure, solved, self._structure, parameters)
             ((measured, complaints),) = team.map(lambda sizes: measure(*sizes), [grids])
-            results = Results(self._structure, self.beta, solution, parameters, leads, measured, questions)
+            results = Results(self._structure, self.beta, solution, parameters, leads, measured, solved)
             restate = partial(results.restate, posed.hybridization)
             self._adopt(results, self._inputs.prepare(source, restate))
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..numerics import imaginary_time
 from .discrete import Samples, find_levels, pick_matrix
 from .hybridization import Hybridization, from_levels, no_bath
 from .matrices import (
@@ -95,8 +96,7 @@ def from_imaginary_time(
     tau = tau.clip(0, beta)
     step = np.diff(np.unique(np.concatenate([tau, [0, beta]]).round(12 - int(np.log10(beta))))).min()
     levels = _level_grid(beta, 10 / step)
-    energies = levels.energies
-    kernel = -np.exp(np.maximum(-tau[:, None] * energies - np.logaddexp(0, -beta * energies), -100))
+    kernel = imaginary_time.kernel(tau / beta, beta * levels.energies)
     posterior = _expand(levels, kernel, None, pack(real_part(delta)), error, np.zeros(len(tau), dtype=int))
     omega = (2 * np.unique(np.geomspace(1, max(len(tau) / 10, 8), 24).astype(int)) - 1) * np.pi / beta
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
@@ -171,8 +171,7 @@ def _check_decay(samples: Samples, beta: float) -> None:
 
 
 def _level_grid(beta: float, reach: float) -> Levels:
-    count = int(np.arcsinh(reach * beta / 3) / 0.18) + 1
-    return Levels(3 / beta * np.sinh(0.18 * np.arange(-count, count + 1)))
+    return Levels(imaginary_time.level_grid(reach * beta) / beta)
 
 
 def _expand(

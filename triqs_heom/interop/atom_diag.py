@@ -12,9 +12,7 @@ from ..arrays import Array
 from ..atom import FockSpace, Polynomial
 from .backend import backend
 from .keywords import Parameters
-from .structure import Structure
-
-_NEGLIGIBLE = 1e-10
+from .structure import ROUNDOFF, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: P
     space = FockSpace(structure.size, (parameters.loc_n_min, parameters.loc_n_max))
     h = space.matrix(h_loc).toarray()
     h = h if h.imag.any() else h.real
-    linked = (h != 0) | (np.abs(rho[np.ix_(space.states, space.states)]) > _NEGLIGIBLE)
+    linked = (h != 0) | (np.abs(rho[np.ix_(space.states, space.states)]) > ROUNDOFF)
     linked |= parameters.partition_method == "none"
     if parameters.partition_method == "quantum_numbers":
         operators = [structure.polynomial("quantum_numbers", op) for op in parameters.quantum_numbers]
@@ -55,7 +53,7 @@ def _triqs(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Para
     """The partition that was asked for, and then one that any bath within the blocks respects."""
     from triqs.atom_diag import AtomDiagComplex, AtomDiagReal
 
-    is_complex = any(x.imag for x in h_loc.values()) or np.abs(rho.imag).max() > _NEGLIGIBLE
+    is_complex = any(x.imag for x in h_loc.values()) or np.abs(rho.imag).max() > ROUNDOFF
     diagonalize = AtomDiagComplex if is_complex else AtomDiagReal
     h, modes = structure.operator(h_loc), structure.modes
     if parameters.partition_method == "quantum_numbers":
@@ -94,9 +92,9 @@ def in_eigenbasis(
         outside = rho.copy()
         for place in places:
             outside[place] = 0
-        if np.abs(outside).max() <= _NEGLIGIBLE:
+        if np.abs(outside).max() <= ROUNDOFF:
             break
     blocks = [u.conj().T @ rho[place] @ u for u, place in zip(atom.unitary_matrices, places, strict=True)]
-    if not np.iscomplexobj(atom.unitary_matrices[0]) and np.abs(rho.imag).max() <= _NEGLIGIBLE:
+    if not np.iscomplexobj(atom.unitary_matrices[0]) and np.abs(rho.imag).max() <= ROUNDOFF:
         blocks = [block.real for block in blocks]
     return atom, [(block + block.conj().T) / 2 for block in blocks]

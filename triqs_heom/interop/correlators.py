@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from ..impurity.solved import SolvedImpurity
 from ..numerics.imaginary_time import ImaginaryTime
 from ..problem.questions import Order, Points, TwoTime
 from . import meshes
-from .backend import backend
 
 
 def adjoint(operator: Polynomial) -> Polynomial:
@@ -31,7 +31,7 @@ def scalar_gf(mesh: Any, values: Array) -> Any:
 class Correlators:
     """Matrices over A = O_i and B = O_j†, of shape (points, n, n). `complaints` collects what to warn of."""
 
-    questions: SolvedImpurity
+    impurity: SolvedImpurity
     what: str
     operators: list[Polynomial]
     by_propagation: bool = False
@@ -39,7 +39,7 @@ class Correlators:
 
     @classmethod
     def of_pair(
-        cls, questions: SolvedImpurity, what: str, a: Polynomial, b: Polynomial, route: str
+        cls, impurity: SolvedImpurity, what: str, a: Polynomial, b: Polynomial, route: str
     ) -> "Correlators":
         """The function of A and B is the element [0, −1]."""
         a, partner = normal_ordered(a), normal_ordered(adjoint(b))
@@ -48,7 +48,7 @@ class Correlators:
                 "A and B mix terms with odd and even numbers of fermion operators. Both must be bosonic, or "
                 "both fermionic; ask for the two kinds separately."
             )
-        return cls(questions, what, [a] if a == partner else [a, partner], route == "time")
+        return cls(impurity, what, [a] if a == partner else [a, partner], route == "time")
 
     @property
     def fermionic(self) -> bool:
@@ -61,20 +61,19 @@ class Correlators:
     @property
     def disconnected(self) -> Array:
         """⟨A⟩⟨B⟩."""
-        averages = np.array([self.questions.solution.expectation(o) for o in self.operators])
+        averages = np.array([self.impurity.solution.expectation(o) for o in self.operators])
         return np.outer(averages, averages.conj())
 
     def _asked(self, order: Order, points: Points) -> Array:
-        values, message = self.questions.two_time(TwoTime(self.what, self.operators, order, points))
+        values, message = self.impurity.two_time(TwoTime(self.what, self.operators, order, points))
         self.complaints.extend([message] if message else [])
         return values
 
     def _in_frequency(self, order: Order, z: Array) -> Array:
-        """Below the real axis, this is the advanced function."""
-        below = z.imag < 0
-        upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
-        values = self._asked(order, Points(upper, by_propagation=self.by_propagation))[where]
-        return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)
+        return self._asked(order, Points(z + 0j, by_propagation=self.by_propagation))
+
+    def _retarded(self, z: Array) -> Array:
+        return self._in_frequency(self._bracket, z)
 
     def _in_time(self, order: Order, times: Array) -> Array:
         lags, where = np.unique(np.append(abs(times), 0), return_inverse=True)
@@ -89,19 +88,19 @@ class Correlators:
 
     def spectrum(self, order: Order, w: Array) -> Array:
         """∫ dt exp(iωt) F(t) over all times."""
-        half = 1j * self._in_frequency(order, w)
+        half = 1j * meshes.on_both_halves(partial(self._in_frequency, order), w)
         return half + half.conj().swapaxes(1, 2)
 
     def axis(self, mesh: Any) -> str:
         statistic = "Fermion" if self.fermionic else "Boson"
-        axis = meshes.axis(mesh, self.questions.problem.beta, self.what, statistic)
+        axis = meshes.axis(mesh, self.impurity.problem.beta, self.what, statistic)
         if self.by_propagation and axis != meshes.REAL:
             raise ValueError('route="time" gives real frequencies only; leave it out for this mesh.')
         return axis
 
     def imaginary_time(self) -> ImaginaryTime:
         """−⟨A(τ) B⟩, less the averages."""
-        problem = self.questions.problem
+        problem = self.impurity.problem
         charged = any(2 * sum(d for d, _ in m) != len(m) for operator in self.operators for m in operator)
         beta, mu = problem.equilibrium or (np.nan, np.nan)
         if beta != problem.beta or (charged and mu):
@@ -109,17 +108,9 @@ class Correlators:
                 f"Imaginary time has no meaning for {self.what} unless all leads have the solver's beta and "
                 "one mu, which must be 0 for operators that change the particle number. Use real frequencies."
             )
-        return ImaginaryTime(lambda z: self._in_frequency(self._bracket, z), beta, bosonic=not self.fermionic)
+        return ImaginaryTime(partial(meshes.on_both_halves, self._retarded), beta, bosonic=not self.fermionic)
 
     def retarded(self, mesh: Any, pick: Callable[[Array], Array]) -> Any:
         """The scalar that `pick` makes of the retarded matrices, as a Gf on any mesh."""
-        axis = self.axis(mesh)
-        if axis == meshes.DLR:
-            return backend.gf.make_gf_dlr(self.retarded(meshes.dlr_times(mesh), pick))
-        if axis in (meshes.REAL, meshes.MATSUBARA):
-            values = self._in_frequency(self._bracket, meshes.points(mesh))
-        elif axis == meshes.TIME:
-            values = self.imaginary_time().at(meshes.points(mesh))
-        else:
-            values = self.imaginary_time().legendre(len(mesh))
-        return scalar_gf(mesh, pick(values))
+        self.axis(mesh)
+        return meshes.sampled(mesh, self._retarded, self.imaginary_time, lambda m, x: scalar_gf(m, pick(x)))

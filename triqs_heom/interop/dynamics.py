@@ -38,10 +38,10 @@ class Dynamics:
         raise NotImplementedError
 
     @contextmanager
-    def _questions(self) -> Iterator[SolvedImpurity]:
+    def _impurity(self) -> Iterator[SolvedImpurity]:
         """With a progress bar for propagations, on a terminal."""
         results = self._solved()
-        if results.questions is None:
+        if results.impurity is None:
             raise ValueError(
                 "This solver was read from an archive or copied, which keeps its results but not its "
                 "hierarchy. Call solve again first."
@@ -52,7 +52,7 @@ class Dynamics:
         console = Console(stderr=True)
         shown = results.parameters.verbosity and Ranks.world().rank == 0
         if not (shown and (console.is_terminal or console.is_jupyter)):
-            yield results.questions
+            yield results.impurity
             return
         with Progress(console=console, transient=True) as bar:
             task = bar.add_task("", total=1, visible=False)
@@ -61,12 +61,12 @@ class Dynamics:
                 if share >= 0:  # not NaN
                     bar.update(task, description=text.capitalize(), completed=share, visible=True)
 
-            yield replace(results.questions, controls=replace(results.questions.controls, progress=show))
+            yield replace(results.impurity, controls=replace(results.impurity.controls, progress=show))
 
-    def _pair(self, questions: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
+    def _pair(self, impurity: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
         a = self._structure.polynomial("A", A)
         b = adjoint(a) if B is None else self._structure.polynomial("B", B)
-        return Correlators.of_pair(questions, what, a, b, _check_route("route", route))
+        return Correlators.of_pair(impurity, what, a, b, _check_route("route", route))
 
     def _mesh_or_times(self, mesh: Any, times: Any) -> tuple[Any, Array | None]:
         if times is not None and mesh is not None:
@@ -96,8 +96,8 @@ class Dynamics:
         imaginary time it is ⟨A(τ) B⟩ − ⟨A⟩⟨B⟩. With `times` it is an array of χ(t). route="time" reaches
         real frequencies by a propagation and a Fourier integral, as a check on the Krylov space.
         """
-        with self._questions() as questions:
-            pair = self._pair(questions, "the susceptibility", A, B, route)
+        with self._impurity() as impurity:
+            pair = self._pair(impurity, "the susceptibility", A, B, route)
             if pair.fermionic:
                 raise ValueError("susceptibility takes bosonic operators; for fermionic ones call retarded.")
             result = self._retarded(pair, -1, mesh, times)
@@ -111,8 +111,8 @@ class Dynamics:
 
         The arguments are those of `susceptibility`.
         """
-        with self._questions() as questions:
-            pair = self._pair(questions, "the retarded function", A, B, route)
+        with self._impurity() as impurity:
+            pair = self._pair(impurity, "the retarded function", A, B, route)
             result = self._retarded(pair, 1, mesh, times)
         _warn(pair.complaints)
         return result
@@ -124,8 +124,8 @@ class Dynamics:
 
         The last leaves out the term 2π δ(ω) ⟨A⟩⟨B⟩. The arguments are those of `susceptibility`.
         """
-        with self._questions() as questions:
-            pair = self._pair(questions, "the correlation function", A, B, route)
+        with self._impurity() as impurity:
+            pair = self._pair(impurity, "the correlation function", A, B, route)
             mesh, times = self._mesh_or_times(mesh, times)
             if times is not None:
                 result = pair.correlation_in_time(times)[:, 0, -1]
@@ -144,8 +144,8 @@ class Dynamics:
         """G^<(ω) as a BlockGf, on `G_w`'s mesh unless given another. In equilibrium it is 2πi f(ω) A(ω)."""
         mesh, w = self._real_mesh(mesh, "lesser")
         annihilators: list[Any] = [{((False, i),): 1 + 0j} for i in range(self._structure.size)]
-        with self._questions() as questions:
-            modes = Correlators(questions, "the lesser function", annihilators)
+        with self._impurity() as impurity:
+            modes = Correlators(impurity, "the lesser function", annihilators)
             values = 1j * modes.spectrum("lesser", w)
         _warn(modes.complaints)
         return self._structure.block_gf(mesh, values)
@@ -153,8 +153,8 @@ class Dynamics:
     def _admittance(self, lead: str, biased: str | None, w: Array) -> tuple[Array, str]:
         names = self._solved().lead_names
         lead, biased = (evolution.checked_lead(x, names) for x in (lead, lead if biased is None else biased))
-        with self._questions() as questions:
-            return questions.admittance(lead, biased, w + 0j)
+        with self._impurity() as impurity:
+            return impurity.admittance(lead, biased, w + 0j)
 
     def admittance(self, lead: str, biased: str | None = None, mesh: Any = None) -> Any:
         """δI/δV for the current from `lead` and a voltage V exp(−iωt) on `biased`, by default that lead.
@@ -186,7 +186,7 @@ class Dynamics:
         """
         leads = self._solved().lead_names
         protocol = evolution.protocol(self._structure, leads, times, drive, voltages, initial, max_step)
-        with self._questions() as questions:
-            trajectory = questions.evolve(protocol)
+        with self._impurity() as impurity:
+            trajectory = impurity.evolve(protocol)
         _warn([trajectory.message])
         return Evolution(self._structure, leads, trajectory)

@@ -20,13 +20,13 @@ def count(parameters: Parameters) -> int:
 
 
 def measure(
-    questions: SolvedImpurity, structure: Structure, parameters: Parameters, n_tau: int, n_tau_bosonic: int
+    impurity: SolvedImpurity, structure: Structure, parameters: Parameters, n_tau: int, n_tau_bosonic: int
 ) -> tuple[dict[str, Array], list[str]]:
     """⟨A(τ) B⟩ with nothing subtracted, under the names of the outputs, and what to warn of."""
     requests = {}
     if parameters.measure_O_tau is not None:
         first, second = (structure.polynomial("measure_O_tau", o) for o in parameters.measure_O_tau)
-        requests["O_tau"] = Correlators.of_pair(questions, "O_tau", second, first, "frequency"), n_tau
+        requests["O_tau"] = Correlators.of_pair(impurity, "O_tau", second, first, "frequency"), n_tau
         if requests["O_tau"][0].fermionic:
             raise ValueError("measure_O_tau takes bosonic operators; for fermionic ones call correlation.")
     n_bosonic = parameters.n_tau_chi2 or parameters.n_tau_bosonic or n_tau_bosonic
@@ -37,13 +37,13 @@ def measure(
                 "spin operators after the solve."
             )
         spin_x: Any = {((True, i), (False, 1 - i)): 0.5 + 0j for i in range(2)}
-        requests["Sperp_tau"] = Correlators(questions, "Sperp_tau", [spin_x]), n_bosonic
+        requests["Sperp_tau"] = Correlators(impurity, "Sperp_tau", [spin_x]), n_bosonic
     if parameters.measure_nn_tau:
         densities: list[Any] = [{((True, i), (False, i)): 1 + 0j} for i in range(structure.size)]
-        requests["nn_tau"] = Correlators(questions, "nn_tau", densities), n_bosonic
+        requests["nn_tau"] = Correlators(impurity, "nn_tau", densities), n_bosonic
     measured, complaints = dict[str, Array](), []
     for name, (correlators, size) in requests.items():
-        tau = np.linspace(0, questions.problem.beta, size)
+        tau = np.linspace(0, impurity.problem.beta, size)
         with time_limit(seconds_left() / (len(requests) - len(measured)), grace=np.inf):
             measured[name] = correlators.disconnected - correlators.imaginary_time().at(tau)
         complaints += correlators.complaints

@@ -1,10 +1,12 @@
 """The axis and the points of any mesh of TRIQS 3 or 4."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..numerics.imaginary_time import ImaginaryTime
 from .backend import backend
 
 REAL, MATSUBARA, TIME, LEGENDRE, DLR = "real frequency", "Matsubara", "imaginary time", "Legendre", "DLR"
@@ -55,6 +57,29 @@ def dlr_times(mesh: Any) -> Any:
         return backend.gf.MeshDLRImTime(mesh)
     except TypeError:  # TRIQS 3.2 does not convert between DLR meshes
         return backend.gf.MeshDLRImTime(mesh.beta, mesh.statistic, mesh.w_max, mesh.eps)
+
+
+def on_both_halves(function: Callable[[Array], Array], z: Array) -> Array:
+    """Matrices at any z, from a function for Im z ≥ 0: below the real axis they are the advanced ones."""
+    below = z.imag < 0
+    upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
+    values = function(upper)[where]
+    return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)
+
+
+def sampled(
+    mesh: Any,
+    function: Callable[[Array], Array],
+    in_time: Callable[[], ImaginaryTime],
+    pack: Callable[..., Any],
+) -> Any:
+    """`pack(mesh, values)` for a retarded `function` on any mesh; `in_time` gives its transform."""
+    axis = _AXES[type(mesh).__name__]
+    if axis == DLR:
+        return backend.gf.make_gf_dlr(sampled(dlr_times(mesh), function, in_time, pack))
+    if axis in (REAL, MATSUBARA):
+        return pack(mesh, on_both_halves(function, points(mesh)))
+    return pack(mesh, in_time().at(points(mesh)) if axis == TIME else in_time().legendre(len(mesh)))
 
 
 def same(mesh: Any, other: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,23 +16,11 @@ from ..impurity.solved import SolvedImpurity
 from ..numerics.imaginary_time import ImaginaryTime
 from . import meshes
 from .atom_diag import in_eigenbasis
-from .backend import backend
 from .keywords import Parameters
 from .reservoirs import pointwise_inverse
-from .structure import Structure
+from .structure import ROUNDOFF, Structure
 
 Function = Callable[[Array], Array]  # from z with Im z ≥ 0 to matrices over all modes
-
-_ROUNDOFF = 1e-11
-
-
-def _on_frequencies(function: Function, z: Array) -> Array:
-    """Both halves of the Matsubara axis from the upper one, or the real axis."""
-    if not np.iscomplexobj(z):
-        return function(z + 0j)
-    omega, position = np.unique(np.abs(z.imag), return_inverse=True)
-    values = function(1j * omega)[position]
-    return np.where(z.imag[:, None, None] > 0, values, values.conj().swapaxes(1, 2))
 
 
 def _hermitian(matrices: Array) -> Array:
@@ -50,39 +38,20 @@ class Results:
     parameters: Parameters
     lead_names: list[str]
     measured: dict[str, Array] = field(default_factory=dict)  # correlators in imaginary time
-    questions: SolvedImpurity | None = None  # an archive does not keep these
+    impurity: SolvedImpurity | None = None  # an archive does not keep it
 
     def on_mesh(self, function: Function, mesh: Any, jump: Array | None = None) -> Any:
         """A BlockGf on any mesh. For imaginary time the function must decay, as `jump`/z if given."""
-        axis = meshes.axis(mesh, self.beta, "evaluate")
-        if axis == meshes.DLR:
-            return backend.gf.make_gf_dlr(self.on_mesh(function, meshes.dlr_times(mesh), jump))
+        meshes.axis(mesh, self.beta, "evaluate")
+        in_time = partial(ImaginaryTime, function, self.beta, jump)
         with one_blas_thread():
-            if axis in (meshes.REAL, meshes.MATSUBARA):
-                return self.structure.block_gf(mesh, _on_frequencies(function, meshes.points(mesh)))
-            transform = ImaginaryTime(function, self.beta, jump)
-            values = (
-                transform.at(meshes.points(mesh)) if axis == meshes.TIME else transform.legendre(len(mesh))
-            )
-        return self.structure.block_gf(mesh, values)
-
-    def _need_spectra(self) -> None:
-        if not self.parameters.spectra:
-            raise ValueError(
-                "The last solve had spectra=False, so it has no Green's function. Solve without it."
-            )
+            return meshes.sampled(mesh, function, in_time, self.structure.block_gf)
 
     def green(self, mesh: Any) -> Any:
-        self._need_spectra()
         return self.on_mesh(self.solution.green, mesh, self._jump)
 
     def self_energy(self, mesh: Any) -> Any:
-        self._need_spectra()
         return self.on_mesh(self.solution.self_energy, mesh)
-
-    def self_energy_times_green(self, mesh: Any) -> Any:
-        self._need_spectra()
-        return self.on_mesh(lambda z: self.solution.self_energy(z) @ self.solution.green(z), mesh)
 
     def restate(self, given: Function, name: str, mesh: Any) -> Any:
         """The bath in the form of the input `name`: as `given`, but on the real axis as solved."""
@@ -103,7 +72,7 @@ class Results:
         """The levels that were solved, less the round-off of taking them from an input."""
         levels = np.array(self.solution.levels, dtype=complex)
         for part in (levels.real, levels.imag):
-            part[np.abs(part) < _ROUNDOFF * max(np.abs(levels).max(), 1 / self.beta)] = 0
+            part[np.abs(part) < ROUNDOFF * max(np.abs(levels).max(), 1 / self.beta)] = 0
         return quadratic(levels)
 
     @cached_property

@@ -34,7 +34,8 @@ class SegmentResults:
     @cached_property
     def F_tau(self) -> Any:
         """The transform of Σ(iω) G(iω)."""
-        return self._results.self_energy_times_green(self._mesh)
+        solution = self._results.solution
+        return self._results.on_mesh(lambda z: solution.self_energy(z) @ solution.green(z), self._mesh)
 
     @cached_property
     def nn_tau(self) -> Any:

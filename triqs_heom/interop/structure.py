@@ -12,7 +12,7 @@ from ..gf import BlockGf, Gf
 from ..operators import Operator, c, c_dag, dagger
 from . import checks
 
-_ROUNDOFF = 1e-10  # a term this much smaller than an operator's largest may break its symmetries
+ROUNDOFF = 1e-10  # relative; a term this small may break an operator's symmetries, and counts as zero
 
 
 def _block(entry: Any) -> tuple[str, int]:
@@ -43,7 +43,7 @@ def _largest_term(op: Any) -> tuple[Any, complex]:
 
 
 def is_hermitian(op: Any) -> bool:
-    return abs(_largest_term(op - dagger(op))[1]) <= _ROUNDOFF * abs(_largest_term(op)[1])
+    return abs(_largest_term(op - dagger(op))[1]) <= ROUNDOFF * abs(_largest_term(op)[1])
 
 
 class Structure:
@@ -157,7 +157,7 @@ class Structure:
                 "Add the conjugate, or correct the coefficient."
             )
         polynomial = self.polynomial(name, 0.5 * (op + dagger(op)))
-        negligible = _ROUNDOFF * abs(_largest_term(op)[1])
+        negligible = ROUNDOFF * abs(_largest_term(op)[1])
         changing = {m: x for m, x in polynomial.items() if 2 * sum(d for d, _ in m) != len(m)}
         for monomial, x in changing.items():
             if abs(x) > negligible:

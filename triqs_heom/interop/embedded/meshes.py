@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from .lazy import Arithmetic, Operation
 
 
 @dataclass(frozen=True)
-class MeshPoint:
+class MeshPoint(Arithmetic):
     """One point of a mesh; `complex(point)` or `float(point)` is its value."""
 
     index: int
@@ -32,36 +33,21 @@ class MeshPoint:
     def imag(self) -> float:
         return self.value.imag
 
-    def __add__(self, other: Any) -> Any:
-        return self.value + other
-
-    def __sub__(self, other: Any) -> Any:
-        return self.value - other
-
-    def __rsub__(self, other: Any) -> Any:
-        return other - self.value
-
-    def __mul__(self, other: Any) -> Any:
-        return self.value * other
-
-    def __truediv__(self, other: Any) -> Any:
-        return self.value / other
+    def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
+        return operation(*(x.value if isinstance(x, MeshPoint) else x for x in (left, right)))
 
     def __rtruediv__(self, other: Any) -> Any:
         return other / self.value
-
-    __radd__ = __add__
-    __rmul__ = __mul__
 
 
 class Mesh:
     """An immutable sequence of points, equal to another when its parameters are."""
 
-    def __init__(self, points: Array, first_index: int = 0, **parameters: Any) -> None:
+    _first_index = 0
+
+    def __init__(self, points: Array, **parameters: Any) -> None:
         points.flags.writeable = False
-        self._points = points
-        self._first_index = first_index
-        self._parameters = parameters
+        self._points, self._parameters = points, parameters
 
     def values(self) -> Array:
         return self._points
@@ -111,34 +97,40 @@ def _size(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _ensemble(beta: float, statistic: str | None) -> tuple[float, str]:
-    if not 0 < beta < np.inf:
-        raise ValueError(f"beta must be positive and finite, not {beta}.")
-    if statistic not in ("Fermion", "Boson"):
-        raise ValueError(f"statistic must be 'Fermion' or 'Boson', not {statistic!r}.")
-    return float(beta), str(statistic)
+class _ThermalMesh(Mesh):
+    """TRIQS also takes the statistic as `S`, and the size of any of these as `n_max`."""
+
+    _size_name: str
+    _least = 1
+    _default: int | None = None
+
+    def __init__(self, beta: float, statistic: str | None = None, size: Any = None, **named: Any) -> None:
+        statistic = statistic or named.pop("S", None)
+        if not 0 < beta < np.inf:
+            raise ValueError(f"beta must be positive and finite, not {beta}.")
+        if statistic not in ("Fermion", "Boson"):
+            raise ValueError(f"statistic must be 'Fermion' or 'Boson', not {statistic!r}.")
+        size = named.pop(self._size_name, named.pop("n_max", self._default if size is None else size))
+        for name in named:
+            raise TypeError(f"{type(self).__name__} has no keyword {name!r}.")
+        self.beta, self.statistic = float(beta), str(statistic)
+        size = _size(self._size_name, size, self._least)
+        super().__init__(self._lay_out(size), beta=self.beta, statistic=statistic, **{self._size_name: size})
+
+    def _lay_out(self, size: int) -> Array:
+        raise NotImplementedError
 
 
-class MeshImFreq(Mesh):
+class MeshImFreq(_ThermalMesh):
     """The Matsubara frequencies of both signs, n_iw of them not negative."""
 
-    def __init__(
-        self,
-        beta: float,
-        statistic: str | None = None,
-        n_iw: int = 1025,
-        *,
-        S: str | None = None,
-        n_max: int | None = None,
-    ) -> None:
-        self.beta, self.statistic = _ensemble(beta, statistic or S)
-        self.n_iw = _size("n_iw", n_iw if n_max is None else n_max, 1)
-        odd = int(self.statistic == "Fermion")
-        indices = np.arange(1 - odd - self.n_iw, self.n_iw)
-        points = 1j * (np.pi * (2 * indices + odd) / self.beta)
-        super().__init__(points, int(indices[0]), beta=self.beta, statistic=self.statistic, n_iw=self.n_iw)
+    _size_name, _default = "n_iw", 1025
 
-    def to_value(self, index: int) -> complex:
+    def _lay_out(self, size: int) -> Array:
+        self.n_iw, self._first_index = size, (self.statistic == "Boson") - size
+        return self.to_value(np.arange(self._first_index, size))
+
+    def to_value(self, index: Any) -> Any:
         """iωₙ, also beyond the mesh."""
         return 1j * (np.pi * (2 * index + (self.statistic == "Fermion")) / self.beta)
 
@@ -152,41 +144,23 @@ class MeshImFreq(Mesh):
         return False
 
 
-class MeshImTime(Mesh):
-    """Even steps over [0, β], both ends included."""
+class MeshImTime(_ThermalMesh):
+    """n_tau even steps over [0, β], both ends included."""
 
-    def __init__(
-        self,
-        beta: float,
-        statistic: str | None = None,
-        n_tau: int | None = None,
-        *,
-        S: str | None = None,
-        n_max: int | None = None,
-    ) -> None:
-        self.beta, self.statistic = _ensemble(beta, statistic or S)
-        size = _size("n_tau", n_tau if n_max is None else n_max, 2)
+    _size_name, _least = "n_tau", 2
+
+    def _lay_out(self, size: int) -> Array:
         self.delta = self.beta / (size - 1)
-        super().__init__(
-            np.linspace(0, self.beta, size), beta=self.beta, statistic=self.statistic, n_tau=size
-        )
+        return np.linspace(0, self.beta, size)
 
 
-class MeshLegendre(Mesh):
+class MeshLegendre(_ThermalMesh):
     """The orders 0 … max_n − 1 of Legendre polynomials on [0, β]."""
 
-    def __init__(
-        self,
-        beta: float,
-        statistic: str | None = None,
-        max_n: int | None = None,
-        *,
-        S: str | None = None,
-        n_max: int | None = None,
-    ) -> None:
-        self.beta, self.statistic = _ensemble(beta, statistic or S)
-        size = _size("max_n", max_n if n_max is None else n_max, 1)
-        super().__init__(np.arange(size), beta=self.beta, statistic=self.statistic, max_n=size)
+    _size_name = "max_n"
+
+    def _lay_out(self, size: int) -> Array:
+        return np.arange(size)
 
 
 class MeshReFreq(Mesh):

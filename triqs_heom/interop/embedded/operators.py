@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from numbers import Complex
 from typing import Any
 
+from ...atom.polynomial import add, normal_ordered
 from .lazy import Arithmetic, Operation
 
 Indices = tuple[str | int, ...]
@@ -17,22 +18,6 @@ _NEGLIGIBLE = 100 * sys.float_info.epsilon
 def index_order(indices: Indices) -> tuple[tuple[bool, str | int], ...]:
     """A sort key under which integers come before strings."""
     return tuple((isinstance(index, str), index) for index in indices)
-
-
-def _normal_ordered(monomial: Monomial, coefficient: complex) -> Iterator[tuple[Monomial, complex]]:
-    """Creators first, with ascending indices; then annihilators, with descending ones."""
-    for i, (left, right) in enumerate(zip(monomial, monomial[1:], strict=False)):
-        if left == right:
-            return
-        in_order = (
-            left[0] if left[0] != right[0] else (index_order(left[1]) < index_order(right[1])) == left[0]
-        )
-        if not in_order:
-            yield from _normal_ordered((*monomial[:i], right, left, *monomial[i + 2 :]), -coefficient)
-            if left[1] == right[1]:
-                yield from _normal_ordered(monomial[:i] + monomial[i + 2 :], coefficient)
-            return
-    yield monomial, coefficient
 
 
 class Operator(Arithmetic):
@@ -47,10 +32,11 @@ class Operator(Arithmetic):
 
     @classmethod
     def from_terms(cls, terms: Iterable[tuple[Monomial, complex]]) -> "Operator":
-        total: dict[Monomial, complex] = {}
-        for term in terms:
-            for monomial, coefficient in _normal_ordered(*term):
-                total[monomial] = total.get(monomial, 0j) + coefficient
+        terms = list(terms)
+        modes = sorted({indices for monomial, _ in terms for _, indices in monomial}, key=index_order)
+        number = {indices: i for i, indices in enumerate(modes)}
+        ordered = normal_ordered(add(*({tuple((d, number[i]) for d, i in m): complex(x)} for m, x in terms)))
+        total = {tuple((d, modes[i]) for d, i in m): x for m, x in ordered.items()}
         result = cls()
         result._terms = {m: x for m, x in total.items() if not abs(x) < _NEGLIGIBLE}  # NaN must stay
         return result
