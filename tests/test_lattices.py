@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import quad
 
 from triqs_heom.dmft import Bethe, Cubic, DensityOfStates, Model, Square, TightBinding, run, scan
-from triqs_heom.dmft.hilbert import retarded
 from triqs_heom.dmft.mixing import Anderson
 from triqs_heom.dmft.self_consistency import SelfConsistency
+from triqs_heom.numerics.hilbert import retarded
 from triqs_heom.operators import n
 
 Z = np.array([0.3j, 0.2 + 0.25j, -0.5 + 0.3j, 0.9 + 0.2j, -1.4 + 1e-9j, 30j])

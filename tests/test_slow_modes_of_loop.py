@@ -24,14 +24,14 @@ def test_the_error_covers_the_way_to_the_fixed_point_of_a_mean_field_magnet(slop
             offset = noise * random.uniform(-1, 1)
             mixer.forget_last()
         residual = np.array([np.tanh(slope * x[0]) + offset * x[0], 0.3 * x[1] + x[0] ** 2]) - x
-        mode = mode.after(x, residual, x[:1], jumped)
+        mode = mode.after(x, residual, {"m": x[0]}, jumped)
         step = mixer.step(x, residual, lambda vector: vector, mode.present_amplification)
         if max(mode.distance(residual), *np.abs(residual), *np.abs(step)) < 1e-3:
             break
         x = x + step
     else:
         pytest.fail("no convergence")
-    assert abs(abs(x[0]) - exact) < mode.errors(noise)[0] + 1e-3 < 0.06
+    assert abs(abs(x[0]) - exact) < mode.error("m", 2 * noise) + 1e-3 < 0.06
 
 
 def test_a_melting_magnetization_has_not_converged_and_is_within_its_error_of_zero():

@@ -41,12 +41,17 @@ def register(
     LAYOUTS[kind] = Layout(cls, readers, attributes)
 
 
+def members(value: Any) -> dict[str, Any]:
+    """The attributes of a registered object by their keys, as they are, without those that are None."""
+    layout = next(layout for layout in LAYOUTS.values() if isinstance(value, layout.cls))
+    return {key: x for key, name in layout.attributes.items() if (x := getattr(value, name)) is not None}
+
+
 def write(value: Any) -> Any:
     """Attributes that are None are left out, and a dict becomes pairs, as HDF5 does not take every name."""
     for kind, layout in LAYOUTS.items():
         if type(value) is layout.cls:
-            members = {key: getattr(value, name) for key, name in layout.attributes.items()}
-            return {"kind": kind} | {key: write(x) for key, x in members.items() if x is not None}
+            return {"kind": kind} | {key: write(x) for key, x in members(value).items()}
     if isinstance(value, dict | list | tuple):
         return [write(item) for item in (value.items() if isinstance(value, dict) else value)]
     if not isinstance(value, np.ndarray | np.generic | int | float | complex | str):
@@ -54,13 +59,16 @@ def write(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def read(record: Mapping[str, Any]) -> Any:
-    """An attribute whose key is absent gets its default, or else None."""
-    if record["kind"] not in LAYOUTS:
-        raise ValueError(f"The archive holds a {record['kind']}. Import the engine that made it, or upgrade.")
-    cls, readers, attributes = LAYOUTS[record["kind"]]
+def read(record: Mapping[str, Any], kind: str | None = None) -> Any:
+    """An attribute whose key is absent gets its default, or else None. `kind` overrides the record's."""
+    kind = kind or record["kind"]
+    if kind not in LAYOUTS:
+        raise ValueError(f"The archive holds a {kind}. Import the engine that made it, or upgrade.")
+    cls, readers, attributes = LAYOUTS[kind]
     absent = {name: None for name, p in signature(cls).parameters.items() if p.default is p.empty}
-    return cls(**absent | {attributes[key]: readers[key](x) for key, x in record.items() if key != "kind"})
+    return cls(
+        **absent | {attributes[key]: reader(record[key]) for key, reader in readers.items() if key in record}
+    )
 
 
 array: Reader = np.ascontiguousarray

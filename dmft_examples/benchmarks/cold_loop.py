@@ -8,7 +8,7 @@ CT-HYB gets SECONDS (400) in all, for six independent loops of 16 iterations.
 import sys
 
 from triqs_heom.dmft import Bethe, Controls, Model
-from triqs_heom.dmft.comparison import compare
+from triqs_heom.peers.comparison import compare
 
 
 def main(seconds=400.0):

@@ -213,23 +213,3 @@ def scalar_spectrum(
                     stencil = smoothness * grid[4, row + 1] * (-2 if row == i - 1 else 1)
                     slopes[points + row, first] += stencil * slope.real
                     slopes[points + row, second] += stencil * slope.imag
-
-
-@compiled
-def hat_transforms(nodes: Array, z: Array, out: Array) -> None:
-    """∫ dω hat(ω) / (z − ω) for each z and for the hat around each node."""
-    for i in range(len(z)):
-        rising = 0j
-        for k in range(len(nodes) - 1):
-            u, below = (nodes[k + 1] - nodes[k]) * _inverse(z[i] - nodes[k]), rising
-            # Over one interval the rising flank gives −ln(1 − u)/u − 1, which cancels badly for small u.
-            if _square(u) > 1e-4:
-                ratio = (z[i] - nodes[k]) * _inverse(z[i] - nodes[k + 1])
-                rising = (
-                    complex(0.5 * math.log(_square(ratio)), math.atan2(ratio.imag, ratio.real)) * _inverse(u)
-                    - 1
-                )
-            else:
-                rising = u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5 + u * (1 / 6)))))
-            out[i, k] = u * (1 + rising) - rising + below
-        out[i, len(nodes) - 1] = rising

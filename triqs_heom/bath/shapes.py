@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .kernels import hat_transforms
+from ..numerics.hilbert import hat_transforms
 from .matrices import local_maximum
 
 
@@ -37,9 +37,7 @@ class Hats:
     nodes: Array
 
     def __call__(self, z: Array) -> Array:
-        transforms = np.empty((len(z), len(self.nodes)), dtype=complex)
-        hat_transforms(np.array(self.nodes, dtype=float), np.array(z, dtype=complex), transforms)
-        return transforms
+        return hat_transforms(self.nodes, z)
 
     def needed_for(self, weights: Array) -> Array:
         """The nodes that have weight, and their neighbours: the others can be left out."""

@@ -6,32 +6,40 @@ import gc
 import click
 
 from ..dmft import Scan
+from ..dmft.lattices import Lattice, lattice_commands
 from ..version import version
-from . import common, resume
+from .common import reporting
 from .compare import compare
-from .run import LATTICE_COMMANDS, plot
-from .scan import scan
+from .loop_options import stored_in
+from .run import plot, run_command
+from .scan import scan_command
 
 __all__ = ["main"]
 
 
 class _Commands(click.Group):
-    """`triqs-heom --resume FILE` is short for the command that wrote FILE, with that option."""
+    """Those of the lattices are made when they are asked for, so that any lattice defined by then has one."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*lattice_commands(), "scan", *self.commands]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in Lattice.kinds:
+            return run_command(cmd_name)
+        return scan_command() if cmd_name == "scan" else self.commands.get(cmd_name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """`triqs-heom --resume FILE` is short for the command that wrote FILE, with that option."""
         words = [*args[0].split("=", 1), *args[1:]] if args else []
         if len(words) > 1 and words[0] == "--resume":
-            with common.reporting({"out": None}):
-                earlier = resume.stored(words[1])
-            name = "scan" if isinstance(earlier, Scan) else earlier.model.lattice.name
-            args = [name if name in self.commands else "dos", *args]
+            with reporting():
+                earlier = stored_in(words[1])
+            args = ["scan" if isinstance(earlier, Scan) else earlier.model.lattice.name, *args]
         return super().parse_args(ctx, args)
 
 
 @click.group(
-    cls=_Commands,
-    commands=[*LATTICE_COMMANDS, scan, compare, plot],
-    context_settings={"help_option_names": ["-h", "--help"]},
+    cls=_Commands, commands=[compare, plot], context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(version, prog_name="triqs-heom")
 def main() -> None:

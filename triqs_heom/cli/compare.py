@@ -11,33 +11,28 @@ from ..dmft import Bethe, files
 from . import common, outputs
 
 if TYPE_CHECKING:
-    from ..dmft.comparison import Comparison
+    from ..peers.comparison import Comparison
 
 
-@click.command()
-@common.model_options
-@click.option("--loop", is_flag=True, help="Compare the converged Bethe lattice, not one impurity problem.")
-@common.afm_option
-@click.option(
-    "--peer", type=click.Choice(["pyalps", "triqs_cthyb"]), help="[default: the first one installed]"
+@click.command(
+    params=[
+        common.option("loop", bool, "Compare the converged Bethe lattice, not one impurity problem."),
+        common.option("peer", click.Choice(["pyalps", "triqs_cthyb"]), "[default: the first one installed]"),
+        common.option("seconds", float, "Monte Carlo core-seconds in all.  [default: 20, with --loop 60]"),
+        common.option("mc_iterations", click.IntRange(min=4), "Of its loop.", 24),
+        common.option("seed", click.IntRange(0, 10**6), "Of its random numbers.", 0),
+        *common.model_options(leave_out="filling"),
+    ]
 )
-@click.option("--seconds", type=float, help="Monte Carlo core-seconds in all.  [default: 20, with --loop 60]")
-@click.option(
-    "--mc-iterations", type=click.IntRange(min=4), default=24, show_default=True, help="Of its loop."
-)
-@click.option(
-    "--seed", type=click.IntRange(0, 10**6), default=0, show_default=True, help="Of its random numbers."
-)
-@common.together(common.output_options, common.control_options)
 def compare(loop: bool, seconds: float | None, **options: Any) -> None:
     """Solve one problem with HEOM and with CT-HYB.
 
     The problem is one orbital in the bath 0.25 * SemiCircular(1), or with --loop the Hubbard model on the
     Bethe lattice, which each solver then converges on its own.
     """
-    from ..dmft.comparison import compare as solve_both  # the other commands do without its imports
+    from ..peers.comparison import compare as solve_both  # the other commands do without its imports
 
-    with common.reporting(options) as console:
+    with common.reporting(options["quiet"]) as console:
         model = common.model_from(Bethe(), options)
         out = common.output_path(
             options, outputs.default_name("compare_bethe" if loop else "compare_impurity", model)
@@ -61,12 +56,9 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
             + common.estimate(comparison.error_estimate, ".1e")
         )
         files.write_atomically(out, files.archive_image(comparison.entries()))
-
-        from ..plot.common import save_figure
-        from ..plot.comparison import comparison_figure
-
-        save_figure(comparison_figure(comparison), out.with_suffix(".png"))
-        common.finish(console, [out, out.with_suffix(".png")], comparison.complaints)
+        common.finish(
+            console, [out, outputs.draw(comparison, out.with_suffix(".png"))], comparison.complaints
+        )
 
 
 def _table(comparison: "Comparison") -> Table:

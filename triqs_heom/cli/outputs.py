@@ -1,9 +1,11 @@
 """The names of the files that a command writes, and which existing ones it may replace."""
 
 import gc
+import io
 import struct
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..dmft import files
 from ..exceptions import InputError
 
 RESULTS_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_SIGNATURE = "Figure drawn by triqs_heom"  # in the metadata, to tell it from a picture that must be kept
 _UNSIGNED_SIZES = ((960, 660), (1100, 640))  # in pixels, of the figures that came with format 1
 
 
@@ -54,17 +57,19 @@ def is_our_figure(path: Path) -> bool:
     is_unsigned = (
         b"Matplotlib" in content[:200] and struct.unpack(">II", content[16:24].ljust(8)) in _UNSIGNED_SIZES
     )
-    return is_unsigned or files.SIGNATURE.encode() in content
+    return is_unsigned or _SIGNATURE.encode() in content
 
 
-def draw(outcome: dmft.Result | dmft.Scan, path: Path) -> Path:
+def draw(outcome: Any, path: Path) -> Path:
     was_enabled = gc.isenabled()
     gc.disable()  # matplotlib makes many objects and frees few; searching them takes a quarter of its time
     try:
-        from ..plot import run_figure, scan_figure  # matplotlib is slow to import, and --help does without
-        from ..plot.common import save_figure
+        from .. import plot  # matplotlib is slow to import, and --help does without
 
-        save_figure(run_figure(outcome) if isinstance(outcome, dmft.Result) else scan_figure(outcome), path)
+        figures: dict[type, Any] = {dmft.Result: plot.run_figure, dmft.Scan: plot.scan_figure}
+        figure, content = figures.get(type(outcome), plot.comparison_figure)(outcome), io.BytesIO()
+        figure.savefig(content, format=path.suffix[1:].lower(), dpi=100, metadata={"Creator": _SIGNATURE})
+        files.write_atomically(path, content.getvalue())
     finally:
         if was_enabled:
             gc.enable()

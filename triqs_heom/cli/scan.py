@@ -1,14 +1,14 @@
 """The command that scans one parameter."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
 from .. import dmft
-from ..dmft.scanning import PARAMETERS
-from . import common, outputs, resume
+from ..dmft.lattices import lattice_commands
+from . import common, outputs
+from .loop_options import LoopCommand, chosen_lattice, loop_arguments, loop_options, resumed
 
 MAX_POINTS = 1000
 
@@ -38,18 +38,16 @@ class Values(click.ParamType):
         return [float(f"{number:.12g}") for number in np.linspace(first, last, round(steps) + 1)]
 
 
-@click.command(cls=resume.Resumable)
-@click.argument("lattice", type=click.Choice([*common.LATTICES, "dos"]), required=False)
-@click.argument("file", type=common.EXISTING_FILE, required=False)
-@click.option("--U", "-U", "U", type=Values(), help="On-site interaction.")
-@click.option("--beta", type=Values(), help="Inverse temperature.")
-@click.option("--T", "-T", "T", type=Values(), help="Temperature, in place of --beta.")
-@click.option("--mu", type=Values(), help="Chemical potential.  [default: half filling]")
-@click.option("--filling", type=Values(), help="Electrons per site, in place of --mu.")
-@click.option("--one-way", is_flag=True, help="Do not sweep back.")
-@common.together(common.afm_option, common.column_option, common.output_options)
-@common.together(common.restart_options, common.control_options)
-def scan(lattice: str | None, file: Path | None, **options: Any) -> None:
+def scan_command() -> click.Command:
+    lattice = click.Argument(["lattice"], type=click.Choice(lattice_commands()), required=False)
+    options = [
+        *loop_options(lattice_commands(), Values()),
+        common.option("one_way", bool, "Do not sweep back."),
+    ]
+    return LoopCommand("scan", params=[lattice, *options], callback=_scan, help=_scan.__doc__)
+
+
+def _scan(lattice: str | None, **options: Any) -> None:
     """Sweep U, the temperature, mu or the filling, there and back.
 
     Give one of them as a list (1,2,4) or as a range with both ends (FIRST:LAST:STEP). Every point starts
@@ -61,24 +59,24 @@ def scan(lattice: str | None, file: Path | None, **options: Any) -> None:
       triqs-heom scan dos band.dat --U 4 --T 0.1 --filling 0.7,0.8,0.9
       triqs-heom scan --resume NAME.h5 --U 2.7,2.8
     """
-    with common.reporting(options) as console:
-        band = resume.fill_in(options, is_scan=True)
-        given = {name: options[name] for name in PARAMETERS if options[name] is not None}
-        swept = [name for name, values in given.items() if len(values) > 1]
+    with common.reporting(options["quiet"]) as console:
+        earlier = resumed(options, dmft.Scan)
+        given = {name: options[name] for name in common.PARAMETERS if options[name] is not None}
+        if earlier:
+            given[earlier.parameter] = _extended(earlier.values, given.get(earlier.parameter, []))
+            options["one_way"] |= not earlier.both_ways
+        swept = [
+            name
+            for name, values in given.items()
+            if len(values) > 1 or (earlier and name == earlier.parameter)
+        ]
         if len(swept) != 1:
             raise click.UsageError("Give several values for exactly one parameter, such as --U 2:3:0.1.")
-        if (lattice == "dos") != (file is not None) and (file or not band):
-            raise click.UsageError("A file goes with dos, and only with dos: triqs-heom scan dos FILE ...")
-        if file:
-            band = common.dos_from(console, file, options)
-        elif band is None or lattice in common.LATTICES:
-            band = common.LATTICES[lattice or "bethe"]()
-        parameter = swept[0]
-        model = common.model_from(band, options | {name: values[0] for name, values in given.items()})
-        stem = f"scan_{file.stem if file else band.name}" + f"_column{options['column']}" * bool(
-            options["column"]
-        )
-        stem += f"_{parameter}{outputs.name_of_values(given[parameter])}"
+        parameter, stored = swept[0], earlier and earlier.model
+        band, stem = chosen_lattice(console, lattice, options, stored)
+        model = common.model_from(band, options | {name: values[0] for name, values in given.items()}, stored)
+        stem += f"_column{options['column']}" * bool(options["column"])
+        stem = f"scan_{stem}_{parameter}{outputs.name_of_values(given[parameter])}"
         name = outputs.default_name(stem, model, "beta" if parameter == "T" else parameter)
         out = common.output_path(options, name + "_one_way" * options["one_way"])
 
@@ -97,17 +95,14 @@ def scan(lattice: str | None, file: Path | None, **options: Any) -> None:
             )
 
         with console.status("Scanning"):
+            arguments = loop_arguments(options, out)
             done = dmft.scan(
                 model,
                 parameter,
                 given[parameter],
-                common.controls_from(options),
                 both_ways=not options["one_way"],
-                out=out,
-                overwrite=options["overwrite"],
-                resume=options["resume"] is not None,
-                start=options["start_from"],
                 progress=show,
+                **arguments,
             )
         complaints = [
             f"{parameter} = {value:g}, {direction}: {result.status}"
@@ -117,3 +112,10 @@ def scan(lattice: str | None, file: Path | None, **options: Any) -> None:
         common.finish(
             console, [out, out.with_suffix(".csv"), outputs.draw(done, out.with_suffix(".png"))], complaints
         )
+
+
+def _extended(values: list[float], given: list[float]) -> list[float]:
+    """The user may repeat the values that were done, or give the further ones alone."""
+    new = [value for value in given if value not in values]
+    is_whole = given[: len(values)] == values or any(min(values) < value < max(values) for value in new)
+    return given if is_whole else values + new

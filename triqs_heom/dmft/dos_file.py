@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,7 +14,7 @@ from ..exceptions import InputError
 from . import dos_header as header
 from .dos_columns import density_columns, energy_column, label
 from .dos_programs import Source, doscar, is_doscar, recognised
-from .lattices import DensityOfStates
+from .lattices import DensityOfStates, reads
 from .table import Column, table_of
 from .text import LineError, lines_of
 
@@ -41,6 +42,20 @@ def read_dos(path: str | PathLike[str], column: int | None = None) -> DensityOfS
     for notice in filter(None, [*file.notices, file.fermi_notice]):
         warnings.warn(notice, stacklevel=2)
     return file.dos
+
+
+@reads("dos", column=(int, "Column of the density, from 1, where the titles leave a choice."))
+def _for_the_command(path: Path, options: dict[str, Any]) -> tuple[DensityOfStates, str]:
+    """A band with the density of states in FILE.
+
+    FILE is a table of energies and densities, up to 20 MB and 100,000 rows, or the output of VASP, Quantum
+    ESPRESSO, Wannier90, WIEN2k or Elk. U, T and mu are in its unit of energy.
+    """
+    file = read_dos_file(path, options["column"])
+    filling_is_chosen = options["mu"] is not None or options["filling"] is not None
+    for notice in filter(None, [*file.notices, "" if filling_is_chosen else file.fermi_notice]):
+        warnings.warn(notice, stacklevel=2)
+    return file.dos, file.summary
 
 
 def read_dos_file(path: str | PathLike[str], column: int | None = None) -> DosFile:

@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from ..exceptions import InputError
@@ -14,7 +15,6 @@ from ..h5 import HDFArchive
 from ..interop.backend import backend
 
 FilePath = str | os.PathLike[str]
-SIGNATURE = "Figure drawn by triqs_heom"  # in the metadata, to tell it from a picture that must be kept
 
 
 def archive_image(entries: dict[str, Any], base: bytes | None = None) -> bytes:
@@ -26,10 +26,17 @@ def archive_image(entries: dict[str, Any], base: bytes | None = None) -> bytes:
     source = (base, "a") if backend.name == "triqs" else (buffer, "a" if base else "w")
     with HDFArchive(*source) as archive:
         for key, value in entries.items():
-            archive[key] = value
+            archive[key] = _plain(value)
         if backend.name == "triqs":
             return bytes(archive.as_bytes())
     return buffer.getvalue()
+
+
+def _plain(value: Any) -> Any:
+    """TRIQS's archive takes Python's numbers, but not all of NumPy's."""
+    if isinstance(value, dict):
+        return {key: _plain(member) for key, member in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

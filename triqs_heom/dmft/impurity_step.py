@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..exceptions import ConvergenceWarning
+from ..numerics.hilbert import retarded
 from ..operators import Operator, c, c_dag, n
 from ..solver import Solver
-from .hilbert import retarded
 from .model import SPINS
 from .result import positive_frequencies, spin_arrays
 from .self_consistency import SelfConsistency

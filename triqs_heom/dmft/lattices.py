@@ -1,26 +1,32 @@
 """Lattices, each reduced to its local Green's function of ζ = z + μ − Σ(z)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from inspect import signature
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
 
 from ..arrays import Array
 from ..exceptions import InputError
-from .hilbert import PiecewiseLinear
+from ..numerics.hilbert import PiecewiseLinear
 
 
 class Lattice(ABC):
     """One site per cell. ζ and G have the shape (frequency, orbital, orbital), with Im ζ > 0.
 
-    A subclass that sets its own `name` can be stored, and is found again by that name.
+    A subclass that sets its own `name` is stored and found again by that name. If its constructor needs no
+    arguments, the name is also a command, whose help is the docstring; otherwise see `reads`.
     """
 
     kinds: ClassVar[dict[str, type["Lattice"]]] = {}
 
     name = ""
+    title = "Lattice"  # in figures
+    is_smooth = False  # whether `local` holds right on the real axis, as a sum over k points does not
     levels: Array  # the on-site Hamiltonian
     variance: float  # mean square hopping energy per orbital, which is the weight of Δ
     band_edges: tuple[float, float]
@@ -49,6 +55,10 @@ class Lattice(ABC):
         z = self.centre + self.scale * np.array([0.3 + 0.5j, -0.8 + 0.5j])
         return self.local(z[:, None, None] * np.eye(self.n_orbitals))
 
+    def matches(self, fingerprint: Array) -> bool:
+        ours = self.fingerprint
+        return fingerprint.shape == ours.shape and np.allclose(fingerprint, ours, atol=1e-6 / self.scale)
+
     @property
     def n_orbitals(self) -> int:
         return len(self.levels)
@@ -75,6 +85,7 @@ class SingleBand(Lattice):
 
     levels = np.zeros((1, 1))
     band_edges = (-1.0, 1.0)
+    is_smooth = True
 
     @abstractmethod
     def hilbert(self, z: Array) -> Array:
@@ -93,7 +104,7 @@ class SingleBand(Lattice):
 class Bethe(SingleBand):
     """The Bethe lattice of infinite coordination, with half bandwidth 1."""
 
-    name, variance = "bethe", 1 / 4
+    name, title, variance = "bethe", "Bethe lattice", 1 / 4
 
     def hilbert(self, z: Array) -> Array:
         return 2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
@@ -102,7 +113,7 @@ class Bethe(SingleBand):
 class Square(SingleBand):
     """The square lattice with nearest-neighbour hopping 1/4, so half bandwidth 1."""
 
-    name, variance = "square", 1 / 4
+    name, title, variance = "square", "Square lattice", 1 / 4
 
     def hilbert(self, z: Array) -> Array:
         return _elliptic(1 / z**2) / z
@@ -111,7 +122,7 @@ class Square(SingleBand):
 class Cubic(SingleBand):
     """The simple cubic lattice with nearest-neighbour hopping 1/6, so half bandwidth 1."""
 
-    name, variance = "cubic", 1 / 6
+    name, title, variance = "cubic", "Cubic lattice", 1 / 6
 
     def hilbert(self, z: Array) -> Array:
         """Joyce's closed form, as the square of a complete elliptic integral."""
@@ -128,7 +139,7 @@ def _elliptic(m: Array) -> Array:
 class DensityOfStates(SingleBand):
     """A tabulated density of states: linear between the points, zero outside, normalised to 1."""
 
-    name = "dos"
+    name, title = "dos", "Tabulated band"
 
     def __init__(self, energies: Array, values: Array) -> None:
         energies, values = np.array(energies, dtype=float), np.array(values, dtype=float)
@@ -168,7 +179,7 @@ class TightBinding(Lattice):
     The k points must cover the whole Brillouin zone unless H(k) is diagonal: nothing is symmetrized.
     """
 
-    name = "tight_binding"
+    name, title = "tight_binding", "Tight-binding model"
 
     def __init__(self, h_k: Array, weights: Array | None = None) -> None:
         h_k = np.array(h_k, dtype=complex)
@@ -212,15 +223,34 @@ class TightBinding(Lattice):
         return {"name": self.name, "h_k": self.h_k, "weights": self.weights}
 
 
-def lattice_from(description: dict[str, Any], fingerprint: Array | None) -> Lattice:
+def lattice_from(description: dict[str, Any]) -> Lattice:
     """The inverse of `Lattice.description`."""
     name = description["name"]
     if name not in Lattice.kinds:
         raise InputError(f"The lattice {name!r} is unknown; first import the module that defines it.")
-    lattice = Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
-    if fingerprint is not None and not (
-        fingerprint.shape == lattice.fingerprint.shape
-        and np.abs(fingerprint - lattice.fingerprint).max() < 1e-6 * np.abs(fingerprint).max()
-    ):
-        raise InputError(f"The lattice {name!r}, as it is defined now, is not the one that was stored.")
-    return lattice
+    return Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
+
+
+class Reader(NamedTuple):
+    read: Callable[[Path, dict[str, Any]], tuple[Lattice, str]]
+    options: dict[str, tuple[type, str]]
+
+
+READERS: dict[str, Reader] = {}
+
+
+def reads(name: str, **options: tuple[type, str]) -> Callable[[Any], Any]:
+    """Decorates the function behind `triqs-heom NAME FILE`, with the type and the help of its own options.
+
+    It gets the file and all options, and returns the lattice and a line that says what it took.
+    """
+    return lambda read: READERS.setdefault(name, Reader(read, options)).read
+
+
+def lattice_commands() -> list[str]:
+    """The lattices that need no arguments, or can be read from a file."""
+    return [
+        name
+        for name, kind in Lattice.kinds.items()
+        if name in READERS or all(p.default is not p.empty for p in signature(kind).parameters.values())
+    ]

@@ -7,17 +7,14 @@ import numpy as np
 
 from ..arrays import Array
 
-DEPTH = 5
-AVERAGED = 4
+DEPTH = 5  # older steps tell of slopes elsewhere
+AVERAGED = 4  # the fewest residuals in which scatter can be told from a trend
 LONGEST_STEP = 12.0  # in units of the residual, unless a slower mode has been measured
 
 
 @dataclass
 class Anderson:
-    """Extrapolates x = F(x) from the last few pairs (x, F(x) − x).
-
-    The fields are the whole state, so that a checkpoint can hold it.
-    """
+    """Extrapolates x = F(x) from the last few pairs (x, F(x) − x)."""
 
     steps: list[Array] = field(default_factory=list)  # differences of successive x
     changes: list[Array] = field(default_factory=list)  # and of their residuals

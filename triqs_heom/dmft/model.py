@@ -1,6 +1,6 @@
 """What is solved (`Model`) and how closely (`Controls`)."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -96,10 +96,6 @@ class Model:
             return self.target_filling == 1
         return abs(self.mu - self.lattice.centre - self.U / 2) < 1e-9 * self.lattice.scale
 
-    def description(self) -> dict[str, Any]:
-        """The parameters as they are stored."""
-        return given_fields(self) | {"lattice": self.lattice.description()}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Controls:
@@ -121,7 +117,7 @@ class Controls:
     def __post_init__(self) -> None:
         for name in ("accuracy", "tolerance"):
             _check_number(name, getattr(self, name), 0, 1)
-        for name, value in given_fields(self).items():
+        for name, value in ({"max_iterations": self.max_iterations} | self.solver_options).items():
             _check_number(name, value, low=0)
             if name in ("max_iterations", "tier", "n_poles") and not isinstance(value, Integral):
                 raise TypeError(f"{name} must be a whole number, not {value}.")
@@ -130,26 +126,5 @@ class Controls:
 
     @property
     def solver_options(self) -> dict[str, Any]:
-        options = given_fields(self)
-        return {
-            name: options[name] for name in ("tier", "n_poles", "max_time", "max_memory") if name in options
-        }
-
-
-def given_fields(record: Any) -> dict[str, Any]:
-    """The fields of a dataclass that are not None."""
-    values = {item.name: getattr(record, item.name) for item in fields(record)}
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def differences(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
-    """The keys at which two descriptions differ."""
-
-    def same(a: Any, b: Any) -> bool:
-        if isinstance(a, dict) and isinstance(b, dict):
-            return not differences(a, b)
-        if isinstance(a, Operator) and isinstance(b, Operator):
-            return bool((a - b).is_zero())
-        return a is not None and b is not None and np.array_equal(a, b)
-
-    return [key for key in one | other if not same(one.get(key), other.get(key))]
+        names = ("tier", "n_poles", "max_time", "max_memory")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

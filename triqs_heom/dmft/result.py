@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .mixing import Anderson
 from .model import SPINS, Controls, Model
 from .slow_mode import SlowMode
 
@@ -49,13 +48,11 @@ class Iteration:
 
 
 @dataclass
-class NextInput:
+class Checkpoint:
     """All that the next iteration needs."""
 
     bath: Array
     mu: float
-    rough: bool  # whether the solver is still asked for little
-    mixer: Anderson
     slow_mode: SlowMode = field(default_factory=SlowMode)
 
 
@@ -87,12 +84,16 @@ class Result:
     scattering_rate: float | Array
     kinetic_energy: float
     potential_energy: float
-    _next: NextInput
+    _checkpoint: Checkpoint
     errors: dict[str, float | Array] = field(default_factory=lambda: dict.fromkeys(OBSERVABLES, np.nan))
 
     @property
     def converged(self) -> bool:
         return self.status == CONVERGED
+
+    @property
+    def finished(self) -> bool:
+        return self.status != RUNNING
 
     @property
     def iterations(self) -> int:
@@ -121,7 +122,7 @@ class Scan:
     values: list[float]
     both_ways: bool
     results: list[Result]
-    _under_way: tuple[int, Result] | None = None  # the index of a point, and its last iteration
+    _under_way: dict[int, Result] = field(default_factory=dict)  # by its index, a point's last iteration
 
     @property
     def path(self) -> list[tuple[str, float]]:
@@ -130,18 +131,18 @@ class Scan:
         return [("forward", value) for value in self.values] + [("backward", value) for value in back]
 
     @property
-    def first(self) -> Result:
-        """The run at the first point, finished or not."""
-        return self.results[0] if self.results or self._under_way is None else self._under_way[1]
+    def model(self) -> Model:
+        """That of the first point."""
+        return [*self.results, *self._under_way.values()][0].model
 
     @property
-    def latest(self) -> Result:
-        """The run that was worked on last."""
-        return self.results[-1] if self._under_way is None else self._under_way[1]
+    def controls(self) -> Controls:
+        """Those that were used last."""
+        return [*self.results, *self._under_way.values()][-1].controls
 
     @property
     def finished(self) -> bool:
-        return len(self.results) == len(self.path) and self._under_way is None
+        return len(self.results) == len(self.path) and not self._under_way
 
     @property
     def converged(self) -> bool:

@@ -12,9 +12,10 @@ import numpy as np
 from ..blas import one_blas_thread
 from ..exceptions import ConvergenceWarning, InputError
 from . import files, storage
-from .loop import asks_more, iterations
-from .model import Controls, Model, differences
-from .result import RUNNING, Result, Scan
+from .loop import iterations
+from .model import Controls, Model
+from .result import Result, Scan
+from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
 PARAMETERS = ("U", "T", "beta", "filling", "mu")
@@ -58,11 +59,7 @@ def scan(
     for each in models[: len(done.values)]:
         SelfConsistency(each)  # refuse a bad point before hours are spent on the others
     if out is not None:
-        if Path(out).suffix.lower() == ".csv":
-            raise InputError(
-                f"out names the HDF5 file, such as {Path(out).stem}.h5; the CSV file goes beside it."
-            )
-        done = _earlier_scan(done, models, controls, Path(out), overwrite, resume)
+        done = _earlier_scan(done, models[0], controls, Path(out), overwrite, resume)
     image = None  # of the file, without the point under way
 
     def save(changed: list[int]) -> None:
@@ -70,35 +67,28 @@ def scan(
         if out is None:
             return
         if image is None or changed:
-            finished = replace(done, _under_way=None)
-            entries = storage.scan_entries(finished, changed if image else range(len(done.results)))
-            image = files.archive_image(entries, image)
-        files.write_atomically(
-            out, files.archive_image(storage.scan_entries(done, []), image) if done._under_way else image
-        )
-        if done.results:
+            points = changed if image else range(len(done.results))
+            image = files.archive_image(storage.scan_entries(replace(done, _under_way={}), points), image)
             write_csv(done, Path(out).with_suffix(".csv"))
-
-    interrupted = dict([done._under_way] if done._under_way else [])
-    for index, each in enumerate(models):
-        stored = done.results[index] if index < len(done.results) else None
-        earlier = interrupted.get(index, stored)
-        if stored is not None and earlier is stored:
-            if not resume or (stored.converged and not asks_more(controls, stored.controls)):
-                continue
-        with one_blas_thread():
-            for result in iterations(
-                SelfConsistency(each), controls, earlier, done.results[index - 1] if index else start
-            ):
-                if result.status == RUNNING:
-                    done = replace(done, _under_way=(index, result))
-                    save([])
-        done = replace(
-            done, results=[*done.results[:index], result, *done.results[index + 1 :]], _under_way=None
+        files.write_atomically(
+            out, image if changed else files.archive_image(storage.scan_entries(done, []), image)
         )
+
+    interrupted = done._under_way
+    for index, each in enumerate(models):
+        before, after = done.results[:index], done.results[index + 1 :]
+        earlier = (dict(enumerate(done.results)) | interrupted).get(index)
+        if earlier and earlier.finished and not (resume and asks_more(controls, earlier)):
+            continue
+        with one_blas_thread():
+            for result in iterations(each, controls, earlier, before[-1] if before else start):
+                if not result.finished:
+                    done = replace(done, _under_way={index: result})
+                    save([])
+        done = replace(done, results=[*before, result, *after], _under_way={})
         save([index])
         if progress is not None:
-            progress(replace(done, results=done.results[: index + 1]))
+            progress(replace(done, results=[*before, result]))
     failed = [
         f"{x:g} ({way})" for (way, x), r in zip(done.path, done.results, strict=True) if not r.converged
     ]
@@ -109,40 +99,32 @@ def scan(
 
 
 def _earlier_scan(
-    plan: Scan, models: list[Model], controls: Controls, out: Path, overwrite: bool, resume: bool
+    plan: Scan, model: Model, controls: Controls, out: Path, overwrite: bool, resume: bool
 ) -> Scan:
-    storage.check_storable(models[0])
-    earlier, table = storage.claim(out, overwrite, resume), out.with_suffix(".csv")
+    if out.suffix.lower() == ".csv":
+        raise InputError(f"out names the HDF5 file, such as {out.stem}.h5; the CSV file goes beside it.")
+    earlier, table = claim(out, Scan, model, controls, overwrite, resume), out.with_suffix(".csv")
     files.check_writable(table)
     if earlier is None:
         if table.exists() and not overwrite:
             raise files.refusal(table, "would be replaced by this scan's table")
         return plan
-    if not isinstance(earlier, Scan):
-        raise files.refusal(out, "holds a single run")
-    stored_values = plan.values[: len(earlier.values)]
-    if earlier.parameter != plan.parameter or differences(
-        earlier.first.model.description(), models[0].description()
-    ):
-        raise files.refusal(out, "holds another scan")
-    if earlier.path != plan.path:
-        if stored_values != earlier.values or earlier.both_ways > plan.both_ways:
-            raise files.refusal(out, "holds another scan, of which this one is no extension")
-        if not resume:
-            raise files.refusal(out, "holds a shorter scan", resumable=True)
-        # The way back depends on where it turns, so only the way there is kept.
-        return replace(plan, results=earlier.results[: len(earlier.values)])
-    if not resume and earlier.finished:
-        raise files.refusal(out, "holds this scan, finished", resumable=not earlier.converged)
-    if not resume and earlier.latest.controls != controls:
-        raise files.refusal(out, "holds this scan, interrupted, with other settings", resumable=True)
-    if earlier.results:
+    if (earlier.parameter, earlier.path) == (plan.parameter, plan.path):
         write_csv(earlier, table)
-    return earlier
+        return earlier
+    is_longer = (plan.parameter, plan.values[: len(earlier.values)]) == (earlier.parameter, earlier.values)
+    if not is_longer or earlier.both_ways > plan.both_ways:
+        raise files.refusal(out, "holds another scan, of which this one is no extension")
+    if not resume:
+        raise files.refusal(out, "holds a shorter scan", resumable=True)
+    # The way back depends on where it turns, so only the way there is kept.
+    return replace(plan, results=earlier.results[: len(earlier.values)])
 
 
 def write_csv(done: Scan, path: Path) -> None:
     """The scan's table; a quantity with one value per orbital gets a column for each."""
+    if not done.results:
+        return
     columns = {}
     for name, column in done.table().items():
         if name == "backward":

@@ -12,7 +12,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
 from ..exceptions import InputError
-from .lattices import SingleBand
 from .model import Model
 
 MAX_FREQUENCIES = 200_001
@@ -55,11 +54,6 @@ class SelfConsistency:
         self.w = self.spacing * np.arange(-half, half + 1)
         count = max(1025, int(model.beta * window))
         self.iw = 1j * np.pi * temperature * (2 * np.arange(count) + 1)
-
-        # Baths are compared on a contour through iω₀ that lies below all other Matsubara points.
-        x = np.pi * temperature * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(window / (np.pi * temperature)))
-        contour = x + 1j * np.hypot(np.pi * temperature, 0.7 * x)
-        self._to_contour = self.spacing / (contour[:, None] - self.w)
 
     def _window(self) -> float:
         """Both Hubbard bands, and the tails that particle-hole pairs add to them."""
@@ -130,7 +124,7 @@ class SelfConsistency:
     def G_w(self, sigma_w: Array, mu: float) -> Array:
         """A sum over k points needs the resolution of the mesh; a Hilbert transform needs none."""
         zeta, step = causal_zeta(self.w + mu, sigma_w, self.lattice.scale), 1j * self.spacing * self.identity
-        if isinstance(self.lattice, SingleBand):
+        if self.lattice.is_smooth:
             return self.local(zeta)
         return 2 * self.local(zeta + step) - self.local(zeta + 2 * step)
 
@@ -164,38 +158,6 @@ class SelfConsistency:
         bath = coupled * map_eigenvalues(coupled * bath, lambda x: np.maximum(x, 0)).astype(complex)
         bath[:, [0, -1]] = 0
         return bath
-
-    def on_contour(self, bath: Array) -> Array:
-        """Δ away from the real axis, where it is smooth."""
-        return self._to_contour @ bath.reshape(2, len(self.w), -1)
-
-    def smooth_part(self, change: Array, bath: Array, resolution: float = 1e-3) -> Array:
-        """The least relative change of `bath` that has the same effect on the contour as `change`.
-
-        Effects below `resolution` times the largest possible one are ignored.
-        """
-        root = np.sqrt(np.einsum("swaa->w", bath).real)
-        kernel = np.concatenate([self._to_contour.real, self._to_contour.imag])
-        effects, sizes, modes = np.linalg.svd(kernel * root, full_matrices=False)
-        seen = sizes > resolution * sizes[0]
-        amplitudes = (effects[:, seen] / sizes[seen]).T @ (kernel @ change.reshape(2, len(root), -1))
-        return ((modes[seen] * root).T @ amplitudes).reshape(change.shape)
-
-    def blurred(self, bath: Array, width: float) -> Array:
-        """Without features narrower than `width` times their frequency, but with the same gross Δ."""
-        core = min(25 / self.model.beta, self.lattice.scale / 2)  # below it the blur is even
-        u = np.arcsinh(self.w / core) / (1.5**0.5 * width)
-        # Onto cubic B-splines and back, which keeps the weight and the sign.
-        knots = np.floor(u).astype(int)[:, None] + np.arange(-1, 3)
-        apart = np.abs(u[:, None] - knots)
-        values = (2 - apart) ** 3 / 6 - 2 / 3 * np.maximum(1 - apart, 0) ** 3
-        starts = np.arange(0, values.size + 1, 4)
-        splines = scipy.sparse.csr_array((values.ravel(), (knots - knots.min()).ravel(), starts))
-        sizes = np.maximum(splines.sum(axis=0), 1e-30)[:, None]
-        spins = [splines @ (splines.T @ spin / sizes) for spin in bath.reshape(2, len(u), -1)]
-        result = np.reshape(spins, bath.shape)
-        # Restoring finer details of Δ would bring the features back.
-        return self.physical(result + self.smooth_part(bath - result, result, resolution=0.12))
 
     def occupations(self, sigma_iw: Array, mu: float) -> Array:
         """The lattice's local density matrix of each spin."""

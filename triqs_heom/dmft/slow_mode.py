@@ -5,15 +5,11 @@ means a distance r/(1 − λ), and the impurity solver's error is amplified alik
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-import numpy as np
 from numpy.linalg import norm
 
 from ..arrays import Array
-
-
-def _nothing() -> Array:
-    return np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -21,54 +17,52 @@ class SlowMode:
     """The step of the loop that changed the residual least. Vectors are real, and of relative size."""
 
     amplification: float = 1.0  # 1/|1 − λ|
-    direction: Array = field(default_factory=_nothing)  # of that step, of length 1
-    slopes: Array = field(default_factory=_nothing)  # of the observables along it
-    measured_at: Array = field(default_factory=_nothing)
-    previous: list[Array] = field(default_factory=list)  # the last x, residual and observables
+    direction: Array | None = None  # of that step, of length 1
+    measured_at: Array | None = None
+    slopes: dict[str, Any] = field(default_factory=dict)  # of the observables along it
+    previous: tuple[Any, ...] = ()  # the last x, residual and observables
     least_distance: float = 0.0
 
-    def after(self, x: Array, residual: Array, observables: Array, jumped: bool) -> "SlowMode":
+    def after(self, x: Array, residual: Array, observables: dict[str, Any], jumped: bool) -> "SlowMode":
         """With one more iteration. If F has `jumped` since the last one, their difference is no slope."""
-        mode = replace(self, previous=[x, residual, observables], least_distance=0.0)
+        mode = replace(self, previous=(x, residual, observables), least_distance=0.0)
         if not self.previous:
             return mode
-        step, change, drift = (new - old for new, old in zip(mode.previous, self.previous, strict=True))
+        step, change = x - self.previous[0], float(norm(residual - self.previous[1]))
         length = float(norm(step))
         # A jump of the solver can cancel the residual by chance, but only a step gets nearer.
         mode = replace(mode, least_distance=max(0.0, self.distance(self.previous[1]) / 2 - length))
-        if jumped or not norm(change) > 0 or length <= mode.present_amplification * norm(change):
+        if jumped or not length > mode.present_amplification * change > 0:
             return mode
-        found = length / float(norm(change))
+        slopes = {name: (observables[name] - old) / length for name, old in self.previous[2].items()}
         return replace(
-            mode, amplification=found, direction=step / length, slopes=drift / length, measured_at=x
+            mode, amplification=length / change, direction=step / length, measured_at=x, slopes=slopes
         )
 
     def inherited(self) -> "SlowMode":
         """For another run that starts here. It may seem converged before any step has shown the mode."""
-        return replace(self, previous=[], least_distance=0.0)
+        return replace(self, previous=())
 
     @property
     def present_amplification(self) -> float:
         """Away from where it was measured, λ may have changed by as much as x has."""
-        if not self.direction.size:
-            return 1.0
-        return max(1.0, 1 / (1 / self.amplification + float(norm(self.previous[0] - self.measured_at))))
+        moved = 0.0 if self.measured_at is None else float(norm(self.previous[0] - self.measured_at))
+        return max(1.0, 1 / (1 / self.amplification + moved))
 
     def distance(self, residual: Array) -> float:
         """Newton's estimate of the way to the fixed point along this mode."""
-        if not self.direction.size:
+        if self.direction is None:
             return 0.0
         # The other modes are not orthogonal to it, so their residual may cancel some of its own.
         along = max(abs(residual @ self.direction), norm(residual) / 4)
         return max(self.present_amplification * float(along), self.least_distance)
 
-    def errors(self, noise: float) -> Array | float:
-        """Of the observables: from the way left to go, and from an error of the size `noise` in F.
+    def error(self, observable: str, noise: float) -> Any:
+        """From the way that is left to go, and from an error of F whose largest element is `noise`.
 
         At a critical point the residual is cubic in x. So Newton's step covers as little as a third of
-        the way, and `noise` moves the fixed point by no more than its cube root.
+        the way, and an error of F moves the fixed point by no more than its cube root.
         """
-        if not self.direction.size:
-            return 0.0
-        shift = min((self.present_amplification - 1) * noise, noise ** (1 / 3) / 2)
-        return np.abs(self.slopes) * (3 * self.distance(self.previous[1]) + shift)
+        typical = noise / 2  # as the vectors hold a root mean square
+        shift = min((self.present_amplification - 1) * typical, typical ** (1 / 3) / 2)
+        return abs(self.slopes.get(observable, 0.0)) * (3 * self.distance(self.previous[1]) + shift)

@@ -1,7 +1,10 @@
-"""The layout of results files."""
+"""The layout of results files. Keys may be added, but never renamed: see `records`.
+
+Format 2 added the errors, the slow mode, the lattice's fingerprint and a scan's point under way. The
+history of the mixer, which format 1 has in its checkpoint, is not read.
+"""
 
 from collections.abc import Iterable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,104 +13,114 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..h5 import HDFArchive
+from ..records import array, members, read, register
 from ..version import version
-from .files import FilePath, archive_image, check_writable, refusal, write_atomically
+from .files import FilePath
 from .lattices import lattice_from
-from .mixing import Anderson
-from .model import Controls, Model, given_fields
-from .result import OBSERVABLES, Iteration, NextInput, Result, Scan
+from .model import Controls, Model
+from .result import Checkpoint, Iteration, Result, Scan
 from .slow_mode import SlowMode
 
 FORMAT_VERSION = 2
 RUN, SCAN = "triqs_heom DMFT run", "triqs_heom DMFT scan"
-_STORED_AS_THEY_ARE = ("status", "G_w", "Sigma_w", "G_iw", "Sigma_iw", "Delta_w", *OBSERVABLES)
+
+
+def _as_it_is(value: Any) -> Any:
+    return value
+
+
+def _history(columns: dict[str, Any]) -> list[Iteration]:
+    return [
+        read(dict(zip(columns, row, strict=True)), "Iteration") for row in zip(*columns.values(), strict=True)
+    ]
+
+
+def _keys(names: str, reader: Any = _as_it_is) -> dict[str, Any]:
+    return dict.fromkeys(names.split(), reader)
+
+
+register(Model, "Model", {"lattice": lattice_from, "afm": bool} | _keys("beta U h_int mu filling"))
+register(Controls, "Controls", _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory"))
+register(
+    Iteration,
+    "Iteration",
+    _keys("residual distance amplification mismatch spectral_residual spectral_mismatch accuracy", float)
+    | _keys("mu density double_occupancy magnetization error_estimate spectral_error_estimate", float)
+    | {"tier": int, "n_poles": int, "solver_converged": bool, "core_seconds": float},
+)
+register(
+    SlowMode,
+    "SlowMode",
+    _keys("amplification direction measured_at slopes"),
+    left_out=("previous", "least_distance"),
+)
+register(Checkpoint, "Checkpoint", {"bath": array, "mu": float, "slow_mode": lambda x: read(x, "SlowMode")})
+register(
+    Result,
+    RUN,
+    _keys("status G_w Sigma_w G_iw Sigma_iw Delta_w errors mu density double_occupancy magnetization")
+    | _keys("quasiparticle_weight scattering_rate kinetic_energy potential_energy")
+    | {"parameters": lambda x: read(x, "Model"), "controls": lambda x: read(x, "Controls")}
+    | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")},
+    attributes={"parameters": "model", "checkpoint": "_checkpoint"},
+)
 
 
 def header(content: str, format_version: int = FORMAT_VERSION) -> dict[str, Any]:
     return {"content": content, "format_version": format_version, "version": version}
 
 
-def _plain(value: Any) -> Any:
-    """TRIQS's archive takes Python's numbers, but not all of NumPy's."""
-    if isinstance(value, dict):
-        return {key: _plain(member) for key, member in value.items()}
-    return value.item() if isinstance(value, np.generic) else value
+def parameters(model: Model) -> dict[str, Any]:
+    return members(model) | {"lattice": model.lattice.description()}
 
 
 def check_storable(model: Model) -> None:
     """Refuse a model that would come back as another."""
-    lattice = model.lattice
     if type(model) is not Model:
-        raise InputError(
-            f"A results file cannot hold {type(model).__name__}, only Model itself; leave out `out`."
-        )
+        raise InputError(f"A results file holds a Model, not a {type(model).__name__}; leave out `out`.")
     try:
-        whole = type(lattice_from(lattice.description(), lattice.fingerprint)) is type(lattice)
+        lattice = lattice_from(model.lattice.description())
     except (InputError, TypeError):
-        whole = False
-    if not whole:
+        lattice = None
+    if type(lattice) is not type(model.lattice) or not lattice.matches(model.lattice.fingerprint):
         raise InputError(
-            f"The lattice {type(lattice).__name__} would not come back whole from a results file. Give its "
-            "class a `name` of its own and a `description` with the arguments of its constructor, or leave "
-            "out `out`."
+            f"The lattice {type(model.lattice).__name__} would not come back whole from a results file. "
+            "Give its class a `name` of its own and a `description` with the arguments of its constructor, "
+            "or leave out `out`."
         )
 
 
 def run_entries(result: Result) -> dict[str, Any]:
-    state = result._next
-    columns = [item.name for item in fields(Iteration)]
-    return _plain(
-        header(RUN)
-        | {name: getattr(result, name) for name in _STORED_AS_THEY_ARE}
-        | {
-            "converged": result.converged,
-            "iterations": result.iterations,
-            "error_estimate": result.error_estimate,
-            "parameters": result.model.description(),
-            "lattice_fingerprint": result.model.lattice.fingerprint,
-            "errors": result.errors,
-            "controls": given_fields(result.controls),
-            "history": {name: np.array([getattr(x, name) for x in result.history]) * 1 for name in columns},
-            "checkpoint": given_fields(state)
-            | {"mixer": given_fields(state.mixer), "slow_mode": given_fields(state.slow_mode)},
-        }
-    )
-
-
-def save(result: Result, path: FilePath) -> None:
-    write_atomically(path, archive_image(run_entries(result)))
+    lines, state = [members(line) for line in result.history], result._checkpoint
+    return (header(RUN) | members(result)) | {
+        "converged": result.converged,
+        "iterations": result.iterations,
+        "error_estimate": result.error_estimate,
+        "parameters": parameters(result.model),
+        "lattice_fingerprint": result.model.lattice.fingerprint,
+        "controls": members(result.controls),
+        "history": {key: np.array([line[key] for line in lines]) * 1 for key in lines[0]},
+        "checkpoint": members(state) | {"slow_mode": members(state.slow_mode)},
+    }
 
 
 def scan_entries(scan: Scan, changed: Iterable[int]) -> dict[str, Any]:
     """The summary, the `changed` points and the one under way, each in the layout of a single run."""
-    points = {f"point_{i}": run_entries(scan.results[i]) for i in changed}
-    if scan._under_way is not None:
-        points["under_way"] = run_entries(scan._under_way[1]) | {"index": scan._under_way[0]}
     return (
         header(SCAN)
         | {"parameter": scan.parameter, "values": np.array(scan.values), "both_ways": scan.both_ways}
         | {"converged": scan.converged, "n_points": len(scan.results)}
         | {"table": {name: column * 1 for name, column in scan.table().items()}}
-        | points
+        | {f"point_{i}": run_entries(scan.results[i]) for i in changed}
+        | dict(("under_way", run_entries(x) | {"index": i}) for i, x in scan._under_way.items())
     )
 
 
 def _run_from(stored: Any) -> Result:
-    parameters, history, state = stored["parameters"], stored["history"], stored["checkpoint"]
-    history["solver_converged"] = history["solver_converged"].astype(bool)
-    lines = zip(*(column.tolist() for column in history.values()), strict=True)
-    lattice = lattice_from(
-        parameters["lattice"], stored["lattice_fingerprint"] if "lattice_fingerprint" in stored else None
-    )
-    state |= {"mixer": Anderson(**state["mixer"]), "slow_mode": SlowMode(**state.get("slow_mode", {}))}
-    return Result(
-        model=Model(**(parameters | {"lattice": lattice})),
-        errors=stored["errors"] if "errors" in stored else dict.fromkeys(OBSERVABLES, np.nan),
-        controls=Controls(**stored["controls"]),
-        history=[Iteration(**dict(zip(history, line, strict=True))) for line in lines],
-        _next=NextInput(**state),
-        **{name: stored[name] for name in _STORED_AS_THEY_ARE},
-    )
+    result = read(stored, RUN)
+    if "lattice_fingerprint" in stored and not result.model.lattice.matches(stored["lattice_fingerprint"]):
+        raise InputError(f"The lattice {result.model.lattice.name!r} has been redefined since it was stored.")
+    return result
 
 
 def load(path: FilePath) -> Result | Scan:
@@ -128,24 +141,11 @@ def load(path: FilePath) -> Result | Scan:
                 return _run_from(stored)
             results = [_run_from(stored[f"point_{i}"]) for i in range(stored["n_points"])]
             point = stored["under_way"] if "under_way" in stored else None
-            under_way = point and (point["index"], _run_from(point))
+            under_way = {point["index"]: _run_from(point)} if point else {}
             return Scan(
                 stored["parameter"], stored["values"].tolist(), bool(stored["both_ways"]), results, under_way
             )
     except InputError:
         raise
-    except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged or cannot be read: {error}") from error
-
-
-def claim(path: Path, overwrite: bool, resume: bool) -> Result | Scan | None:
-    """Check that `path` can be written, and return what it holds unless that is to be replaced."""
-    if overwrite and resume:
-        raise InputError("overwrite starts afresh and resume continues: choose one.")
-    check_writable(path)
-    if overwrite or not path.exists():
-        return None
-    try:
-        return load(path)
-    except InputError as error:
-        raise refusal(path, f"cannot be continued ({str(error).rstrip('.')})") from None

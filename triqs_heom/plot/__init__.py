@@ -1,6 +1,7 @@
 """Figures of DMFT runs and scans. Each is a matplotlib Figure that needs no display."""
 
+from .comparison import comparison_figure
 from .run import run_figure
 from .scan import scan_figure
 
-__all__ = ["run_figure", "scan_figure"]
+__all__ = ["comparison_figure", "run_figure", "scan_figure"]

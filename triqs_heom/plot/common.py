@@ -1,23 +1,10 @@
 """What all figures share."""
 
-import io
-from pathlib import Path
-
 import numpy as np
-from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..dmft.files import SIGNATURE, write_atomically
 from ..dmft.model import Model
 from ..dmft.result import Result, spin_arrays
-
-_LATTICES = {
-    "Bethe": "Bethe lattice",
-    "Square": "Square lattice",
-    "Cubic": "Cubic lattice",
-    "DensityOfStates": "Tabulated band",
-    "TightBinding": "Tight-binding model",
-}
 
 
 def describe(model: Model, leave_out: str = "") -> str:
@@ -26,10 +13,7 @@ def describe(model: Model, leave_out: str = "") -> str:
     values["filling"] = ("n", model.target_filling)
     values.pop("beta" if leave_out == "T" else leave_out, None)
     parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
-    return ", ".join(
-        [_LATTICES.get(type(model.lattice).__name__, type(model.lattice).__name__), *parts]
-        + ["two sublattices"] * model.afm
-    )
+    return ", ".join([model.lattice.title, *parts] + ["two sublattices"] * model.afm)
 
 
 def spectra(result: Result) -> Array:
@@ -43,10 +27,3 @@ def visible_range(result: Result) -> tuple[float, float]:
     low, high = result.omega[np.searchsorted(below, [0.004 * below[-1], 0.996 * below[-1]])]
     margin = 0.12 * (high - low)
     return min(low, 0) - margin, max(high, 0) + margin
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    """In the format that the name's ending asks for."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=path.suffix[1:].lower() or "png", dpi=100, metadata={"Creator": SIGNATURE})
-    write_atomically(path, buffer.getvalue())

@@ -1,17 +1,20 @@
 """The figure of a comparison with CT-HYB."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..dmft.comparison import Comparison
 from .common import describe
 
+if TYPE_CHECKING:
+    from ..peers.comparison import Comparison
 
-def comparison_figure(comparison: Comparison) -> Figure:
+
+def comparison_figure(comparison: "Comparison") -> Figure:
     """G(iωₙ), Σ(iωₙ) and G(τ) of both solvers, with their differences underneath."""
     figure = Figure(figsize=(11, 6), layout="constrained")
     grid = figure.subplots(2, 3, sharex="col", height_ratios=(2, 1))
@@ -45,7 +48,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
 
 def _draw(
     column: tuple[Axes, Axes],
-    comparison: Comparison,
+    comparison: "Comparison",
     name: str,
     x: Array,
     parts: dict[str, Callable[[Array], Array]],

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..dmft import Bethe, Controls, Model, run
+from ..dmft.impurity_step import ImpurityStep
+from ..dmft.result import positive_frequencies
+from ..dmft.self_consistency import SelfConsistency
+from ..dmft.storage import header, parameters
 from ..exceptions import InputError
-from ..peers import DensityImpurity, Estimate, bethe_loop, solve_cthyb
-from ..peers.bethe import semicircular_bath
-from ..peers.montecarlo import choose_peer
-from ..peers.problem import to_imaginary_time
-from .impurity_step import ImpurityStep
-from .lattices import Bethe
-from .loop import run
-from .model import Controls, Model, given_fields
-from .result import positive_frequencies
-from .self_consistency import SelfConsistency
-from .storage import header
+from ..records import members
+from .bethe import bethe_loop, semicircular_bath
+from .montecarlo import Estimate, choose_peer, solve_cthyb
+from .problem import DensityImpurity, to_imaginary_time
 
 N_TAU = 41
 
@@ -43,20 +41,19 @@ class Comparison:
 
     def entries(self) -> dict[str, Any]:
         """The content of the results file."""
-        stored = {name: getattr(self, name) for name in ("loop", "peer", "omega_n", "tau", "error_estimate")}
-        return (
-            header("triqs_heom comparison with CT-HYB", format_version=1)
-            | stored
-            | {
-                "parameters": self.model.description(),
-                "controls": given_fields(self.controls),
-                "converged": not self.complaints,
-                "heom": self.heom | {"core_seconds": self.heom_seconds},
-                "cthyb": {name: x.mean for name, x in self.cthyb.items()}
-                | {"core_seconds": self.cthyb_seconds},
-                "cthyb_error": {name: x.error for name, x in self.cthyb.items()},
-            }
-        )
+        return header("triqs_heom comparison with CT-HYB", format_version=1) | {
+            "loop": self.loop,
+            "peer": self.peer,
+            "omega_n": self.omega_n,
+            "tau": self.tau,
+            "error_estimate": self.error_estimate,
+            "parameters": parameters(self.model),
+            "controls": members(self.controls),
+            "converged": not self.complaints,
+            "heom": self.heom | {"core_seconds": self.heom_seconds},
+            "cthyb": {name: x.mean for name, x in self.cthyb.items()} | {"core_seconds": self.cthyb_seconds},
+            "cthyb_error": {name: x.error for name, x in self.cthyb.items()},
+        }
 
 
 def compare(
@@ -98,12 +95,8 @@ def compare(
         bath *= 0.25 / (bath.sum() * sums.spacing)
         baths = sums.physical(np.array([bath, bath])[..., None, None])
         source = ImpurityStep(sums).solve(baths, mu, accuracy=controls.accuracy, **controls.solver_options)
-        G, Sigma, error, complaint = (
-            source.G_iw,
-            source.sigma_iw,
-            source.report.error_estimate,
-            source.complaint,
-        )
+        G, Sigma = source.G_iw, source.sigma_iw
+        error, complaint = source.report.error_estimate, source.complaint
     heom_seconds = time.process_time() - began
     complaints = [f"HEOM: {complaint}"] if complaint else []
 
@@ -154,6 +147,6 @@ def compare(
         cthyb={name: Estimate(samples) for name, samples in cthyb.items()},
         heom_seconds=heom_seconds,
         cthyb_seconds=sampled.core_seconds,
-        error_estimate=np.nan if error is None else float(error),
+        error_estimate=float(error),
         complaints=complaints,
     )

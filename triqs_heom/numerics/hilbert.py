@@ -1,14 +1,44 @@
 """Exact Hilbert transforms of piecewise-linear spectra, valid right down to the real axis."""
 
+import math
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from ..arrays import Array
+from ..compiled import compiled
 
 _ORDER = 28  # multipoles; they are used from three radii away, where 3**-28 is a rounding error
-_LEAF = 32
+_LEAF = 64  # points, up to which the plain sum is quicker
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER // 2 + 1)
+
+
+def hat_transforms(nodes: Array, z: Array) -> Array:
+    """∫ dω hat(ω) / (z − ω) as [z, node], for the hats that are one at a node and zero at its neighbours."""
+    out = np.empty((len(z), len(nodes)), complex)
+    _hat_transforms(np.array(nodes, float), np.array(z, complex), out)
+    return out
+
+
+@compiled
+def _hat_transforms(nodes: Array, z: Array, out: Array) -> None:
+    for i in range(len(z)):
+        rising = 0j
+        for k in range(len(nodes) - 1):
+            left, width, below = z[i] - nodes[k], nodes[k + 1] - nodes[k], rising
+            square = left.real**2 + left.imag**2
+            # With u = width / left, an interval gives −ln(1 − u), and its rising flank −ln(1 − u)/u − 1.
+            if width**2 > 1e-4 * square:
+                right = z[i] - nodes[k + 1]
+                turn, size = left * right.conjugate(), square / (right.real**2 + right.imag**2)
+                whole = complex(0.5 * math.log(size), math.atan2(turn.imag, turn.real))
+                rising = whole * left * (1 / width) - 1
+            else:  # where that difference would cancel
+                u = left.conjugate() * (width / square)
+                rising = u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5 + u * (1 / 6)))))
+                whole = u * (1 + rising)
+            out[i, k] = whole - rising + below
+        out[i, len(nodes) - 1] = rising
 
 
 class PiecewiseLinear:
@@ -26,7 +56,7 @@ class PiecewiseLinear:
     @cached_property
     def multipoles(self) -> Array:
         """∫ ρ(ε) xᵏ dε with x = (ε − centre) / radius."""
-        nodes, weights = _GAUSS
+        nodes, weights = (_NODES + 1) / 2, _WEIGHTS / 2
         widths = np.diff(self.energies)[:, None]
         x = (self.energies[:-1, None] - self.centre + widths * nodes) / self.radius
         term = (self.values[:-1, None] + np.diff(self.values)[:, None] * nodes) * widths * weights
@@ -52,27 +82,14 @@ class PiecewiseLinear:
         if len(near) and len(self.energies) > _LEAF:
             result[~far] = sum(half(near) for half in self._halves)
         elif len(near):
-            widths, rises = np.diff(self.energies), np.diff(self.values)
-            left, right = near[:, None] - self.energies[:-1], near[:, None] - self.energies[1:]
-            small = scipy.special.log1p(widths / right)  # NumPy's loses digits for complex numbers
-            logarithm = np.where(np.abs(right) > 2 * widths, small, np.log(left / right))
-            result[~far] = ((self.values[:-1] + rises * left / widths) * logarithm - rises).sum(axis=1)
+            result[~far] = hat_transforms(self.energies, near) @ self.values
         return result
-
-
-def _gauss_on_unit_interval() -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(_ORDER // 2 + 1)
-    return (nodes + 1) / 2, weights / 2
-
-
-_GAUSS = _gauss_on_unit_interval()
 
 
 def retarded(spectrum: Array) -> Array:
     """The retarded function of a spectral density (..., ω, n, n), on the even mesh that holds it."""
     count = spectrum.shape[-3]
-    m = np.arange(-count, count + 1)
-    hat = np.diff(m * np.log(np.maximum(np.abs(m), 1)), 2)
+    hat = hat_transforms(np.arange(-1, 2), np.arange(1 - count, count) + 1e-30j)[:, 1].real
     size = 1 << (2 * count).bit_length()
     product = np.fft.fft(spectrum, size, axis=-3) * np.fft.fft(hat, size)[:, None, None]
     principal = np.fft.ifft(product, axis=-3)[..., count - 1 : 2 * count - 1, :, :]

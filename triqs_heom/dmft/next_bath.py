@@ -1,0 +1,116 @@
+"""From one iteration's Σ to the next one's bath and μ, and how far those are from self-consistency.
+
+Baths are compared on a contour through iω₀ that lies below all other Matsubara frequencies. There Δ is
+smooth, and yet shows all that the impurity can feel of it.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from .impurity_step import ImpuritySolution
+from .mixing import Anderson
+from .result import Checkpoint, Iteration
+from .self_consistency import SelfConsistency
+
+BLUR, BLUR_FADES = 0.07, 1e-2  # the relative width of a blur, and the distance below which it shrinks
+BLUR_ENDS = 1e-3  # for good at this distance, so that sharp features of the solution can form
+GAPPED = 0.3  # the spectrum at the Fermi level over its maximum, below which a bath is blurred
+
+
+class BathMixer:
+    """Mixes the spectrum of Δ and μ as one vector. The solver's scatter is taken to be below `accuracy`."""
+
+    def __init__(self, sums: SelfConsistency, accuracy: float) -> None:
+        self.sums, self.accuracy, self.anderson = sums, accuracy, Anderson()
+        omega_0 = sums.iw[0].imag
+        x = omega_0 * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(sums.w[-1] / omega_0))
+        self.to_contour = sums.spacing / ((x + 1j * np.hypot(omega_0, 0.7 * x))[:, None] - sums.w)
+
+    def on_contour(self, bath: Array) -> Array:
+        return (self.to_contour @ bath.reshape(2, len(self.sums.w), -1)).ravel()
+
+    def advance(
+        self,
+        state: Checkpoint,
+        solution: ImpuritySolution,
+        observables: dict[str, Any],
+        past: list[Iteration],
+    ) -> tuple[Checkpoint, dict[str, Any]]:
+        """The next input, and those measures of `Iteration` that say how far `state` is from its goal."""
+        sums, anderson, report = self.sums, self.anderson, solution.report
+        mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
+        bath = sums.bath(solution.sigma_w, mu)
+        size = np.abs(self.on_contour(bath)).max()
+
+        def largest(vector: Array) -> float:
+            return float(np.abs(self.on_contour(vector[:-1])).max() / size)
+
+        def measure(vector: Array) -> Array:
+            delta = self.on_contour(vector[:-1]) / size
+            return np.append(delta.view(float) / len(delta) ** 0.5, 2 * vector[-1].real / sums.lattice.scale)
+
+        def amplified(vector: Array) -> float:
+            seen = measure(vector)
+            return largest(vector) * max(1, mode.distance(seen) / np.linalg.norm(seen)) if seen.any() else 0.0
+
+        if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
+            anderson.forget_last()
+        x, change = np.append(state.bath, state.mu), np.append(bath - state.bath, mu - state.mu)
+        mode = state.slow_mode.after(measure(x), measure(change), observables, jumped=not anderson.previous)
+        step = anderson.step(x, change, measure, mode.present_amplification)
+        residual, distance = largest(change), max(amplified(change), largest(step))
+        moving = displaced_weight(state.bath, bath)
+        # Within its accuracy, the solver may answer nearly equal baths differently. That scatter never
+        # shrinks, so it is its mean that has to vanish.
+        mean = anderson.mean_of_noise(largest, self.accuracy)
+        if mean is not None and amplified(mean) < distance:
+            distance, moving = amplified(mean), min(moving, np.abs(mean[:-1]).sum() / np.abs(bath).sum())
+        # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
+        # them. Half a step makes them cancel.
+        full = step[:-1].reshape(bath.shape)
+        bath = sums.physical(state.bath + (full + self._smooth_part(full, state.bath + bath)) / 2)
+        if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
+            bath = self._despiked(bath, min(distance, 2.5 * residual))
+        measures = {"residual": residual, "distance": distance, "spectral_residual": moving}
+        return Checkpoint(bath, state.mu + step[-1].real, mode), measures | {
+            "amplification": mode.present_amplification
+        }
+
+    def _smooth_part(self, change: Array, bath: Array, resolution: float = 1e-3) -> Array:
+        """The least relative change of `bath` that has the same effect on the contour as `change`.
+
+        Effects below `resolution` times the largest possible one are ignored.
+        """
+        root = np.sqrt(np.einsum("swaa->w", bath).real)
+        kernel = np.concatenate([self.to_contour.real, self.to_contour.imag])
+        inverse = root[:, None] * np.linalg.pinv(kernel * root, resolution)
+        return (inverse @ (kernel @ change.reshape(2, len(root), -1))).reshape(change.shape)
+
+    def _despiked(self, bath: Array, distance: float) -> Array:
+        """Blur a gapped bath by a share of each frequency, the less the nearer it is to the fixed point.
+
+        A gap that closes sheds spikes from its edges. They wander inwards for tens of iterations, and take
+        more poles and longer Krylov runs than the solution does. A metal would only be slowed down.
+        """
+        sums, spectrum = self.sums, np.einsum("swaa->w", bath).real
+        if spectrum[len(spectrum) // 2] > GAPPED * spectrum.max():
+            return bath
+        core = min(25 / sums.model.beta, sums.lattice.scale / 2)  # below it the blur is even
+        u = np.arcsinh(sums.w / core) / (BLUR * (1.5 * min(1, distance / BLUR_FADES)) ** 0.5)
+        # Onto cubic B-splines and back, which keeps the weight and the sign.
+        splines = scipy.interpolate.BSpline.design_matrix(u, np.arange(np.floor(u[0]) - 3, u[-1] + 4), 3)
+        sizes = np.maximum(splines.sum(axis=0), 1e-30)[:, None]
+        blurred = np.reshape(
+            [splines @ (splines.T @ x / sizes) for x in bath.reshape(2, len(u), -1)], bath.shape
+        )
+        # Restoring finer details of Δ would bring the spikes back.
+        change = sums.physical(blurred + self._smooth_part(bath - blurred, blurred, resolution=0.12)) - bath
+        effect = np.abs(self.on_contour(change)).max() / np.abs(self.on_contour(bath)).max()
+        return bath + change / max(1, 3 * effect / distance)
+
+
+def displaced_weight(spectrum: Array, reference: Array) -> float:
+    return float(np.abs(spectrum - reference).sum() / np.abs(reference).sum())
