@@ -16,7 +16,7 @@ BIASED = {"L": Lead(Lorentzian(0.3, 6), mu=0.9), "R": Lead(Lorentzian(0.5, 6), m
 UNBIASED = {"L": Lead(Lorentzian(0.3, 6)), "R": Lead(Lorentzian(0.5, 6))}
 CUT = {"tier": 3, "n_pade": 1}
 
-# QuTiP 5.3 for U = 3, BIASED and CUT, by `dmft_examples/dynamics_references.py qutip`:
+# QuTiP 5.3 for U = 3, BIASED and CUT, by `dmft_examples/validation/dynamics_references.py qutip`:
 # ⟨UP⟩, ⟨UP·DOWN⟩, ⟨FLIP⟩ and the currents from L and R; for evolutions, at the times 0.5, 1 and 2.
 QUTIP = {
     "stationary": [0.450454348, 0.112332527, 0.0, 0.155185585, -0.155185585],

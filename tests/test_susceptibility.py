@@ -61,7 +61,7 @@ def test_both_halves_of_the_matsubara_axis_without_time_reversal():
 
 
 def test_against_cthyb():
-    """triqs_cthyb 3.2.1 by `dmft_examples/dynamics_references.py cthyb`: means and standard errors."""
+    """triqs_cthyb 3.2.1 by `dmft_examples/validation/dynamics_references.py cthyb`: means and errors."""
     reference = (
         ([0.68515, 0.55233, 0.48442, 0.44827, 0.43099], [0.00197, 0.00254, 0.00208, 0.00262, 0.00308]),
         ([0.79563, 0.7274, 0.71112, 0.7059, 0.70429], [0.00152, 0.00154, 0.00083, 0.00127, 0.00149]),

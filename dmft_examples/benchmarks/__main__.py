@@ -22,6 +22,7 @@ BENCHMARKS = {
     "kernel": (["kernel.py"], []),
     "distributed": (["distributed.py"], ["mpirun", "mpi4py", "petsc4py"]),
     "partitions": (["partitions.py"], []),
+    "mesh_scaling": (["mesh_scaling.py"], []),
     "qutip": (["stationary.py", "qutip"], ["qutip"]),
 }
 

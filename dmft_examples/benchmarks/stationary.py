@@ -3,7 +3,7 @@
     python dmft_examples/benchmarks/stationary.py [qutip] [scipy] [tier5]
 
 `qutip` compares Table S1 at tier 4 with QuTiP's HEOMSolver (minutes, 3 GB). `scipy` compares Table S2 at
-tier 4 with the plain SciPy version that the tests keep, and `tier5` does so at tier 5. Each side runs in a
+tier 4 with the SciPy version in plain_hierarchy.py, and `tier5` does so at tier 5. Each side runs in a
 process of its own, so that its peak memory is its own.
 """
 
@@ -12,9 +12,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 LEVEL, U, GAMMA, WIDTH = -5, 15, 1, 10
 
 

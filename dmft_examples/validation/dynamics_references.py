@@ -1,7 +1,7 @@
 """Make the numbers of other solvers that the tests of transport, evolution and susceptibility quote.
 
-python dmft_examples/dynamics_references.py qutip    (needs QuTiP 5)
-python dmft_examples/dynamics_references.py cthyb    (needs triqs_cthyb)
+python dmft_examples/validation/dynamics_references.py qutip    (needs QuTiP 5)
+python dmft_examples/validation/dynamics_references.py cthyb    (needs triqs_cthyb)
 """
 
 import sys

@@ -15,6 +15,7 @@ from triqs_heom.peers.diagonalization import with_fitted_bath
 
 SPINS = ("up", "down")
 N_GENERIC, N_PROBLEMS = 120, 130
+SEED = 2012
 N_FREQUENCIES = 48  # on which G is compared
 
 
@@ -132,9 +133,9 @@ def _at_a_crossing(random):
 
 
 @cache
-def draw(index):
+def draw(index, seed=SEED):
     """Of the generic problems every fifth has two orbitals, and every eleventh is short of time."""
-    random = np.random.default_rng([2012, index])
+    random = np.random.default_rng([seed, index])
     if N_GENERIC <= index < N_PROBLEMS:
         return _at_a_crossing(random)
     orbitals = 2 if index % 5 == 4 else 1

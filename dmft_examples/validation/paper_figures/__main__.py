@@ -1,6 +1,6 @@
 """Redraw the results of Li et al., Phys. Rev. Lett. 109, 266403 (2012).
 
-    python dmft_examples/paper_figures FOLDER [NAMES...]
+    python dmft_examples/validation/paper_figures FOLDER [NAMES...]
 
 Figures go to FOLDER and the numbers behind each claim to the terminal. Every calculation is kept in
 FOLDER/cache, so a second run only draws. The comparison with CT-HYB needs pyalps or triqs_cthyb.

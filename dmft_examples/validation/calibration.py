@@ -1,9 +1,8 @@
 """How honest is `report.error_estimate`? Seeded random impurities against independent references.
 
-    python calibration.py FOLDER             # all problems; what FOLDER already holds is not computed again
-    python calibration.py FOLDER --again     # solve again, and keep the references
-    python calibration.py FOLDER 7 12 --again --verbosity 2
+    python dmft_examples/validation/calibration.py FOLDER [INDICES...] [--seed N] [--again]
 
+What FOLDER already holds is not computed again. Another seed draws other problems.
 The reference is exact diagonalization with as many fitted bath sites as it takes, up to seven sites in all.
 The exit status is 1 if a target is missed.
 """
@@ -15,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from random_impurities import N_PROBLEMS, SPINS, draw, green
+from random_impurities import N_PROBLEMS, SEED, SPINS, Impurity, draw, green
 
 from triqs_heom.operators import n
 from triqs_heom.peers.diagonalization import with_fitted_bath
@@ -77,6 +76,7 @@ def cached(path, label, compute, again=False):
 @dataclass
 class Case:
     index: int
+    impurity: Impurity
     result: Result
     reference: Result
 
@@ -94,7 +94,7 @@ class Case:
         return (
             f"{self.index:3d} {'ok  ' if result.converged else 'WARN'} error {self.error:.1e} estimate "
             f"{result.error:.1e} reference {reference.error:.0e} "
-            f"{result.seconds:4.1f} s  {draw(self.index)}"
+            f"{result.seconds:4.1f} s  {self.impurity}"
         )
 
 
@@ -104,9 +104,7 @@ def summarize(cases, accuracy):
     within = sum(case.ratio <= 2 for case in cases)
     worst = max((case.error for case in converged), default=0.0)
     blunt = [case.index for case in cases if case.reference.error > case.result.error]
-    print(
-        f"\n{len(cases)} problems, {sum(draw(case.index).orbitals == 2 for case in cases)} with two orbitals"
-    )
+    print(f"\n{len(cases)} problems, {sum(case.impurity.orbitals == 2 for case in cases)} with two orbitals")
     print(f"largest error of a reference: {max(case.reference.error for case in cases):.0e}")
     print("references less certain than the solver claims to be:", blunt)
     print(f"error within twice the estimate: {within} = {within / len(cases):.1%} (target 95%)")
@@ -134,6 +132,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="holds the references and results; trusted like a script")
     parser.add_argument("indices", type=int, nargs="*", default=range(N_PROBLEMS))
+    parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--again", action="store_true", help="solve again, but keep the references")
     parser.add_argument("--orbitals", type=int, choices=(1, 2), help="only the problems with this many")
     parser.add_argument("--accuracy", type=float, default=5e-3)
@@ -144,18 +143,21 @@ def main():
 
     def run(index, impurity):
         result = cached(
-            given.folder / f"result_{given.accuracy:g}_{index}.pickle",
+            given.folder / f"result_{given.accuracy:g}_{given.seed}_{index}.pickle",
             repr(impurity),
             lambda: by_hierarchy(impurity, **options),
             given.again,
         )
-        path = given.folder / f"reference_{index}.pickle"
-        case = Case(index, result, cached(path, str(impurity), lambda: by_diagonalization(impurity)))
+        path = given.folder / f"reference_{given.seed}_{index}.pickle"
+        case = Case(
+            index, impurity, result, cached(path, str(impurity), lambda: by_diagonalization(impurity))
+        )
         print(case, flush=True)
         return case
 
     draw(0).solve(accuracy=0.1)  # so that compiling counts against no problem's time
-    cases = [run(i, draw(i)) for i in given.indices if given.orbitals in (None, draw(i).orbitals)]
+    drawn = {index: draw(index, given.seed) for index in given.indices}
+    cases = [run(index, one) for index, one in drawn.items() if given.orbitals in (None, one.orbitals)]
     raise SystemExit(not summarize(cases, given.accuracy))
 
 

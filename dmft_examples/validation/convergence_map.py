@@ -1,6 +1,6 @@
 """Where the solver reaches its default accuracy within a time limit, and at what cost.
 
-    python convergence_map.py [ORBITALS ...] [--seconds 30]
+    python dmft_examples/validation/convergence_map.py [ORBITALS ...] [--seconds 30]
 
 The impurity is half filled, with a Kanamori interaction of J = U/5, in the bath Δ(iωₙ) = t² SemiCircular(1).
 Each row goes down in temperature until the solver warns. The output is a Markdown table.
