@@ -109,7 +109,8 @@ def test_max_memory_is_kept_and_leaves_the_best_result(reference, spectra):
 @pytest.mark.parametrize("max_time", [1, 30, 300])
 def test_max_time_leaves_the_best_result(monkeypatch, reference, max_time):
     """The clock goes on by a tick whenever it is read, so the load of the machine does not matter."""
-    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=count(0, TICK).__next__))
+    tick = count(0, TICK).__next__
+    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=tick, process_time=tick))
     S = with_bath("Delta_iw", **STRONG)
     with pytest.warns(ConvergenceWarning, match="max_time"):
         solve(S, accuracy=1e-3, max_time=max_time * TICK)

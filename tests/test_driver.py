@@ -134,8 +134,10 @@ def test_a_hopeless_job_is_refused_before_it_starts(monkeypatch):
 @pytest.mark.parametrize("max_time", [0.1, 3])
 def test_one_deadline_covers_the_search_for_slow_modes(monkeypatch, max_time):
     """The clock goes on by a tick whenever it is read, so the load of the machine does not matter."""
-    ticks = count(0, 2e-3)
-    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=ticks.__next__))
+    ticks = count(0, 5e-3)
+    monkeypatch.setattr(
+        deadline, "time", SimpleNamespace(monotonic=ticks.__next__, process_time=ticks.__next__)
+    )
     S = Solver(20, [("up", 2), ("down", 2)])
     S.Delta_iw << 0.25 * SemiCircular(1.0)
     h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 2.0, 0.3), 0.3, off_diag=True)

@@ -21,6 +21,7 @@ class OutOfTime(TimeoutError):
 class _Limit(NamedTuple):
     due: float = math.inf  # work that can end early with a poorer result does so now
     end: float = math.inf  # all other work is given up now
+    least_work: float = -math.inf  # but not before the processor's clock shows this
     agree: Callable[[Any], Any] = lambda value: value
     watcher: Callable[[float], None] = lambda done: None
 
@@ -30,9 +31,10 @@ _compiler = event.TimingListener()
 event.register("numba:compiler_lock", _compiler)
 
 
-def clock() -> float:
+def clock(of_processor: bool = False) -> float:
     """Seconds from an arbitrary start, less those of the compiler."""
-    return time.monotonic() - (_compiler.duration if _compiler.done else 0.0)
+    now = time.process_time() if of_processor else time.monotonic()
+    return now - (_compiler.duration if _compiler.done else 0.0)
 
 
 @contextmanager
@@ -45,9 +47,14 @@ def _changed(**changes: Any) -> Iterator[None]:
 
 
 def time_limit(seconds: float, grace: float = 0.0) -> AbstractContextManager[None]:
-    """Within it, `is_late` after `seconds`, and `check_deadline` raises `grace` later. It never extends."""
+    """Within it, `is_late` after `seconds`, and `check_deadline` raises `grace` later. It never extends.
+
+    The process gets at least `grace` of the processor's time, lest a busy machine leave it with no result.
+    """
     limit, due = _limit.get(), clock() + seconds
-    return _changed(due=min(limit.due, due), end=min(limit.end, due + grace))
+    if due + grace < limit.end:
+        return _changed(due=min(limit.due, due), end=due + grace, least_work=clock(True) + grace)
+    return _changed(due=min(limit.due, due))
 
 
 @contextmanager
@@ -85,5 +92,5 @@ def check_deadline(done: float = math.nan) -> None:
     """
     limit = _limit.get()
     limit.watcher(done)
-    if limit.end < math.inf and limit.agree(clock() > limit.end):
+    if limit.end < math.inf and limit.agree(clock() > limit.end and clock(True) > limit.least_work):
         raise OutOfTime("max_time ran out before there was any result. Allow more time.")
