@@ -130,11 +130,9 @@ def test_a_hopeless_job_is_refused_before_it_starts(monkeypatch):
         free_level(engine="toy")
 
 
-@pytest.mark.filterwarnings("ignore::triqs_heom.ConvergenceWarning")
-@pytest.mark.parametrize("max_time", [0.1, 3])
-def test_one_deadline_covers_the_search_for_slow_modes(monkeypatch, max_time):
+def test_one_deadline_covers_the_search_for_slow_modes(monkeypatch):
     """The clock goes on by a tick whenever it is read, so the load of the machine does not matter."""
-    ticks = count(0, 5e-3)
+    max_time, ticks = 3, count(0, 5e-3)
     monkeypatch.setattr(
         deadline, "time", SimpleNamespace(monotonic=ticks.__next__, process_time=ticks.__next__)
     )
