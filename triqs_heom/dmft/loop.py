@@ -69,7 +69,7 @@ def iterations(
     sums, history = SelfConsistency(model), earlier.history if earlier else []
     impurity, mixer = ImpurityStep(sums), BathMixer(sums, controls.accuracy)
     if earlier and len(earlier.omega) == len(sums.w) and np.allclose(earlier.omega, sums.w):
-        state = replace(earlier._checkpoint, slow_mode=earlier._checkpoint.slow_mode.inherited())
+        state = replace(earlier._next, slow_mode=earlier._next.slow_mode.inherited())
     else:  # another release may have laid out the mesh differently
         state = _first_input(sums, earlier or start)
     last = controls.max_iterations + (len(history) if earlier and earlier.finished else 0)
@@ -119,7 +119,7 @@ def iterations(
             Delta_w=impurity.on_real_mesh(retarded(state.bath)),
             **values,
             errors=errors,
-            _checkpoint=following,
+            _next=following,
         )
         state = following
 
@@ -137,13 +137,13 @@ def _first_input(sums: SelfConsistency, start: Result | files.FilePath | None) -
         raise InputError("The run to start from has another number of orbitals.")
     if not sums.fixed_mu:
         mu = _predicted_mu(sums, other)
-    stored = other._checkpoint.bath
+    stored = other._next.bath
     guess = np.apply_along_axis(lambda x: np.interp(sums.w, other.omega, x, left=0, right=0), 1, stored)
     weight = np.einsum("swaa->", guess).real / np.einsum("swaa->", bath).real
     # A bath in other units, or one that lies mostly outside the window, is no useful guess.
     if not 0.5 < weight < 16 or (sums.model.afm and abs(other.magnetization) < ORDERED):
         return Checkpoint(bath, mu)
-    return Checkpoint(sums.physical(guess / weight), mu, other._checkpoint.slow_mode.inherited())
+    return Checkpoint(sums.physical(guess / weight), mu, other._next.slow_mode.inherited())
 
 
 def _predicted_mu(sums: SelfConsistency, other: Result) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from ..bath.fitting import MOST_POLES
 from ..exceptions import InputError
 from ..operators import Operator, c, c_dag, n
+from ..records import members
 from .lattices import Lattice
 
 SPINS = ("up", "down")
@@ -95,6 +96,10 @@ class Model:
         if self.mu is None:
             return self.target_filling == 1
         return abs(self.mu - self.lattice.centre - self.U / 2) < 1e-9 * self.lattice.scale
+
+    def description(self) -> dict[str, Any]:
+        """The parameters as they are stored."""
+        return members(self) | {"lattice": self.lattice.description()}
 
 
 @dataclass(frozen=True, kw_only=True)

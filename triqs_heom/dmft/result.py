@@ -84,7 +84,7 @@ class Result:
     scattering_rate: float | Array
     kinetic_energy: float
     potential_energy: float
-    _checkpoint: Checkpoint
+    _next: Checkpoint
     errors: dict[str, float | Array] = field(default_factory=lambda: dict.fromkeys(OBSERVABLES, np.nan))
 
     @property

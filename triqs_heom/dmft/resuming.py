@@ -32,7 +32,7 @@ def claim(
     held = "scan" if isinstance(earlier, Scan) else "single run"
     if not isinstance(earlier, kind):
         raise refusal(path, f"holds a {held}")
-    if changed := _differences(storage.parameters(model), storage.parameters(earlier.model)):
+    if changed := _differences(model.description(), earlier.model.description()):
         raise refusal(path, f"holds a {held} with another {' and '.join(changed)}")
     if not resume and earlier.finished:
         raise refusal(path, f"holds a finished {held}", resumable=True)

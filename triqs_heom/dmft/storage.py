@@ -62,16 +62,12 @@ register(
     | _keys("quasiparticle_weight scattering_rate kinetic_energy potential_energy")
     | {"parameters": lambda x: read(x, "Model"), "controls": lambda x: read(x, "Controls")}
     | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")},
-    attributes={"parameters": "model", "checkpoint": "_checkpoint"},
+    attributes={"parameters": "model", "checkpoint": "_next"},
 )
 
 
 def header(content: str, format_version: int = FORMAT_VERSION) -> dict[str, Any]:
     return {"content": content, "format_version": format_version, "version": version}
-
-
-def parameters(model: Model) -> dict[str, Any]:
-    return members(model) | {"lattice": model.lattice.description()}
 
 
 def check_storable(model: Model) -> None:
@@ -91,12 +87,12 @@ def check_storable(model: Model) -> None:
 
 
 def run_entries(result: Result) -> dict[str, Any]:
-    lines, state = [members(line) for line in result.history], result._checkpoint
+    lines, state = [members(line) for line in result.history], result._next
     return (header(RUN) | members(result)) | {
         "converged": result.converged,
         "iterations": result.iterations,
         "error_estimate": result.error_estimate,
-        "parameters": parameters(result.model),
+        "parameters": result.model.description(),
         "lattice_fingerprint": result.model.lattice.fingerprint,
         "controls": members(result.controls),
         "history": {key: np.array([line[key] for line in lines]) * 1 for key in lines[0]},

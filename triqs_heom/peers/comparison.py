@@ -12,7 +12,7 @@ from ..dmft import Bethe, Controls, Model, run
 from ..dmft.impurity_step import ImpurityStep
 from ..dmft.result import positive_frequencies
 from ..dmft.self_consistency import SelfConsistency
-from ..dmft.storage import header, parameters
+from ..dmft.storage import header
 from ..exceptions import InputError
 from ..records import members
 from .bethe import bethe_loop, semicircular_bath
@@ -47,7 +47,7 @@ class Comparison:
             "omega_n": self.omega_n,
             "tau": self.tau,
             "error_estimate": self.error_estimate,
-            "parameters": parameters(self.model),
+            "parameters": self.model.description(),
             "controls": members(self.controls),
             "converged": not self.complaints,
             "heom": self.heom | {"core_seconds": self.heom_seconds},
