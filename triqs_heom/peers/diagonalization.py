@@ -1,7 +1,8 @@
 """Exact diagonalization with a few bath sites fitted on the Matsubara axis.
 
-It is a yardstick for the hierarchy, with which it shares no code. Hamiltonians are real, and conserve the
-number of particles of each spin. Arrays over spins have spin up first.
+It is the yardstick of the calibration and the tests, for the hierarchy and for the exact engine alike. That
+is why it has a Fock space and a Lehmann sum of its own, and shares no code with either. Hamiltonians are
+real, and conserve the number of particles of each spin. Arrays over spins have spin up first.
 """
 
 from collections.abc import Callable
