@@ -138,7 +138,7 @@ def test_no_kernel_returns_a_tuple_of_arrays():
         if not found.name.endswith("__main__")
     ]
     kernels = {value.py_func for module in modules for value in vars(module).values() if is_jitted(value)}
-    assert len(kernels) > 20
+    assert len(kernels) > 15
     for kernel in kernels:
         returned = get_type_hints(kernel)["return"]
         assert get_origin(returned) is not tuple or set(get_args(returned)) <= {int, float}, kernel.__name__

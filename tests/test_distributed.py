@@ -17,7 +17,6 @@ import numpy as np
 from hard_cases import band, green, with_bath
 from solver_cases import DOUBLE, NUMBER, SPINS
 from triqs_heom import Lead, Lorentzian, Solver
-from triqs_heom.hierarchy import space
 from triqs_heom.engines.sparse import equations
 from triqs_heom.numerics.ranks import Ranks
 from triqs_heom.operators import U_matrix_kanamori, c, c_dag, h_int_kanamori, n
@@ -53,7 +52,6 @@ AUTOMATIC = """
 S = solved("metal", with_bath("Delta_iw", band), 2 * DOUBLE, -0.6 * NUMBER, accuracy=5e-4)
 found["metal"]["chi"] = S.susceptibility(NUMBER).data
 
-space._WORTH_FREEING = 0
 equations._LEAST_LABELS = 1  # so that some ranks hold next to nothing
 def gapped(z):
     return band(z, 0.04, -1.2, 0.4) + band(z, 0.03, 1.0, 0.4)

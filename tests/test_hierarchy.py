@@ -12,6 +12,7 @@ from triqs_heom import bath
 from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.atom.permutations import equivalent_modes
 from triqs_heom.atom.polynomial import add, normal_ordered, quadratic
+from triqs_heom.deadline import OutOfTime, time_limit
 from triqs_heom.engines.sparse.green import RowRun
 from triqs_heom.engines.sparse.stationary import stationary_state
 from triqs_heom.hierarchy import (
@@ -67,11 +68,12 @@ def test_labels_are_numbered_without_gap_or_repeat(costs, budget):
     costs = np.sort(costs)
     counts = labels.count_table(costs, budget)
     every = [x for n in range(len(costs) + 1) for x in combinations(range(len(costs)), n)]
-    kept = sorted(x for x in every if costs[list(x)].sum() <= budget)
+    kept = [x for x in every if costs[list(x)].sum() <= budget]
+    kept.sort(key=lambda label: [j in label for j in range(len(costs))])
     assert counts[0, -1] == len(kept)
     found = np.zeros(len(costs) + 1, np.int64)
     for rank, label in enumerate(kept):
-        assert labels.rank_of(np.array(label, np.int64), len(label), -1, -1, costs, counts) == rank
+        assert labels.rank_of(np.array(label, int), costs, counts) == rank
         tier, _ = labels.unrank(rank, costs, counts, found)
         assert tuple(found[:tier]) == label
 
@@ -110,6 +112,51 @@ def test_the_transposed_generator_is_the_transpose(mode):
     from_the_same_rows = np.empty_like(y)
     forth.transposed(y, from_the_same_rows)
     assert from_the_same_rows == pytest.approx(back(y), abs=1e-11)
+
+
+def test_the_generator_is_the_equation_as_it_is_written():
+    levels = [[-1, 0.2j], [-0.2j, -0.5]]
+    liouville, hamiltonian, _, baths = impurity({density(0, 1): 2.0}, levels, [(0, 1)], n_pade=1)
+    h, H = filtered(liouville, baths, 6), hamiltonian.toarray()
+    space, place = Space(h), np.argsort(h.indices(0))
+    E, A, C, P = (x[place] for x in h.terms[0])
+    E, P, indices = E[:, place], P[:, place], range(len(place))
+    x = np.random.default_rng(0).normal(size=(space.size, 2)) @ [1, 1j]
+    y = Generator(space, hamiltonian)(x)
+
+    def rho(*J):
+        if len(set(J)) < len(J) or h.costs[list(J)].sum() > h.budget:
+            return 0 * H
+        return (-1) ** sum(a > b for a, b in combinations(J, 2)) * space.operator(x, *sorted(J))
+
+    def applied(coefficients, sigma, *J):
+        ladder, X = liouville.fock.creator if sigma > 0 else liouville.fock.annihilator, rho(*J)
+        sides = [(ladder(mu) @ X, (-1) ** len(J) * X @ ladder(mu)) for mu in (0, 1)]
+        return np.tensordot(coefficients, sides, 2)
+
+    for J in (), (2,), (0, 3), (1, 4), (0, 1, 2), (0, 1, 2, 3):
+        change = H @ rho(*J) - rho(*J) @ H + sum(applied(A[k], -h.sigma[k], *J, k) for k in indices)
+        for r, j in enumerate(J):
+            change += sum(E[j, k] * rho(*J[:r], k, *J[r + 1 :]) for k in indices)
+            change += (-1) ** (len(J) - 1 - r) * applied(C[j], h.sigma[j], *J[:r], *J[r + 1 :])
+        for (r, j), (s, k) in combinations(enumerate(J), 2):
+            change += (-1) ** (s - r) * P[j, k] * rho(*(i for i in J if i not in (j, k)))
+        assert change.any() and space.operator(y, *J) == pytest.approx(change, abs=1e-12)
+
+
+def test_a_large_hierarchy_heeds_the_deadline(monkeypatch):
+    liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
+    space = Space(filtered(liouville, baths, 4))
+    whole = Generator(space, hamiltonian)
+    monkeypatch.setattr(threads, "_ROUND", 1000)
+    in_pieces = Generator(Space(space.hierarchy), hamiltonian)
+    assert all(map(np.array_equal, whole.matrix, in_pieces.matrix))
+    for build in (
+        lambda: Space(space.hierarchy, symmetry=space.symmetry),
+        lambda: Generator(space, hamiltonian),
+    ):
+        with time_limit(-1), pytest.raises(OutOfTime):
+            build()
 
 
 SPINS, ORBITALS = (2, 3, 0, 1), (1, 0, 3, 2)
@@ -190,7 +237,8 @@ def test_the_size_is_predicted():
 
 def test_threads_do_not_change_a_bit(monkeypatch):
     liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
-    monkeypatch.setattr(threads, "_LEAST_WORK", 100)
+    for name, work in ("LEAST_WORK", 100), ("_PIECE", 100), ("_ROUND", 5000):
+        monkeypatch.setattr(threads, name, work)
     vectors = []
     for count in 1, 3:
         monkeypatch.setattr(threads, "n_threads", lambda count=count: count)

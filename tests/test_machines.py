@@ -6,7 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
+import numba
 import psutil
 import pytest
 from hard_cases import band, solve, with_bath
@@ -14,7 +16,9 @@ from threadpoolctl import threadpool_info
 
 import triqs_heom
 from triqs_heom import ConvergenceWarning
+from triqs_heom.bath import kernels
 from triqs_heom.blas import one_blas_thread
+from triqs_heom.compiled import compiled
 from triqs_heom.hierarchy import Size, size
 from triqs_heom.memory import free_memory
 
@@ -124,6 +128,19 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     )
     path, square = python(script, tmp_path, HOME=str(tmp_path / "home")).split()
     assert copy.resolve() in Path(path).resolve().parents and float(square) == 25
+
+
+def test_a_damaged_cache_is_replaced(tmp_path):
+    def hits():
+        kernel = compiled(kernels._square.py_func)
+        assert kernel(3 + 4j) == 25
+        return sum(kernel.stats.cache_hits.values())
+
+    with patch.object(numba.config, "CACHE_DIR", str(tmp_path)):
+        assert (hits(), hits()) == (0, 1)
+        for path in tmp_path.rglob("*.nbi"):
+            path.write_bytes(path.read_bytes()[:-20])
+        assert (hits(), hits()) == (0, 1)
 
 
 FORK = """

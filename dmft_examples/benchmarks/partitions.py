@@ -13,7 +13,7 @@ import numpy as np
 from kernel import seconds_of, two_orbitals
 
 from triqs_heom.hierarchy import Generator, Processes, Space
-from triqs_heom.hierarchy.shared import SharedGenerator
+from triqs_heom.hierarchy.distributed import DistributedGenerator
 
 UNKNOWNS = 5e6
 BANDWIDTH, LATENCY = 1e9, 5e-6  # assumed, for each rank: bytes per second, and seconds per message
@@ -25,7 +25,7 @@ def counted(hierarchy, hamiltonian, root, ranks):
     for rank in range(ranks):
         processes = Processes()
         processes.rank, processes.size = rank, ranks
-        generator = SharedGenerator(Space(hierarchy, root, processes), hamiltonian)
+        generator = DistributedGenerator(Space(hierarchy, root, processes), hamiltonian)
         rows.append(generator.space.size)
         couplings.append(generator.entries)
         wanted.append(generator.wanted)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..deadline import check_deadline
 from .charges import Charges
 from .fock import FockSpace
 
@@ -79,6 +80,7 @@ class LiouvilleSpace:
         return (self.left(operator) * self.parity + self.right(operator)).tocsr()
 
     def _superoperator(self, rows: Array, columns: Array, values: Array) -> sparse.csr_array:
+        check_deadline()
         entries = (
             np.repeat(values, self.fock.size),
             (self._number[rows.ravel()], self._number[columns.ravel()]),

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from ..arrays import Array
+from ..deadline import check_deadline
 from .polynomial import Polynomial, normal_ordered, relabel
 
 _TOLERANCE = 1e-9
@@ -52,6 +53,7 @@ def _completions(
     """The permutations that extend `image`, send `mode` to one of `choices` and preserve `marks`."""
     everything = range(marks.shape[1])
     for choice in choices:
+        check_deadline()
         trial = {**image, mode: choice}
         old, new = np.array(list(trial)), np.array(list(trial.values()))
         if abs(marks[:, old[:, None], old] - marks[:, new[:, None], new]).max() > _TOLERANCE:

@@ -2,11 +2,11 @@
 
 from ..numerics.petsc import PetscProcesses
 from ..numerics.processes import ALONE, Processes
+from .distributed import both_ways, relaxations
 from .generator import Generator
 from .indices import Hierarchy
 from .modes import BathModes
 from .relaxation import Relaxation
-from .shared import both_ways, relaxations
 from .size import Size, predict_size
 from .space import Space
 from .symmetry import Symmetry, symmetry_of

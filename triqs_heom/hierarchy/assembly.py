@@ -1,184 +1,162 @@
-"""Which entries of the auxiliary operators feed which.
+"""From the terms of `equation` to the rows of a sparse matrix.
 
-A step joins neighbouring tiers. A hop leaves the impurity alone: it exchanges one index for another of the
-same bath, or takes away or adds a pair of them. Signs are those of the paper's Eq. (1): each index that
-comes or goes gives a minus if the label holds an odd number of larger ones.
+Every term toggles up to two indices of the label, and applies a superoperator to the operator that it
+finds there. Each toggled index gives a minus if the label holds an odd number of larger ones.
 """
 
+from itertools import product
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array
-from ..compiled import compiled
+from ..atom import LiouvilleSpace
+from ..compiled import compiled, scratch, unchecked
+from .indices import Hierarchy
 from .kernel import Matrix
-from .labels import rank_of, unrank
+from .labels import unrank
+
+_known: WeakKeyDictionary[LiouvilleSpace, dict[tuple, sparse.csr_array]] = WeakKeyDictionary()
 
 
-class Rules(NamedTuple):
-    """The generator's structure, and where its values lie in the table.
+class Terms(NamedTuple):
+    """The equation as tables. The index after the last stands for none; no label holds it.
 
-    A step has the number 4·index + 2·(its source is the deeper one) + (minus), and takes the table's entry
-    number · channels + channel. A hop takes `first_hop` + 2·(its place in `partners`, or after all of those
-    its number in `pairing`) + (minus).
+    An entry ±(1 + c) of a superoperator stands for ± the c-th coefficient of the term that applies it.
     """
 
-    costs: Array
-    counts: Array
-    energies: Array  # of each index
-    partners: Array  # [j]: the indices that j hops to, ascending and padded with −1
-    pairing: Array  # [j, k]: numbers the pairs j < k whose average is factored out; −1 for the others
-    transposed: bool
-    ladders: Array  # see `Hierarchy.ladders`
-    slots: Array  # (steps, 2): the range of the ladders that a step applies
-    channels: int
-    first_hop: int
-    local_start: Array  # the off-diagonal entries of [H, ·], by rows
-    local_column: Array  # counted within the sector
-    local_code: Array
-    local_diagonal: Array
-    first_conjugate: int  # added to a code if the source is to be conjugated
+    first: Array  # [2j + (the label holds j)]: the first of the terms that toggle j
+    terms: Array  # rows of: the other index k, the costs that j and k add, superoperator, first code
+    energies: Array  # E_jj
+    levels: Array  # the diagonal of [H, ·]
+    first_entry: Array  # of each row of the superoperators, which lie one below the other
+    targets: Array  # the row of each entry, counted within its sector
+    sources: Array  # its column
+    entries: Array
 
 
-@compiled
-def _hops(
-    label: Array, tier: int, left: int, rules: Rules, with_ranks: bool, other: Array, found: Array
-) -> int:
-    """Write the rank, the code and the change in cost of each hop to the rows of `found`, and count them."""
-    costs, counts, partners, pairing = rules.costs, rules.counts, rules.partners, rules.pairing
-    width, transposed, n = partners.shape[1], rules.transposed, 0
-    for r in range(tier):
-        j, s = label[r], 0
-        for p in range(width):
-            k = partners[j, p]
-            if k < 0 or costs[k] > left + costs[j]:
-                break
-            while label[s] < k:
-                s += 1
-            if label[s] != k:
-                if with_ranks:
-                    passed = s - r - 1 if k > j else r - s
-                    found[n, 0] = rank_of(label, tier, j, k, costs, counts)
-                    found[n, 1], found[n, 2] = 2 * (j * width + p) + (passed & 1), costs[k] - costs[j]
-                n += 1
+def tabulate(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: bool) -> tuple[Terms, Array]:
+    """The terms, and their coefficients: the code 2c stands for the c-th, and 2c + 1 for its negative."""
+    none, space, levels = len(h.costs), h.liouville, hamiltonian.diagonal()
+    mixing = sparse.csr_array((hamiltonian.T if transposed else hamiltonian) - sparse.diags_array(levels))
+    mixing.eliminate_zeros()
+    values, which = np.unique(mixing.data, return_inverse=True)
+    mixing.data = 1 + which.astype(np.int32)
 
-    # The generator reads the label without a pair, and its transpose the label with one more.
-    if len(pairing) == 0:
-        return n
-    for r in range(0 if transposed else tier):
-        for q in range(tier - 1):
-            other[q] = label[q + (q >= r)]
-        for s in range(r + 1, tier):
-            if pairing[label[r], label[s]] >= 0:
-                if with_ranks:
-                    found[n, 0] = rank_of(other, tier - 1, label[s], -1, costs, counts)
-                    found[n, 1] = 2 * (partners.size + pairing[label[r], label[s]]) + ((s - r) & 1)
-                    found[n, 2] = -1
-                n += 1
-    r = 0
-    for j in range(len(costs) if transposed else 0):
-        if 2 * costs[j] > left:
-            break
-        if j == label[r]:
-            r += 1
-            continue
-        for q in range(tier + 1):
-            other[q] = j if q == r else label[q - (q > r)]
-        s = r
-        for k in range(j + 1, len(costs)):
-            if costs[j] + costs[k] > left:
-                break
-            if k == label[s]:
-                s += 1
-            elif pairing[j, k] >= 0:
-                if with_ranks:
-                    found[n, 0] = rank_of(other, tier + 1, -1, k, costs, counts)
-                    found[n, 1], found[n, 2] = 2 * (partners.size + pairing[j, k]) + ((s - r + 1) & 1), 1
-                n += 1
-    return n
+    # j, does the label hold it, k, does it hold that, the superoperator, and the coefficients
+    families: list[tuple] = [(none, 0, none, 0, 2 * len(h.baths) + 1, values[None])]
+    for b, terms in enumerate(h.terms):
+        E, A, C, P = terms.transposed() if transposed else terms
+        j = h.indices(b)
+        families.append((j, 0, none, 0, 2 * b + 1 + (h.sigma[j] < 0), A.reshape(len(j), -1)))
+        families.append((j, 1, none, 0, 2 * b + 1 + (h.sigma[j] > 0), C.reshape(len(j), -1)))
+        order = np.sign(j - j[:, None])
+        for matrix, holds in (E * order, (1, 0)), (P * (order > 0), (not transposed,) * 2):
+            r, s = np.nonzero(matrix)
+            families.append((j[r], holds[0], j[s], holds[1], 0, matrix[r, s, None]))
+    widths = np.concatenate([np.full(len(family[5]), family[5].shape[1]) for family in families])
+    columns, at = np.empty((5, len(widths)), np.int64), 0
+    for *fields, coefficients in families:
+        for column, field in zip(columns, fields, strict=True):
+            column[at : at + len(coefficients)] = field
+        at += len(coefficients)
+    j, holds_j, k, holds_k, superoperator = columns
+    costs = np.append(h.costs, 0)
+    for_j, for_k = costs[j] * (1 - 2 * holds_j), costs[k] * (1 - 2 * holds_k)
+    order = np.lexsort((for_j + for_k, holds_j, j))
+    stack = sparse.vstack([_superoperators(h), space.commutator(mixing)], "csr")
+    tables = Terms(
+        first=np.searchsorted((2 * j + holds_j)[order], np.arange(2 * none + 2)),
+        terms=np.stack([k, for_j, for_k, superoperator, 2 * (widths.cumsum() - widths)], 1)[order],
+        energies=h.energies.diagonal().copy(),
+        levels=(levels[space.ket] - levels[space.bra]).astype(complex),
+        first_entry=stack.indptr.astype(np.int32),
+        targets=np.resize(space.index_in_sector.astype(np.int32), stack.shape[0]).repeat(
+            np.diff(stack.indptr)
+        ),
+        sources=stack.indices.astype(np.int32, copy=False),
+        entries=stack.data.astype(np.int32, copy=False),
+    )
+    return tables, np.outer(np.concatenate([family[5].ravel() for family in families]), [1, -1]).ravel()
+
+
+def _superoperators(h: Hierarchy) -> sparse.csr_array:
+    """The identity, then cX and ±Xc on the orbitals of each bath, and the same with c†."""
+    space, orbitals = h.liouville, tuple(bath.orbitals for bath in h.baths)
+    known = _known.setdefault(space, {})  # all truncations of a problem have the same ones
+    if orbitals not in known:
+        blocks = [sparse.eye_array(space.fock.size**2, dtype=np.int32, format="csr")]
+        for modes, ladder in product(orbitals, (space.fock.annihilator, space.fock.creator)):
+            sides = (
+                (2 * mu + 1) * space.left(c) + (2 * mu + 2) * (space.right(c) * space.parity)
+                for mu, c in enumerate(map(ladder, modes))
+            )
+            blocks.append(sparse.csr_array(sum(sides)).real.astype(np.int32))
+        known[orbitals] = sparse.vstack(blocks, "csr")
+    return known[orbitals]
 
 
 @compiled
 def assemble(
-    lo: int, hi: int, layout: tuple[Array, ...], base: int, storage: tuple[Array, ...], rules: Rules,
-    matrix: Matrix, filling: bool,
+    lo: int, hi: int, costs: Array, counts: Array, layout: tuple[Array, ...], base: int,
+    storage: tuple[Array, ...], tables: Terms, matrix: Matrix, n_codes: int,
 ) -> None:  # fmt: skip
-    """Fill in the rows of the operators lo … hi−1, or only put their lengths into start[row + 1].
+    """Fill in the rows of the operators lo … hi−1. If `n_codes` is 0, add their lengths to start[row + 1].
 
-    Columns count in the whole vector, in which the first row is number `base`. A source that is not stored
-    is read from its stand-in; the last bit of a code is its sign.
+    The lower triangle, of the dearer labels, fills from `middle` up, and the upper one from `end` down.
+    Columns count in the whole vector, in which the first row is number `base`. An operator that is not
+    stored is read from its representative; `n_codes` is added to the code if that is to be conjugated.
     """
-    ranks, offsets, images, places, conjugates = storage
-    first, run_start, first_elements, dimensions = layout
-    start, middle, _, column, code, _, diagonal = matrix
-    costs, counts, energies, ladders, slots = (
-        rules.costs,
-        rules.counts,
-        rules.energies,
-        rules.ladders,
-        rules.slots,
-    )
-    local_start, local_column, local_code = rules.local_start, rules.local_column, rules.local_code
-    n_indices = len(costs)
-    label, other = np.empty(n_indices + 1, np.int64), np.empty(n_indices + 1, np.int64)
-    steps, hops = np.zeros((n_indices, 3), np.int64), np.zeros((2 * n_indices**2, 4), np.int64)
-    run = 0
+    ranks, offsets, images, places, conjugates, count = unchecked((*storage, counts))
+    first_operator, first_row, first_element, dimensions = unchecked(layout)
+    first, terms, energies, levels, first_entry, targets, sources, entries = unchecked(tables)
+    start, middle, end, column, code, _, diagonal = unchecked(matrix)
+    none, width, n_elements, run = len(costs), counts.shape[1], len(tables.levels), 0
+    label, above, room = scratch(none), scratch(none + 2), scratch(none + 2)
     for operator in range(lo, hi):
-        while operator >= first[run + 1]:
+        while operator >= first_operator[run + 1]:
             run += 1
-        here = run_start[run] + (operator - first[run]) * dimensions[run]
-        tier, left = unrank(ranks[operator], costs, counts, label)
-        label[tier] = n_indices
-        n_steps, r, energy = 0, 0, 0j
-        for j in range(n_indices):
-            held = j == label[r]
-            if held:
-                r += 1
-                energy += energies[j]
-            elif costs[j] > left:
-                continue
-            if filling:
-                rank = rank_of(label, tier, j if held else -1, -1 if held else j, costs, counts)
-                steps[n_steps, 0], steps[n_steps, 2] = offsets[rank], images[rank] if len(images) else 0
-            steps[n_steps, 1] = 4 * j + 2 * (not held) + ((tier - r) & 1)
-            n_steps += 1
-        n_hops = _hops(label, tier, left, rules, filling, other, hops)
-        for h in range(n_hops if filling else 0):
-            rank = hops[h, 0]
-            image = images[rank] if len(images) else 0
-            hops[h, 0], hops[h, 3] = offsets[rank], image >> 1
-            hops[h, 1] = (hops[h, 1] ^ (image & 1)) + rules.first_hop
-            hops[h, 1] += rules.first_conjugate * conjugates[image >> 1]
-            hops[h, 2] = hops[h, 2] > 0 or (hops[h, 2] == 0 and hops[h, 0] < base + here)
+        element, dimension = first_element[run], dimensions[run]
+        here = first_row[run] + (operator - first_operator[run]) * dimension
+        tier, left = unrank(ranks[operator] + 0, costs, counts, label)
+        r, energy, unspent = 0, 0j, width - 1
+        for j in range(none + 2):
+            above[j], room[j] = tier - r, unspent  # the indices from j on, and the budget for them
+            if r < tier and label[r] == j:
+                r, energy, unspent = r + 1, energy + energies[j], unspent - costs[j]
+        for i in range(dimension):
+            diagonal[here + i] = energy + levels[element + i]
 
-        for i in range(dimensions[run]):
-            row, element = here + i, first_elements[run] + i
-            if not filling:
-                length = n_hops + local_start[element + 1] - local_start[element]
-                for s in range(n_steps):
-                    for slot in range(slots[steps[s, 1], 0], slots[steps[s, 1], 1]):
-                        length += (ladders[element, slot, 0] > 0) + (ladders[element, slot, 2] > 0)
-                start[row + 1] = length
-                continue
-            # The lower triangle, of the dearer labels, fills from the front, and the upper from the back.
-            front, back = np.int64(start[row]), np.int64(start[row + 1]) - 1
-            for e in range(local_start[element], local_start[element + 1]):
-                lower = local_column[e] < i
-                at, front, back = front if lower else back, front + lower, back - (not lower)
-                column[at], code[at] = base + here + local_column[e], local_code[e]
-            for h in range(n_hops):
-                lower, place = hops[h, 2] > 0, places[hops[h, 3], element]
-                at, front, back = front if lower else back, front + lower, back - (not lower)
-                column[at], code[at] = hops[h, 0] + (place >> 1), hops[h, 1] ^ (place & 1)
-            for s in range(n_steps):
-                source, step, image = steps[s, 0], steps[s, 1], steps[s, 2]
-                first_code = step * rules.channels + rules.first_conjugate * conjugates[image >> 1] - 1
-                lower = (step & 2) > 0
-                for slot in range(slots[step, 0], slots[step, 1]):
-                    for side in (0, 2):
-                        if ladders[element, slot, side] > 0:
-                            at, front, back = front if lower else back, front + lower, back - (not lower)
-                            place = places[image >> 1, ladders[element, slot, side + 1]]
-                            column[at] = source + (place >> 1)
-                            code[at] = (first_code + ladders[element, slot, side]) ^ ((place ^ image) & 1)
-            middle[row], diagonal[row] = front, energy + rules.local_diagonal[element]
+        for j in range(none + 1):
+            group = 2 * j + above[j] - above[j + 1]
+            for t in range(first[group], first[group + 1]):
+                k, for_j, for_k = terms[5 * t], terms[5 * t + 1], terms[5 * t + 2]
+                if for_j + for_k > left:
+                    break
+                if above[k] - above[k + 1] != (for_k < 0):
+                    continue
+                rows = terms[5 * t + 3] * n_elements + element
+                if not n_codes:
+                    for e in range(first_entry[rows], first_entry[rows + dimension]):
+                        start[here + targets[e] + 1] += 1
+                    continue
+                rank = count[(j + 1) * width + room[j] - (k < j) * for_k] if for_j > 0 else 0
+                rank += count[(k + 1) * width + room[k] - (j < k) * for_j] if for_k > 0 else 0
+                for r in range(tier):
+                    i = label[r]
+                    if i != j and i != k:
+                        rank += count[(i + 1) * width + room[i] - (j < i) * for_j - (k < i) * for_k]
+                image = images[rank] if len(storage[2]) else 0
+                minus = above[j + 1] + above[k + 1] + image
+                first_code = terms[5 * t + 4] + n_codes * conjugates[image >> 1] - 2
+                for e in range(first_entry[rows], first_entry[rows + dimension]):
+                    row, place = here + targets[e], places[(image >> 1) * n_elements + sources[e]]
+                    source = offsets[rank] + (place >> 1)
+                    if 2 * (for_j + for_k) + (source < base + row) > 0:
+                        at, middle[row] = middle[row] + 0, middle[row] + 1
+                    else:
+                        at = end[row] = end[row] - 1
+                    column[at] = source
+                    code[at] = first_code + 2 * abs(entries[e]) + ((minus + place + (entries[e] < 0)) & 1)

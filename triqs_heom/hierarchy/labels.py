@@ -1,13 +1,15 @@
 """The labels of the auxiliary operators: sets of bath indices whose costs fit a budget.
 
-With every cost equal to 1 the budget is the paper's tier. Labels are numbered exactly, by their rank in
-dictionary order, so that no label is stored and none is hashed. Indices come in ascending order of cost.
+With every cost equal to 1 the budget is the paper's tier. Indices come in ascending order of cost. Labels
+are numbered exactly, so that none is stored and none is hashed. Their order is that of the binary numbers
+whose j-th digit says whether index j is held, so the rank of a label is Σ_j counts[j + 1, the budget that
+the indices before j leave], over the j that it holds.
 """
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import compiled
+from ..compiled import compiled, scratch
 
 
 def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
@@ -20,126 +22,82 @@ def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
     return counts
 
 
+def rank_of(label: Array, costs: Array, counts: Array) -> int:
+    """The rank of the label with these ascending indices."""
+    return int(counts[label + 1, counts.shape[1] - 1 - costs[label].cumsum() + costs[label]].sum())
+
+
 @compiled
 def unrank(rank: int, costs: Array, counts: Array, label: Array) -> tuple[int, int]:
     """Write the label of this rank into `label`; return its tier and the budget that it leaves."""
-    tier, left, j = 0, counts.shape[1] - 1, 0
-    while rank > 0:
-        rank -= 1
-        while rank >= counts[j, left] - counts[j + 1, left]:
-            rank -= counts[j, left] - counts[j + 1, left]
-            j += 1
-        label[tier] = j
-        tier, left, j = tier + 1, left - costs[j], j + 1
+    tier, left = 0, counts.shape[1] - 1
+    for j in range(len(costs)):
+        if rank >= counts[j + 1, left]:
+            rank -= counts[j + 1, left]
+            label[tier] = j
+            tier, left = tier + 1, left - costs[j]
+            if rank == 0:
+                break
     return tier, left
 
 
 @compiled
-def rank_of(label: Array, tier: int, drop: int, add: int, costs: Array, counts: Array) -> int:
-    """The rank of the label without the index `drop` and with the index `add`; −1 stands for none."""
-    rank, left, first, at = 0, counts.shape[1] - 1, 0, 0
-    while at < tier or add >= 0:
-        if at < tier and (add < 0 or label[at] < add):
-            j = label[at]
-            at += 1
-            if j == drop:
-                continue
-        else:
-            j, add = add, -1
-        rank += 1 + counts[first, left] - counts[j, left]
-        first, left = j + 1, left - costs[j]
-    return rank
+def classify(
+    lo: int, hi: int, costs: Array, counts: Array, charges: tuple[Array, ...], symmetry: tuple[Array, ...],
+    groups: Array, images: Array,
+) -> None:  # fmt: skip
+    """Write sector · (budget + 1) + the budget left to the `groups` of the ranks lo … hi−1; −1 if no sector.
 
-
-@compiled
-def sector_of(charge: Array, moduli: Array, reach: Array, radix: Array, sector_of_key: Array) -> int:
-    """`LiouvilleSpace.sector` for compiled code."""
-    key = 0
-    for c in range(len(charge)):
-        q = charge[c] & 1 if moduli[c] else charge[c]
-        if abs(q) > reach[c]:
-            return -1
-        key += (q + reach[c]) * radix[c]
-    return sector_of_key[key]
-
-
-@compiled
-def groups_by_rank(
-    costs: Array, counts: Array, index_charges: Array, root: Array, lookup: tuple[Array, Array, Array, Array]
-) -> Array:
-    """sector · (budget + 1) + the budget left, for every label in order of rank; −1 if no sector.
-
-    The empty label has the charge `root`.
+    Of the labels that the `Symmetry` ties together, that with the lowest sector and then the lowest rank is
+    the representative. The others get −2 − its rank, and in `images` 2 · (the member that leads to it) +
+    (minus).
     """
-    moduli, reach, radix, sector_of_key = lookup
-    groups = np.empty(counts[0, -1], np.int32)
-    label = np.empty(len(costs) + 1, np.int64)
-    charge = root.copy()
-    tier, left, j = 0, counts.shape[1] - 1, 0
-    for rank in range(len(groups)):
-        sector = sector_of(charge, moduli, reach, radix, sector_of_key)
+    index_charges, root, moduli, reach, radix, sector_of_key = charges
+    indices, sectors, _, conjugates = symmetry
+    label, image = scratch(len(costs)), scratch(len(costs))
+    for rank in range(lo, hi):
+        tier, left = unrank(rank, costs, counts, label)
+        key = 0  # as in `LiouvilleSpace.sectors`
+        for c in range(len(root)):
+            q = root[c]
+            for r in range(tier):
+                q += index_charges[label[r], c]
+            q = q & 1 if moduli[c] else q
+            key += (q + reach[c]) * radix[c] if abs(q) <= reach[c] else -radix[-1]
+        sector = sector_of_key[key] if key >= 0 else -1
         groups[rank] = sector * counts.shape[1] + left if sector >= 0 else -1
-        while tier > 0 and (j == len(costs) or costs[j] > left):
-            tier -= 1
-            j = label[tier]
-            left += costs[j]
-            for c in range(len(charge)):
-                charge[c] -= index_charges[j, c]
-            j += 1
-        if j < len(costs):
-            label[tier] = j
-            for c in range(len(charge)):
-                charge[c] += index_charges[j, c]
-            tier, left, j = tier + 1, left - costs[j], j + 1
-    return groups
+
+        lowest, best = sector, rank
+        for member in range(1, len(conjugates) if sector >= 0 else 0):
+            if sectors[member, sector] > lowest:
+                continue
+            swaps = (tier >> 1) * conjugates[member]  # as even or odd as the reversal
+            for r in range(tier):
+                j, at = indices[member, label[r]], r
+                while at > 0 and image[at - 1] > j:
+                    image[at], at, swaps = image[at - 1], at - 1, swaps + 1
+                image[at] = j
+            found, room = 0, counts.shape[1] - 1
+            for r in range(tier):
+                found, room = found + counts[image[r] + 1, room], room - costs[image[r]]
+            if sectors[member, sector] < lowest or found < best:
+                lowest, best = sectors[member, sector], found
+                groups[rank], images[rank] = -2 - found, 2 * member + (swaps & 1)
 
 
 @compiled
-def count_groups(groups: Array, n_groups: int) -> Array:
-    """How many labels each group has."""
-    number = np.zeros(n_groups, np.int64)
-    for group in groups:
-        if group >= 0:
-            number[group] += 1
-    return number
+def sort_into_groups(lo: int, hi: int, groups: Array, cursors: Array, ranks: Array) -> None:
+    """Enter each stored label among lo … hi−1 in `ranks`, and turn its entry in `groups` into its offset.
 
-
-@compiled
-def even_ranges(groups: Array, dimensions: Array, n_ranges: int) -> Array:
-    """The edges of ranges of ranks that hold equally many entries.
-
-    Labels in one range begin with the same few indices, so most steps and hops stay within it.
+    A row of `cursors` has a group's next place in `ranks`, its next offset, and the size of its operators.
     """
-    edges = np.full(n_ranges + 1, len(groups))
-    total, passed, edge = (count_groups(groups, len(dimensions)) * dimensions).sum(), 0, 0
-    for rank in range(len(groups)):
-        while edge < n_ranges and passed * n_ranges >= total * edge:
-            edges[edge], edge = rank, edge + 1
-        if groups[rank] >= 0:
-            passed += dimensions[groups[rank]]
-    return edges
-
-
-@compiled
-def sort_into_groups(lo: int, hi: int, groups: Array, first: Array, start: Array, dimensions: Array) -> Array:
-    """The rank of each stored operator among lo … hi−1. Its entry in `groups` becomes its offset."""
-    ranks = np.empty(first[-1], np.int32)
-    seen = np.zeros(len(dimensions), np.int64)
     for rank in range(lo, hi):
         group = groups[rank]
         if group >= 0:
-            ranks[first[group] + seen[group]] = rank
-            groups[rank] = start[group] + seen[group] * dimensions[group]
-            seen[group] += 1
-    return ranks
-
-
-@compiled
-def follow_stand_ins(offsets: Array) -> None:
-    """Replace each −2 − rank by the offset of that rank."""
-    for rank in range(len(offsets)):
-        if offsets[rank] < -1:
-            offsets[rank] = offsets[-2 - offsets[rank]]
+            ranks[cursors[group, 0]] = rank
+            groups[rank] = cursors[group, 1]
+            cursors[group, 0] += 1
+            cursors[group, 1] += cursors[group, 2]
 
 
 @compiled
@@ -147,9 +105,9 @@ def sum_over_labels(
     lo: int, hi: int, ranks: Array, costs: Array, counts: Array, x: Array, out: Array
 ) -> None:
     """out[i] = the sum of x over the indices in the label of operator i."""
-    label = np.empty(len(costs) + 1, np.int64)
+    label = scratch(len(costs))
     for operator in range(lo, hi):
-        tier, _ = unrank(ranks[operator], costs, counts, label)
+        tier, _ = unrank(ranks[operator] + 0, costs, counts, label)
         total = 0j
         for r in range(tier):
             total += x[label[r]]

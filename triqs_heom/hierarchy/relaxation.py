@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ..arrays import Array
-from ..numerics.threads import in_parallel, is_worth_sharing
+from ..numerics.threads import in_parallel, is_worth_threads
 from .generator import Generator
 from .kernel import sweep_back, sweep_forth
 
@@ -36,17 +36,17 @@ class Relaxation:
             (a, b, (rows[b] - rows[a]) * generator.entries / space.size / 2) for a, b in pairwise(edges)
         ]
         self._stages: list[tuple[int, int, float]] = []
-        for shared, group in groupby(stages, lambda stage: is_worth_sharing(stage[2])):
+        for threaded, group in groupby(stages, lambda stage: is_worth_threads(stage[2])):
             members = list(group)
-            self._stages += members if shared else [(members[0][0], members[-1][1], 0.0)]
+            self._stages += members if threaded else [(members[0][0], members[-1][1], 0.0)]
 
     def _back(self, x: Array, t: Array) -> None:
         for stage in reversed(self._stages):
-            in_parallel(sweep_back, *stage, self._segments, self._matrix, self._inverse, x, t[:0], t)
+            in_parallel(sweep_back, *stage, self._segments, self._matrix, self._inverse, x, None, t)
 
     def _forth(self, t: Array, s: Array) -> None:
         for stage in self._stages:
-            in_parallel(sweep_forth, *stage, self._segments, self._matrix, self._inverse, t, t[:0], s)
+            in_parallel(sweep_forth, *stage, self._segments, self._matrix, self._inverse, t, None, s)
 
     def __call__(self, x: Array, out: Array) -> None:
         t, top = self._t, self._top
@@ -62,8 +62,8 @@ class Relaxation:
         out[:] = self._t[:] = 0
         if self._has_top:
             out[self._top] = self._inverse[self._top] * on_top
-            last, vectors = len(self._segments), (self._t, out[:0], out)
-            sweep_forth(last - 1, last, self._segments, self._matrix, self._inverse, *vectors)
+            last = len(self._segments)
+            sweep_forth(last - 1, last, self._segments, self._matrix, self._inverse, self._t, None, out)
 
     def to_solution(self, x: Array) -> None:
         """Turn a solution of the preconditioned equations into one of the original ones, in place."""

@@ -75,9 +75,9 @@ def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     sectors = space.sectors(held @ h.index_charges)
     stored = sectors >= 0
     # Half of all steps and hops lead to a cheaper label, and the others are their reverses.
-    cheaper = ((h.partners >= 0) & (h.partners < np.arange(len(h.costs))[:, None])).sum(1)
+    cheaper = np.tril(h.hops).sum(1)
     orbitals = np.array([len(bath.orbitals) for bath in h.baths])[h.bath]
-    occupied_partners = (held @ (h.energies != 0).astype(float) - 1) * held
+    occupied_partners = (held @ h.hops.astype(float)) * held
     entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * (h.pairs is not None)) - occupied_partners.sum(1)
     unknowns = stored * space.dimensions[sectors]
     means = stored, unknowns, unknowns * (1.1 * entries + local_entries)

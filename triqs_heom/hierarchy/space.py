@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,12 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..numerics.processes import ALONE, Processes
-from ..numerics.threads import in_parallel
+from ..numerics.threads import in_rounds, rounds
 from . import labels
 from .indices import Hierarchy
-from .symmetry import Symmetry, fold, stand_ins, symmetry_of
+from .symmetry import Symmetry, symmetry_of
 
-_WORTH_FREEING = 1e6  # labels
+_PIECES = 100  # for each further process, so that their shares agree to about a per cent
 
 
 class Layout(NamedTuple):
@@ -46,32 +46,52 @@ class Space:
         self.symmetry = symmetry or symmetry_of(hierarchy)
         h, space = hierarchy, self.liouville
         self.root = np.zeros(len(space.reach), np.int64) if root is None else root.astype(np.int64)
-        lookup = space.charges.moduli, space.reach, space.radix, space.sector_of_key
-        groups = labels.groups_by_rank(h.costs, h.counts, h.index_charges, self.root, lookup)
-        width = h.budget + 1
-        dimensions = space.dimensions.repeat(width)
-        self.unknowns = int(labels.count_groups(groups, len(dimensions)) @ dimensions)
-        self.images = np.zeros(len(groups) if self.symmetry.order > 1 else 0, np.uint8)  # see `fold`
-        if len(self.images):
-            arguments = h.costs, h.counts, self.symmetry, groups, self.images
-            in_parallel(fold, 0, len(groups), 30 * len(groups), *arguments)
-
-        edges = (
-            labels.even_ranges(groups, dimensions, processes.size) if processes.size > 1 else [0, len(groups)]
+        width, n_labels = h.budget + 1, int(h.counts[0, -1])
+        groups = np.empty(n_labels, np.int32)  # these two are explained in `labels.classify`
+        self.images = np.zeros(n_labels if self.symmetry.order > 1 else 0, np.uint8)
+        charges = (
+            h.index_charges,
+            self.root,
+            space.charges.moduli,
+            space.reach,
+            space.radix,
+            space.sector_of_key,
         )
+        work = h.tier * (1 + self.symmetry.order) * n_labels
+        in_rounds(
+            labels.classify, n_labels, work, h.costs, h.counts, charges, self.symmetry, groups, self.images
+        )
+
+        # The labels are counted in pieces, of which each process gets a range with equally many entries.
+        # Labels in one range begin with the same few indices, so most couplings stay within it.
+        dimensions = space.dimensions.repeat(width)
+        pieces, stored, self.unknowns = [], [], 0
+        for lo, hi in rounds(n_labels, work, least=_PIECES * (processes.size - 1)):
+            piece = groups[lo:hi]
+            pieces.append((lo, hi))
+            stored.append(int(dimensions[piece[piece >= 0]].sum()))
+            self.unknowns += stored[-1] + int(dimensions[groups[-2 - piece[piece < -1]]].sum())
+        owners = (np.cumsum(stored) - stored) * processes.size // (sum(stored) + 1)
         self.whole_size, group_starts = 0, []
-        for process, (lo, hi) in enumerate(pairwise(edges)):
-            number = labels.count_groups(groups[lo:hi], len(dimensions))
+        for process in range(processes.size):
+            own, number = list(compress(pieces, owners == process)), np.zeros_like(dimensions)
+            for lo, hi in own:
+                number += np.bincount(groups[lo:hi][groups[lo:hi] >= 0], minlength=len(number))
             first, start = np.append(0, np.cumsum(number)), np.append(0, np.cumsum(number * dimensions))
-            ranks = labels.sort_into_groups(lo, hi, groups, first, self.whole_size + start, dimensions)
+            cursors = np.column_stack([first[:-1], self.whole_size + start[:-1], dimensions])
+            ranks = np.empty(first[-1], np.int32)
+            for lo, hi in own:
+                labels.sort_into_groups(lo, hi, groups, cursors, ranks)
             if process == processes.rank:
                 self.base, self.ranks = self.whole_size, ranks
                 self._arrange(first, start, width)
             group_starts.append(self.whole_size + start[:-1])
             self.whole_size += int(start[-1])
         self._group_starts = np.concatenate(group_starts)
-        labels.follow_stand_ins(groups)
-        self.offsets = groups  # of each label in a whole vector, or −1
+        for lo, hi in rounds(n_labels if len(self.images) else 0, work):
+            piece = groups[lo:hi]
+            piece[piece < -1] = groups[-2 - piece[piece < -1]]
+        self.offsets = groups  # of each label, or of its representative, in a whole vector; or −1
 
     def _arrange(self, first: Array, start: Array, width: int) -> None:
         """From the first operator and the first entry of each group of one sector and one cost."""
@@ -87,8 +107,8 @@ class Space:
 
     @contextmanager
     def without_tables(self) -> Iterator[None]:
-        """Meanwhile free the tables over all labels, if each of several processes holds large ones."""
-        if self.processes.size == 1 or len(self.offsets) < _WORTH_FREEING:
+        """Meanwhile free the tables over all labels, if each of several processes holds them."""
+        if self.processes.size == 1:
             yield
             return
         del self.offsets, self.images
@@ -111,7 +131,8 @@ class Space:
         """For each operator, the sum of `values` over the indices in its label."""
         h, sums = self.hierarchy, np.empty(self.n_operators, complex)
         arguments = self.ranks, h.costs, h.counts, np.ascontiguousarray(values, complex), sums
-        in_parallel(labels.sum_over_labels, 0, self.n_operators, 30 * self.n_operators, *arguments)
+        work = len(h.costs) * self.whole_size / self.processes.size
+        in_rounds(labels.sum_over_labels, self.n_operators, work, *arguments)
         return sums
 
     def spread(self, values: Array) -> Array:
@@ -137,14 +158,16 @@ class Space:
 
     def entries(self, vector: Array, ranks: Array, sectors: Array) -> Array:
         """The operators of these ranks, which lie in these sectors, end to end; wherever they are held."""
-        ranks, sectors = np.asarray(ranks, np.int32), np.asarray(sectors, np.int32)
-        tables = self.liouville.start, self.offsets, self.images, self.symmetry
-        length = self.liouville.dimensions[sectors].sum()
-        columns, changes, values = (np.empty(length, kind) for kind in (np.int32, np.uint8, complex))
-        stand_ins(ranks, sectors, *tables, columns, changes)
+        sizes = self.liouville.dimensions[sectors]
+        elements = np.arange(sizes.sum()) + (self.liouville.start[sectors] - sizes.cumsum() + sizes).repeat(
+            sizes
+        )
+        images = self.images[ranks].repeat(sizes) if len(self.images) else np.uint8(0)
+        places, values = self.symmetry.places[images >> 1, elements], np.empty(len(elements), complex)
+        columns = self.offsets[ranks].repeat(sizes) + (places >> 1)
         self.processes.transfer(self.size, columns, values).fetch(vector)
-        np.negative(values, out=values, where=changes & 1 > 0)
-        return np.conjugate(values, out=values, where=changes > 1)
+        np.negative(values, out=values, where=(places ^ images) & 1 > 0)
+        return np.conjugate(values, out=values, where=self.symmetry.conjugates[images >> 1])
 
     def operator(self, vector: Array, *label: int) -> Array:
         """The auxiliary operator with this label, as a matrix on the Fock space."""

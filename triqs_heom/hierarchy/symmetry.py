@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import compiled
+from ..deadline import check_deadline
 from .indices import Hierarchy
-from .labels import rank_of, unrank
 
 _LARGEST_GROUP = 48  # of exchanges; every label is tried with each
 
@@ -47,6 +46,7 @@ def symmetry_of(h: Hierarchy, exchanges: Iterable[tuple[int, ...]] = (), hermiti
     hermitian = hermitian and (h.pairs is None or _alike(h.pairs[np.ix_(flipped, flipped)], -h.pairs.conj()))
     members = []
     for exchange in group:
+        check_deadline()
         states, signs = space.fock.permuted(exchange)
         ket, bra, minus = states[space.ket], states[space.bra], signs[space.ket] != signs[space.bra]
         for conjugate in (False, True)[: 1 + hermitian]:
@@ -104,60 +104,3 @@ def _is_kept(h: Hierarchy, exchange: tuple[int, ...]) -> bool:
         and np.array_equal(h.costs[indices], h.costs)
         and (h.pairs is None or _alike(h.pairs[np.ix_(indices, indices)], h.pairs))
     )
-
-
-@compiled
-def fold(
-    lo: int, hi: int, costs: Array, counts: Array, symmetry: Symmetry, groups: Array, images: Array
-) -> None:
-    """Let the image with the lowest sector, then the lowest rank, stand in for each of the labels lo … hi−1.
-
-    For a label that is not its own stand-in, `groups` (see `groups_by_rank`) becomes −2 − that rank, and
-    `images` becomes 2 · (the member that leads there) + (minus).
-    """
-    indices, sectors, _, conjugates = symmetry
-    label, image = np.empty(len(costs) + 1, np.int64), np.empty(len(costs) + 1, np.int64)
-    for rank in range(lo, hi):
-        if groups[rank] < 0:
-            continue
-        sector = lowest = groups[rank] // counts.shape[1]
-        for member in range(1, len(conjugates)):
-            lowest = min(lowest, sectors[member, sector])
-        best, tier = rank if sector == lowest else len(groups), -1
-        for member in range(1, len(conjugates)):
-            if sectors[member, sector] != lowest:
-                continue
-            if tier < 0:
-                tier, _ = unrank(rank, costs, counts, label)
-            swaps = tier * (tier - 1) // 2 if conjugates[member] else 0
-            for r in range(tier):
-                j, at = indices[member, label[r]], r
-                while at > 0 and image[at - 1] > j:
-                    image[at] = image[at - 1]
-                    at, swaps = at - 1, swaps + 1
-                image[at] = j
-            found = rank_of(image, tier, -1, -1, costs, counts)
-            if found < best:
-                best, groups[rank], images[rank] = found, -2 - found, 2 * member + (swaps & 1)
-
-
-@compiled
-def stand_ins(
-    ranks: Array,
-    sectors: Array,
-    sector_start: Array,
-    offsets: Array,
-    images: Array,
-    symmetry: Symmetry,
-    columns: Array,
-    changes: Array,
-) -> None:
-    """Write, for all entries of these operators, where a vector holds them and 2 · (conjugated) + (minus)."""
-    at = 0
-    for k in range(len(ranks)):
-        image = images[ranks[k]] if len(images) else 0
-        for element in range(sector_start[sectors[k]], sector_start[sectors[k] + 1]):
-            place = symmetry.places[image >> 1, element]
-            columns[at] = offsets[ranks[k]] + (place >> 1)
-            changes[at] = 2 * symmetry.conjugates[image >> 1] + ((place ^ image) & 1)
-            at += 1

@@ -10,12 +10,17 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numba
 
-_LEAST_WORK = 1_000_000  # multiplications; below this, waking a thread costs more than it saves
-_PIECES_PER_THREAD = 64  # at most; rows of low tiers are far longer than the others
+from ..deadline import check_deadline
+
+# Work is counted in multiplications.
+LEAST_WORK = 1e6  # below this, waking a thread costs more than it saves
+_PIECE = LEAST_WORK / 4  # rows of low tiers are far longer than the others, so threads take turns
+_ROUND = 2e7  # about a tenth of a second
 _most_threads = ContextVar("most_threads", default=numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
@@ -47,20 +52,34 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-def is_worth_sharing(work: float) -> bool:
-    return work >= 2 * _LEAST_WORK and n_threads() > 1
+def is_worth_threads(work: float) -> bool:
+    return work >= 2 * LEAST_WORK and n_threads() > 1
+
+
+def _pieces(lo: int, hi: int, count: int) -> list[tuple[int, int]]:
+    return list(pairwise(lo + (hi - lo) * k // count for k in range(count + 1)))
+
+
+def rounds(length: int, work: float, least: int = 0) -> Iterator[tuple[int, int]]:
+    """Pieces of range(length), between which the deadline is checked. Ranks must give the same `work`."""
+    for k, piece in enumerate(_pieces(0, length, 1 + max(int(work / _ROUND), least))):
+        if k:
+            check_deadline()
+        yield piece
+
+
+def in_rounds(kernel: Callable[..., Any], length: int, work: float, *arguments: Any) -> None:
+    """`in_parallel` over the `rounds`."""
+    for lo, hi in rounds(length, work):
+        in_parallel(kernel, lo, hi, min(work, _ROUND), *arguments)
 
 
 def in_parallel(kernel: Callable[..., Any], lo: int, hi: int, work: float, *arguments: Any) -> None:
-    """Call kernel(a, b, *arguments) on pieces [a, b) of [lo, hi); `work` counts its multiplications."""
-    if not is_worth_sharing(work):
+    """Call kernel(a, b, *arguments) on pieces [a, b) of [lo, hi)."""
+    if not is_worth_threads(work):
         kernel(lo, hi, *arguments)
         return
-    threads = int(min(n_threads(), work // _LEAST_WORK))
-    n_pieces = min(hi - lo, threads * _PIECES_PER_THREAD, int(4 * work // _LEAST_WORK))
-    pieces = iter(
-        [(lo + (hi - lo) * k // n_pieces, lo + (hi - lo) * (k + 1) // n_pieces) for k in range(n_pieces)]
-    )
+    threads, pieces = int(min(n_threads(), work // LEAST_WORK)), iter(_pieces(lo, hi, int(work / _PIECE)))
 
     def work_through() -> None:
         for a, b in pieces:

@@ -19,7 +19,7 @@ _SECONDS = 3e-7  # for each entry of the generator: some hundred products, at a 
 def table_memory(problem: Problem) -> float:
     """Bytes for the tables over all elements of an operator."""
     slots = 2 * sum(len(reservoir.modes) for reservoir in problem.reservoirs)
-    return (200.0 + 16 * slots + 20 * problem.n_modes) * 4.0**problem.n_modes
+    return (200.0 + 36 * slots + 20 * problem.n_modes) * 4.0**problem.n_modes
 
 
 def _of_question(task: Task) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The generator and its preconditioner on a space that several processes share.
+"""The generator and its preconditioner on a space that is spread over several processes.
 
 Each process holds its own rows. What they read from other processes is copied into its ghosts.
 """
@@ -12,19 +12,19 @@ from scipy import sparse
 from ..arrays import Array
 from ..compiled import compiled
 from ..numerics.processes import Transfer
-from ..numerics.threads import in_parallel
+from ..numerics.threads import LEAST_WORK, in_parallel
 from .generator import Generator
 from .kernel import Matrix, sweep_back, sweep_forth
 from .relaxation import Relaxation
 from .space import Space
 
-_WORTH_A_TRANSPOSE = 1e6  # couplings above which a second matrix, which threads can share, repays its making
-
 Product = Callable[[Array, Array], object]
 
 
-class SharedGenerator(Generator):
+class DistributedGenerator(Generator):
     """Its ghosts lie in ascending order of cost."""
+
+    ghosts: Array
 
     def __init__(self, space: Space, hamiltonian: sparse.csr_array) -> None:
         super().__init__(space, hamiltonian)
@@ -49,21 +49,24 @@ class SharedGenerator(Generator):
         return super().__call__(x, out)
 
     def transposed(self, x: Array, out: Array) -> None:
+        self.ghosts[:] = 0
         super().transposed(x, out)
         self._all_ghosts.add_back(out)
 
 
-class SharedRelaxation(Relaxation):
+class DistributedRelaxation(Relaxation):
     """The sweeps go cost by cost on all processes at once, and so converge like those of a single one.
 
     Hops between labels of equal cost on different processes belong to E. A row reads all of its ghosts in
     both sweeps, so those that must not count yet are kept at zero.
     """
 
-    def __init__(self, generator: SharedGenerator, damping: Array, on_top: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, generator: DistributedGenerator, damping: Array, on_top: Callable[[Array], Array]
+    ) -> None:
         super().__init__(generator, damping, on_top)
         space, edges = generator.space, generator.edges
-        self._ghosts, self._has_hops = generator.ghosts, space.hierarchy.partners.size > 0
+        self._ghosts, self._has_hops = generator.ghosts, space.hierarchy.hops.any()
         _, costs = space.segments
         self._by_cost = []
         for cost in np.flatnonzero(space.processes.total(np.bincount(costs, minlength=len(edges)))):
@@ -91,8 +94,8 @@ class SharedRelaxation(Relaxation):
 
 def both_ways(space: Space, hamiltonian: sparse.csr_array) -> tuple[Product, Product]:
     """The products with 𝓛 and with its transpose, on any space without a symmetry."""
-    generator = (Generator if space.processes.size == 1 else SharedGenerator)(space, hamiltonian)
-    if space.processes.size == 1 and generator.entries > _WORTH_A_TRANSPOSE:
+    generator = (Generator if space.processes.size == 1 else DistributedGenerator)(space, hamiltonian)
+    if space.processes.size == 1 and generator.entries > LEAST_WORK:  # threads can divide only rows
         return generator, Generator(space, hamiltonian, transposed=True)
     return generator, generator.transposed
 
@@ -101,7 +104,7 @@ def relaxations(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., Re
     """What makes a `Relaxation` on any space, from the arguments that follow its generator."""
     if space.processes.size == 1:
         return partial(Relaxation, Generator(space, hamiltonian))
-    return partial(SharedRelaxation, SharedGenerator(space, hamiltonian))
+    return partial(DistributedRelaxation, DistributedGenerator(space, hamiltonian))
 
 
 @compiled
