@@ -94,16 +94,17 @@ class Eigenstates:
 
     def transitions(self, operators: Sequence[sparse.csr_array], count: Callable[[int], None]) -> Transitions:
         """Those that carry weight. `count` hears how many there are so far, and may raise."""
-        pattern = sparse.coo_array(sum(abs(o) for o in operators))
-        least, total = _NEGLIGIBLE * pattern.data.max(initial=0) ** 2, 0
+        stacked, size = sparse.vstack(operators, "csr"), self.fock.size
+        pattern, offsets = stacked.tocoo(), size * np.arange(len(operators))[:, None]
+        least, total = _NEGLIGIBLE * abs(pattern.data).max(initial=0) ** 2, 0
         rows = [(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, len(operators)), complex))]
-        for a, b in np.unique([self._sector[pattern.col], self._sector[pattern.row]], axis=1).T:
+        for a, b in np.unique([self._sector[pattern.col], self._sector[pattern.row % size]], axis=1).T:
             if max(self.populations[a].max(), self.populations[b].max()) < _NEGLIGIBLE:
                 continue
             check_deadline()
             (low, kets), (high, bras) = self.eigen[a], self.eigen[b]
-            blocks = (o[self.sectors[b]][:, self.sectors[a]] for o in operators)
-            amplitudes = np.stack([bras.conj().T @ (block @ kets) for block in blocks], 2)
+            block = stacked[(self.sectors[b] + offsets).ravel()][:, self.sectors[a]] @ kets
+            amplitudes = (bras.conj().T @ block.reshape(len(operators), len(high), -1)).transpose(1, 2, 0)
             before, after = np.meshgrid(self.populations[a], self.populations[b])
             kept = (before + after) * (abs(amplitudes) ** 2).sum(2) > least
             count(total := total + int(kept.sum()))

@@ -24,7 +24,7 @@ class Cut:
     """
 
     is_literal = True  # nothing may be assumed of the solution: neither a thermal state nor a product
-    gain = 1.8  # the least factor by which the error falls from one hierarchy to the next
+    gain = 1.9  # the least factor by which the error falls from one hierarchy to the next
     is_unchanged = False  # whether a budget means what it did in `earlier`
 
     def __init__(

@@ -20,6 +20,7 @@ class Equations:
         self.charges = Charges.find(problem.n_modes, operators, [bath.orbitals for bath in baths.modes])
         self.liouville = LiouvilleSpace(self.fock, self.charges)
         self.equivalent_modes = baths.equivalent_modes(task)
+        self._last: tuple[Hierarchy, Symmetry] | None = None
 
     def size(self, hierarchy: Hierarchy) -> Size:
         return predict_size(hierarchy, 2 * self.hamiltonian.nnz / self.fock.size)
@@ -29,8 +30,13 @@ class Equations:
         return processes if hierarchy.n_labels >= _LEAST_LABELS * processes.size else ALONE
 
     def symmetry(self, hierarchy: Hierarchy) -> Symmetry:
-        exchanges = [permutation for _, permutation in self.equivalent_modes]
-        return symmetry_of(hierarchy, exchanges, self.processes(hierarchy).has_real_solver)
+        if self._last is None or self._last[0] is not hierarchy:
+            exchanges = [permutation for _, permutation in self.equivalent_modes]
+            self._last = (
+                hierarchy,
+                symmetry_of(hierarchy, exchanges, self.processes(hierarchy).has_real_solver),
+            )
+        return self._last[1]
 
     def space(self, hierarchy: Hierarchy) -> Space:
         """That of the stationary state."""
