@@ -1,7 +1,17 @@
-"""The name under which NumPy arrays are annotated."""
+"""The name under which NumPy arrays are annotated, and the symmetry of all retarded matrices."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def on_both_halves(function: Callable[[Array], Array], z: Array) -> Array:
+    """Matrices at any z, from a function for Im z ≥ 0: below the real axis they are the advanced ones."""
+    below = z.imag < 0
+    upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
+    values = function(upper)[where]
+    return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)

@@ -1,5 +1,7 @@
 """The Fock space of a few fermionic modes."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -61,6 +63,13 @@ class FockSpace:
         result = sparse.csr_array(entries, shape=shape)
         result.eliminate_zeros()
         return result
+
+    def anticommutators(self, rho: Array, left: list[Any], right: list[Any]) -> Array:
+        """⟨{left_i, right_j†}⟩ for matrices on this space, with `rho` on the whole Fock space."""
+        rho = rho[np.ix_(self.states, self.states)]
+        return np.array(
+            [[b.conj().multiply(x).sum() for b in right] for x in (a @ rho + rho @ a for a in left)]
+        )
 
     def gaussian_state(self, rho: Array) -> Array:
         """The density matrix that has the ⟨c†c⟩ of `rho` and obeys Wick's theorem."""

@@ -53,3 +53,16 @@ def occupation_change(monomial: Monomial, n_modes: int) -> Array:
     for dagger, mode in monomial:
         change[mode] += 1 if dagger else -1
     return change
+
+
+def adjoint(polynomial: Polynomial) -> Polynomial:
+    return {tuple((not d, i) for d, i in reversed(m)): np.conj(x) for m, x in polynomial.items()}
+
+
+def is_fermionic(polynomial: Polynomial) -> bool:
+    return any(len(monomial) % 2 for monomial in polynomial)
+
+
+def is_charged(polynomial: Polynomial) -> bool:
+    """Whether it changes the particle number, so that the Fermi level matters to it."""
+    return any(2 * sum(dagger for dagger, _ in monomial) != len(monomial) for monomial in polynomial)

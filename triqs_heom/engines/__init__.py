@@ -4,7 +4,7 @@ from ..exceptions import InputError
 from ..problem import Task
 from .exact import Diagonalization
 from .protocol import Engine, Forecast, Propagator, State, Unsuitable
-from .sparse import SparseHierarchy
+from .sparse.engine import SparseHierarchy
 
 __all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]
 

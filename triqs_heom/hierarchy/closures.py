@@ -1,6 +1,7 @@
 """Where the hierarchy is cut, and what stands in for the rest."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import InitVar, dataclass
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _FIRST_BUDGET = 4 * _UNIT
 _GROWTH = 1.8  # the least factor in the number of labels from one hierarchy to the next
 
 
+@dataclass(eq=False)
 class Cut:
     """The paper's closure: all labels up to a tier, which is the budget, and nothing beyond.
 
@@ -23,21 +25,17 @@ class Cut:
     spectrum lies within about `width` of `centre`, and `earlier` is the closure of the last solve in a loop.
     """
 
+    liouville: LiouvilleSpace
+    baths: Sequence[BathModes]
+    centre: float
+    width: float
+    earlier: InitVar["Cut | None"] = None
     is_literal = True  # nothing may be assumed of the solution: neither a thermal state nor a product
     gain = 1.9  # the least factor by which the error falls from one hierarchy to the next
     is_unchanged = False  # whether a budget means what it did in `earlier`
 
-    def __init__(
-        self,
-        liouville: LiouvilleSpace,
-        baths: Sequence[BathModes],
-        centre: float,
-        width: float,
-        earlier: "Cut | None" = None,
-    ) -> None:
-        self.liouville, self.baths = liouville, list(baths)
-        self.costs = [np.ones(len(bath.energy), int) for bath in baths]
-        self.first = 2
+    def __post_init__(self, earlier: "Cut | None") -> None:
+        self.costs, self.first = [np.ones(len(bath.energy), int) for bath in self.baths], 2
 
     def hierarchy(self, budget: int, pairs: Callable[[], list[Array] | None] = lambda: None) -> Hierarchy:
         """`pairs` gives the pair averages in the state of a smaller hierarchy."""
@@ -60,15 +58,8 @@ class Wick(Cut):
 
     is_literal, gain = False, 2.7
 
-    def __init__(
-        self,
-        liouville: LiouvilleSpace,
-        baths: Sequence[BathModes],
-        centre: float,
-        width: float,
-        earlier: Cut | None = None,
-    ) -> None:
-        super().__init__(liouville, [bath.balanced(centre, width) for bath in baths], centre, width)
+    def __post_init__(self, earlier: Cut | None) -> None:
+        self.baths = [bath.balanced(self.centre, self.width) for bath in self.baths]
         exact = [np.maximum(-_UNIT * np.log(bath.importance), _LEAST_COST) for bath in self.baths]
         kept = earlier.costs if isinstance(earlier, Wick) else []
         self.is_unchanged = [len(c) for c in kept] == [len(c) for c in exact] and all(

@@ -3,17 +3,10 @@
 import numpy as np
 
 from ..arrays import Array
-from ..atom import FockSpace
 from ..bath.lorentzian import fermi_sum
 from ..bath.matrices import imaginary_part
 from ..problem import Task
 from .part import PartialSolution
-
-
-def _anticommutators(fock: FockSpace, rho: Array, left: list[Array]) -> Array:
-    """⟨{left_i, c†_j}⟩."""
-    creators = [fock.creator(j) for j in range(fock.n_modes)]
-    return np.array([[(x @ c + c @ x).multiply(rho.T).sum() for c in creators] for x in left])
 
 
 def negativity(density_matrix: Array) -> float:
@@ -31,8 +24,8 @@ def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
     hamiltonian = fock.matrix(task.problem.hamiltonian)
     rho = part.density_matrix[np.ix_(fock.states, fock.states)]
     c = [fock.annihilator(i) for i in range(fock.n_modes)]
-    weight = _anticommutators(fock, rho, c)
-    first = _anticommutators(fock, rho, [x @ hamiltonian - hamiltonian @ x for x in c])
+    weight = fock.anticommutators(part.density_matrix, c, c)
+    first = fock.anticommutators(part.density_matrix, [x @ hamiltonian - hamiltonian @ x for x in c], c)
     span = max(map(abs, task.scales.window))
     z = 1e6j * span
     tail = z * part.green(np.array([z]))[0]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..atom import polynomial
 from ..bath.shapes import LorentzianPeak
 from ..engines import State
 from ..problem import Admittance, Task, TwoTime
@@ -36,7 +37,11 @@ class TwoTimeFunction(Observable):
         super().__init__(task)
 
     def demand(self) -> BathDemand:
-        points, controls, is_fermionic = self.points, self.task.controls, self.question.is_fermionic
+        points, controls, is_fermionic = (
+            self.points,
+            self.task.controls,
+            any(map(polynomial.is_fermionic, self.question.operators)),
+        )
         real = points.values[points.values.imag == 0].real
         is_smooth = all(
             isinstance(r.hybridization.shapes, LorentzianPeak) for r in self.task.problem.reservoirs

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .. import records
-from ..arrays import Array
+from ..arrays import Array, on_both_halves
 from ..atom import FockSpace, Polynomial
 from .part import PartialSolution, Report
 
@@ -23,15 +23,10 @@ class Solution:
     report: Report
 
     def _assembled(self, function: Callable[[PartialSolution, Array], Array], z: Array) -> Array:
-        z = np.asarray(z, complex)
-        below = z.imag < 0
-        upper, where = np.unique(np.where(below, z.conj(), z), return_inverse=True)
-        values = np.zeros((len(upper), *self.levels.shape), complex)
+        values = np.zeros((len(z), *self.levels.shape), complex)
         for modes, part in zip(self.modes, self.parts, strict=True):
             rows, columns = np.ix_(modes, modes)
-            values[:, rows, columns] = function(part, upper)
-        values = values[where]
-        values[below] = values[below].conj().transpose(0, 2, 1)
+            values[:, rows, columns] = on_both_halves(partial(function, part), np.asarray(z, complex))
         return values
 
     def green(self, z: Array) -> Array:

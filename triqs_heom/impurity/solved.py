@@ -1,7 +1,7 @@
 """What can be asked of a solved problem beyond G: two-time functions, the admittance and time evolution."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,7 +29,6 @@ class Trajectory:
     histories: list[History]
     times: Array
     error: float
-    message: str
 
     def expectation(self, operator: Polynomial) -> Array:
         place = {mode: (g, i) for g, modes in enumerate(self.modes) for i, mode in enumerate(modes)}
@@ -53,12 +52,13 @@ class Trajectory:
 class SolvedImpurity:
     """Each question has the budgets of the solve to itself, and is answered by the process that asks.
 
-    A message that comes with an answer says why it missed the accuracy.
+    `complaints` collects why answers missed the accuracy.
     """
 
     problem: Problem
     controls: Controls
     solution: Solution
+    complaints: list[str] = field(default_factory=list)
 
     def _ask(
         self,
@@ -76,9 +76,11 @@ class SolvedImpurity:
                 if (own := question(modes, piece))
             }
             restarts = [solved[modes].restart if modes in solved else None for modes in observables]
-            return dict(zip(observables, in_turn(list(observables.values()), restarts), strict=True))
+            outcomes = list(in_turn(list(observables.values()), restarts))
+        self.complaints.extend({outcome.message: None for outcome in outcomes if outcome.message})
+        return dict(zip(observables, outcomes, strict=True))
 
-    def two_time(self, question: TwoTime) -> tuple[Array, str]:
+    def two_time(self, question: TwoTime) -> Array:
         operators = question.operators
 
         def own(modes: Modes, piece: Problem) -> TwoTime | None:
@@ -90,18 +92,16 @@ class SolvedImpurity:
         for modes, outcome in outcomes.items():
             acting = np.flatnonzero([bool(_own(operator, modes)) for operator in operators])
             total[:, acting[:, None], acting] += outcome.best.answer.result
-        return total, _message(outcomes)
+        return total
 
-    def admittance(self, lead: str, biased: str, z: Array) -> tuple[Array, str]:
+    def admittance(self, lead: str, biased: str, z: Array) -> Array:
         question = Admittance(lead, biased, z, 1 / slack(z))
         outcomes = self._ask(
             [],
             lambda _, piece: question if {lead, biased} <= {*piece.leads} else None,
             lambda task, _: AdmittanceFunction(task),
         )
-        return sum((o.best.answer.result for o in outcomes.values()), np.zeros(len(z), complex)), _message(
-            outcomes
-        )
+        return sum((o.best.answer.result for o in outcomes.values()), np.zeros(len(z), complex))
 
     def evolve(self, protocol: Protocol) -> Trajectory:
         def own(modes: Modes, piece: Problem) -> Protocol:
@@ -118,11 +118,7 @@ class SolvedImpurity:
         outcomes = self._ask(joined, own, lambda task, _: TimeEvolution(task))
         histories = [outcome.best.answer.result for outcome in outcomes.values()]
         error = float(np.max([outcome.error for outcome in outcomes.values()]))
-        return Trajectory(list(outcomes), histories, protocol.times, error, _message(outcomes))
-
-
-def _message(outcomes: dict[Modes, Outcome]) -> str:
-    return " ".join(dict.fromkeys(outcome.message for outcome in outcomes.values() if outcome.message))
+        return Trajectory(list(outcomes), histories, protocol.times, error)
 
 
 def _own(operator: Polynomial, modes: Sequence[int]) -> Polynomial:

@@ -1,24 +1,20 @@
 """Two-time functions of local operators on TRIQS's meshes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, on_both_halves
 from ..atom import Polynomial
-from ..atom.polynomial import normal_ordered
+from ..atom.polynomial import adjoint, is_charged, is_fermionic, normal_ordered
 from ..gf import Gf
 from ..impurity.solved import SolvedImpurity
 from ..numerics.imaginary_time import ImaginaryTime
 from ..problem.questions import Order, Points, TwoTime
 from . import meshes
-
-
-def adjoint(operator: Polynomial) -> Polynomial:
-    return {tuple((not d, i) for d, i in reversed(m)): np.conj(x) for m, x in operator.items()}
 
 
 def scalar_gf(mesh: Any, values: Array) -> Any:
@@ -29,13 +25,12 @@ def scalar_gf(mesh: Any, values: Array) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Correlators:
-    """Matrices over A = O_i and B = O_j†, of shape (points, n, n). `complaints` collects what to warn of."""
+    """Matrices over A = O_i and B = O_j†, of shape (points, n, n)."""
 
     impurity: SolvedImpurity
     what: str
     operators: list[Polynomial]
     by_propagation: bool = False
-    complaints: list[str] = field(default_factory=list)
 
     @classmethod
     def of_pair(
@@ -52,7 +47,7 @@ class Correlators:
 
     @property
     def fermionic(self) -> bool:
-        return any(len(monomial) % 2 for operator in self.operators for monomial in operator)
+        return any(map(is_fermionic, self.operators))
 
     @property
     def _bracket(self) -> Order:
@@ -65,9 +60,7 @@ class Correlators:
         return np.outer(averages, averages.conj())
 
     def _asked(self, order: Order, points: Points) -> Array:
-        values, message = self.impurity.two_time(TwoTime(self.what, self.operators, order, points))
-        self.complaints.extend([message] if message else [])
-        return values
+        return self.impurity.two_time(TwoTime(self.what, self.operators, order, points))
 
     def _in_frequency(self, order: Order, z: Array) -> Array:
         return self._asked(order, Points(z + 0j, by_propagation=self.by_propagation))
@@ -88,7 +81,7 @@ class Correlators:
 
     def spectrum(self, order: Order, w: Array) -> Array:
         """∫ dt exp(iωt) F(t) over all times."""
-        half = 1j * meshes.on_both_halves(partial(self._in_frequency, order), w)
+        half = 1j * on_both_halves(partial(self._in_frequency, order), w)
         return half + half.conj().swapaxes(1, 2)
 
     def axis(self, mesh: Any) -> str:
@@ -101,14 +94,13 @@ class Correlators:
     def imaginary_time(self) -> ImaginaryTime:
         """−⟨A(τ) B⟩, less the averages."""
         problem = self.impurity.problem
-        charged = any(2 * sum(d for d, _ in m) != len(m) for operator in self.operators for m in operator)
         beta, mu = problem.equilibrium or (np.nan, np.nan)
-        if beta != problem.beta or (charged and mu):
+        if beta != problem.beta or (mu and any(map(is_charged, self.operators))):
             raise ValueError(
                 f"Imaginary time has no meaning for {self.what} unless all leads have the solver's beta and "
                 "one mu, which must be 0 for operators that change the particle number. Use real frequencies."
             )
-        return ImaginaryTime(partial(meshes.on_both_halves, self._retarded), beta, bosonic=not self.fermionic)
+        return ImaginaryTime(partial(on_both_halves, self._retarded), beta, bosonic=not self.fermionic)
 
     def retarded(self, mesh: Any, pick: Callable[[Array], Array]) -> Any:
         """The scalar that `pick` makes of the retarded matrices, as a Gf on any mesh."""

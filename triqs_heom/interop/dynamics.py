@@ -1,29 +1,26 @@
 """The solver's methods for two-time functions, transport and time evolution."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..atom.polynomial import adjoint
 from ..exceptions import ConvergenceWarning
 from ..impurity.solved import SolvedImpurity
 from ..numerics.ranks import Ranks
-from . import checks, evolution, meshes
-from .correlators import Correlators, adjoint, scalar_gf
+from . import checks, evolution, meshes, progress
+from .correlators import Correlators, scalar_gf
 from .evolution import Evolution
 from .results import Results
 from .structure import Structure
 
 _check_route = checks.one_of("frequency", "time")
-
-
-def _warn(messages: Iterable[str]) -> None:
-    for message in filter(None, messages):
-        warnings.warn(message.strip(), ConvergenceWarning, stacklevel=3)
 
 
 class Dynamics:
@@ -39,29 +36,18 @@ class Dynamics:
 
     @contextmanager
     def _impurity(self) -> Iterator[SolvedImpurity]:
-        """With a progress bar for propagations, on a terminal."""
+        """Shows progress, and warns of what missed the accuracy."""
         results = self._solved()
         if results.impurity is None:
             raise ValueError(
                 "This solver was read from an archive or copied, which keeps its results but not its "
                 "hierarchy. Call solve again first."
             )
-        from rich.console import Console  # slow to import, and a plain solve does not need it
-        from rich.progress import Progress
-
-        console = Console(stderr=True)
-        shown = results.parameters.verbosity and Ranks.world().rank == 0
-        if not (shown and (console.is_terminal or console.is_jupyter)):
-            yield results.impurity
-            return
-        with Progress(console=console, transient=True) as bar:
-            task = bar.add_task("", total=1, visible=False)
-
-            def show(text: str, share: float) -> None:
-                if share >= 0:  # not NaN
-                    bar.update(task, description=text.capitalize(), completed=share, visible=True)
-
-            yield replace(results.impurity, controls=replace(results.impurity.controls, progress=show))
+        with progress.of_question(results.parameters.verbosity > 0 and Ranks.world().rank == 0) as listener:
+            controls = replace(results.impurity.controls, progress=listener)
+            yield (impurity := replace(results.impurity, controls=controls, complaints=[]))
+        for message in impurity.complaints:
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def _pair(self, impurity: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
         a = self._structure.polynomial("A", A)
@@ -100,9 +86,7 @@ class Dynamics:
             pair = self._pair(impurity, "the susceptibility", A, B, route)
             if pair.fermionic:
                 raise ValueError("susceptibility takes bosonic operators; for fermionic ones call retarded.")
-            result = self._retarded(pair, -1, mesh, times)
-        _warn(pair.complaints)
-        return result
+            return self._retarded(pair, -1, mesh, times)
 
     def retarded(
         self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
@@ -113,9 +97,7 @@ class Dynamics:
         """
         with self._impurity() as impurity:
             pair = self._pair(impurity, "the retarded function", A, B, route)
-            result = self._retarded(pair, 1, mesh, times)
-        _warn(pair.complaints)
-        return result
+            return self._retarded(pair, 1, mesh, times)
 
     def correlation(
         self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
@@ -128,17 +110,14 @@ class Dynamics:
             pair = self._pair(impurity, "the correlation function", A, B, route)
             mesh, times = self._mesh_or_times(mesh, times)
             if times is not None:
-                result = pair.correlation_in_time(times)[:, 0, -1]
-            elif (axis := pair.axis(mesh)) == meshes.REAL:
-                result = scalar_gf(mesh, pair.spectrum("greater", meshes.points(mesh))[:, 0, -1])
-            elif axis == meshes.TIME:
-                result = pair.retarded(mesh, lambda values: (pair.disconnected - values)[:, 0, -1])
-            else:
-                raise TypeError(
-                    "correlation takes real frequencies or imaginary times; on other meshes call retarded."
-                )
-        _warn(pair.complaints)
-        return result
+                return pair.correlation_in_time(times)[:, 0, -1]
+            if (axis := pair.axis(mesh)) == meshes.REAL:
+                return scalar_gf(mesh, pair.spectrum("greater", meshes.points(mesh))[:, 0, -1])
+            if axis == meshes.TIME:
+                return pair.retarded(mesh, lambda values: (pair.disconnected - values)[:, 0, -1])
+        raise TypeError(
+            "correlation takes real frequencies or imaginary times; on other meshes call retarded."
+        )
 
     def lesser(self, mesh: Any = None) -> Any:
         """G^<(ω) as a BlockGf, on `G_w`'s mesh unless given another. In equilibrium it is 2πi f(ω) A(ω)."""
@@ -146,15 +125,11 @@ class Dynamics:
         annihilators: list[Any] = [{((False, i),): 1 + 0j} for i in range(self._structure.size)]
         with self._impurity() as impurity:
             modes = Correlators(impurity, "the lesser function", annihilators)
-            values = 1j * modes.spectrum("lesser", w)
-        _warn(modes.complaints)
-        return self._structure.block_gf(mesh, values)
+            return self._structure.block_gf(mesh, 1j * modes.spectrum("lesser", w))
 
-    def _admittance(self, lead: str, biased: str | None, w: Array) -> tuple[Array, str]:
-        names = self._solved().lead_names
-        lead, biased = (evolution.checked_lead(x, names) for x in (lead, lead if biased is None else biased))
-        with self._impurity() as impurity:
-            return impurity.admittance(lead, biased, w + 0j)
+    def _leads(self, lead: str, biased: str | None) -> tuple[str, str]:
+        checked = partial(evolution.checked_lead, names=self._solved().lead_names)
+        return checked(lead), checked(lead if biased is None else biased)
 
     def admittance(self, lead: str, biased: str | None = None, mesh: Any = None) -> Any:
         """δI/δV for the current from `lead` and a voltage V exp(−iωt) on `biased`, by default that lead.
@@ -163,15 +138,13 @@ class Dynamics:
         mesh unless given another, in units with e = ħ = 1: multiply by 2π for e²/h.
         """
         mesh, w = self._real_mesh(mesh, "admittance")
-        values, message = self._admittance(lead, biased, w)
-        _warn([message])
-        return scalar_gf(mesh, values)
+        with self._impurity() as impurity:
+            return scalar_gf(mesh, impurity.admittance(*self._leads(lead, biased), w + 0j))
 
     def conductance(self, lead: str, biased: str | None = None) -> float:
         """The `admittance` at ω = 0: the differential conductance at the bias of the last solve."""
-        values, message = self._admittance(lead, biased, np.zeros(1))
-        _warn([message])
-        return float(values[0].real)
+        with self._impurity() as impurity:
+            return float(impurity.admittance(*self._leads(lead, biased), np.zeros(1, complex))[0].real)
 
     def evolve(
         self, times: Any, drive: Any = (), voltages: Any = None, initial: Any = None, max_step: Any = None
@@ -187,6 +160,4 @@ class Dynamics:
         leads = self._solved().lead_names
         protocol = evolution.protocol(self._structure, leads, times, drive, voltages, initial, max_step)
         with self._impurity() as impurity:
-            trajectory = impurity.evolve(protocol)
-        _warn([trajectory.message])
-        return Evolution(self._structure, leads, trajectory)
+            return Evolution(self._structure, leads, impurity.evolve(protocol))

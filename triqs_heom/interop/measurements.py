@@ -41,13 +41,12 @@ def measure(
     if parameters.measure_nn_tau:
         densities: list[Any] = [{((True, i), (False, i)): 1 + 0j} for i in range(structure.size)]
         requests["nn_tau"] = Correlators(impurity, "nn_tau", densities), n_bosonic
-    measured, complaints = dict[str, Array](), []
+    measured: dict[str, Array] = {}
     for name, (correlators, size) in requests.items():
         tau = np.linspace(0, impurity.problem.beta, size)
         with time_limit(seconds_left() / (len(requests) - len(measured)), grace=np.inf):
             measured[name] = correlators.disconnected - correlators.imaginary_time().at(tau)
-        complaints += correlators.complaints
-    return measured, complaints
+    return measured, impurity.complaints
 
 
 def _mesh(beta: float, values: Array) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, on_both_halves
 from ..numerics.imaginary_time import ImaginaryTime
 from .backend import backend
 
@@ -57,14 +57,6 @@ def dlr_times(mesh: Any) -> Any:
         return backend.gf.MeshDLRImTime(mesh)
     except TypeError:  # TRIQS 3.2 does not convert between DLR meshes
         return backend.gf.MeshDLRImTime(mesh.beta, mesh.statistic, mesh.w_max, mesh.eps)
-
-
-def on_both_halves(function: Callable[[Array], Array], z: Array) -> Array:
-    """Matrices at any z, from a function for Im z ≥ 0: below the real axis they are the advanced ones."""
-    below = z.imag < 0
-    upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
-    values = function(upper)[where]
-    return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)
 
 
 def sampled(

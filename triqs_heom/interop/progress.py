@@ -1,13 +1,16 @@
 """Word of what a long solve is doing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import monotonic
+
+Listener = Callable[[str, float], None]  # see `Controls.progress`
 
 _FIRST, _LONGEST = 10.0, 120.0  # seconds of silence; each is twice the last
 
 
-def now_and_then(say: Callable[[str], None]) -> Callable[[str, float], None]:
-    """A listener for `Controls.progress`, which stays silent in a quick solve."""
+def now_and_then(say: Callable[[str], None]) -> Listener:
+    """It stays silent in a quick solve."""
     began, due = monotonic(), _FIRST
 
     def listen(stage: str, done: float) -> None:
@@ -17,3 +20,20 @@ def now_and_then(say: Callable[[str], None]) -> Callable[[str, float], None]:
             say(f"triqs_heom: after {elapsed:.0f} s, at {stage}.")
 
     return listen
+
+
+@contextmanager
+def of_question(is_shown: bool) -> Iterator[Listener]:
+    """On a terminal, a bar."""
+    from rich.console import Console  # slow to import, and a plain solve does not need it
+    from rich.progress import Progress
+
+    console = Console(stderr=True, quiet=not is_shown)
+    if not (is_shown and (console.is_terminal or console.is_jupyter)):
+        yield now_and_then(console.out)
+        return
+    with Progress(console=console, transient=True) as bar:
+        task = bar.add_task("", total=1, visible=False)
+        yield lambda stage, done: bar.update(
+            task, description=stage.capitalize(), completed=max(0, done), visible=True
+        )

@@ -83,12 +83,6 @@ class Results:
     def eigenbasis(self) -> tuple[Any, list[Array]]:
         return in_eigenbasis(self.structure, self.h_loc, self.solution.density_matrix, self.parameters)
 
-    def _anticommutators(self, left: list[Any], right: list[Any], states: Array) -> Array:
-        """⟨{left_i, right_j†}⟩, for matrices on the Fock states `states`."""
-        rho = self.solution.density_matrix[np.ix_(states, states)]
-        products = [a @ rho + rho @ a for a in left]
-        return np.array([[b.conj().multiply(product).sum() for b in right] for product in products])
-
     @cached_property
     def _jump(self) -> Array:
         """⟨{c_i, c†_j}⟩, which is the identity unless the Fock space is cut."""
@@ -97,7 +91,7 @@ class Results:
             return np.eye(size)
         space = FockSpace(size, (lowest, highest), self.structure.filled_together(self.parameters.exclude))
         c = [space.annihilator(i) for i in range(size)]
-        return self._anticommutators(c, c, space.states)
+        return space.anticommutators(self.solution.density_matrix, c, c)
 
     @cached_property
     def self_energy_moments(self) -> Array:
@@ -106,8 +100,10 @@ class Results:
         h = space.matrix(self.h_int)
         c = [space.annihilator(i) for i in range(self.structure.size)]
         q = [a @ h - h @ a for a in c]
-        static = self._anticommutators(q, c, space.states)
-        return _hermitian(np.array([static, self._anticommutators(q, q, space.states) - static @ static]))
+        static = space.anticommutators(self.solution.density_matrix, q, c)
+        return _hermitian(
+            np.array([static, space.anticommutators(self.solution.density_matrix, q, q) - static @ static])
+        )
 
     @property
     def green_moments(self) -> Array:

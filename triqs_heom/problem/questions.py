@@ -51,15 +51,6 @@ class TwoTime(Question):
     order: Order
     points: Points
 
-    @property
-    def is_fermionic(self) -> bool:
-        return any(len(monomial) % 2 for operator in self.operators for monomial in operator)
-
-    @property
-    def is_charged(self) -> bool:
-        """Whether an operator changes the particle number, so that the Fermi level matters to it."""
-        return any(2 * sum(d for d, _ in m) != len(m) for operator in self.operators for m in operator)
-
 
 @dataclass(frozen=True, eq=False)
 class Admittance(Question):

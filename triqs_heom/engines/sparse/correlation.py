@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
+from ...atom.polynomial import is_charged
 from ...bath.lorentzian import fermi_sum
 from ...deadline import check_deadline, is_late
 from ...hierarchy import Generator, Space
@@ -228,7 +229,8 @@ def two_time(
     # The plain cut gives the commutator as it stands, which is the derivative of its own stationary state.
     is_literal = task.controls.closure_class.is_literal or points.are_times or points.by_propagation
     beta, mu = task.problem.equilibrium or (None, None)
-    if question.order != "commutator" or is_literal or beta is None or (mu and question.is_charged):
+    is_shifted = mu and any(map(is_charged, question.operators))
+    if question.order != "commutator" or is_literal or beta is None or is_shifted:
         return matrix(question.order, points, np.ones(len(z)))
     poles, weights = fermi_sum(beta, 4 * np.ptp(task.scales.window))
     both = np.append(z, poles)

@@ -8,16 +8,19 @@ that best combines a small pump with a small defect of the Kubo–Martin–Schwi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import null_space, qr
 
 from ...arrays import Array
 from ...bath.lorentzian import fermi_sum
-from ...hierarchy import Hierarchy, Space
+from ...hierarchy import Hierarchy, Space, both_ways
+from ...numerics.lanczos import Lanczos
+from ...numerics.resolvent import Resolvent
 from ...problem import Scales
-from .balance import balance_defects
 from .equations import Equations
 from .stationary import Auxiliaries, held_states
 
@@ -103,15 +106,38 @@ def _defects(
     equations: Equations, states: list[Auxiliaries], transitions: list[Array], tolerance: float
 ) -> tuple[Array, float]:
     """Of each transition in each state, and their error over the tolerance if that was missed."""
-    beta, mu = equations.task.problem.equilibrium or (np.nan, np.nan)
-    fermi = fermi_sum(beta, 2 * np.ptp(equations.task.scales.window))
-    found = equations.map(
-        states[0].space,
-        lambda x: balance_defects(states, equations.hamiltonian, x, fermi, mu, tolerance),
-        transitions,
-    )
+    found = equations.map(states[0].space, partial(_defect, equations, states, tolerance), transitions)
     error = np.max([error for _, error in found]) / tolerance
     return np.array([defects for defects, _ in found]), 0.0 if error <= 1 else float(error)
+
+
+def _defect(
+    equations: Equations, states: list[Auxiliaries], tolerance: float, lowering: Array
+) -> tuple[Array, float]:
+    """∫ dω f(ω) S(ω) − ⟨X†X⟩ in each state, where S is the spectrum of ⟨{X(t), X†}⟩, and its error.
+
+    X is `lowering`, of definite charge. The defect is linear in the state, and zero for a thermal one.
+    """
+    home, liouville = states[0].space, states[0].space.liouville
+    after, before = np.unravel_index(abs(lowering).argmax(), lowering.shape)
+    removed = liouville.fock.occupations[before] - liouville.fock.occupations[after]
+    space = home.with_root(liouville.charges.of(removed))
+    raising = sparse.csr_array(lowering.conj().T)
+    both_sides = liouville.left(raising) + liouville.right(raising)
+    superoperator = liouville.anticommutator(raising) if removed.sum() % 2 else both_sides
+    sources = [home.transform(superoperator, state.vector, space) for state in states]
+    beta, mu = equations.task.problem.equilibrium or (np.nan, np.nan)
+    z, weights = fermi_sum(beta, 2 * np.ptp(equations.task.scales.window))
+
+    def summed(model: Resolvent) -> Array:
+        return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
+
+    probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
+    run = Lanczos(*both_ways(space, equations.hamiltonian), probe, sources, space.processes)
+    model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
+    commutator = lowering @ raising - raising @ lowering
+    halves = [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]
+    return summed(model) + halves, model.error
 
 
 def _multiplets(equations: Equations) -> list[Array]:
