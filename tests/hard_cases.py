@@ -7,7 +7,6 @@ from solver_cases import DOUBLE, SPINS, values
 
 from triqs_heom import ConvergenceWarning, Solver
 from triqs_heom.operators import n
-from triqs_heom.peers.diagonalization import with_fitted_bath
 
 ACCURACY = 5e-3  # the default
 COUNT = 12  # of the Matsubara frequencies that are compared
@@ -54,6 +53,8 @@ def repulsion(U):
 
 
 def exact(up, down=None, beta=5.0, U=2.0, level=-0.6, field=0.0, sites=4):
+    from diagonalization import with_fitted_bath  # not on the path of a child process
+
     def delta(z):
         return np.array([[up(z)], [(down or up)(z)]])
 

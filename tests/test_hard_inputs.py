@@ -4,6 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
+from diagonalization import diagonalize, with_fitted_bath
 from hard_cases import (
     ACCURACY,
     COUNT,
@@ -24,7 +25,6 @@ from solver_cases import DOUBLE, SPINS, values
 from triqs_heom import Lead, Lorentzian, Solver
 from triqs_heom.gf import Flat, inverse, iOmega_n
 from triqs_heom.operators import n
-from triqs_heom.peers.diagonalization import diagonalize, with_fitted_bath
 
 BOTH_AXES = pytest.mark.parametrize("source", ["Delta_w", "Delta_iw"])
 

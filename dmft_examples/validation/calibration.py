@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from diagonalization import with_fitted_bath
 from random_impurities import N_PROBLEMS, SEED, SPINS, Impurity, draw, green
 
 from triqs_heom.operators import n
-from triqs_heom.peers.diagonalization import with_fitted_bath
 
 SHARP = 5e-5  # an error of the reference at which it gets no more sites
 

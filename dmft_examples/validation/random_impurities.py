@@ -6,12 +6,12 @@ from functools import cache
 from itertools import permutations
 
 import numpy as np
+from diagonalization import with_fitted_bath
 from scipy.optimize import brentq
 
 from triqs_heom import ConvergenceWarning, Solver
 from triqs_heom.gf import inverse, iOmega_n
 from triqs_heom.operators import c, c_dag
-from triqs_heom.peers.diagonalization import with_fitted_bath
 
 SPINS = ("up", "down")
 N_GENERIC, N_PROBLEMS = 120, 130

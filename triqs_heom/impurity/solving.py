@@ -30,16 +30,14 @@ def solve(problem: Problem, controls: Controls, previous: Solution | None = None
             f"The Fock space of {problem.n_modes} modes cannot be held; use at most {_MOST_MODES}."
         )
     began = clock()
-    restarts = (
-        {modes: part.restart for modes, part in zip(previous.modes, previous.parts, strict=True)}
-        if previous
-        else {}
-    )
+    earlier = dict(zip(previous.modes, previous.parts, strict=True)) if previous else {}
     with limits(controls) as memory:
         problem = problem.simplified()
         groups = dict(problem.independent_parts(controls.plain_cut))
         observables = [GreensFunction(Task(piece, Green(), controls, memory)) for piece in groups.values()]
-        outcomes = in_turn(observables, [restarts.get(modes) for modes in groups])
+        outcomes = in_turn(
+            observables, [earlier[modes].restart if modes in earlier else None for modes in groups]
+        )
         parts = [
             observable.solution(outcome) for observable, outcome in zip(observables, outcomes, strict=True)
         ]

@@ -7,7 +7,10 @@ FOLDER/cache, so a second run only draws. The comparison with CT-HYB needs pyalp
 """
 
 import resource
+import sys
 from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))  # for diagonalization.py
 
 import click
 import coupled

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 from calculations import ASYMMETRIC, N_TAU, SMOOTH, Cache, W, at, effort, panels, solved, spectrum
+from diagonalization import with_fitted_bath
 from matplotlib.figure import Figure
 
 from triqs_heom.gf import MeshReFreq
 from triqs_heom.operators import c
 from triqs_heom.peers import DensityImpurity, Estimate, available_peers, solve_cthyb
-from triqs_heom.peers.diagonalization import with_fitted_bath
 from triqs_heom.peers.problem import to_imaginary_time
 
 _AXES = {"xlabel": "ω / Δ", "ylabel": "πΔ A(ω)"}
