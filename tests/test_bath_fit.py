@@ -7,10 +7,12 @@ import pytest
 from scipy.special import expit
 from test_bath_input import BETA, MIXING, Z, block, doped, on_matsubara, on_real_axis, semicircle
 
-from triqs_heom import bath
+from triqs_heom import Lead, Lorentzian, Solver, bath
 from triqs_heom.bath.factors import Factors
 from triqs_heom.bath.misfit import Misfit, ScalarMisfit, misfit_of
-from triqs_heom.bath.target import Target
+from triqs_heom.bath.target import Target, occupation
+from triqs_heom.deadline import OutOfTime, time_limit
+from triqs_heom.operators import n
 
 WINDOW = (-3, 3)
 REAL = 0.01 * np.sinh(np.linspace(-14, 14, 20001))
@@ -234,7 +236,31 @@ def test_metric_is_the_mean_relative_change_of_the_roots(size):
     )
     poles, omega = np.array([0.3 - 0.1j, -0.4 - 0.5j]), target.grid.omega
     factors, change = (Factors(poles, random.normal(size=(2, 2, size, size, 2)) @ [1, 1j]) for _ in range(2))
-    inverse, roots = target.grid.occupation(factors.roots(omega))[1], change.roots(omega)
+    inverse, roots = occupation(factors.roots(omega))[1], change.roots(omega)
     expected = np.einsum("swai,wab,swbi->", roots.conj(), inverse, roots).real / len(omega)
     step = np.concatenate([change.amplitudes.real.ravel(), change.amplitudes.imag.ravel(), [1, 0, 0, 2]])
     assert step @ misfit_of(target, factors, 0.1).forms()[0] @ step == pytest.approx(expected + 5)
+
+
+def test_an_expansion_from_outside_the_package(monkeypatch):
+    def seven_terms(delta, goal, start):
+        return bath.BathFit(bath.pade(delta, 7), error=0.0, error_real=0.0, noise=0.0)
+
+    monkeypatch.setitem(bath.EXPANSIONS, "mine", seven_terms)
+    S, up, down = Solver(beta=2, gf_struct=[("up", 1), ("down", 1)]), n("up", 0), n("down", 0)
+    found = {}
+    for name in ("mine", "pade", "fit"):
+        leads = {"L": Lead(Lorentzian(0.1, 3))}
+        S.solve(2 * up * down, -0.6 * (up + down), leads=leads, expansion=name, spectra=False, verbosity=0)
+        found[name] = S.report.n_poles, S.expectation(up * down)
+    assert found["mine"][0] == 8 > found["pade"][0]
+    assert [found["mine"][1], found["pade"][1]] == pytest.approx(2 * [found["fit"][1]], abs=1e-3)
+    with pytest.raises(ValueError, match="no expansion 'prony'"):
+        S.solve(up * down, leads=leads, expansion="prony")
+
+
+def test_the_fit_gives_up_when_time_is_up():
+    hybridization = on_matsubara(doped)
+    with pytest.raises(OutOfTime), time_limit(0):
+        bath.fit(hybridization, WINDOW, tolerance=1e-3)
+    assert len(bath.fit(hybridization, WINDOW, tolerance=1e-5, seconds=0).exponentials.poles) <= 4

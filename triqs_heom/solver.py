@@ -31,7 +31,8 @@ from .version import version
 
 __all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]
 
-_CONTROLS = ("accuracy", "tier", "n_poles", "n_pade", "closure", "engine", "spectra", "max_memory")
+_OVERRIDES = ("tier", "n_poles", "n_pade", "closure", "expansion", "engine")
+_CONTROLS = ("accuracy", "spectra", "max_memory", *_OVERRIDES)
 
 
 def _warn(team: Ranks, message: str, category: type[Warning]) -> None:

@@ -1,15 +1,18 @@
 """From a hybridization to exponentials."""
 
-from .exponentials import Exponentials
-from .fitting import BathFit, fit
+from .expansions import EXPANSIONS
+from .exponentials import BathFit, Exponentials, Goal
+from .fitting import fit
 from .hybridization import Hybridization
 from .imaginary_axis import from_imaginary_time, from_matsubara
 from .lorentzian import fermi_poles, from_lorentzian, pade
 from .real_axis import from_real_axis
 
 __all__ = [
+    "EXPANSIONS",
     "BathFit",
     "Exponentials",
+    "Goal",
     "Hybridization",
     "fermi_poles",
     "fit",

@@ -32,21 +32,20 @@ def continued(bath: Hybridization, omega: Array, extent: float, tolerance: float
     slopes = np.diff(np.eye(len(u)), axis=0) / np.diff(u)[:, None]
     bends = np.diff(slopes, axis=0) / np.sqrt(np.gradient(u))[1:-1, None] * np.pi / height
 
-    for precision in _PRECISION / 10.0 ** np.arange(3):
-        error = np.tile(np.hypot(precision * height, doubt), 2)[:, None]
-        kernel = np.vstack([transforms.real, transforms.imag]) / error
-        data = np.vstack([real_part(delta), imaginary_part(delta)]) / error[:, None]
-        design = np.vstack([kernel, bends])
-        lengths = np.linalg.norm(design, axis=0)
-        wanted = np.append(np.einsum("zii->z", data).real / bath.size, np.zeros(len(bends)))
-        try:
-            spectrum = scipy.optimize.nnls(design / lengths, wanted, maxiter=50 * len(u))[0] / lengths
-        except RuntimeError:  # the iteration limit
-            return None
-        weights = spectrum[:, None, None] * _orbital_structure(kernel * spectrum, data, u)
-        if (magnitude(np.tensordot(transforms, weights, 1) - delta) <= tolerance * height + 5 * doubt).all():
-            return replace(bath, shapes=shapes, weights=weights, errors=np.zeros((len(u) + 1, 0)))
-    return None
+    error = np.tile(np.hypot(min(_PRECISION, tolerance / 2) * height, doubt), 2)[:, None]
+    kernel = np.vstack([transforms.real, transforms.imag]) / error
+    data = np.vstack([real_part(delta), imaginary_part(delta)]) / error[:, None]
+    design = np.vstack([kernel, bends])
+    lengths = np.linalg.norm(design, axis=0)
+    wanted = np.append(np.einsum("zii->z", data).real / bath.size, np.zeros(len(bends)))
+    try:
+        spectrum = scipy.optimize.nnls(design / lengths, wanted, maxiter=50 * len(u))[0] / lengths
+    except RuntimeError:  # the iteration limit
+        return None
+    weights = spectrum[:, None, None] * _orbital_structure(kernel * spectrum, data, u)
+    if (magnitude(np.tensordot(transforms, weights, 1) - delta) > tolerance * height + 5 * doubt).any():
+        return None
+    return replace(bath, shapes=shapes, weights=weights, errors=np.zeros((len(u) + 1, 0)))
 
 
 def _orbital_structure(kernel: Array, data: Array, u: Array) -> Array:

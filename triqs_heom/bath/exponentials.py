@@ -1,6 +1,7 @@
-"""A bath whose correlation functions are sums of exponentials."""
+"""A bath whose correlation functions are sums of exponentials: what is asked of one, and the result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,3 +28,24 @@ class Exponentials:
     def hybridization(self, z: Array) -> Array:
         """Δ(z) for Im z ≥ 0, of shape (len(z), n, n)."""
         return np.tensordot(1 / (np.asarray(z)[:, None] - self.poles), self.greater + self.lesser, 1)
+
+
+class Goal(NamedTuple):
+    """What an expansion is to achieve."""
+
+    window: tuple[float, float]  # the energies at which the impurity has weight
+    tolerance: float  # for the relative error that it causes in G(iωₙ)
+    order: int | None = None  # the user's `n_poles` or `n_pade`, which overrides the tolerance
+    bias: float = 0.0  # how far the Fermi levels of other reservoirs may lie from this one's
+
+
+@dataclass(frozen=True, eq=False)
+class BathFit:
+    """Exponentials, and estimates of the relative error that they cause in G."""
+
+    exponentials: Exponentials
+    error: float  # on the Matsubara axis, from Δ, from the distribution function and from `noise`
+    error_real: float  # near the real axis; for imaginary-axis data, against a smooth continuation
+    noise: float  # the part of `error` that the data leave open, and that no further pole removes
+    channels: tuple[Any, ...] = field(default=(), repr=False)  # what a later fit starts from
+    usual_poles: int = 0  # how many a fit without such a start last needed

@@ -6,6 +6,7 @@ distribution function, which depends on the numerators alone, stays put while po
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -18,11 +19,6 @@ def _combine(coefficients: Array, matrices: Array) -> Array:
     """Σ_k coefficients[j, k] · matrices[..., k, :, :]."""
     *lead, count, size, _ = matrices.shape
     return (coefficients @ matrices.reshape(*lead, count, size * size)).reshape(*lead, -1, size, size)
-
-
-def product(left: Array, right: Array) -> Array:
-    """The matrix product, without its overhead for 1 × 1 matrices."""
-    return left * right if left.shape[-1] == 1 else left @ right
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +37,18 @@ class Factors:
         """One memory layout, so that the kernels are compiled once."""
         object.__setattr__(self, "amplitudes", np.ascontiguousarray(self.amplitudes, complex))
 
+    @property
+    def n_parameters(self) -> int:
+        return 2 * (self.amplitudes.size + len(self.poles))
+
     @cached_property
     def _overlaps(self) -> Array:
         return -2j * np.pi / (self.poles[:, None] - self.poles.conj())
 
     @cached_property
-    def _partners(self) -> Array:
-        return _combine(self._overlaps, dagger(self.amplitudes))
-
-    @cached_property
     def residues(self) -> Array:
         """Those of the greater and the lesser hybridization, of shape (2, M, n, n)."""
-        return product(self.amplitudes, self._partners)
+        return self.amplitudes @ _combine(self._overlaps, dagger(self.amplitudes))
 
     def hybridization(self, z: Array) -> Array:
         return _combine(1 / (z[:, None] - self.poles), self.residues[0] + self.residues[1])
@@ -98,44 +94,22 @@ class Factors:
         directions[images, index] += signs
         return directions[:, (index < images) | ((index == images) & (signs > 0))]
 
-    def hybridization_slopes(self, z: Array) -> Array:
-        """The derivatives of Δ(z), of shape (parameters, len(z), n, n)."""
-        poles, residues = self.poles, self.residues[0] + self.residues[1]
-        fractions = 1 / (z[:, None] - poles)
-        direct = fractions.T[:, :, None, None] * self._partners[:, :, None]
-        crossed = (self._overlaps.T[:, None, :] * fractions).reshape(-1, len(poles))
-        by_amplitude = _amplitude_slopes(direct, _combine(crossed, self.amplitudes).reshape(direct.shape))
-
+    def hybridization_slopes(self, z: Array, weight: Array) -> Array:
+        """The derivatives of weight · Δ(z), of shape (len(z), n, n, parameters)."""
+        poles, residues, size = self.poles, self.residues[0] + self.residues[1], self.amplitudes.shape[2]
+        fractions = weight[:, None] / (z[:, None] - poles)
+        crossed = self._overlaps.T * fractions[:, None]
+        # An amplitude changes Δ by δa · right + left · δa†.
+        right = np.einsum("zk,skbj->zjskb", fractions, _combine(self._overlaps, dagger(self.amplitudes)))
+        left = np.einsum("zkj,sjib->ziskb", crossed, self.amplitudes)
+        by_amplitude = np.zeros((len(z), size, size, 2, *self.amplitudes.shape), complex)
+        for a, (part, unit) in product(range(size), enumerate((1, 1j))):
+            by_amplitude[:, a, :, part, :, :, a] += unit * right
+            by_amplitude[:, :, a, part, :, :, a] += left / unit
         # Moving p multiplies the spectrum by 1 + δp/(ω − p) + c.c.
-        delta = _combine(fractions, residues)
-        beyond = dagger(self.hybridization(poles.conj()))
-        gauge = (1 / (poles - 1j))[:, None, None, None]
-        with_pole = fractions.T[:, :, None, None] * (delta - beyond[:, None]) + gauge * delta
-        with_image = (
-            _combine(crossed / (-2j * np.pi), residues).reshape(with_pole.shape) + gauge.conj() * delta
-        )
-        width = -poles.imag[:, None, None, None]
-        return np.concatenate(
-            [by_amplitude, width * (with_pole + with_image), -1j * width * (with_pole - with_image)]
-        )
-
-    def spectrum_slopes(self, omega: Array, roots: Array) -> tuple[Array, Array]:
-        """The derivatives of A^≷(ω) by their own amplitudes, and those of ln A(ω) by the poles.
-
-        The first has the shape (real or imaginary, greater or lesser, M n², len(omega), n, n).
-        """
-        fractions = 1 / (omega - self.poles[:, None])
-        direct = fractions[:, :, None, None] * dagger(roots)[:, None]
-        by_amplitude = _amplitude_slopes(direct, dagger(direct)).reshape(2, 2, -1, *roots.shape[1:])
-        by_pole = -2 * self.poles.imag[:, None] * (fractions + 1 / (self.poles[:, None] - 1j))
-        return by_amplitude, np.concatenate([by_pole.real, by_pole.imag])
-
-
-def _amplitude_slopes(right: Array, left: Array) -> Array:
-    """The derivatives of δa·right + left·δa† by Re δa and Im δa; both have the shape (2, M, points, n, n)."""
-    points, size = right.shape[2:4]
-    if size > 1:
-        identity = np.eye(size)
-        right = np.einsum("ia,skzbj->skabzij", identity, right)
-        left = np.einsum("skzib,ja->skabzij", left, identity)
-    return np.concatenate([right + left, 1j * (right - left)]).reshape(-1, points, size, size)
+        delta, gauge = self.hybridization(z)[..., None], weight[:, None, None, None] / (poles - 1j)
+        beyond = self.hybridization(poles.conj()).conj().T
+        own = fractions[:, None, None] * (delta - beyond) + gauge * delta
+        image = np.einsum("zkj,jab->zabk", crossed, residues) / (-2j * np.pi) + gauge.conj() * delta
+        by_pole = [-poles.imag * (own + image), 1j * poles.imag * (own - image)]
+        return np.concatenate([by_amplitude.reshape(len(z), size, size, -1), *by_pole], axis=3)

@@ -1,22 +1,23 @@
 """Fit a hybridization with as few exponentials as its tolerance allows."""
 
-import time
 from copy import copy
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array
-from .exponentials import Exponentials
+from ..deadline import is_late, seconds_left, time_limit
+from .exponentials import BathFit, Exponentials, Goal
 from .factors import Factors
 from .growth import MOST_POLES, Stage, search, seeds, settle
 from .hybridization import Hybridization
-from .lorentzian import from_lorentzian
 from .matrices import dagger, imaginary_part, magnitude, real_part
 from .misfit import misfit_of
 from .refine import refine
 from .target import Target
+
+_SIMILAR = 0.25  # after a larger change of Δ, old poles can be bent to fit but make a far harder hierarchy
+_SPARE_POLES = 2  # that a fit may gather over a loop before a fresh one gets its chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,28 +25,25 @@ class _Channel:
     """The fit of one independent part of the bath, as a later fit needs it for a start."""
 
     stage: Stage
-    bath: Hybridization
-    guide: Hybridization | None
+    target: Target
     orbitals: Array
-    unit: float
-    height: float
-    tolerance: float
     optimum: float  # the error when it was last minimized
-    searched: tuple[float, float]  # the tolerance and the error when fewer poles were last tried
 
 
-@dataclass(frozen=True, eq=False)
-class BathFit:
-    """Exponentials, and estimates of the relative error that they cause in G."""
-
-    exponentials: Exponentials
-    error: float  # on the Matsubara axis, from Δ, from the distribution function and from `noise`
-    error_real: (
-        float  # on a contour near the real axis; for imaginary-axis data, against a smooth continuation
-    )
-    noise: float  # the part of `error` that the data leave open, and that no further pole removes
-    channels: tuple[_Channel, ...] = field(default=(), repr=False)
-    usual_poles: int = 0  # for the caller: how many a fit without `start` last needed
+def by_fit(delta: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
+    """`fit` as a step of a loop, in a quarter of the time that is left."""
+    if start is not None and start.exponentials.greater.shape[1] == delta.size:
+        z = delta.probes()[:5]
+        if abs(start.exponentials.hybridization(z) - delta.at(z)).max() > _SIMILAR * abs(delta.at(z)).max():
+            start = None
+    with time_limit(seconds_left() / 4, grace=np.inf):
+        result = _fit(delta, goal, start)
+    count = len(result.exponentials.poles)
+    if start is None or count <= start.usual_poles + _SPARE_POLES:
+        return replace(result, usual_poles=min(count, start.usual_poles) if start else count)
+    fresh = by_fit(delta, goal, None)
+    is_better = fresh.usual_poles < count and fresh.error <= max(goal.tolerance, result.error)
+    return fresh if is_better else replace(result, usual_poles=count)
 
 
 def fit(
@@ -62,47 +60,37 @@ def fit(
 
     The greater and the lesser spectrum of the result are positive, and in thermal proportion throughout
     `window`, the energies at which the impurity has weight. `start` is an earlier fit of a similar bath.
-    `bias` is how far the Fermi levels of other reservoirs may lie from this one's.
+    `bias` is how far the Fermi levels of other reservoirs may lie from this one's. No pole is added after
+    `seconds`.
     """
     if not (np.isfinite(window).all() and window[0] <= window[1]):
         raise ValueError(f"The window {window} is no range of energies: give finite (lo, hi) with lo ≤ hi.")
     if not (np.isfinite(tolerance) and tolerance > 0):
         raise ValueError(f"tolerance = {tolerance} cannot be met: give a finite number > 0.")
-    if n_poles is not None and (n_poles != int(n_poles) or not 1 <= n_poles <= MOST_POLES):
-        raise ValueError(f"n_poles = {n_poles} is out of range: give an integer from 1 to {MOST_POLES}.")
-    if np.isfinite(seconds):
-        _compile()
-    size, deadline = hybridization.size, time.monotonic() + seconds
-    poles, residues = [np.zeros(0, dtype=complex)], [np.zeros((2, 0, size, size), dtype=complex)]
-    if hybridization.is_zero:
-        return BathFit(Exponentials(poles[0], *residues[0]), 0.0, 0.0, 0.0)
+    with time_limit(seconds, grace=np.inf):
+        return _fit(hybridization, Goal(window, tolerance, n_poles, bias), start)
 
-    parts = _independent_parts(hybridization, shared_poles=n_poles is not None)
-    earlier = start.channels if start is not None and len(start.channels) == len(parts) else ()
-    channels: list[_Channel] = []
-    noise = 0.0
-    for index, (orbitals, coupling) in enumerate(parts):
-        before = earlier[index] if earlier else None
-        # A given number of poles is spent on the data, not on a guess at the real axis.
-        for guided in (True, False) if n_poles is None else (False,):
-            target = Target(hybridization.projected(orbitals), window, tolerance, guided, deadline, bias)
-            resumed = _resume(target, before, orbitals, n_poles) if before else None
-            channel = resumed or _record(target, search(target, seeds(target, n_poles), n_poles), orbitals)
-            stage = channel.stage
-            if time.monotonic() > deadline:
-                break
-            if target.guide in (None, target.bath) or stage.errors.matsubara <= max(
-                tolerance, 3 * target.noise
-            ):
-                break
-        channels.append(channel)
-        noise = max(noise, target.noise)
+
+def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
+    if goal.order is not None and (goal.order != int(goal.order) or not 1 <= goal.order <= MOST_POLES):
+        raise ValueError(f"n_poles = {goal.order} is out of range: give an integer from 1 to {MOST_POLES}.")
+    poles, residues = [np.zeros(0, dtype=complex)], [np.zeros((2, 0, bath.size, bath.size), dtype=complex)]
+    if bath.is_zero:
+        return BathFit(Exponentials(poles[0], *residues[0]), 0.0, 0.0, 0.0)
+    parts, channels = _independent_parts(bath, shared_poles=goal.order is not None), []
+    earlier = (
+        start.channels if start is not None and len(start.channels) == len(parts) else [None] * len(parts)
+    )
+    for (orbitals, coupling), before in zip(parts, earlier, strict=True):
+        channels.append(channel := _fit_channel(bath.projected(orbitals), orbitals, goal, before))
+        stage, target = channel.stage, channel.target
         own = stage.factors.residues * target.unit * target.height
         own = (own + np.swapaxes(own, 2, 3)) / 2 if target.real else own
         if stage.factors.mirror is not None:
             own = (own + own[::-1, stage.factors.mirror].conj()) / 2
-        poles.append(hybridization.mu + target.unit * stage.factors.poles)
+        poles.append(bath.mu + target.unit * stage.factors.poles)
         residues.append(orbitals @ own @ dagger(orbitals) if coupling is None else own * coupling)
+    noise = max(channel.target.noise for channel in channels)
     return BathFit(
         Exponentials(np.concatenate(poles), *np.concatenate(residues, axis=1)),
         max(noise, *(channel.stage.errors.matsubara for channel in channels)),
@@ -112,58 +100,50 @@ def fit(
     )
 
 
-@cache
-def _compile() -> None:
-    """Lest a first run spend on its kernels the time that was meant for adding poles."""
-    fit(from_lorentzian(np.eye(1), 1.0, 1.0), (-1, 1), tolerance=0.1)
+def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Channel | None) -> _Channel:
+    # A given number of poles is spent on the data, not on a guess at the real axis.
+    for guided in (True, False) if goal.order is None else (False,):
+        target = Target(bath, goal.window, goal.tolerance, guided, goal.bias)
+        resumed = _resume(target, earlier, orbitals, goal.order) if earlier else None
+        stage, optimum = resumed or (search(target, seeds(target, goal.order), goal.order), None)
+        is_met = stage.errors.matsubara <= max(goal.tolerance, 3 * target.noise)
+        if is_met or is_late() or target.guide in (None, bath):
+            break
+    return _Channel(stage, target, orbitals, optimum or stage.errors.excess)
 
 
-def _record(target: Target, stage: Stage, orbitals: Array) -> _Channel:
-    bath = replace(target.bath, errors=target.bath.errors[:, :0].copy(), samples=None)
-    guide = bath if bath.on_real_axis else target.guide
-    excess, tolerance = stage.errors.excess, target.tolerance
-    return _Channel(
-        stage, bath, guide, orbitals, target.unit, target.height, tolerance, excess, (tolerance, excess)
-    )
-
-
-def _resume(target: Target, earlier: _Channel, orbitals: Array, n_poles: int | None) -> _Channel | None:
-    """Carry an earlier fit over, with more poles if need be; None if a fresh start is better."""
-    before, factors = earlier.stage, earlier.stage.factors
-    if earlier.orbitals.shape != orbitals.shape or before.count > (n_poles or MOST_POLES):
-        return None
-    if target.symmetric and factors.mirror is None:
+def _resume(
+    target: Target, earlier: _Channel, orbitals: Array, n_poles: int | None
+) -> tuple[Stage, float | None] | None:
+    """An earlier fit carried over, and its optimum if that stands; None if a fresh start is better."""
+    before, factors, asked = earlier.stage, earlier.stage.factors, earlier.target.tolerance
+    is_oversized = before.count > n_poles if n_poles else target.tolerance > 10 * max(asked, earlier.optimum)
+    if (
+        is_oversized
+        or earlier.orbitals.shape != orbitals.shape
+        or (target.symmetric and factors.mirror is None)
+    ):
         return None
     left, _, right = np.linalg.svd(dagger(orbitals) @ earlier.orbitals)
     rotation = left @ right if target.size > 1 else np.eye(1)
-    ratio = earlier.unit / target.unit
+    ratio = earlier.target.unit / target.unit
     mirror = factors.mirror if target.symmetric else None
     factors = Factors(ratio * factors.poles, ratio * rotation @ factors.amplitudes, mirror).symmetrized()
     # Where more poles were barred or did not help, the error reached then is all that can be asked.
-    missed = earlier.optimum > earlier.tolerance and target.tolerance > earlier.tolerance / 2
+    missed = earlier.optimum > asked and target.tolerance > asked / 2
     enough = 1.3 * earlier.optimum if n_poles else max(target.tolerance, 1.3 * earlier.optimum * missed)
-
-    def oversized(stage: Stage) -> bool:
-        tolerance, excess = earlier.searched
-        room = target.tolerance / stage.errors.excess
-        return n_poles is None and room > 10 and room > 4 * tolerance / excess
-
-    if before.count == (n_poles or before.count):
-        stage = _follow(target, earlier, factors, rotation, enough)
-        if stage is not None and not oversized(stage):
-            return replace(
-                _record(target, stage, orbitals), optimum=earlier.optimum, searched=earlier.searched
-            )
+    if before.count == (n_poles or before.count) and (
+        stage := _follow(target, earlier, factors, rotation, enough)
+    ):
+        return stage, earlier.optimum
     stage = settle(target, factors, before.level, final=True)
     if not 1 / 8 < stage.errors.excess / stage.level < 8:
         stage = settle(target, stage.factors, stage.errors.excess / 2, final=True)
-    if oversized(stage) or stage.errors.excess > (3 if n_poles else 30) * max(earlier.optimum, enough):
+    if stage.errors.excess > (3 if n_poles else 30) * max(earlier.optimum, enough):
         return None
     if stage.count < n_poles if n_poles else stage.errors.excess > enough:
         stage = search(target, [stage], n_poles)
-        if n_poles is None and stage.errors.excess > enough:
-            return None
-    return replace(_record(target, stage, orbitals), searched=earlier.searched)
+    return (stage, None) if n_poles or stage.errors.excess <= enough else None
 
 
 def _follow(
@@ -174,16 +154,16 @@ def _follow(
     The minimum lies in a long, flat valley. Creeping along it would change the fit when the bath has not
     changed, and a self-consistency loop would never settle.
     """
-    if abs(earlier.bath.beta / target.bath.beta - 1) > 1e-10:
+    if abs(earlier.target.bath.beta / target.bath.beta - 1) > 1e-10:
         return None
-    if (earlier.guide is None) != (target.guide is None):
+    if (earlier.target.guide is None) != (target.guide is None):
         return None
     former = copy(target)
-    values = target.values(earlier.bath, earlier.guide, target.unit * target.z)
+    values = target.values(earlier.target.bath, earlier.target.guide, target.unit * target.z)
     former.delta = rotation @ values @ dagger(rotation) / target.height
     if (magnitude(former.delta - target.delta) * target.weight).max() > 10 * earlier.optimum:
         return None
-    factors = replace(factors, amplitudes=factors.amplitudes * np.sqrt(earlier.height / target.height))
+    factors = replace(factors, amplitudes=factors.amplitudes * np.sqrt(earlier.target.height / target.height))
     level = earlier.stage.level
     factors = refine(target, factors, level, 10, 0.0, goal=misfit_of(former, factors, level).residuals)
     errors = target.errors(factors)

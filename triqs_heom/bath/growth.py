@@ -1,18 +1,21 @@
 """The search for the fewest poles: add one at a time where it promises most, and refine."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
+from ..deadline import is_late
 from .factors import Factors
+from .kernels import CLOSEST
 from .matrices import imaginary_part
 from .refine import promise, refine
 from .target import Errors, Target
 
 MOST_POLES = 30
+_TRIALS = 3  # places that are refined for each new pole; with fewer, fits come out a pole longer
+_GOOD_GAIN = 0.45  # a pole that lowers the error by this factor ends the trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ def seeds(target: Target, n_poles: int | None) -> list[Stage]:
         # A rough fit of one mixture of the orbitals places the first poles at a fraction of the cost.
         mixture = (root / np.linalg.norm(root, axis=0)) @ np.cos(np.arange(target.size))[:, None]
         bath = target.bath.projected(mixture / np.linalg.norm(mixture))
-        scalar = Target(bath, target.window, 5 * target.tolerance, target.guide is not None, target.deadline)
+        scalar = Target(bath, target.window, 5 * target.tolerance, target.guide is not None)
         rough = search(scalar, seeds(scalar, None), None)
         factors = Factors(rough.factors.poles, rough.factors.amplitudes * root / _root(scalar))
         stage = settle(target, factors, max(rough.errors.excess, target.tolerance), final=False)
@@ -72,8 +75,9 @@ def _ranked(target: Target, stage: Stage, angles: list[complex]) -> list[Factors
     poles = stage.factors.poles
     lowest, highest = 2.5 * target.narrowest, min(0.8 * target.fastest, 3 * max(1, np.abs(poles).max()))
     places = np.outer(np.geomspace(lowest, max(highest, 4 * lowest), 6), angles).ravel()
-    closeness = np.abs((places[:, None] - poles) / (places[:, None] - poles.conj())).min(axis=1)
-    trials = [stage.factors.extended(place) for place in places[closeness >= min(0.27, closeness.max())]]
+    # A place beside a present pole promises much, but leads to a fit that is a pole longer.
+    distance = np.abs((places[:, None] - poles) / (places[:, None] - poles.conj())).min(axis=1)
+    trials = [stage.factors.extended(place) for place in places[distance >= min(CLOSEST, distance.max())]]
     return sorted(trials, key=lambda factors: promise(target, factors, stage.level))
 
 
@@ -90,9 +94,12 @@ def grow(target: Target, stages: list[Stage], tolerance: float) -> Iterator[Stag
             if len(stages) > 1:
                 queues.insert(0, _ranked(target, stages[-2], [0.8 - 0.6j]))
         found: list[Stage] = []
-        for trial in [queue[rank] for rank in range(3) for queue in queues if rank < len(queue)][:3]:
+        for trial in [queue[rank] for rank in range(_TRIALS) for queue in queues if rank < len(queue)][
+            :_TRIALS
+        ]:
             found.append(settle(target, trial, level, final=False))
-            if found[-1].errors.excess < max(0.45 * last.errors.excess, tolerance):
+            # A matrix is too dear to try twice.
+            if found[-1].errors.excess < max(_GOOD_GAIN * last.errors.excess, tolerance) or target.size > 1:
                 break
         best = min(found, key=lambda stage: stage.errors.excess)
         if best.errors.excess < 2 * tolerance:
@@ -115,7 +122,7 @@ def search(target: Target, stages: list[Stage], n_poles: int | None) -> Stage:
         if excess.min() <= target.tolerance:
             return stages[int(np.argmax(excess <= target.tolerance))]
         stalled = len(stages) > 5 and excess[-4:].min() > 0.7 * excess[:-4].min()
-        late = len(stages) > 3 and time.monotonic() > target.deadline
+        late = stages[-1].count > 3 and is_late()
         if stalled or late or stages[-1].count >= MOST_POLES:
             return stages[int(np.argmax(excess <= 1.2 * excess.min()))]
         stages.append(next(more))

@@ -1,6 +1,7 @@
 """What is known of one block's hybridization, whatever axis it came from."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -112,15 +113,21 @@ class Hybridization:
 
         Then Δ(z) = Σ_k hoppings[:, k] hoppings[:, k]† / (z − energies[k]).
         """
-        found = None if self.samples is None or self.is_zero else find_levels(self.samples)
+        found = self._levels
         return (found.energies, found.hoppings) if found and len(found.energies) else None
 
     def level_error(self) -> float:
         """The relative error of G(iωₙ) that the data leave open if they are taken for `discrete_levels`."""
-        if self.samples is None or (found := find_levels(self.samples)) is None:
-            return 0.0
-        error = replace(found, constant=self.constant).error(self.samples)
+        error = (
+            replace(self._levels, constant=self.constant).error(self.samples)
+            if self._levels and self.samples
+            else 0.0
+        )
         return error if error > 1e-11 else 0.0  # round-off
+
+    @cached_property
+    def _levels(self) -> DiscreteBath | None:
+        return None if self.samples is None or self.is_zero else find_levels(self.samples)
 
 
 def from_levels(levels: DiscreteBath, samples: Samples, beta: float) -> Hybridization:

@@ -8,7 +8,7 @@ import math
 from ..arrays import Array
 from ..compiled import compiled
 
-_CLOSEST = 0.25  # the least |p − q| / |p − q*| of two poles; below it their residues grow and cancel
+CLOSEST = 0.25  # the least |p − q| / |p − q*| of two poles; below it their residues grow and cancel
 
 
 @compiled
@@ -68,7 +68,7 @@ def walls(
             slopes[count + k, first + k], slopes[count + k, first + count + k] = slope.real, slope.imag
         for j in range(count):
             apart, across = pole - poles[j], pole - poles[j].conjugate()
-            closeness = _square(apart) / _square(across) / _CLOSEST**2
+            closeness = _square(apart) / _square(across) / CLOSEST**2
             if j != k and closeness < 1:
                 crowded -= 0.5 * math.log(closeness)
                 if len(slopes):

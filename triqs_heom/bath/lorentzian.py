@@ -2,14 +2,16 @@
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+from scipy.special import expit
 
 from ..arrays import Array
-from .exponentials import Exponentials
+from .exponentials import BathFit, Exponentials, Goal
 from .hybridization import Hybridization
 from .matrices import check_reservoir, imaginary_part, real_part
 from .shapes import LorentzianPeak
 
 _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error of keeping them apart
+_MOST_TERMS = 30  # beyond which no hierarchy can be solved
 
 
 def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 0.0) -> Hybridization:
@@ -80,3 +82,14 @@ def fermi_sum(beta: float, span: float) -> tuple[Array, Array]:
     """z and w such that f(ω) = 1/2 + Σ_k 2 w_k Re 1/(z_k − ω) for |ω| up to many times `span`."""
     xi, kappa = fermi_poles(int(20 + 3 * np.sqrt(beta * span)))
     return 1j * xi / beta, kappa / beta
+
+
+def by_pade(delta: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
+    """The Padé expansion, whose Δ is exact; its error is that of the Fermi function in the window."""
+    x = delta.beta * (np.linspace(*goal.window, 400) - delta.mu)
+    for order in [goal.order] if goal.order else range(1, _MOST_TERMS):
+        xi, kappa = fermi_poles(order)
+        error = float(np.abs(0.5 - 2 * x * (1 / (x[:, None] ** 2 + xi**2) @ kappa) - expit(-x)).mean())
+        if error <= goal.tolerance:
+            break
+    return BathFit(pade(delta, order), error, 0.0, 0.0)

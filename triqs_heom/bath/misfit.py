@@ -4,69 +4,80 @@ import numpy as np
 
 from ..arrays import Array
 from . import kernels
-from .factors import Factors, product
-from .target import Target
+from .factors import Factors
+from .matrices import dagger, pack, real_part
+from .target import Target, occupation
 
 _SMOOTHNESS = 0.5  # the weight of the curvature of ln A(ω)
 _WALL = 10.0  # the weight of the limits on the poles
-_NO_SLOPES = np.zeros((0, 0))
 
 
 class Misfit:
-    """The residuals of one trial bath. `level`, the error expected of it, weighs the regularization."""
+    """The residuals of one trial bath, less `goal`. `level`, the error expected, weighs the regularization.
+
+    They are those of Δ(z), of the distribution function, of the curvature of ln A(ω), and of the walls.
+    """
 
     def __init__(self, target: Target, factors: Factors, level: float, goal: Array | float = 0.0) -> None:
         self.target, self.factors, self.level = target, factors, level
-        grid = target.grid
-        self._roots = factors.roots(grid.omega)
-        spectrum, self._inverse, self._deviation = grid.occupation(self._roots)
-        self._density = np.einsum("zii->z", spectrum).real
-        self._weight = grid.weight(self._density)[:, None, None]
-        self.residuals = self._stack(
-            factors.hybridization(target.z) - target.delta,
-            self._weight * self._deviation,
-            np.log(self._density),
-            self._walls(np.empty(3 * len(factors.poles)), _NO_SLOPES),
-        )
-        self.residuals -= goal
+        self.residuals = self._evaluate(np.zeros((0, 0))) - goal
         self.cost = float(self.residuals @ self.residuals)
 
-    def _stack(self, delta: Array, deviation: Array, log_density: Array, walls: Array) -> Array:
-        """Weigh and join the four kinds of residual, or their derivatives along a leading axis."""
-        target, lead = self.target, walls.shape[:-1]
-        delta = (delta * target.weight[:, None, None]).reshape(*lead, -1)
-        deviation = deviation.reshape(*lead, -1)
-        curvature = log_density[..., 2:] - 2 * log_density[..., 1:-1] + log_density[..., :-2]
-        parts = [delta.real, delta.imag, deviation.real] + ([deviation.imag] if target.size > 1 else [])
-        smoothness = _SMOOTHNESS * self.level * target.grid.smoothness[1:-1]
-        return np.concatenate([*parts, smoothness * curvature, walls], axis=-1)
-
-    def _walls(self, out: Array, slopes: Array) -> Array:
-        target = self.target
+    def _evaluate(self, slopes: Array) -> Array:
+        """The residuals; their derivatives go into `slopes`, if that has rows."""
+        target, points, poles = self.target, len(self.target.grid.omega), self.factors.poles
+        grid = 2 * target.delta.size
+        walls = grid + points * target.size**2 + points - 2
+        out = np.empty(walls + 3 * len(poles))
+        self._hybridization(out[:grid], slopes[:grid])
+        self._spectrum(out[grid:walls], slopes[grid:walls])
         limits = target.narrowest, target.sharpest, target.fastest
-        kernels.walls(self.factors.poles, *limits, _WALL * self.level, out, slopes)
+        kernels.walls(poles, *limits, _WALL * self.level, out[walls:], slopes[walls:])
         return out
+
+    def _hybridization(self, out: Array, slopes: Array) -> None:
+        target, factors = self.target, self.factors
+        misfit = (factors.hybridization(target.z) - target.delta) * target.weight[:, None, None]
+        out[:] = np.append(misfit.real, misfit.imag)
+        if len(slopes):
+            change = factors.hybridization_slopes(target.z, target.weight).reshape(misfit.size, -1)
+            slopes[: misfit.size], slopes[misfit.size :] = change.real, change.imag
+
+    def _spectrum(self, out: Array, slopes: Array) -> None:
+        grid, poles, identity = self.target.grid, self.factors.poles, np.eye(self.target.size)
+        roots = self.factors.roots(grid.omega)
+        self._density, self._inverse, filled = occupation(roots)
+        deviation, weight = (
+            pack(real_part(filled - grid.fermi[:, None, None] * identity)),
+            grid.weight(self._density),
+        )
+        self._deviation = np.linalg.norm(deviation, axis=1) / len(identity) ** 0.5
+        smoothness = _SMOOTHNESS * self.level * grid.smoothness[1:-1]
+        out[:] = np.append(weight[:, None] * deviation, smoothness * np.diff(np.log(self._density), 2))
+        if not len(slopes):
+            return
+        # δS changes ln tr A by Re(growth · δS), and A⁻¹A^< by A⁻¹ (δS S† + S δS†) shares.
+        fractions, shares = 1 / (grid.omega[:, None] - poles), np.stack([-filled, identity - filled])
+        growth = 2 * roots.conj().swapaxes(0, 1)[:, :, None] / self._density[:, None, None, None, None]
+        change = np.einsum("zca,szbd->zcdsab", self._inverse, dagger(roots) @ shares)
+        change += np.einsum("szdb,szac->zcdsab", self._inverse @ roots, shares).conj()
+        packed = ((1 - 1j) * change + (1 + 1j) * change.swapaxes(1, 2)).reshape(
+            *deviation.shape, *growth.shape[1:]
+        ) / 2
+        effects = np.concatenate([packed * weight.reshape(-1, 1, 1, 1, 1, 1), growth[:, None]], axis=1)
+        by_amplitude = (effects * fractions[:, None, None, :, None, None]).reshape(*effects.shape[:2], -1)
+        by_pole = np.zeros((*effects.shape[:2], len(poles)), complex)
+        by_pole[:, -1] = -2 * poles.imag * (fractions + 1 / (poles - 1j))  # a pole acts through tr A alone
+        rows = np.concatenate([by_amplitude.real, -by_amplitude.imag, by_pole.real, by_pole.imag], axis=2)
+        rows[:, :-1] += ((grid.tails * self._density)[:, None] * deviation)[:, :, None] * rows[:, -1:]
+        slopes[: deviation.size] = rows[:, :-1].reshape(deviation.size, -1)
+        slopes[deviation.size :] = smoothness[:, None] * np.diff(rows[:, -1], 2, axis=0)
 
     def slopes(self) -> Array:
         """The transposed Jacobian."""
-        factors, grid = self.factors, self.target.grid
-        by_amplitude, by_pole = factors.spectrum_slopes(grid.omega, self._roots)
-        identity = np.eye(self.target.size)
-        filled = self._deviation + grid.fermi[:, None, None] * identity
-        shares = np.stack([-filled, identity - filled])[:, None]
-        deviation = product(product(self._inverse, by_amplitude), shares).reshape(-1, *filled.shape)
-        log_density = np.einsum("...ii->...", by_amplitude).real.reshape(-1, len(filled)) / self._density
-        log_density = np.concatenate([log_density, by_pole])
-        walls = np.zeros((3 * len(factors.poles), len(log_density)))
-        self._walls(np.empty(len(walls)), walls)
-        weighted = (log_density * (grid.tails * self._density))[:, :, None, None] * self._deviation
-        weighted[: len(deviation)] += self._weight * deviation
-        return self._stack(factors.hybridization_slopes(self.target.z), weighted, log_density, walls.T)
-
-    def _on_grid(self) -> tuple[Array, Array, Array]:
-        """A⁻¹, and the weight and the size of the error in the distribution function."""
-        error = np.linalg.norm(self._deviation, axis=(1, 2)) / self.target.size**0.5
-        return np.ascontiguousarray(self._inverse), self._weight[:, 0, 0], error
+        slopes = np.zeros((len(self.residuals), self.factors.n_parameters))
+        self._evaluate(slopes)
+        return slopes.T
 
     def forms(self) -> Array:
         """The metric and the stiffness, as quadratic forms in the step.
@@ -74,50 +85,33 @@ class Misfit:
         The metric is the mean squared relative change of S on the grid, and that of the poles. The stiffness
         is the curvature that Gauss–Newton misses where S^> or S^< should vanish, and the error is |S|².
         """
-        (inverse, weight, error), grid, poles = self._on_grid(), self.target.grid, self.factors.poles
-        error = weight * error
+        grid, poles = self.target.grid, self.factors.poles
+        inverse = self._inverse if self.target.size > 1 else (1 / self._density + 0j)[:, None, None]
+        weight = grid.weight(self._density)
+        error = weight * np.abs(self._deviation)
         weights = weight * (2 * error + 0.3 * (error @ error / len(error)) ** 0.5) * grid.extremes
-        forms = np.zeros((2, *2 * [2 * self.factors.amplitudes.size + 2 * len(poles)]))
-        kernels.forms(poles, grid.omega, inverse, weights, np.empty((len(poles), len(error)), complex), forms)
+        forms = np.zeros((2, self.factors.n_parameters, self.factors.n_parameters))
+        kernels.forms(
+            poles, grid.omega, inverse, weights, np.empty((len(poles), len(inverse)), complex), forms
+        )
         return forms
 
 
 class ScalarMisfit(Misfit):
     """The same for one orbital, in compiled loops."""
 
-    def __init__(self, target: Target, factors: Factors, level: float, goal: Array | float = 0.0) -> None:
-        self.target, self.factors, self.level = target, factors, level
-        self._spectrum = np.empty((2, len(target.grid.omega)))
-        self.residuals = self._evaluate(_NO_SLOPES) - goal
-        self.cost = float(self.residuals @ self.residuals)
-
-    def _evaluate(self, slopes: Array) -> Array:
+    def _hybridization(self, out: Array, slopes: Array) -> None:
         target, poles, amplitudes = self.target, self.factors.poles, self.factors.amplitudes[:, :, 0, 0]
-        grid, work = 2 * len(target.z), np.empty((len(poles) + 5, len(poles)), complex)
-        walls = grid + 2 * len(target.grid.omega) - 2
-        out = np.empty(walls + 3 * len(poles))
-        samples = target.z, target.delta[:, 0, 0], target.weight
-        kernels.scalar_hybridization(poles, amplitudes, *samples, work, out, slopes)
-        kernels.scalar_spectrum(
-            poles,
-            amplitudes,
-            target.grid.table,
-            _SMOOTHNESS * self.level,
-            self._spectrum,
-            out[grid:],
-            slopes[grid:],
+        samples, work = (
+            (target.z, target.delta[:, 0, 0], target.weight),
+            np.empty((len(poles) + 5, len(poles)), complex),
         )
-        self._walls(out[walls:], slopes[walls:])
-        return out
+        kernels.scalar_hybridization(poles, amplitudes, *samples, work, out, slopes)
 
-    def slopes(self) -> Array:
-        slopes = np.zeros((len(self.residuals), 6 * len(self.factors.poles)))
-        self._evaluate(slopes)
-        return slopes.T
-
-    def _on_grid(self) -> tuple[Array, Array, Array]:
-        density, deviation = self._spectrum
-        return (1 / density + 0j)[:, None, None], self.target.grid.weight(density), np.abs(deviation)
+    def _spectrum(self, out: Array, slopes: Array) -> None:
+        grid, poles, amplitudes = self.target.grid, self.factors.poles, self.factors.amplitudes[:, :, 0, 0]
+        self._density, self._deviation = work = np.empty((2, len(grid.omega)))
+        kernels.scalar_spectrum(poles, amplitudes, grid.table, _SMOOTHNESS * self.level, work, out, slopes)
 
 
 def misfit_of(target: Target, factors: Factors, level: float, goal: Array | float = 0.0) -> Misfit:

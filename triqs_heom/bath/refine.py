@@ -4,18 +4,28 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ..arrays import Array
+from ..deadline import check_deadline, is_late
 from .factors import Factors
 from .misfit import Misfit, misfit_of
 from .target import Target
 
+_OPERATIONS = 2 * 10**9  # between two looks at the clock, which is about a twentieth of a second
+
 
 def normal_equations(misfit: Misfit, directions: Array | None) -> tuple[Array, Array, Array]:
     """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions."""
-    slopes, forms = misfit.slopes(), misfit.forms()
-    if directions is not None:
-        slopes, forms = directions.T @ slopes, directions.T @ forms @ directions
-    metric, stiffness = forms
-    return slopes, slopes @ slopes.T + stiffness, metric
+    slopes, curvature = misfit.slopes(), 0.0
+    for block in np.array_split(slopes, 1 + slopes.size * len(slopes) // _OPERATIONS, axis=1):
+        check_deadline()
+        curvature += block @ block.T
+    metric, stiffness = misfit.forms()
+    if directions is None:
+        return slopes, curvature + stiffness, metric
+    return (
+        directions.T @ slopes,
+        directions.T @ (curvature + stiffness) @ directions,
+        directions.T @ metric @ directions,
+    )
 
 
 def promise(target: Target, factors: Factors, level: float) -> float:
@@ -46,6 +56,7 @@ def refine(
         slopes, curvature, metric = normal_equations(best, directions)
         gradient = slopes @ best.residuals
         for _ in range(12):
+            check_deadline()
             cholesky, failed = dpotrf(curvature + damping * metric)
             step = -dpotrs(cholesky, gradient)[0]
             trial = None if failed else attempt(step)
@@ -67,10 +78,10 @@ def refine(
         else:
             break
         achieved = best.cost - trial.cost
-        damping *= 0.3 if achieved > 0.6 * expected else 1.0 if achieved > 0.25 * expected else 2.0
+        damping *= 0.3 if achieved > expected / 2 else 1.0
         damping = max(damping, 1e-3 * trial.cost, 3 * least)
         idle = idle + 1 if achieved < gain * best.cost else 0
         best = trial
-        if idle == 3:
+        if idle == 3 or (target.size > 1 and is_late()):
             break
     return best.factors.symmetrized()

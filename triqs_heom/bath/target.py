@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from ..arrays import Array
 from .continuation import continued
-from .factors import Factors, product
+from .factors import Factors
 from .hybridization import Hybridization
 from .matrices import dagger, imaginary_part, magnitude
 
@@ -19,12 +20,15 @@ _NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
 _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
 
 
-def inverse_spectrum(spectrum: Array) -> Array:
-    """A⁻¹, kept finite where a matrix spectrum loses rank."""
-    size = spectrum.shape[-1]
+def occupation(roots: Array) -> tuple[Array, Array, Array]:
+    """tr A, A⁻¹ and the distribution function A⁻¹A^<, kept finite where a matrix spectrum loses rank."""
+    size = roots.shape[-1]
+    greater, lesser = roots @ dagger(roots) if size > 1 else roots * roots.conj()
+    density = np.einsum("zii->z", greater + lesser).real
     if size == 1:
-        return 1 / spectrum
-    return np.linalg.inv(spectrum + 1e-9 * np.einsum("zii->z", spectrum)[:, None, None] * np.eye(size))
+        return density, 1 / (greater + lesser), lesser / (greater + lesser)
+    inverse = np.linalg.inv(greater + lesser + 1e-12 * density[:, None, None] * np.eye(size))
+    return density, inverse, inverse @ lesser
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +57,11 @@ class Grid:
     def weight(self, density: Array) -> Array:
         return self.inside + self.tails * density
 
-    def occupation(self, roots: Array) -> tuple[Array, Array, Array]:
-        """A, A⁻¹ and the distribution function A⁻¹A^< less the Fermi function."""
-        greater, lesser = product(roots, dagger(roots))
-        spectrum = greater + lesser
-        inverse = inverse_spectrum(spectrum)
-        return spectrum, inverse, product(inverse, lesser - self.fermi[:, None, None] * spectrum)
+    def thermal_error(self, factors: Factors) -> float:
+        """The largest weighted distance of an eigenvalue of A⁻¹A^< from the Fermi function."""
+        density, _, filled = occupation(factors.roots(self.omega))
+        shares = filled[:, 0] if filled.shape[1] == 1 else np.linalg.eigvals(filled)
+        return float((self.weight(density) * np.abs(shares - self.fermi[:, None]).max(axis=1)).max())
 
 
 @dataclass(frozen=True)
@@ -77,10 +80,8 @@ class Target:
         window: tuple[float, float],
         tolerance: float,
         guided: bool = True,
-        deadline: float = np.inf,
         bias: float = 0.0,
     ) -> None:
-        self.deadline = deadline  # on the clock of time.monotonic; no pole is added after it
         first = np.pi / bath.beta
         probes = bath.probes()
         values = bath.at(probes)
@@ -116,7 +117,6 @@ class Target:
             self.guide = continued(bath, z.imag, max(extent, first), tolerance)
         if self.guide is not None:
             x = _sinh_grid(0.3 / slope / bath.beta, 4 * reach, slope)
-            x = x[(np.abs(x) < 1.2 * self.unit) | ((np.arange(len(x)) - len(x) // 2) % 2 == 0)]
             z = np.append(z, x + 1j * np.hypot(0.3 / bath.beta, slope * x))
         delta, doubt = self.values(bath, self.guide, z), self.size * bath.uncertainty(bath.mu + z)
         if not bath.on_real_axis:
@@ -156,8 +156,7 @@ class Target:
             inside = (1 + (outside / (0.2 * self.unit)) ** 2) ** -4
             span = np.abs(omega) + first
             tails = (1 - inside) * span / (outside**2 + span * np.interp(span, axis, strength) / 2)
-            fermi = np.exp(-np.logaddexp(0, bath.beta * omega))
-            return Grid(omega / self.unit, fermi, inside, tails * self.height)
+            return Grid(omega / self.unit, expit(-bath.beta * omega), inside, tails * self.height)
 
         self.grid, self._fine_grid = grid(_GRID_STEP), grid(_GRID_STEP / 5)
 
@@ -169,11 +168,7 @@ class Target:
     def errors(self, factors: Factors) -> Errors:
         difference = factors.hybridization(self.z) - self.delta
         misfit = magnitude(difference) if self.size == 1 else np.linalg.norm(difference, 2, axis=(1, 2))
-        grid = self._fine_grid
-        spectrum, _, deviation = grid.occupation(factors.roots(grid.omega))
-        weight = grid.weight(np.einsum("zii->z", spectrum).real)
-        deviation = deviation[:, 0] if self.size == 1 else np.linalg.eigvals(deviation)
-        thermal = float((weight * np.abs(deviation).max(axis=1)).max())
+        thermal = self._fine_grid.thermal_error(factors)
         relative = misfit / self._scale
         return Errors(
             max(float(relative[: self._on_axis].max()), thermal),

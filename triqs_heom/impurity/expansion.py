@@ -9,9 +9,8 @@ import numpy as np
 from .. import bath
 from ..atom import Charges, Polynomial
 from ..bath import BathFit, Exponentials, Hybridization
-from ..deadline import seconds_left
 from ..hierarchy import BathModes
-from ..problem import Baths, Controls, Green, Problem, Reservoir, Scales, Task
+from ..problem import Baths, Green, Problem, Reservoir, Scales, Task
 from .misfit import Misfit
 from .observable import BathDemand
 from .outcome import Restart
@@ -19,8 +18,6 @@ from .outcome import Restart
 _FIT_SHARE = 0.1  # of the accuracy
 _MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
 _PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
-_SPARE_POLES = 2
-_SIMILAR = 0.25  # the relative change in Δ up to which the last fit is a good start
 
 
 class Expansion:
@@ -80,6 +77,8 @@ class Expansion:
         starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
         care = _care(problem, scales)
         tolerance = _FIT_SHARE * care * self._accuracy / tightness
+        window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
+        goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias)
         modes, shares, fits = list[BathModes](), [], []
         done: list[tuple[Hybridization, BathFit]] = []
         for (reservoir, factors), earlier in zip(distinct, starts, strict=True):
@@ -92,10 +91,10 @@ class Expansion:
                     total *= factor
                     break
             else:
-                if controls.n_pade is not None and reservoir not in probes:
-                    other, fit = delta, _pade(delta, controls.n_pade, scales)
-                else:
-                    other, fit = delta, _fit(delta, scales, controls, tolerance, earlier)
+                expand = bath.EXPANSIONS["fit" if reservoir in probes else controls.expansion_name]
+                wanted = goal._replace(order=controls.n_poles) if reservoir in probes else goal
+                # One rank expands for all, since a differing last digit could lead to different hierarchies.
+                other, (fit,) = delta, controls.team.map(partial(expand, delta, wanted), [earlier])
                 done.append((other, fit))
             terms = fit.exponentials
             terms = Exponentials(
@@ -128,47 +127,6 @@ def _care(problem: Problem, scales: Scales) -> float:
     conduction = 1.5 * scales.broadening / scales.width + np.exp(-gap / scales.temperature)
     care = 0.3 if alike else min(scales.bias / scales.width, 0.3)
     return float(max(care * min(conduction, 1), 0.01))
-
-
-def _fit(
-    delta: Hybridization, scales: Scales, controls: Controls, tolerance: float, start: BathFit | None
-) -> BathFit:
-    """One rank fits for all, since a differing last digit could lead the ranks to different hierarchies."""
-    if start is not None and start.exponentials.greater.shape[1] == delta.size:
-        # The poles of a quite different bath can be bent to fit, but make a far harder hierarchy.
-        z = delta.mu + 1j * np.pi / delta.beta * np.array([1, 3, 9, 27])
-        wanted, earlier = delta.at(z), start.exponentials.hybridization(z)
-        if abs(earlier - wanted).max() > _SIMILAR * abs(wanted).max():
-            start = None
-    window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
-    seconds = seconds_left() / 4
-    fitted = partial(bath.fit, delta, window, tolerance=tolerance, n_poles=controls.n_poles, bias=scales.bias)
-
-    def leanest(start: BathFit | None) -> BathFit:
-        """Over a loop a fit gathers poles that it no longer needs; then a fresh one gets its chance."""
-        fit = fitted(start=start, seconds=seconds)
-        count = len(fit.exponentials.poles)
-        if start is None:
-            return replace(fit, usual_poles=count)
-        if count <= start.usual_poles + _SPARE_POLES:
-            return replace(fit, usual_poles=min(count, start.usual_poles))
-        fresh = leanest(None)
-        is_better = fresh.usual_poles < count and fresh.error <= max(tolerance, fit.error)
-        return fresh if is_better else replace(fit, usual_poles=count)
-
-    return controls.team.map(leanest, [start])[0]
-
-
-def _pade(delta: Hybridization, n_pade: int, scales: Scales) -> BathFit:
-    """The Padé expansion, whose Δ is exact; its error is that of the Fermi function in the window."""
-    terms = bath.pade(delta, n_pade)
-    w = np.linspace(*scales.window, 400)
-    filled, empty = (
-        (np.einsum("kii->k", residues) / (w[:, None] - terms.poles)).sum(1).imag
-        for residues in (terms.lesser, terms.greater)
-    )
-    error = abs(filled / (filled + empty) - (1 - np.tanh(delta.beta * (w - delta.mu) / 2)) / 2).mean()
-    return BathFit(terms, float(error), 0.0, 0.0)
 
 
 def _merged(reservoirs: tuple[Reservoir, ...], merge: bool) -> list[tuple[Reservoir, dict[str, float]]]:

@@ -49,6 +49,7 @@ HONOURED = {
     "n_poles": Keyword(None, positive_count),
     "n_pade": Keyword(None, positive_count),
     "closure": Keyword(None, checks.text),
+    "expansion": Keyword(None, checks.text),
     "engine": Keyword("auto", checks.text),
     "leads": Keyword(None, checks.mapping),
     "spectra": Keyword(True, flag),

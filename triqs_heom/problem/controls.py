@@ -7,6 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from ..arrays import Array
+from ..bath import EXPANSIONS
 from ..hierarchy.closures import CLOSURES, Cut
 from ..numerics.processes import ALONE, Processes
 from ..numerics.ranks import Ranks
@@ -29,6 +30,7 @@ class Controls:
     team: Ranks = field(default_factory=Ranks)
     processes: Processes = ALONE  # those of the team, if they are to share each hierarchy
     engine: str = "auto"
+    expansion: str | None = None
     progress: Callable[[str, float], None] = lambda stage, done: None  # `done` is a share, or NaN
 
     def __post_init__(self) -> None:
@@ -42,6 +44,8 @@ class Controls:
             )
         if self.closure is not None and self.closure not in CLOSURES:
             raise ValueError(f"There is no closure {self.closure!r}; choose one of {tuple(CLOSURES)}.")
+        if self.expansion_name not in EXPANSIONS:
+            raise ValueError(f"There is no expansion {self.expansion!r}; choose one of {tuple(EXPANSIONS)}.")
         if self.tier is not None and not self.plain_cut:
             raise ValueError(
                 f'closure="{self.closure}" chooses its own depth: leave out tier, or use closure="cut".'
@@ -63,6 +67,10 @@ class Controls:
     @property
     def closure_class(self) -> type[Cut]:
         return CLOSURES[self.closure or ("wick" if self.tier is None else "cut")]
+
+    @property
+    def expansion_name(self) -> str:
+        return self.expansion or ("fit" if self.n_pade is None else "pade")
 
     @property
     def plain_cut(self) -> bool:
