@@ -4,12 +4,17 @@
 
 solid_dmft takes no plugins, and much of its behaviour hangs on the solver's type being "cthyb". All that
 it imports for that type is `triqs_cthyb.solver` and `triqs_cthyb.version`, so those names are answered
-here, in this process only and only on request.
+here, in this process only and only on request. Three of its functions are wrapped: to take the type
+"triqs_heom" for "cthyb", to learn the real mesh, and to add the real-axis results to its archive.
 """
 
 import sys
+from collections.abc import Callable
+from functools import wraps
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
+from inspect import signature
 from typing import Any
 
 import click
@@ -18,32 +23,98 @@ from .gf import dyson
 from .interop import keywords
 from .interop.backend import backend
 from .solver import Solver
-from .version import version
+from .version import triqs_cthyb_hash, version
 
 __all__ = ["replace_cthyb"]
 
+_TYPE = "triqs_heom"
 _MESH_KEYWORDS = ("n_w", "w_min", "w_max")
+_SHARED_KEYS = (  # solid_dmft knows these keywords of `solve`, and passes them on
+    *("max_time", "loc_n_min", "loc_n_max", "imag_threshold", "off_diag_threshold"),
+    *("measure_density_matrix", "measure_G_l"),
+)
+_COMPULSORY = {"length_cycle": 1, "n_cycles_tot": 1, "n_warmup_cycles": 0}  # for cthyb, and without effect
+_ARCHIVED = {"Sigma_Refreq": "Sigma_w", "Gimp_Refreq": "G_w", "G0_Refreq": "G0_w"}  # as for Hubbard-I
 
 
 class _SolverForSolidDmft(Solver):
     _hdf5_format_ = Solver._hdf5_format_  # the options are among the stored keywords
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {}  # given to replace_cthyb; they prevail
+    configured: dict[str, Any] = {}  # by solid_dmft's input
 
     def __init__(self, *arguments: Any, **given: Any) -> None:
-        given.update({k: v for k, v in self.options.items() if k in _MESH_KEYWORDS})
+        given.update({k: v for k, v in (self.configured | self.options).items() if k in _MESH_KEYWORDS})
         super().__init__(*arguments, **given)
 
     def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
-        options.update({k: v for k, v in self.options.items() if k not in _MESH_KEYWORDS})
+        options.update({k: v for k, v in (self.configured | self.options).items() if k not in _MESH_KEYWORDS})
         super().solve(h_int, h_loc0, **options)
         # solid_dmft takes Σ from G and its own G0. This G gives it our Σ, free of the bath fit's error.
         self.G_iw << dyson(G0_iw=self.G0_iw, Sigma_iw=self.Sigma_iw)
 
 
-def replace_cthyb(**options: Any) -> None:
-    """Make solid_dmft's solver type "cthyb" mean this solver. Call it before importing solid_dmft.
+def _with_our_type(run: Callable[..., Any], params: Any, *others: Any, **named: Any) -> Any:
+    """Turn each [solver] of the type "triqs_heom" into one for cthyb, and keep our own keywords."""
+    _SolverForSolidDmft.configured = {}
+    if params is None or "solver" not in params:
+        return run(params, *others, **named)
+    entries = list(params["solver"]) if isinstance(params["solver"], list) else [params["solver"]]
+    if {"cthyb", _TYPE} <= {entry.get("type") for entry in entries}:
+        raise ValueError(f'"{_TYPE}" takes the place of "cthyb", so one run cannot have both types.')
+    asked = []
+    for i, entry in enumerate(entries):
+        if entry.get("type") == _TYPE:
+            asked.append({k: v for k, v in entry.items() if k in keywords.HONOURED and k not in _SHARED_KEYS})
+            entries[i] = _COMPULSORY | {k: entry[k] for k in entry if k not in asked[-1]} | {"type": "cthyb"}
+    for options in asked:
+        keywords.checked(options)
+        if options != asked[0]:
+            raise ValueError(f"The keywords of {_TYPE} hold for all impurities, but they differ: {asked}.")
+        _SolverForSolidDmft.configured = options
+    return run(params | {"solver": entries}, *others, **named)
 
-    `options` are keywords of `solve`, such as `accuracy`, and `n_w`, `w_min` and `w_max`.
+
+def _with_real_mesh(cycle: Callable[..., Any], general_params: Any, *others: Any, **named: Any) -> Any:
+    if general_params.get("n_w") and general_params.get("w_range"):
+        mesh = general_params["n_w"], *general_params["w_range"]
+        _SolverForSolidDmft.configured.update(zip(_MESH_KEYWORDS, mesh, strict=True))
+    return cycle(general_params, *others, **named)
+
+
+def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **named: Any) -> dict[str, Any]:
+    """As on the Matsubara axis, degenerate blocks are averaged and an antiferromagnet's sites copied."""
+    entries, given = (
+        compile_entries(*arguments, **named),
+        signature(compile_entries).bind(*arguments, **named),
+    )
+    solvers, general = given.arguments["solvers"], given.arguments["general_params"]
+    is_mapped = general["magnetic"] and general["afm_order"]
+    for shell in range(len(solvers)):
+        _, source, is_flipped = general["afm_mapping"][shell] if is_mapped else (False, shell, False)
+        solver = solvers[source].triqs_solver
+        if not isinstance(solver, _SolverForSolidDmft):
+            continue
+        for key, name in _ARCHIVED.items():
+            entries[f"{key}_{shell}"] = function = getattr(solver, name).copy()
+            for block, g in function if is_flipped else ():
+                spins = ("up", "down") if "up" in block else ("down", "up")
+                g << getattr(solver, name)[block.replace(*spins)]
+            given.arguments["sum_k"].symm_deg_gf(function, shell)
+    return entries
+
+
+def _wrap(module_name: str, name: str, wrapper: Callable[..., Any]) -> None:
+    module = import_module(f"solid_dmft.{module_name}")
+    original = getattr(module, name, None)  # run_dmft came with solid_dmft 3.3
+    if original is not None and not hasattr(original, "__wrapped__"):
+        setattr(module, name, wraps(original)(lambda *args, **named: wrapper(original, *args, **named)))
+
+
+def replace_cthyb(**options: Any) -> None:
+    """Make the solver types "triqs_heom" and "cthyb" mean this solver. Call it before importing solid_dmft.
+
+    `options` are keywords of `solve`, such as `accuracy`, and `n_w`, `w_min` and `w_max`. They prevail over
+    solid_dmft's input.
     """
     keywords.checked({name: value for name, value in options.items() if name not in _MESH_KEYWORDS})
     interface = sys.modules.get("solid_dmft.dmft_tools.solver")
@@ -56,7 +127,7 @@ def replace_cthyb(**options: Any) -> None:
     contents: dict[str, dict[str, Any]] = {
         "triqs_cthyb": {"Solver": _SolverForSolidDmft},
         "triqs_cthyb.solver": {"Solver": _SolverForSolidDmft},
-        "triqs_cthyb.version": {"version": f"triqs_heom {version}", "triqs_cthyb_hash": "triqs_heom"},
+        "triqs_cthyb.version": {"version": f"triqs_heom {version}", "triqs_cthyb_hash": triqs_cthyb_hash},
     }
     installed = find_spec("triqs_cthyb")
     for name, attributes in contents.items():
@@ -64,17 +135,21 @@ def replace_cthyb(**options: Any) -> None:
         vars(sys.modules[name]).update(attributes)
     if installed:  # solid_dmft's Hubbard-I solver borrows cthyb's `tail_fit` and `util`
         sys.modules["triqs_cthyb"].__path__.extend(installed.submodule_search_locations or [])
+    if find_spec("solid_dmft"):  # in this order, since each module imports the one before
+        _wrap("dmft_tools.results_to_archive", "_compile_information", _with_real_axis)
+        _wrap("dmft_cycle", "dmft_cycle", _with_real_mesh)
+        _wrap("main", "run_dmft", _with_our_type)
 
 
 @click.command()
 @click.argument("configuration", required=False)
 @click.option("--accuracy", type=click.FloatRange(0, min_open=True), help="Wanted relative error of G(iωₙ).")
 def _main(configuration: str | None, accuracy: float | None) -> None:
-    """Run solid_dmft on CONFIGURATION, solving each impurity of type "cthyb" with triqs_heom."""
-    replace_cthyb(**({} if accuracy is None else {"accuracy": accuracy}))
+    """Run solid_dmft on CONFIGURATION, with triqs_heom for the solver types "triqs_heom" and "cthyb"."""
     if backend.name != "triqs":
         raise click.ClickException("solid_dmft needs TRIQS itself, which does not import here. Install both.")
     try:
+        replace_cthyb(**({} if accuracy is None else {"accuracy": accuracy}))
         from solid_dmft.main import main
     except ModuleNotFoundError as error:
         raise click.ClickException(
