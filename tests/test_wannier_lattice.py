@@ -5,6 +5,7 @@ import pytest
 from wannier_cases import CUBIC, SQUARE, XZ_YZ, hermitian, lattice
 
 from triqs_heom.dmft import Cubic, Square, Wannier
+from triqs_heom.dmft.k_path import KPath, parse_path, spectral_function
 from triqs_heom.dmft.lattices import lattice_from
 
 
@@ -88,3 +89,21 @@ def test_it_comes_back_from_its_description():
 def test_bad_hoppings_are_refused(vectors, hoppings, message):
     with pytest.raises(ValueError, match=message):
         Wannier(vectors, hoppings)
+
+
+def test_the_spectral_function_on_a_path_is_a_lorentzian_around_the_band():
+    band, path = lattice(SQUARE), parse_path("G 0 0 0, X 1/2 0 0, .5 0.5 0")
+    assert path.names == ["Γ", "X", "(1/2,1/2,0)"] and KPath.through(band.default_path).names[0] == "Γ"
+    k, _, ticks = path.sampled(band, 5)
+    energies, w = np.array([-1, -0.5, 0, 0.5, 1]), np.linspace(-1, 1, 7)[:, None]
+    A = spectral_function(band.hamiltonian(k), w[:, None] + 0.1j)
+    np.testing.assert_allclose(A, 0.1 / np.pi / ((w - energies) ** 2 + 0.01))
+    np.testing.assert_allclose(ticks, [0, 0.5, 1])
+
+
+@pytest.mark.parametrize(
+    "text", ["", "G 0 0 0", "G X M", "0 0 0, 0 0 0", "0 0 0, 1/0 0 0", "0 0 0, nan 0 0", "0 0, 1 0"]
+)
+def test_a_bad_path_is_refused(text):
+    with pytest.raises(ValueError, match="path"):
+        parse_path(text)

@@ -43,11 +43,11 @@ class Wannier(Lattice):
         if not away.any():
             raise ValueError("H does not depend on k; for isolated atoms use Solver directly.")
         self._hop = Hoppings(self.vectors[away], self.hoppings[away])
-        self.variance = self._hop.variance
+        self.variance, self.axes = self._hop.variance, self._hop.axes
         self._meshes: dict[tuple[int, ...], ResolventSum] = {}
         on_site = self.hoppings[~self.vectors.any(axis=1)].sum(axis=0)
         h_k = self._hop.on_mesh(self._hop.mesh_for(self._hop.time_for(K_POINTS // 20))) + on_site
-        bands = np.linalg.eigvalsh(h_k)
+        self.sampled_bands = bands = np.linalg.eigvalsh(h_k)
         self.band_edges = (float(bands.min()), float(bands.max()))
         self._classes = _equal_elements(h_k.reshape(-1, *on_site.shape), self.scale)
         self.levels = np.real_if_close(self.symmetrized(on_site))
