@@ -6,11 +6,13 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from click.core import ParameterSource
 from rich.console import Console
 
 from ..dmft import Controls, Model
@@ -28,19 +30,21 @@ Options = dict[str, Any]
 
 PARAMETERS = {
     "U": "On-site interaction.",
+    "J": "Hund's coupling between orbitals, with U' = U - 2J.  [default: 0]",
     "beta": "Inverse temperature.",
     "T": "Temperature, in place of --beta.",
     "mu": "Chemical potential.  [default: half filling]",
     "filling": "Electrons per site, both spins, in place of --mu.",
 }
 CONTROLS = {
-    "accuracy": (float, "Relative error of G(iwn) asked of the impurity solver."),
-    "tolerance": (float, "Relative distance of the bath from self-consistency."),
+    "accuracy": (float, "Relative error of G(iwn) asked of the impurity solver; 0.02 for several orbitals."),
+    "tolerance": (float, "Relative distance of the bath from self-consistency; 0.005 for several orbitals."),
     "max_iterations": (int, "Give up after this many."),
     "tier": (int, "Fix the depth of the hierarchy."),
     "n_poles": (int, "Fix the number of bath poles."),
     "max_time": (float, "Seconds for each impurity problem."),
     "max_memory": (float, "Bytes for each impurity problem, such as 4e9."),
+    "engine": (str, "Of the impurity solver: auto, exact, sparse or train."),
 }
 
 
@@ -53,9 +57,9 @@ def option(name: str, kind: Any, text: str, default: Any = None, **more: Any) ->
     return click.Option(spellings, type=kind, default=default, show_default=True, help=text, **more)
 
 
-def model_options(kind: Any = float, leave_out: str = "") -> list[click.Parameter]:
+def model_options(kind: Any = float, leave_out: tuple[str, ...] = ()) -> list[click.Parameter]:
     return [
-        *(option(name, kind, text) for name, text in PARAMETERS.items() if name != leave_out),
+        *(option(name, kind, text) for name, text in PARAMETERS.items() if name not in leave_out),
         option("afm", bool, "Allow antiferromagnetic order on two sublattices."),
         option(
             "out",
@@ -68,8 +72,11 @@ def model_options(kind: Any = float, leave_out: str = "") -> list[click.Paramete
     ]
 
 
-def controls_from(options: Options) -> Controls:
-    return Controls(**{name: options[name] for name in CONTROLS})
+def controls_from(options: Options, defaults: Controls) -> Controls:
+    source = click.get_current_context().get_parameter_source
+    return replace(
+        defaults, **{name: options[name] for name in CONTROLS if source(name) is not ParameterSource.DEFAULT}
+    )
 
 
 def model_from(lattice: Lattice, options: Options, stored: Model | None = None) -> Model:
@@ -85,7 +92,11 @@ def model_from(lattice: Lattice, options: Options, stored: Model | None = None) 
     for name, spelled in (("U", "'--U'"), ("beta", "'--beta' or '--T'")):
         if name not in given | known:
             raise click.UsageError(f"Missing option {spelled}.")
-    known |= given | {"lattice": lattice, "afm": options["afm"] or known.get("afm", False)}
+    known |= (
+        given
+        | {"lattice": lattice}
+        | {flag: True for flag in ("afm", "density_density") if options.get(flag)}
+    )
     return Model(**known)
 
 

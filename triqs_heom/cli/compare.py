@@ -7,7 +7,7 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from ..dmft import Bethe, files
+from ..dmft import Bethe, Controls, files
 from . import common, outputs
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         common.option("seconds", float, "Monte Carlo core-seconds in all.  [default: 20, with --loop 60]"),
         common.option("mc_iterations", click.IntRange(min=4), "Of its loop.", 24),
         common.option("seed", click.IntRange(0, 10**6), "Of its random numbers.", 0),
-        *common.model_options(leave_out="filling"),
+        *common.model_options(leave_out=("J", "filling")),
     ]
 )
 def compare(loop: bool, seconds: float | None, **options: Any) -> None:
@@ -42,7 +42,7 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
         with console.status("Starting") as status:
             comparison = solve_both(
                 model,
-                common.controls_from(options),
+                common.controls_from(options, Controls()),
                 loop=loop,
                 peer=options["peer"],
                 seconds=(60.0 if loop else 20.0) if seconds is None else seconds,

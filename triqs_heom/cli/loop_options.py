@@ -1,16 +1,16 @@
 """What `run` and `scan` share: the choice of the lattice, and `--resume FILE`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 from rich.console import Console
 
 from .. import dmft
 from ..dmft.lattices import READERS, Lattice, lattice_commands
 from ..exceptions import InputError
-from .common import CONTROLS, EXISTING_FILE, Options, controls_from, model_options, option
+from .common import EXISTING_FILE, Options, controls_from, model_options, option
 from .outputs import RESULTS_SUFFIXES, results_path
 
 
@@ -33,15 +33,23 @@ def loop_options(lattices: list[str], kind: Any = float) -> list[click.Parameter
     return [
         *[click.Argument(["file"], type=EXISTING_FILE, required=False)] * bool(readers),
         *(option(name, *rest) for reader in readers for name, rest in reader.options.items()),
+        *[option("orbitals", int, "This many equal bands.  [default: 1]")] * (lattices != ["wannier"]),
+        option("density_density", bool, "Leave out the spin flips and the pair hopping of J."),
         *model_options(kind),
         option("resume", str, resume, metavar="[FILE]", is_flag=False, flag_value=""),
         option("start_from", EXISTING_FILE, "Take the first bath from another run's file."),
     ]
 
 
-def loop_arguments(options: Options, out: Path) -> Options:
-    """Those of `dmft.run` and `dmft.scan`."""
-    arguments = {"controls": controls_from(options), "out": out, "overwrite": options["overwrite"]}
+def loop_arguments(
+    options: Options, out: Path, model: dmft.Model, earlier: dmft.Result | dmft.Scan | None
+) -> Options:
+    """Those of `dmft.run` and `dmft.scan`. Controls that are not given are those of the `earlier` file."""
+    defaults = dmft.Controls.default_for(model.lattice)
+    if earlier:  # a small limit that has stopped it is no setting to keep
+        limit = max(earlier.controls.max_iterations, defaults.max_iterations)
+        defaults = replace(earlier.controls, max_iterations=limit)
+    arguments = {"controls": controls_from(options, defaults), "out": out, "overwrite": options["overwrite"]}
     return arguments | {"resume": options["resume"] is not None, "start": options["start_from"]}
 
 
@@ -49,19 +57,25 @@ def chosen_lattice(
     console: Console, name: str | None, options: Options, stored: dmft.Model | None
 ) -> tuple[Lattice, str]:
     """The lattice, and its part of a default name."""
-    file = options.get("file")
-    if stored and not file and name in (None, stored.lattice.name):
-        return stored.lattice, ""
-    name = name or "bethe"
-    if name not in lattice_commands():
+    file, count = options.get("file"), options.get("orbitals")
+    band = getattr(stored.lattice, "band", stored.lattice) if stored else None
+    if stored and band and not file and name in (None, band.name, stored.lattice.name):
+        if count is None:
+            return stored.lattice, ""
+        stem = ""
+    elif (name := name or "bethe") not in lattice_commands():
         raise click.UsageError(f"The lattice {name} is built in Python; the command can only resume it.")
-    if (name in READERS) != (file is not None):
+    elif (name in READERS) != (file is not None):
         raise click.UsageError(f"A FILE goes with {' and '.join(READERS)}, and with no other lattice.")
-    if file is None:
-        return Lattice.kinds[name](), name
-    lattice, summary = READERS[name].read(file, options)
-    console.print(summary)
-    return lattice, file.stem
+    elif file is None:
+        band, stem = Lattice.kinds[name](), name
+    else:
+        band, summary = READERS[name].read(file, options)
+        stem = file.stem
+        console.print(summary)
+    if count in (None, band.n_orbitals):
+        return band, stem
+    return dmft.Degenerate(band, count), f"{stem}_{count}orbitals"  # type: ignore[arg-type]
 
 
 def stored_in(name: str) -> dmft.Result | dmft.Scan:
@@ -71,7 +85,7 @@ def stored_in(name: str) -> dmft.Result | dmft.Scan:
 
 
 def resumed(options: Options, kind: type) -> Any:
-    """What the file after --resume holds, if one is named. Its controls become the defaults in `options`."""
+    """What the file after --resume holds, if one is named. It becomes the output."""
     if not options["resume"]:
         return None
     earlier, path = stored_in(options["resume"]), results_path(Path(options["resume"]))
@@ -80,12 +94,5 @@ def resumed(options: Options, kind: type) -> Any:
         raise InputError(f"{path} holds {held}; continue it with: triqs-heom --resume {path}")
     if options["out"] is not None and results_path(options["out"]).resolve() != path.resolve():
         raise InputError(f"--resume continues {path} in place. Leave out --out, or copy the file first.")
-    source = click.get_current_context().get_parameter_source
-    # A small limit that has stopped the run is no setting to keep.
-    found = vars(earlier.controls) | {
-        "max_iterations": max(earlier.controls.max_iterations, options["max_iterations"])
-    }
-    options |= {name: found[name] for name in CONTROLS if source(name) is ParameterSource.DEFAULT} | {
-        "out": path
-    }
+    options["out"] = path
     return earlier

@@ -4,6 +4,7 @@ import gc
 import io
 import struct
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from .. import dmft
 from ..dmft import files
+from ..dmft.k_path import KPath
 from ..exceptions import InputError
 
 RESULTS_SUFFIXES = (".h5", ".hdf5", ".hdf")
@@ -19,9 +21,9 @@ _UNSIGNED_SIZES = ((960, 660), (1100, 640))  # in pixels, of the figures that ca
 
 
 def default_name(stem: str, model: dmft.Model, leave_out: str = "") -> str:
-    values = {name: getattr(model, name) for name in ("U", "beta", "mu", "filling") if name != leave_out}
+    values = {name: getattr(model, name) for name in ("U", "J", "beta", "mu", "filling") if name != leave_out}
     parts = [f"{name}{value:g}" for name, value in values.items() if value is not None]
-    return "_".join([stem, *parts] + ["afm"] * model.afm)
+    return "_".join([stem, *parts] + ["density"] * model.density_density + ["afm"] * model.afm)
 
 
 def name_of_values(values: list[float]) -> str:
@@ -60,13 +62,16 @@ def is_our_figure(path: Path) -> bool:
     return is_unsigned or _SIGNATURE.encode() in content
 
 
-def draw(outcome: Any, path: Path) -> Path:
+def draw(outcome: Any, path: Path, k_path: KPath | None = None) -> Path:
     was_enabled = gc.isenabled()
     gc.disable()  # matplotlib makes many objects and frees few; searching them takes a quarter of its time
     try:
         from .. import plot  # matplotlib is slow to import, and --help does without
 
-        figures: dict[type, Any] = {dmft.Result: plot.run_figure, dmft.Scan: plot.scan_figure}
+        figures: dict[type, Any] = {
+            dmft.Result: partial(plot.run_figure, path=k_path),
+            dmft.Scan: plot.scan_figure,
+        }
         figure, content = figures.get(type(outcome), plot.comparison_figure)(outcome), io.BytesIO()
         figure.savefig(content, format=path.suffix[1:].lower(), dpi=100, metadata={"Creator": _SIGNATURE})
         files.write_atomically(path, content.getvalue())

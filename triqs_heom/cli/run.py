@@ -10,6 +10,7 @@ from rich.console import Console
 
 from .. import dmft
 from ..dmft import files
+from ..dmft.k_path import parse_path
 from ..dmft.lattices import READERS, Lattice
 from ..dmft.loop import CRITICAL
 from ..dmft.result import OBSERVABLES
@@ -27,7 +28,8 @@ def run_command(name: str) -> click.Command:
 
 def _run(name: str, **options: Any) -> None:
     with common.reporting(options["quiet"]) as console:
-        stored = getattr(resumed(options, dmft.Result), "model", None)
+        earlier, k_path = resumed(options, dmft.Result), options.get("path") and parse_path(options["path"])
+        stored = earlier and earlier.model
         lattice, stem = chosen_lattice(console, name, options, stored)
         model = common.model_from(lattice, options, stored)
         out = common.output_path(options, outputs.default_name(stem, model))
@@ -49,22 +51,27 @@ def _run(name: str, **options: Any) -> None:
             )
 
         with console.status("Solving; the first run also compiles the solver"):
-            result = dmft.run(model, **loop_arguments(options, out), progress=show)
+            result = dmft.run(model, **loop_arguments(options, out, model, earlier), progress=show)
         _summarize(console, result, out)
-        figure = outputs.draw(result, out.with_suffix(".png"))
+        figure = outputs.draw(result, out.with_suffix(".png"), k_path)
         common.finish(console, [out, figure], [] if result.converged else [result.status])
+
+
+def _cell(name: str, value: float, error: float) -> str:
+    # Where Re Σ rises through ω = 0, as in an insulator or a bad metal, there is no quasiparticle.
+    mass = {"mass_enhancement": value, "real_axis_Z": 1 / value if value else np.inf}.get(name, 1.0)
+    if np.isnan(value) or mass < 0.99:
+        return f"{'unknown' if np.isnan(value) else 'none':>12}{'':11}"
+    return f"{value:12.6g}" + (f" ± {error:<8.2g}" if error > 0 else " " * 11)
 
 
 def _summarize(console: Console, result: dmft.Result, out: Path) -> None:
     verdict = "Converged in" if result.converged else "Not converged after"
     console.print(f"{verdict} {result.iterations} iterations", style="green" if result.converged else "red")
-    for name in OBSERVABLES:
-        if name != "magnetization" or result.model.afm:
-            pairs = np.broadcast(getattr(result, name), result.errors[name])
-            values = "".join(
-                f"{value:12.6g}" + f" ± {error:<8.2g}" * bool(error > 0) for value, error in pairs
-            )
-            console.print(f"  {name.replace('_', ' '):<22}{values}".rstrip())
+    is_shown = {"magnetization": result.model.afm, "orbital_filling": result.model.lattice.n_orbitals > 1}
+    for name in filter(lambda name: is_shown.get(name, True), OBSERVABLES):
+        cells = [_cell(name, *pair) for pair in np.broadcast(*result.with_error(name))]
+        console.print(f"  {name.replace('_', ' '):<22}{''.join(cells)}".rstrip())
     last = result.history[-1]
     if last.amplification > CRITICAL:
         console.print(
@@ -90,7 +97,8 @@ def _summarize(console: Console, result: dmft.Result, out: Path) -> None:
     help="The figure, as .png, .pdf or .svg.  [default: FILE ending in .png]",
 )
 @click.option("--overwrite", is_flag=True, help="Replace a picture that this program has not drawn.")
-def plot(file: Path, out: Path | None, overwrite: bool) -> None:
+@click.option("--path", help=READERS["wannier"].options["path"][1])
+def plot(file: Path, out: Path | None, overwrite: bool, path: str | None) -> None:
     """Redraw the figure of the run or scan in FILE."""
     with common.reporting() as console:
         out = out or file.with_suffix(".png")
@@ -102,4 +110,4 @@ def plot(file: Path, out: Path | None, overwrite: bool) -> None:
         files.check_writable(out)
         if out.exists() and not overwrite and not outputs.is_our_figure(out):
             raise files.refusal(out, "was not drawn by this program")
-        common.finish(console, [outputs.draw(outcome, out)], [])
+        common.finish(console, [outputs.draw(outcome, out, parse_path(path) if path else None)], [])

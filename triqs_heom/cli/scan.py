@@ -48,7 +48,7 @@ def scan_command() -> click.Command:
 
 
 def _scan(lattice: str | None, **options: Any) -> None:
-    """Sweep U, the temperature, mu or the filling, there and back.
+    """Sweep U, J, the temperature, mu or the filling, there and back.
 
     Give one of them as a list (1,2,4) or as a range with both ends (FIRST:LAST:STEP). Every point starts
     from the one before, and the lattice is bethe unless another is named. The
@@ -95,7 +95,7 @@ def _scan(lattice: str | None, **options: Any) -> None:
             )
 
         with console.status("Scanning"):
-            arguments = loop_arguments(options, out)
+            arguments = loop_arguments(options, out, model, earlier)
             done = dmft.scan(
                 model,
                 parameter,

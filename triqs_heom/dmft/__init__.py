@@ -1,5 +1,6 @@
 """Dynamical mean-field theory on the real axis, with the HEOM impurity solver."""
 
+from .degenerate import Degenerate
 from .dos_file import read_dos
 from .hr_file import read_wannier
 from .lattices import Bethe, Cubic, DensityOfStates, Square, TightBinding
@@ -14,6 +15,7 @@ __all__ = [
     "Bethe",
     "Controls",
     "Cubic",
+    "Degenerate",
     "DensityOfStates",
     "Model",
     "Result",

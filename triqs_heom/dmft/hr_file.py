@@ -11,16 +11,19 @@ from collections.abc import Iterator
 from itertools import combinations, islice, product
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..exceptions import InputError
+from .degenerate import MAX_ORBITALS
 from .hoppings import with_adjoint
+from .lattices import reads
 from .text import LineError, lines_of, row_of, without_comment
 from .wannier import Wannier
 
 MAX_BYTES = 50_000_000
-MAX_ORBITALS = 5
 _HEAD = 4096  # bytes, which hold the number of orbitals
 
 Rows = Iterator[tuple[int, list[float]]]
@@ -57,10 +60,26 @@ def read_wannier(path: str | PathLike[str]) -> Wannier:
         lattice = Wannier(vectors, t)
         _check_no_spinors(lattice, notices)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
     for notice in notices:
         warnings.warn(f"{path}: {notice}", stacklevel=2)
     return lattice
+
+
+@reads("wannier", path=(str, "Corners for A(k, w), such as 'G 0 0 0, X 1/2 0 0, M 1/2 1/2 0'."))
+def _for_the_command(path: Path, options: dict[str, Any]) -> tuple[Wannier, str]:
+    """One shell of one to five orbitals, with the Hamiltonian in Wannier90's FILE_hr.dat.
+
+    The interaction is Kanamori's unless --density-density is given. U, J, T and mu are in the file's unit of
+    energy, and no double counting is subtracted.
+    """
+    lattice = read_wannier(path)
+    levels = ", ".join(f"{level:.4f}" for level in lattice.levels.diagonal().real)
+    bottom, top = lattice.band_edges
+    return (
+        lattice,
+        f"{path}: {lattice.n_orbitals} orbital(s) at {levels}; bands from {bottom:.3f} to {top:.3f}.",
+    )
 
 
 def _rows(lines: list[str]) -> Rows:

@@ -23,21 +23,29 @@ WILD_ERROR = 0.05
 class ImpuritySolution:
     sigma_w: Array
     sigma_iw: Array
+    sigma_w_error: Array
     G_w: Array
     G_iw: Array
-    density: float
-    magnetization: float
+    occupations: Array  # [spin, orbital]
     double_occupancy: float
     potential_energy: float
     report: Any
     complaint: str  # empty if the solver reached the accuracy
+
+    @property
+    def density(self) -> float:
+        return float(self.occupations.sum())
+
+    @property
+    def magnetization(self) -> float:
+        return float((self.occupations[0] - self.occupations[1]).sum())
 
 
 class ImpurityStep:
     """Keeps one Solver, so that its bath fit and truncation carry over between iterations."""
 
     def __init__(self, lattice_sums: SelfConsistency) -> None:
-        self.model = lattice_sums.model
+        self.model, self._symmetrized = lattice_sums.model, lattice_sums.symmetrized
         w, n_iw = lattice_sums.w, len(lattice_sums.iw)
         self._new_solver = partial(
             Solver,
@@ -88,17 +96,17 @@ class ImpurityStep:
         def average(operator: Any) -> float:
             return float(np.real(solver.expectation(operator)))
 
-        def averaged(data: Array) -> Array:
-            return data if model.afm else (data + data[::-1]) / 2
-
-        up, down = (sum(average(n(spin, a)) for a in orbitals) for spin in SPINS)
+        occupations = np.array([np.diag([average(n(spin, a)) for a in orbitals]) for spin in SPINS])
+        G_w = spin_arrays(solver.G_w)
         solution = ImpuritySolution(
-            sigma_w=averaged(spin_arrays(solver.Sigma_w)),
-            sigma_iw=averaged(positive_frequencies(solver.Sigma_iw)),
-            G_w=spin_arrays(solver.G_w),
+            sigma_w=self._symmetrized(spin_arrays(solver.Sigma_w)),
+            sigma_iw=self._symmetrized(positive_frequencies(solver.Sigma_iw)),
+            sigma_w_error=solver.report.spectral_error_estimate
+            * np.abs(G_w).max()
+            / (np.abs(G_w) + 1e-30) ** 2,
+            G_w=G_w,
             G_iw=positive_frequencies(solver.G_iw),
-            density=up + down,
-            magnetization=up - down if model.afm else 0.0,
+            occupations=self._symmetrized(occupations).diagonal(0, 1, 2),
             double_occupancy=sum(average(n("up", a) * n("down", a)) for a in orbitals),
             potential_energy=average(model.interaction),
             report=solver.report,

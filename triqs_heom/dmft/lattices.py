@@ -27,6 +27,7 @@ class Lattice(ABC):
     name = ""
     title = "Lattice"  # in figures
     is_smooth = False  # whether `local` holds right on the real axis, as a sum over k points does not
+    is_shell = False  # whether the orbitals are those of one atom, so that U also acts between them
     levels: Array  # the on-site Hamiltonian
     variance: float  # mean square hopping energy per orbital, which is the weight of Δ
     band_edges: tuple[float, float]
@@ -44,6 +45,10 @@ class Lattice(ABC):
     @abstractmethod
     def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
         """G on one of two sublattices, where all hopping leads to the other."""
+
+    def symmetrized(self, matrices: Array) -> Array:
+        """Local matrices [..., a, b] with the zeros and the equal elements that the lattice imposes."""
+        return matrices
 
     def description(self) -> dict[str, Any]:
         """What `lattice_from` needs to build this lattice again."""

@@ -15,7 +15,7 @@ from . import files, storage
 from .impurity_step import ImpurityStep
 from .model import Controls, Model
 from .next_bath import BathMixer, displaced_weight
-from .observables import observables
+from .observables import direct_errors, observables
 from .result import CONVERGED, RUNNING, Checkpoint, Iteration, Result
 from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
@@ -45,9 +45,9 @@ def run(
     `resume` continues the same model under the present `controls`. `start` is another run, or its file,
     whose bath is the first guess. `progress` is called after every iteration.
     """
-    controls = controls or Controls()
-    if not isinstance(model, Model) or not isinstance(controls, Controls):
+    if not isinstance(model, Model) or not isinstance(controls, Controls | None):
         raise TypeError("run takes a Model and, optionally, Controls.")
+    controls = controls or Controls.default_for(model.lattice)
     earlier = None if out is None else claim(Path(out), Result, model, controls, overwrite, resume)
     if earlier is not None and not asks_more(controls, earlier):
         return earlier
@@ -79,7 +79,7 @@ def iterations(
         is_far = _stays_far(history, controls) if history else start is None
         accuracy = max(controls.accuracy, ROUGH_ACCURACY * (is_far and not is_last))
         solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **controls.solver_options)
-        report, (values, sensitivities) = solution.report, observables(sums, solution, state.mu)
+        report, values = solution.report, observables(sums, solution, state.mu)
         following, measures = mixer.advance(state, solution, values, history)
         G_iw = sums.local(sums.zeta_iw(solution.sigma_iw, state.mu))
         G_w = sums.G_w(solution.sigma_w, state.mu)
@@ -101,9 +101,8 @@ def iterations(
         if status == RUNNING and is_last:
             status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
         errors = {
-            name: direct * (line.error_estimate + line.residual)
-            + following.slow_mode.error(name, line.error_estimate)
-            for name, direct in sensitivities.items()
+            name: direct + following.slow_mode.error(name, line.error_estimate)
+            for name, direct in direct_errors(sums, solution, values, line.residual).items()
         }
         if model.target_filling is not None:
             errors["density"] = _filling_error(model, line.density)
@@ -170,15 +169,21 @@ def _filling_error(model: Model, density: float) -> float:
     return 0.0 if model.target_filling is None else abs(density - model.target_filling)
 
 
+def _misses_filling(model: Model, controls: Controls, density: float) -> bool:
+    """The density of a shell scatters too much from solve to solve to be held to four decimals."""
+    is_shell = model.lattice.is_shell and model.lattice.n_orbitals > 1
+    return _filling_error(model, density) > max(FILLING_TOLERANCE, is_shell * controls.tolerance / 2)
+
+
 def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complaint: str) -> str:
-    off_filling = _filling_error(sums.model, line.density) > FILLING_TOLERANCE
+    off_filling = _misses_filling(sums.model, controls, line.density)
     moving = max(line.distance, line.spectral_residual / SPECTRAL_SLACK) > controls.tolerance
     if moving or line.accuracy > controls.accuracy or (off_filling and not sums.fixed_mu):
         return RUNNING
     if complaint:
         return complaint
     if off_filling:
-        return f"the density is {line.density:.5f} where symmetry demands 1; ask for a smaller accuracy"
+        return f"the density is {line.density:.5f} against the model's symmetry; ask for a smaller accuracy"
     if line.mismatch > 2 * (controls.accuracy + controls.tolerance):
         return (
             f"the loop is stationary, but G(iωₙ) of lattice and impurity differ by {line.mismatch:.1e}; "
@@ -191,8 +196,8 @@ def _what_is_left(model: Model, controls: Controls, line: Iteration) -> str:
     status = f"Δ is about {line.distance:.1e} from a fixed point"
     if line.spectral_residual > SPECTRAL_SLACK * controls.tolerance:
         status += f" and its spectrum still moves by {line.spectral_residual:.1%}"
-    if (error := _filling_error(model, line.density)) > FILLING_TOLERANCE:
-        status += f" and the filling is off by {error:.1e}"
+    if _misses_filling(model, controls, line.density):
+        status += f" and the filling is off by {_filling_error(model, line.density):.1e}"
     if line.amplification > CRITICAL:
         status += f"; a transition is near, and amplifies every error {line.amplification:.0f} times"
     return status + "; resume the run to go on"

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..bath.fitting import MOST_POLES
+from ..engines import ENGINES
 from ..exceptions import InputError
-from ..operators import Operator, c, c_dag, n
+from ..operators import Operator, U_matrix_kanamori, c, c_dag, h_int_density, h_int_kanamori, n
 from ..records import members
+from .degenerate import Degenerate
 from .lattices import Lattice
 
 SPINS = ("up", "down")
@@ -27,8 +29,11 @@ def _check_number(name: str, value: Any, low: float = -np.inf, high: float = np.
 class Model:
     """H = Σ H(k) c†c + Σᵢ h_int − μN, at inverse temperature `beta`.
 
-    Give `U` for U n↑n↓ on every orbital, or any `h_int` on the blocks "up" and "down". Give `mu`, or
-    `filling` (electrons per site, both spins), or neither for half filling. `afm` allows Néel order.
+    Give `U` and Hund's `J` for Kanamori's interaction with U′ = U − 2J, of which `density_density` drops
+    the spin flips and the pair hopping; or any `h_int` on the blocks "up" and "down". Without `J`, it is
+    zero for `Wannier` and `Degenerate`, while `TightBinding` gets U n↑n↓ on each orbital and no more.
+    Give `mu`, or `filling` (electrons per site, both spins), or neither for half filling. `afm` allows Néel
+    order.
     """
 
     lattice: Lattice
@@ -38,6 +43,8 @@ class Model:
     mu: float | None = None
     filling: float | None = None
     afm: bool = False
+    J: float | None = None
+    density_density: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -47,11 +54,17 @@ class Model:
             raise InputError("Give the interaction as either U or h_int.")
         if self.mu is not None and self.filling is not None:
             raise InputError("Give mu or filling, not both: each fixes the other.")
-        for name, limits in (("U", ()), ("mu", ()), ("filling", (0, 2 * self.lattice.n_orbitals))):
+        for name, limits in (("U", ()), ("J", ()), ("mu", ()), ("filling", (0, 2 * self.lattice.n_orbitals))):
             if getattr(self, name) is not None:
                 _check_number(name, getattr(self, name), *limits)
         if self.h_int is not None:
+            if self.J is not None or self.density_density:
+                raise InputError("J and density_density go with U; h_int is taken as it is.")
             self._check_interaction()
+        if self.J and self.lattice.n_orbitals == 1:
+            raise InputError(
+                "J acts between orbitals, and this lattice has one; leave it out, or add orbitals."
+            )
         if self.afm and self.lattice.asymmetry > 0.02:
             raise InputError(
                 "Two-sublattice order needs a bipartite lattice, whose density of states is symmetric about "
@@ -79,6 +92,13 @@ class Model:
     def interaction(self) -> Any:
         if self.U is None:
             return self.h_int
+        count = self.lattice.n_orbitals
+        if count > 1 and (self.J is not None or self.lattice.is_shell):
+            J = float(self.J or 0)
+            parallel, opposite = U_matrix_kanamori(count, float(self.U), J)[:2]
+            if self.density_density:
+                return h_int_density(SPINS, count, parallel, opposite, off_diag=True)
+            return h_int_kanamori(SPINS, count, parallel, opposite, J, off_diag=True)
         pairs = (n("up", a) * n("down", a) for a in range(self.lattice.n_orbitals))
         return float(self.U) * sum(pairs, Operator())
 
@@ -90,16 +110,28 @@ class Model:
         return float(self.lattice.n_orbitals if self.filling is None else self.filling)
 
     @property
+    def full_shift(self) -> float:
+        """The Hartree shift of a full shell."""
+        terms = [x for m, x in self.interaction if len(m) == 4 and m[0][1] == m[3][1] and m[1][1] == m[2][1]]
+        return float(np.real(sum(terms))) / self.lattice.n_orbitals
+
+    @property
     def particle_hole_symmetric(self) -> bool:
-        if self.U is None or self.lattice.n_orbitals > 1 or self.lattice.asymmetry > 1e-6:
+        lattice = self.lattice
+        if (
+            self.U is None
+            or (lattice.n_orbitals > 1 and type(lattice) is not Degenerate)
+            or lattice.asymmetry > 1e-6
+        ):
             return False
         if self.mu is None:
-            return self.target_filling == 1
-        return abs(self.mu - self.lattice.centre - self.U / 2) < 1e-9 * self.lattice.scale
+            return self.target_filling == lattice.n_orbitals
+        return abs(self.mu - lattice.centre - self.full_shift / 2) < 1e-9 * lattice.scale
 
     def description(self) -> dict[str, Any]:
         """The parameters as they are stored."""
-        return members(self) | {"lattice": self.lattice.description()}
+        stored = members(self) | {"lattice": self.lattice.description()}
+        return {key: value for key, value in stored.items() if key != "density_density" or value}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +140,8 @@ class Controls:
 
     The loop has converged when both the change of Δ and its estimated distance from the fixed point
     are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
-    spectral weight still moves on the real axis. The last four go to each `Solver.solve`.
+    spectral weight still moves on the real axis. The others after `max_iterations` go to each
+    `Solver.solve`.
     """
 
     accuracy: float = 5e-3
@@ -118,18 +151,27 @@ class Controls:
     n_poles: int | None = None
     max_time: float | None = None
     max_memory: float | None = None
+    engine: str | None = None
+
+    @classmethod
+    def default_for(cls, lattice: Lattice) -> "Controls":
+        """Interacting orbitals are solved less accurately, which is all that their cost allows."""
+        return cls(accuracy=2e-2, tolerance=5e-3) if lattice.is_shell and lattice.n_orbitals > 1 else cls()
 
     def __post_init__(self) -> None:
         for name in ("accuracy", "tolerance"):
             _check_number(name, getattr(self, name), 0, 1)
         for name, value in ({"max_iterations": self.max_iterations} | self.solver_options).items():
-            _check_number(name, value, low=0)
+            if name != "engine":
+                _check_number(name, value, low=0)
             if name in ("max_iterations", "tier", "n_poles") and not isinstance(value, Integral):
                 raise TypeError(f"{name} must be a whole number, not {value}.")
+        if self.engine not in (None, "auto", *ENGINES):
+            raise InputError(f"There is no engine {self.engine!r}; choose from auto, {', '.join(ENGINES)}.")
         if (self.n_poles or 0) > MOST_POLES:
             raise InputError(f"n_poles must be at most {MOST_POLES}, not {self.n_poles}.")
 
     @property
     def solver_options(self) -> dict[str, Any]:
-        names = ("tier", "n_poles", "max_time", "max_memory")
+        names = ("tier", "n_poles", "max_time", "max_memory", "engine")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -8,35 +8,56 @@ from .impurity_step import ImpuritySolution
 from .self_consistency import SelfConsistency
 
 
-def observables(
-    sums: SelfConsistency, solution: ImpuritySolution, mu: float
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Their values, and the error of each per unit of the relative error of G(iωₙ).
-
-    An occupation is taken to be off by half of that, and Σ by δG/G² with the largest G for δG.
-    """
-    model, lattice, report, count = sums.model, sums.lattice, solution.report, sums.lattice.n_orbitals
-    sigma_iw, sigma_w, G_iw, G_w = (
-        x.diagonal(0, 2, 3).squeeze(-1) if count == 1 else x.diagonal(0, 2, 3)
-        for x in (solution.sigma_iw, solution.sigma_w, solution.G_iw, solution.G_w)
-    )
-    fermi, omega_0 = len(sums.w) // 2, sums.iw[0].imag
-    Z = 1 / (1 - sigma_iw[:, 0].imag.mean(axis=0) / omega_0)
-    spectral = report.spectral_error_estimate / (report.error_estimate or np.inf)
-    both = {
-        "mu": (mu, 0.0 if sums.fixed_mu else lattice.scale),
-        "density": (solution.density, count),
-        "double_occupancy": (solution.double_occupancy, count / 4),
-        "magnetization": (solution.magnetization, count * model.afm),
-        "quasiparticle_weight": (Z, Z**2 / omega_0 * abs(G_iw).max() * (abs(G_iw[:, 0]) ** -2).mean(axis=0)),
-        "scattering_rate": (
-            -sigma_w[:, fermi].imag.mean(axis=0),
-            spectral * abs(G_w).max() * (abs(G_w[:, fermi]) ** -2).mean(axis=0),
-        ),
-        "kinetic_energy": (
-            sums.kinetic_energy(solution.sigma_iw, mu),
-            count * (lattice.scale / 2 + abs(lattice.centre) * (model.mu is not None)),
-        ),
-        "potential_energy": (solution.potential_energy, count * abs(sums.full_shift) / 4),
+def observables(sums: SelfConsistency, solution: ImpuritySolution, mu: float) -> dict[str, Any]:
+    fermi, sigma_w = len(sums.w) // 2, _per_orbital(solution.sigma_w)
+    slope = (sigma_w[fermi + 1] - sigma_w[fermi - 1]).real / (2 * sums.spacing)
+    return {
+        "mu": mu,
+        "density": solution.density,
+        "orbital_filling": solution.occupations.sum(axis=0).squeeze()[()],
+        "double_occupancy": solution.double_occupancy,
+        "magnetization": solution.magnetization,
+        "quasiparticle_weight": 1 / (1 - _per_orbital(solution.sigma_iw)[0].imag / sums.iw[0].imag),
+        "real_axis_Z": 1 / (1 - slope),
+        "mass_enhancement": 1 - slope,
+        "scattering_rate": -sigma_w[fermi].imag,
+        "kinetic_energy": sums.kinetic_energy(solution.sigma_iw, mu),
+        "potential_energy": solution.potential_energy,
     }
-    return {name: pair[0] for name, pair in both.items()}, {name: pair[1] for name, pair in both.items()}
+
+
+def direct_errors(
+    sums: SelfConsistency, solution: ImpuritySolution, values: dict[str, Any], residual: float
+) -> dict[str, Any]:
+    """Those that the solver's error and the last residual cause, before the loop amplifies them.
+
+    An occupation is taken to be off by half the relative error of G(iωₙ), and Σ(iω₀) by δG/G².
+    """
+    model, lattice, omega_0 = sums.model, sums.lattice, sums.iw[0].imag
+    relative = solution.report.error_estimate + residual
+    density, G_iw = relative * lattice.n_orbitals, _per_orbital(np.abs(solution.G_iw))
+    sigma_iw = relative * G_iw.max() / G_iw[0] ** 2
+    # An error that is analytic above the real axis tilts Re Σ by about its size over the range that it spans.
+    thermal = _per_orbital(solution.sigma_w_error)[np.abs(sums.w) <= omega_0]
+    slope = (thermal.max(axis=0) + residual * G_iw.max() / G_iw[0] ** 2) / omega_0
+    return {
+        "mu": 0.0
+        if sums.fixed_mu
+        else relative * (lattice.scale + abs(sums.full_shift) * (lattice.n_orbitals > 1) / 4),
+        "density": density,
+        "orbital_filling": relative + 0 * values["orbital_filling"],
+        "double_occupancy": density / 4,
+        "magnetization": density * model.afm,
+        "quasiparticle_weight": values["quasiparticle_weight"] ** 2 * sigma_iw / omega_0,
+        "real_axis_Z": values["real_axis_Z"] ** 2 * slope,
+        "mass_enhancement": slope,
+        "scattering_rate": thermal[len(thermal) // 2] + residual * abs(values["scattering_rate"]),
+        "kinetic_energy": density * (lattice.scale / 2 + abs(lattice.centre) * (model.mu is not None)),
+        "potential_energy": density * abs(sums.full_shift) / 4,
+    }
+
+
+def _per_orbital(function: Any) -> Any:
+    """The diagonal as [frequency, orbital], or [frequency] for one orbital, averaged over spin."""
+    diagonal = function.mean(axis=0).diagonal(0, 1, 2)
+    return diagonal[:, 0] if diagonal.shape[1] == 1 else diagonal

@@ -15,12 +15,24 @@ RUNNING, CONVERGED = "unfinished", "converged"
 OBSERVABLES = (
     "mu",
     "density",
+    "orbital_filling",
     "double_occupancy",
     "magnetization",
     "quasiparticle_weight",
+    "real_axis_Z",
+    "mass_enhancement",
     "scattering_rate",
     "kinetic_energy",
     "potential_energy",
+)
+# A table's first columns keep their places, for those who read it by number.
+FIRST_COLUMNS = [x for x in OBSERVABLES if x not in ("orbital_filling", "real_axis_Z", "mass_enhancement")]
+PER_ORBITAL = (
+    "orbital_filling",
+    "quasiparticle_weight",
+    "real_axis_Z",
+    "mass_enhancement",
+    "scattering_rate",
 )
 
 
@@ -62,9 +74,10 @@ class Result:
 
     Σ is the solver's, untouched, and G is the lattice's local function with that Σ. `density`,
     `double_occupancy` (summed over orbitals), `magnetization` (n↑ − n↓) and the energies are per site.
-    `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀) and `scattering_rate` is −Im Σ(ω = 0), both averaged
-    over spin, and with several orbitals one number each. `errors` has the estimated absolute error of
-    each of these by name. `status` says why a run has not converged.
+    `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀), `mass_enhancement` is 1 − ∂Re Σ/∂ω at ω = 0 and
+    `real_axis_Z` its inverse, and `scattering_rate` is −Im Σ(ω = 0). These are averaged over spin and, like
+    `orbital_filling`, are one number for each orbital. `errors` has the estimated absolute error of each
+    number by name. `status` says why a run has not converged.
     """
 
     model: Model
@@ -85,7 +98,15 @@ class Result:
     kinetic_energy: float
     potential_energy: float
     _next: Checkpoint
-    errors: dict[str, float | Array] = field(default_factory=lambda: dict.fromkeys(OBSERVABLES, np.nan))
+    errors: dict[str, float | Array] = field(default_factory=dict)
+    orbital_filling: float | Array = np.nan
+    real_axis_Z: float | Array = np.nan
+    mass_enhancement: float | Array = np.nan
+
+    def with_error(self, name: str) -> tuple[Any, Any]:
+        """An observable and its error, in one shape. Either is NaN if an older file lacks it."""
+        shape = np.shape(self.quasiparticle_weight) if name in PER_ORBITAL else ()
+        return getattr(self, name) + np.zeros(shape), self.errors.get(name, np.nan) + np.zeros(shape)
 
     @property
     def converged(self) -> bool:
@@ -152,14 +173,15 @@ class Scan:
         """One column per quantity, one row per point. `backward` tells the two directions apart."""
         rows = [
             {self.parameter: value, "backward": direction == "backward", "converged": result.converged}
-            | {name: getattr(result, name) for name in OBSERVABLES}
+            | {name: result.with_error(name)[0] for name in FIRST_COLUMNS}
             | {"Im_G_iw0": positive_frequencies(result.G_iw)[:, 0].diagonal(0, 1, 2).imag.mean()}
             | {
                 name: getattr(result.history[-1], name)
                 for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles")
             }
             | {"iterations": result.iterations}
-            | {f"{name}_error": result.errors[name] + 0 * getattr(result, name) for name in OBSERVABLES}
+            | {name: result.with_error(name)[0] for name in OBSERVABLES}
+            | {f"{name}_error": result.with_error(name)[1] for name in OBSERVABLES}
             for (direction, value), result in zip(self.path, self.results, strict=False)
         ]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}

@@ -18,7 +18,7 @@ from .result import Result, Scan
 from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
-PARAMETERS = ("U", "T", "beta", "filling", "mu")
+PARAMETERS = ("U", "J", "T", "beta", "filling", "mu")
 
 
 def model_at(model: Model, parameter: str, value: float) -> Model:
@@ -45,13 +45,13 @@ def scan(
     start: Result | files.FilePath | None = None,
     progress: Callable[[Scan], None] | None = None,
 ) -> Scan:
-    """Run `model` with `parameter` ("U", "T", "beta", "filling" or "mu") at each of `values`, and back.
+    """Run `model` with `parameter` ("U", "J", "T", "beta", "filling" or "mu") at each of `values`, and back.
 
     `out` is replaced atomically after every iteration. After every point a CSV file beside it is too, and
     `progress` is called. Points that do not converge are kept and marked. `resume` returns to them, and
     takes further `values` after the stored ones. The other arguments are those of `run`.
     """
-    controls = controls or Controls()
+    controls = controls or Controls.default_for(model.lattice)
     done = Scan(parameter, [float(value) for value in values], bool(both_ways), [])
     if not done.values:
         raise InputError("values is empty: a scan needs at least one point.")

@@ -5,6 +5,7 @@ has the shape (spin, frequency, orbital, orbital).
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -35,10 +36,8 @@ class SelfConsistency:
         self.identity = np.eye(self.lattice.n_orbitals)
         self.symmetric = model.particle_hole_symmetric
         self.fixed_mu = model.mu is not None or self.symmetric
-        # The Hartree shift of a full shell, and a bound on how far the interaction spreads the spectrum.
-        terms = [(monomial, value) for monomial, value in model.interaction if len(monomial) == 4]
-        density_terms = [value for m, value in terms if m[0][1] == m[3][1] and m[1][1] == m[2][1]]
-        self.full_shift = float(np.real(sum(density_terms))) / self.lattice.n_orbitals
+        self.full_shift = model.full_shift
+        # A bound on how far the interaction spreads the spectrum.
         self._spread = sum(abs(value) for m, value in model.interaction if m) / self.lattice.n_orbitals
 
         scale, temperature = self.lattice.scale, 1 / model.beta
@@ -64,9 +63,10 @@ class SelfConsistency:
             mu = self.first_mu()
             reach = max(high - mu, mu - low)
         else:
-            reach = high - low + max(0.0, abs(self._free_mu() - self.lattice.centre) - (top - bottom) / 2)
+            reach = high - low + max(0.0, abs(self._free_mu - self.lattice.centre) - (top - bottom) / 2)
         return reach + 3 * self.lattice.scale
 
+    @cached_property
     def _free_mu(self) -> float:
         """μ of the lattice without interaction, at the target filling."""
         beta, (bottom, top) = self.model.beta, self.lattice.band_edges
@@ -89,17 +89,26 @@ class SelfConsistency:
         if self.symmetric:
             return self.lattice.centre + self.full_shift / 2
         share, shift = filling / (2 * self.lattice.n_orbitals), self.full_shift
-        if self.lattice.n_orbitals > 1 or share == 0.5 or shift < 0:
-            return self._free_mu() + shift * share
+        if share == 0.5 or shift < 0 or (self.lattice.n_orbitals > 1 and not self.lattice.is_shell):
+            return self._free_mu + shift * share
+        if self.lattice.n_orbitals > 1:
+            # From Hartree's shift towards that of an atom, (n − 1/2) times the mean repulsion of a pair.
+            pair = shift / (2 * self.lattice.n_orbitals - 1)
+            carriers = min(1, filling, 2 * self.lattice.n_orbitals - filling)
+            return (
+                self._free_mu
+                + shift * share
+                - carriers * (0.5 - share) * pair**2 / (pair + self.lattice.scale)
+            )
         # Away from half filling the carriers avoid each other, and the shift saturates with U.
         screened = shift / (1 + shift / (3 * self.lattice.scale))
-        return self._free_mu() + (screened * share if share < 0.5 else shift - screened * (1 - share))
+        return self._free_mu + (screened * share if share < 0.5 else shift - screened * (1 - share))
 
     def first_bath(self) -> Array:
         """The metal without interaction; for an antiferromagnet, with a strong exchange field."""
         filling, scale = self.model.target_filling, self.lattice.scale
         if filling is not None:
-            mu = self.lattice.centre if self.symmetric else self._free_mu()
+            mu = self.lattice.centre if self.symmetric else self._free_mu
         else:
             # Undo roughly the Hartree shift, and beyond a full or an empty band exactly.
             offset = self.first_mu() - self.lattice.centre - self.full_shift / 2
@@ -145,12 +154,17 @@ class SelfConsistency:
         delta = 2 * self.hybridization(zeta + step) - self.hybridization(zeta + 2 * step)
         return self.physical(_coarsened((dagger(delta) - delta) / (2j * np.pi)))
 
+    def symmetrized(self, function: Array) -> Array:
+        """With the symmetries between spins and orbitals exactly, which an `h_int` need not share."""
+        if not self.model.afm:
+            function = (function + function[::-1]) / 2
+        return function if self.model.U is None else self.lattice.symmetrized(function)
+
     def physical(self, bath: Array) -> Array:
         """The nearest bath that is causal, ends inside the window and has the model's symmetries exactly."""
         if self.symmetric:
             bath = (bath + bath[::-1, ::-1]) / 2
-        if not self.model.afm:
-            bath = (bath + bath[::-1]) / 2
+        bath = self.symmetrized(bath)
         size = np.abs(bath).max()
         coupled = np.abs(bath).max(axis=(0, 1)) > 1e-9 * size
         if np.abs(bath.imag).max() < 1e-9 * size:

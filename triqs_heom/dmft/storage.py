@@ -39,8 +39,14 @@ def _keys(names: str, reader: Any = _as_it_is) -> dict[str, Any]:
     return dict.fromkeys(names.split(), reader)
 
 
-register(Model, "Model", {"lattice": lattice_from, "afm": bool} | _keys("beta U h_int mu filling"))
-register(Controls, "Controls", _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory"))
+register(
+    Model,
+    "Model",
+    {"lattice": lattice_from, "afm": bool, "density_density": bool} | _keys("beta U J h_int mu filling"),
+)
+register(
+    Controls, "Controls", _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory engine")
+)
 register(
     Iteration,
     "Iteration",
@@ -60,6 +66,7 @@ register(
     RUN,
     _keys("status G_w Sigma_w G_iw Sigma_iw Delta_w errors mu density double_occupancy magnetization")
     | _keys("quasiparticle_weight scattering_rate kinetic_energy potential_energy")
+    | _keys("orbital_filling real_axis_Z mass_enhancement")
     | {"parameters": lambda x: read(x, "Model"), "controls": lambda x: read(x, "Controls")}
     | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")},
     attributes={"parameters": "model", "checkpoint": "_next"},

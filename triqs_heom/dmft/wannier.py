@@ -35,7 +35,7 @@ class Wannier(Lattice):
     `vectors[R, 3]` are whole numbers, and `hoppings[R, a, b]` is ⟨a, 0|H|b, R⟩, the on-site term included.
     """
 
-    name, title, is_smooth = "wannier", "Wannier Hamiltonian", True
+    name, title, is_smooth, is_shell = "wannier", "Wannier Hamiltonian", True, True
 
     def __init__(self, vectors: Array, hoppings: Array) -> None:
         self.vectors, self.hoppings = _checked(vectors, hoppings)
@@ -150,7 +150,7 @@ class Wannier(Lattice):
     def _separable(self, zeta: Array) -> Array:
         S = np.zeros(zeta.shape, complex)
         for members, unit, transform in self._densities:
-            last = value = np.empty(0)
+            last = value = np.empty(0, complex)
             for a, b in np.argwhere(members):
                 z = (zeta[:, a, a] + zeta[:, b, b]) / 2
                 value = value if np.array_equal(z, last) else unit * transform(z)

@@ -6,15 +6,22 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from ..dmft.degenerate import Degenerate
+from ..dmft.k_path import KPath
 from ..dmft.result import Result, positive_frequencies, spin_arrays
 from ..dmft.self_consistency import causal_zeta
+from ..dmft.wannier import Wannier
+from .bands import draw_bands
 from .common import describe, spectra, visible_range
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def run_figure(result: Result) -> Figure:
-    """A(ω), Σ(ω), A(ε, ω) and the convergence history; with several orbitals, G(iωₙ) replaces A(ε, ω)."""
+def run_figure(result: Result, path: KPath | None = None) -> Figure:
+    """A(ω), Σ(ω), the correlated bands and the convergence history.
+
+    A Wannier Hamiltonian's bands follow `path`. A `TightBinding` of several orbitals shows G(iωₙ) instead.
+    """
     figure = Figure(figsize=(9.6, 6.6))
     margins = {"left": 0.075, "right": 0.975, "bottom": 0.08, "top": 0.92, "hspace": 0.25, "wspace": 0.22}
     (spectrum, self_energy), (bands, history) = figure.subplots(2, 2, gridspec_kw=margins)
@@ -24,7 +31,9 @@ def run_figure(result: Result) -> Figure:
     for axes in (spectrum, self_energy):
         axes.set(xlim=window, xlabel="ω")
         axes.axvline(0, color="0.8", linewidth=0.6, zorder=0)
-    if result.model.lattice.n_orbitals == 1:
+    if isinstance(lattice := result.model.lattice, Wannier):
+        draw_bands(bands, result, window, path)
+    elif lattice.n_orbitals == 1 or (isinstance(lattice, Degenerate) and result.model.U is not None):
         _draw_bands(bands, result, window)
     else:
         _draw_matsubara(bands, result)
@@ -39,9 +48,13 @@ def run_figure(result: Result) -> Figure:
 def _curves(result: Result) -> list[tuple[int, int, str]]:
     """Spin, orbital and label of each curve that differs from the others."""
     spins, count = ("↑", "↓") if result.model.afm else ("",), result.model.lattice.n_orbitals
+    A, equal = spectra(result), dict[int, list[str]]()
+    for orbital in range(count):
+        first = next(other for other in range(count) if np.allclose(A[:, other], A[:, orbital]))
+        equal.setdefault(first, []).append(str(orbital))
     return [
-        (spin, orbital, f"orbital {orbital} " * (count > 1) + arrow)
-        for orbital in range(count)
+        (spin, orbital, f"orbital{'s' * (len(names) > 1)} {', '.join(names)} " * (count > 1) + arrow)
+        for orbital, names in equal.items()
         for spin, arrow in enumerate(spins)
     ]
 
@@ -77,7 +90,7 @@ def _draw_bands(axes: Axes, result: Result, window: tuple[float, float]) -> None
     inside = np.flatnonzero((result.omega >= window[0]) & (result.omega <= window[1]))
     inside = inside[:: 1 + len(inside) // 1500]
     w, energies = result.omega[inside], np.linspace(*lattice.band_edges, 300)
-    zeta = causal_zeta(w + result.mu, spin_arrays(result.Sigma_w)[:, inside], lattice.scale)[..., 0]
+    zeta = causal_zeta(w + result.mu, spin_arrays(result.Sigma_w)[:, inside], lattice.scale)[..., 0, :1]
     up, down = zeta - lattice.centre + 1j * (window[1] - window[0]) / 400
     band = energies - lattice.centre
     A = -(((up + down) / 2 + band) / (up * down - band**2)).imag / np.pi

@@ -33,11 +33,19 @@ def scan_figure(scan: Scan) -> Figure:
     symbol = _SYMBOLS.get(scan.parameter, scan.parameter)
     conjugate = "density" if model.mu is not None else "mu"
     names = ["double_occupancy", "magnetization" if model.afm else "quasiparticle_weight", "Im_G_iw0"]
-    names += ["kinetic_energy" if abs(table["density"] - 1).max() < 1e-3 else conjugate, "error_estimate"]
+    names += [
+        "kinetic_energy" if abs(table["density"] - model.lattice.n_orbitals).max() < 1e-3 else conjugate,
+        "error_estimate",
+    ]
     figure = Figure(figsize=(11, 6.4), layout="constrained")
     *panels, last = figure.subplots(2, 3).flat
     for axes, name in zip(panels, names, strict=True):
         _draw_both_ways(axes, table[scan.parameter], table[name], table)
+        if f"{name}_error" in table:
+            for value, error in zip(
+                np.atleast_2d(table[name].T), np.atleast_2d(table[f"{name}_error"].T), strict=True
+            ):
+                axes.errorbar(table[scan.parameter], value, error, fmt="none", color="0.5", linewidth=0.8)
         axes.set(xlabel=symbol, ylabel=_LABELS[name])
     panels[-1].axhline(scan.results[-1].controls.accuracy, color="0.5", linewidth=0.8)
     panels[-1].set_ylim(0, None)
