@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -112,6 +113,16 @@ def output_path(options: Options, default: str) -> Path:
             out.exists() and out.stat().st_mtime_ns != replaced and out
         )
     return out
+
+
+class Stopwatch:
+    """The text beside a spinner, with the seconds that have passed."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.began = text, time.monotonic()
+
+    def __rich__(self) -> str:
+        return f"{self.text} ({time.monotonic() - self.began:.0f} s)"
 
 
 def estimate(value: float, style: str) -> str:

@@ -94,7 +94,7 @@ def _scan(lattice: str | None, **options: Any) -> None:
                 style=None if result.converged else "red",
             )
 
-        with console.status("Scanning"):
+        with console.status(common.Stopwatch("Scanning")):
             arguments = loop_arguments(options, out, model, earlier)
             done = dmft.scan(
                 model,

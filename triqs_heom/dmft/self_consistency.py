@@ -178,7 +178,10 @@ class SelfConsistency:
         return _occupations(self.local(self.zeta_iw(sigma_iw, mu)), self.iw)
 
     def next_mu(self, sigma_iw: Array, mu: float, density: float) -> float:
-        """A Newton step for the impurity's `density`, with the compressibility of the lattice at fixed Σ."""
+        """A Newton step for the impurity's `density`, from the compressibility of the lattice at fixed Σ.
+
+        Σ follows μ and so lowers the compressibility, to between that value and Z times it.
+        """
         filling = self.model.target_filling
         if self.fixed_mu or filling is None or abs(filling - density) < 1e-9:
             return mu
@@ -187,7 +190,8 @@ class SelfConsistency:
         width = self.lattice.scale + 1 / self.model.beta
         # In a gap that slope vanishes, and the step would overshoot the band edge.
         carriers = min(filling, 2 * self.lattice.n_orbitals - filling)
-        slope = max((above - below) / (2 * shift), 0.2 * carriers / width)
+        Z = 1 / max(1, 1 - sigma_iw[:, 0].diagonal(0, 1, 2).imag.mean() / self.iw[0].imag)
+        slope = max(Z**0.5 * (above - below) / (2 * shift), 0.2 * carriers / width)
         return mu + float(np.clip((filling - density) / slope, -width / 2, width / 2))
 
     def kinetic_energy(self, sigma_iw: Array, mu: float) -> float:
