@@ -1,0 +1,68 @@
+"""The Kubo formula, against plain sums over k, the Drude limit and the optical sum rule."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from triqs_heom.dmft import Bethe, Cubic, Square
+from triqs_heom.dmft.transport import CONVENTIONS, Conductivity
+
+W = np.linspace(-10, 10, 1001)
+
+
+def model_sigma(z, field=0.0):
+    """Causal, and without particle-hole symmetry."""
+    sigma = 0.3 / (z + 1.2 + 0.7j) + 0.5 / (z - 0.9 + 0.5j)
+    return np.array([sigma - field, sigma + field])
+
+
+@pytest.mark.parametrize(("kind", "dimension", "field"), [(Square, 2, 0), (Cubic, 3, 0), (Square, 2, 0.4)])
+def test_against_a_sum_over_k_in_absolute_units(kind, dimension, field):
+    beta, mu, count = 5, 0.3, 24 if dimension == 2 else 16
+    k = np.pi * (np.indices([count] * dimension).reshape(dimension, -1) + 0.5) / count
+    energies, where = np.unique(np.round(-np.cos(k).mean(axis=0), 12), return_inverse=True)
+    squares = np.bincount(where, (np.sin(k[0]) / dimension) ** 2) / k.shape[1]
+
+    def spectra(w):
+        """Of the two sublattices, as [ω, ε, site, site]."""
+        up, down = (w + mu - model_sigma(w, field))[..., None] + 0 * energies
+        G = np.array([[down, energies + 0 * up], [energies + 0 * up, up]]) / (up * down - energies**2)
+        return np.moveaxis(-G.imag / np.pi, (0, 1), (2, 3))
+
+    conductivity = Conductivity(kind, W, mu, model_sigma(W, field), beta)
+    frequencies, values = conductivity.optical()
+    w = np.linspace(-6, 4, 201)
+    for index in np.searchsorted(frequencies, [0, 0.05, 1.5]):
+        Omega = frequencies[index] or 1e-7
+        window = (expit(-beta * w) - expit(-beta * (w + Omega))) / Omega
+        trace = np.einsum("weab,weba,e->w", spectra(w), spectra(w + Omega)[..., ::-1, ::-1], squares)
+        assert values[index] == pytest.approx(np.pi * window @ trace * 0.05, rel=1e-3)
+
+
+def test_the_bethe_lattice_has_the_drude_resistivity_in_its_unit():
+    w, rate = np.linspace(-3, 3, 6001), 1e-4
+    dc = Conductivity(Bethe, w, 0.5, np.full((2, len(w)), -1j * rate), 200).dc()
+    assert dc == pytest.approx((1 - 0.5**2) ** 1.5 / rate, rel=1e-3)  # 2 Φ(μ) τ, with 1/τ = 2 rate
+
+
+@pytest.mark.parametrize(
+    ("kind", "state"),
+    [(Bethe, "free"), *product(CONVENTIONS, ["metal", "insulator", "antiferromagnet"])],
+)
+def test_the_optical_sum_rule(kind, state):
+    beta, lattice = 10, kind()
+    mu, sigma = {
+        "free": (0.3, lambda z: np.zeros((2, len(z)), complex)),
+        "metal": (0.3, model_sigma),
+        "insulator": (0, lambda z: np.array([4 / (z - 0.3 / (z + 2 + 1j) - 0.3 / (z - 2 + 1j) + 1e-9j)] * 2)),
+        "antiferromagnet": (0.1, lambda z: model_sigma(z, 0.8)),
+    }[state]
+    iw = 1j * np.pi * (2 * np.arange(20_000) + 1) / beta
+    zeta = (iw + mu - sigma(iw))[..., None, None]
+    hopping = [zeta[s] * lattice.local_staggered(zeta[s], zeta[1 - s]) - 1 for s in (0, 1)]
+    kinetic_energy = 2 * np.sum(hopping).real / beta
+    frequencies, values = Conductivity(kind, W, mu, sigma(W + 0j), beta).optical()
+    weight = np.diff(frequencies) @ (values[1:] + values[:-1]) / 2
+    assert weight == pytest.approx(-np.pi / 2 * CONVENTIONS[kind].curvature * kinetic_energy, rel=1e-2)

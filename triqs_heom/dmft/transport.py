@@ -1,0 +1,113 @@
+"""The conductivity of the built-in lattices, from Σ on the real axis.
+
+With a local Σ the current vertex has no corrections, and for both spins together
+
+    σ(Ω) = 2π ∫ dω [f(ω) − f(ω + Ω)] / Ω  ∫ dε Φ(ε) A(ε, ω) A(ε, ω + Ω),    Φ(ε) = Σₖ vₓ² δ(ε − εₖ).
+
+With hopping between nearest neighbours dΦ/dε = −c ε ρ(ε), and so ∫₀^∞ σ dΩ = −(π/2) c E_kin.
+The integral over ε is done in closed form, so that it holds however sharp the quasiparticles are.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from ..numerics.hilbert import PiecewiseLinear
+from .lattices import Bethe, Cubic, Lattice, Square
+from .self_consistency import causal_zeta
+
+
+class Convention(NamedTuple):
+    curvature: float  # c
+    unit: str  # of the resistivity
+
+
+# In d dimensions c = 1/d. The Bethe lattice has no lengths, and its unit makes Φ(0) = 1.
+CONVENTIONS: dict[type[Lattice], Convention] = {
+    Bethe: Convention(3 * np.pi / 2, "ħD/(e²Φ(0))"),
+    Square: Convention(1 / 2, "ħ/e²"),
+    Cubic: Convention(1 / 3, "ħa/e²"),
+}
+_LEAST_RATE = 1e-8  # of scattering; it gives the Drude peak of free electrons a width
+_THERMAL = 30  # temperatures from the Fermi level, beyond which f is 0 or 1
+
+
+class Conductivity:
+    """Of a lattice in `CONVENTIONS`, given Σ[spin, frequency] on the even mesh `w`.
+
+    Unequal spins are those of one sublattice of an antiferromagnet.
+    """
+
+    def __init__(self, kind: type[Lattice], w: Array, mu: float, sigma_w: Array, beta: float) -> None:
+        self.w, self.beta, self._transform = w, beta, _transport_function(kind)
+        self.zeta = causal_zeta(w + mu, sigma_w[..., None, None], 1.0)[..., 0, 0] + 1j * _LEAST_RATE
+        self._thermal = np.abs(beta * w) < _THERMAL
+
+    def dc(self) -> float:
+        w, here = self.w[self._thermal], self._points(self.zeta[:, self._thermal])
+        slope = self.beta / (2 * np.cosh(self.beta * w / 2)) ** 2
+        return float(slope @ self._overlap(here, here) * (self.w[1] - self.w[0]))
+
+    def optical(self) -> tuple[Array, Array]:
+        """Ω and Re σ(Ω), from Ω = 0 on a mesh that resolves the Drude peak."""
+        w, spacing, points = self.w, self.w[1] - self.w[0], self._points(self.zeta)
+        frequencies, values = self._frequencies(), [self.dc()]
+        for Omega in frequencies[1:]:
+            below = np.flatnonzero((self.beta * (w + Omega) > -_THERMAL) & (self.beta * w < _THERMAL))
+            below = below[w[below] + Omega <= w[-1]]
+            steps = round(Omega / spacing)
+            if abs(Omega / spacing - steps) < 1e-9 * steps:
+                above = points[:, below + steps]
+            else:
+                above = self._points(np.array([np.interp(w[below] + Omega, w, spin) for spin in self.zeta]))
+            f, g = (scipy.special.expit(-self.beta * x) for x in (w[below], w[below] + Omega))
+            values.append((f - g) @ self._overlap(points[:, below], above) * spacing / Omega)
+        return frequencies, np.array(values)
+
+    def _frequencies(self) -> Array:
+        """Steps of 8% up to where the mesh of Σ takes over, and then of 2%, but at most 0.02."""
+        spacing = self.w[1] - self.w[0]
+        zeta = self.zeta[:, self._thermal]
+        drude = min((zeta.imag / np.maximum(np.abs(np.gradient(zeta, spacing, axis=1)), 1)).min(), spacing)
+        low = drude * np.sinh(np.arange(0, np.arcsinh(12 * spacing / drude), 0.08))
+        steps = [12]
+        while steps[-1] < len(self.w) // 2:
+            steps.append(steps[-1] + max(int(0.02 * min(steps[-1], 1 / spacing)), 1))
+        return np.concatenate([low, spacing * np.array(steps)])
+
+    def _h(self, u: Array) -> Array:
+        """∫ dε Φ(ε) / (u − ε²), which is cut from 0 to 1."""
+        root = 1j * np.sqrt(-u)
+        return self._transform(root) / root
+
+    def _points(self, zeta: Array) -> Array:
+        """All that a bubble needs of each frequency: ζ↑, ζ↓ and h(ζ↑ζ↓)."""
+        return np.array([*zeta, self._h(zeta[0] * zeta[1])])
+
+    def _bubble(self, one: Array, two: Array) -> Array:
+        """∫ dε Φ(ε) G(ε) G′(ε) per site and spin, by partial fractions in ε²."""
+        (up, down, h), (up_2, down_2, h_2) = one, two
+        u, apart = up * down, up * down - up_2 * down_2
+        step = 1e-4 * np.abs(u - np.clip(u.real, 0, 1))
+        close = np.abs(apart) < step  # where the difference quotient would be rounding
+        quotient = (h - h_2) / np.where(close, 1, apart)
+        middle, step = (u - apart / 2)[close], step[close]
+        quotient[close] = (self._h(middle + step) - self._h(middle - step)) / (2 * step)
+        return -((up * down_2 + down * up_2) / 2 + u) * quotient - h_2
+
+    def _overlap(self, one: Array, two: Array) -> Array:
+        """2π ∫ dε Φ A A′. In a gap the two bubbles cancel, and rounding must not make that negative."""
+        return np.maximum((self._bubble(one, two.conj()) - self._bubble(one, two)).real, 0) / np.pi
+
+
+@cache
+def _transport_function(kind: type[Lattice]) -> PiecewiseLinear:
+    """The Hilbert transform of Φ, on a mesh that is dense at the band edges."""
+    energies = -np.cos(np.linspace(0, np.pi, 1001))
+    middles = (energies[1:] + energies[:-1]) / 2
+    rho = -kind().local((middles + 1e-12j)[:, None, None])[:, 0, 0].imag / np.pi
+    Phi = np.r_[0, -CONVENTIONS[kind].curvature * np.cumsum(middles * rho * np.diff(energies))]
+    return PiecewiseLinear(energies, np.minimum(Phi, Phi[::-1]).clip(0))
