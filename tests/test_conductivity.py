@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from triqs_heom.dmft import Bethe, Cubic, Square
+from triqs_heom.dmft import Bethe, Cubic, Model, Square, load, scan
 from triqs_heom.dmft.transport import CONVENTIONS, Conductivity
+from triqs_heom.h5 import HDFArchive
 
 W = np.linspace(-10, 10, 1001)
 
@@ -66,3 +67,20 @@ def test_the_optical_sum_rule(kind, state):
     frequencies, values = Conductivity(kind, W, mu, sigma(W + 0j), beta).optical()
     weight = np.diff(frequencies) @ (values[1:] + values[:-1]) / 2
     assert weight == pytest.approx(-np.pi / 2 * CONVENTIONS[kind].curvature * kinetic_energy, rel=1e-2)
+
+
+def test_a_doped_scan_stores_it_and_obeys_the_sum_rule(tmp_path):
+    model = Model(lattice=Square(), U=2, beta=3, filling=0.8)
+    done = scan(model, "beta", [3, 4], both_ways=False, out=tmp_path / "scan.h5")
+    with HDFArchive(str(tmp_path / "scan.h5"), "r") as stored:
+        point, (hot, cold) = stored["point_1"], stored["table"]["resistivity"]
+        frequencies, values = point["optical_conductivity"]
+        assert point["resistivity_unit"] == "ħ/e²" and 0 < point["resistivity_error"] < cold / 5
+    assert hot > cold == pytest.approx(1 / values[0])
+    weight = np.diff(frequencies) @ (values[1:] + values[:-1]) / 2
+    assert weight == pytest.approx(-np.pi / 4 * done.results[1].kinetic_energy, rel=1e-2)
+    assert "resistivity_error" in (tmp_path / "scan.csv").read_text()
+
+
+def test_files_of_the_first_format_get_it_from_their_self_energy(data_directory):
+    assert 0 < load(data_directory / "dmft_run_v1.h5").transport.resistivity < np.inf

@@ -72,6 +72,9 @@ def _summarize(console: Console, result: dmft.Result, out: Path) -> None:
     for name in filter(lambda name: is_shown.get(name, True), OBSERVABLES):
         cells = [_cell(name, *pair) for pair in np.broadcast(*result.with_error(name))]
         console.print(f"  {name.replace('_', ' '):<22}{''.join(cells)}".rstrip())
+    if transport := result.transport:
+        error = f" ± {transport.resistivity_error:<8.2g}" * (transport.resistivity_error > 0)
+        console.print(f"  {'resistivity':<22}{transport.resistivity:12.6g}{error} {transport.unit}")
     last = result.history[-1]
     if last.amplification > CRITICAL:
         console.print(

@@ -1,6 +1,7 @@
 """The outcome of a run, which is also its checkpoint."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from .model import SPINS, Controls, Model
 from .slow_mode import SlowMode
+from .transport import CONVENTIONS, Transport
 
 RUNNING, CONVERGED = "unfinished", "converged"
 
@@ -131,6 +133,14 @@ class Result:
         mesh = self.G_w["up"].mesh
         return np.linspace(mesh.w_min, mesh.w_max, len(mesh))
 
+    @cached_property
+    def transport(self) -> Transport | None:
+        """None unless the lattice is the Bethe, the square or the cubic one, whose velocities are known."""
+        kind, sigma_w = type(self.model.lattice), spin_arrays(self.Sigma_w)[..., 0, 0]
+        if kind not in CONVENTIONS:
+            return None
+        return Transport(kind, self.omega, self.mu, sigma_w, self.model.beta, self.errors["scattering_rate"])
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -182,6 +192,11 @@ class Scan:
             | {"iterations": result.iterations}
             | {name: result.with_error(name)[0] for name in OBSERVABLES}
             | {f"{name}_error": result.with_error(name)[1] for name in OBSERVABLES}
+            | {
+                name: getattr(result.transport, name)
+                for name in ("resistivity", "resistivity_error")
+                if result.transport
+            }
             for (direction, value), result in zip(self.path, self.results, strict=False)
         ]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}

@@ -95,7 +95,8 @@ def check_storable(model: Model) -> None:
 
 def run_entries(result: Result) -> dict[str, Any]:
     lines, state = [members(line) for line in result.history], result._next
-    return (header(RUN) | members(result)) | {
+    transport = result.transport.entries() if result.transport and result.finished else {}
+    return (header(RUN) | members(result) | transport) | {
         "converged": result.converged,
         "iterations": result.iterations,
         "error_estimate": result.error_estimate,

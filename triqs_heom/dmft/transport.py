@@ -8,8 +8,8 @@ With hopping between nearest neighbours dΦ/dε = −c ε ρ(ε), and so ∫₀^
 The integral over ε is done in closed form, so that it holds however sharp the quasiparticles are.
 """
 
-from functools import cache
-from typing import NamedTuple
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -35,15 +35,67 @@ _LEAST_RATE = 1e-8  # of scattering; it gives the Drude peak of free electrons a
 _THERMAL = 30  # temperatures from the Fermi level, beyond which f is 0 or 1
 
 
+class Transport:
+    """The resistivity and the optical conductivity of a run, each computed when it is first read."""
+
+    def __init__(
+        self,
+        kind: type[Lattice],
+        w: Array,
+        mu: float,
+        sigma_w: Array,
+        beta: float,
+        sigma_error: Array | float,
+    ) -> None:
+        self.unit = CONVENTIONS[kind].unit  # of the resistivity; the conductivity has its inverse
+        self._conductivity = partial(Conductivity, kind, w, mu, sigma_w, beta)
+        self._sigma_error = sigma_error
+
+    @cached_property
+    def resistivity(self) -> float:
+        return _inverse(self._conductivity().dc())
+
+    @cached_property
+    def resistivity_error(self) -> float:
+        """Its change when −Im Σ grows by its own error; NaN if that is not known."""
+        if not np.isfinite(self._sigma_error).all():
+            return np.nan
+        return abs(_inverse(self._conductivity(self._sigma_error).dc()) - self.resistivity)
+
+    @cached_property
+    def optical_conductivity(self) -> Array:
+        """Two rows: the frequencies, which are dense within the Drude peak, and Re σ."""
+        return np.array(self._conductivity().optical())
+
+    def entries(self) -> dict[str, Any]:
+        """As they stand in a results file."""
+        names = ("resistivity", "resistivity_error", "optical_conductivity")
+        return {name: getattr(self, name) for name in names} | {"resistivity_unit": self.unit}
+
+
+def _inverse(conductivity: float) -> float:
+    return 1 / conductivity if conductivity else np.inf
+
+
 class Conductivity:
     """Of a lattice in `CONVENTIONS`, given Σ[spin, frequency] on the even mesh `w`.
 
     Unequal spins are those of one sublattice of an antiferromagnet.
     """
 
-    def __init__(self, kind: type[Lattice], w: Array, mu: float, sigma_w: Array, beta: float) -> None:
+    def __init__(
+        self,
+        kind: type[Lattice],
+        w: Array,
+        mu: float,
+        sigma_w: Array,
+        beta: float,
+        damping: Array | float = 0.0,
+    ) -> None:
         self.w, self.beta, self._transform = w, beta, _transport_function(kind)
-        self.zeta = causal_zeta(w + mu, sigma_w[..., None, None], 1.0)[..., 0, 0] + 1j * _LEAST_RATE
+        self.zeta = causal_zeta(w + mu, sigma_w[..., None, None], 1.0)[..., 0, 0] + 1j * (
+            damping + _LEAST_RATE
+        )
         self._thermal = np.abs(beta * w) < _THERMAL
 
     def dc(self) -> float:

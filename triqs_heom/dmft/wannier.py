@@ -150,7 +150,7 @@ class Wannier(Lattice):
     def _separable(self, zeta: Array) -> Array:
         S = np.zeros(zeta.shape, complex)
         for members, unit, transform in self._densities:
-            last = value = np.empty(0, complex)
+            last = value = zeta[:0, 0, 0]
             for a, b in np.argwhere(members):
                 z = (zeta[:, a, a] + zeta[:, b, b]) / 2
                 value = value if np.array_equal(z, last) else unit * transform(z)

@@ -13,6 +13,7 @@ from ..dmft.self_consistency import causal_zeta
 from ..dmft.wannier import Wannier
 from .bands import draw_bands
 from .common import describe, spectra, visible_range
+from .transport import draw_conductivity
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -21,10 +22,13 @@ def run_figure(result: Result, path: KPath | None = None) -> Figure:
     """A(ω), Σ(ω), the correlated bands and the convergence history.
 
     A Wannier Hamiltonian's bands follow `path`. A `TightBinding` of several orbitals shows G(iωₙ) instead.
+    A built-in lattice also gets its optical conductivity.
     """
-    figure = Figure(figsize=(9.6, 6.6))
+    wide = result.transport is not None
+    figure = Figure(figsize=(13.6 if wide else 9.6, 6.6))
     margins = {"left": 0.075, "right": 0.975, "bottom": 0.08, "top": 0.92, "hspace": 0.25, "wspace": 0.22}
-    (spectrum, self_energy), (bands, history) = figure.subplots(2, 2, gridspec_kw=margins)
+    grid = figure.add_gridspec(2, 2 + wide, **margins)
+    spectrum, self_energy, bands, history = (figure.add_subplot(grid[place]) for place in np.ndindex(2, 2))
     window = visible_range(result)
     _draw_spectrum(spectrum, result)
     _draw_self_energy(self_energy, result, window)
@@ -38,6 +42,8 @@ def run_figure(result: Result, path: KPath | None = None) -> Figure:
     else:
         _draw_matsubara(bands, result)
     _draw_history(history, result)
+    if result.transport:
+        draw_conductivity(figure.add_subplot(grid[0, 2]), figure.add_subplot(grid[1, 2]), result.transport)
     if result.converged:
         figure.suptitle(describe(result.model))
     else:

@@ -6,9 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..dmft.result import Scan
+from ..dmft.result import Result, Scan
 from ..exceptions import InputError
 from .common import describe, spectra, visible_range
+from .transport import draw_conductivities
 
 _SYMBOLS = {"beta": "β", "mu": "μ", "filling": "n"}
 _LABELS = {
@@ -37,8 +38,10 @@ def scan_figure(scan: Scan) -> Figure:
         "kinetic_energy" if abs(table["density"] - model.lattice.n_orbitals).max() < 1e-3 else conjugate,
         "error_estimate",
     ]
-    figure = Figure(figsize=(11, 6.4), layout="constrained")
-    *panels, last = figure.subplots(2, 3).flat
+    transport = scan.results[0].transport
+    figure = Figure(figsize=(14.4 if transport else 11, 6.4), layout="constrained")
+    grid = figure.add_gridspec(2, 4 if transport else 3)
+    *panels, last = (figure.add_subplot(grid[place]) for place in np.ndindex(2, 3))
     for axes, name in zip(panels, names, strict=True):
         _draw_both_ways(axes, table[scan.parameter], table[name], table)
         if f"{name}_error" in table:
@@ -52,6 +55,14 @@ def scan_figure(scan: Scan) -> Figure:
     handles, labels = panels[0].get_legend_handles_labels()
     panels[0].legend(handles, labels, frameon=False)
     _draw_spectra(last, scan, symbol)
+    if transport:
+        axes, x, rho = figure.add_subplot(grid[0, 3]), table[scan.parameter], table["resistivity"]
+        _draw_both_ways(axes, x, rho, table)
+        axes.set(xlabel=symbol, ylabel=f"resistivity in {transport.unit}")
+        axes.set_yscale("log" if rho.max() > 30 * rho.min() else "linear")
+        axes.set_ylim(axes.get_ylim())  # an insulator's error bar may have any length
+        axes.vlines(x, rho - table["resistivity_error"], rho + table["resistivity_error"], color="0.5")
+        draw_conductivities(figure.add_subplot(grid[1, 3]), _some_points(scan))
     figure.suptitle(describe(model, leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished))
     return figure
 
@@ -67,15 +78,19 @@ def _draw_both_ways(axes: Axes, x: Array, y: Array, table: dict[str, Array]) -> 
         axes.plot(x[failed], y[failed], "x", color="firebrick", markersize=12, label="not converged")
 
 
-def _draw_spectra(axes: Axes, scan: Scan, symbol: str) -> None:
-    """Up to four points of the forward sweep."""
+def _some_points(scan: Scan) -> list[tuple[Result, Array, float]]:
+    """Up to four results of the forward sweep, each with a colour and its value of the parameter."""
     count = min(len(scan.values), len(scan.results))
     chosen = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
-    for index, colour in zip(chosen, colormaps["viridis"](np.linspace(0, 0.85, len(chosen))), strict=True):
-        result = scan.results[index]
-        label = f"{symbol} = {scan.values[index]:.4g}"
-        style = "-" if result.converged else ":"
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(chosen)))
+    return [(scan.results[i], colour, scan.values[i]) for i, colour in zip(chosen, colours, strict=True)]
+
+
+def _draw_spectra(axes: Axes, scan: Scan, symbol: str) -> None:
+    points = _some_points(scan)
+    for result, colour, value in points:
+        label, style = f"{symbol} = {value:.4g}", "-" if result.converged else ":"
         axes.plot(result.omega, spectra(result).mean(axis=(0, 1)), style, color=colour, label=label)
-    ranges = np.array([visible_range(scan.results[index]) for index in chosen])
+    ranges = np.array([visible_range(result) for result, _, _ in points])
     axes.set(xlabel="ω", ylabel="A(ω), forward", xlim=(ranges.min(), ranges.max()), ylim=(0, None))
     axes.legend(frameon=False, fontsize="small")
