@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 from triqs_heom import dmft
 from triqs_heom.cli import main
@@ -33,6 +34,12 @@ def command(line, status=0):
     outcome = CliRunner().invoke(main, line.split(), catch_exceptions=False)
     assert outcome.exit_code == status, outcome.output
     return outcome.output
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For tests in which rendering would take most of the time."""
+    monkeypatch.setattr(Figure, "draw", lambda *_: None)
 
 
 @pytest.fixture(scope="module")

@@ -7,20 +7,15 @@ import sys
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
-from test_cli import command, in_empty_folder  # noqa: F401
+from test_cli import blank_figures, command, in_empty_folder  # noqa: F401
 
 from triqs_heom import Solver, dmft
 from triqs_heom.cli.outputs import name_of_values
 from triqs_heom.dmft.impurity_step import ImpurityStep
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 QUICK = "--mu 0.3 --accuracy 0.03 --tolerance 0.003"
-
-
-@pytest.fixture(autouse=True)
-def blank_figures(monkeypatch):
-    """Drawing would take most of the time, and test_cli.py covers it."""
-    monkeypatch.setattr(Figure, "draw", lambda *_: None)
 
 
 def test_a_run_needs_only_its_file_to_go_on():

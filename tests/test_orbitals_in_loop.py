@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_cli import command, in_empty_folder  # noqa: F401
+from test_cli import blank_figures, command, in_empty_folder  # noqa: F401
 
 from triqs_heom import dmft
 from triqs_heom.atom import FockSpace
 from triqs_heom.dmft import Bethe, Degenerate, Model, TightBinding
 from triqs_heom.dmft.result import positive_frequencies
 from triqs_heom.interop.structure import Structure
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
 
 def write_square_lattice(levels):

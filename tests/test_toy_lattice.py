@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from test_cli import command, in_empty_folder  # noqa: F401
+from test_cli import blank_figures, command, in_empty_folder  # noqa: F401
 
 from triqs_heom import dmft
 from triqs_heom.dmft.lattices import SingleBand, reads
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
 
 class Box(SingleBand):
