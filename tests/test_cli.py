@@ -143,6 +143,9 @@ def test_a_scan_of_format_1_opens_whole(data_directory):
     assert table["Im_G_iw0"] == pytest.approx([-0.54573, -0.46917], abs=1e-5)
     command("plot scan.h5")
     assert os.path.getsize("scan.png") > 0
+    command("scan --resume scan.h5 --U 2.2")
+    longer = dmft.load("scan.h5").table()
+    assert list(longer["U"]) == [1, 2, 2.2] and list(longer["density"][:2]) == list(table["density"])
 
 
 def test_a_comparison_of_format_1_opens_whole(data_directory):

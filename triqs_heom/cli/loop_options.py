@@ -58,7 +58,8 @@ def chosen_lattice(
 ) -> tuple[Lattice, str]:
     """The lattice, and its part of a default name."""
     file, count = options.get("file"), options.get("orbitals")
-    band = getattr(stored.lattice, "band", stored.lattice) if stored else None
+    band = stored.lattice if stored else None
+    band = band.band if isinstance(band, dmft.Degenerate) else band
     if stored and band and not file and name in (None, band.name, stored.lattice.name):
         if count is None:
             return stored.lattice, ""

@@ -139,7 +139,9 @@ class Result:
         kind, sigma_w = type(self.model.lattice), spin_arrays(self.Sigma_w)[..., 0, 0]
         if kind not in CONVENTIONS:
             return None
-        return Transport(kind, self.omega, self.mu, sigma_w, self.model.beta, self.errors["scattering_rate"])
+        return Transport(
+            kind, self.omega, self.mu, sigma_w, self.model.beta, self.with_error("scattering_rate")[1]
+        )
 
 
 @dataclass(frozen=True, eq=False)
