@@ -52,7 +52,7 @@ def direct_errors(
         "real_axis_Z": values["real_axis_Z"] ** 2 * slope,
         "mass_enhancement": slope,
         "scattering_rate": thermal[len(thermal) // 2] + residual * abs(values["scattering_rate"]),
-        "kinetic_energy": density * (lattice.scale / 2 + abs(lattice.centre) * (model.mu is not None)),
+        "kinetic_energy": density * (lattice.scale / 2 + abs(lattice.centre)),
         "potential_energy": density * abs(sums.full_shift) / 4,
     }
 
