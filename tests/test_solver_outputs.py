@@ -181,7 +181,7 @@ def test_solve_generic(doped):
 
 
 def test_solve_generic_as_each_solver_has_it(doped):
-    arguments = semicircle(doped.G_iw.mesh), np.fromiter([[[-0.6]], [[-0.6]]], object), 2 * DOUBLE
+    arguments = semicircle(doped.G_iw.mesh), np.full((2, 1, 1), -0.6, object), 2 * DOUBLE
     ctseg = solve_generic(*arguments, n_tau_bosonic=11, analytic_hf=True, dlr_eps=1e-8, **QUICK)
     assert distance(ctseg.Sigma_iw, ctseg.Solver.Sigma_iw) == 0 and ctseg.G_iw is not ctseg.Solver.G_iw
     for use_measured, size in ((False, 12), (True, 20)):

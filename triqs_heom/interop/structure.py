@@ -98,7 +98,7 @@ class Structure:
             raise ValueError(f"{name} has {len(values)} entries; give one for each of {self.names}.")
         matrices = []
         for (block, size), value in zip(self.blocks, values, strict=True):
-            matrix = np.asarray(value)
+            matrix = np.array(np.asarray(value).tolist())  # TRIQS's block_matrix_from_op gives objects
             if matrix.dtype.kind not in "iufc":
                 raise TypeError(f"{name} must hold numbers for block {block!r}, not {value!r}.")
             matrix = np.atleast_2d(expand(matrix, size) if expand else matrix)
