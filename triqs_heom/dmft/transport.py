@@ -32,7 +32,7 @@ CONVENTIONS: dict[type[Lattice], Convention] = {
     Cubic: Convention(1 / 3, "ħa/e²"),
 }
 _LEAST_RATE = 1e-8  # of scattering; it gives the Drude peak of free electrons a width
-_THERMAL = 30  # temperatures from the Fermi level, beyond which f is 0 or 1
+_THERMAL = 30  # temperatures from the Fermi level, beyond which f is 0 or 1; half of it will do for Ω > 0
 
 
 class Transport:
@@ -105,30 +105,35 @@ class Conductivity:
 
     def optical(self) -> tuple[Array, Array]:
         """Ω and Re σ(Ω), from Ω = 0 on a mesh that resolves the Drude peak."""
-        w, spacing, points = self.w, self.w[1] - self.w[0], self._points(self.zeta)
-        frequencies, values = self._frequencies(), [self.dc()]
-        for Omega in frequencies[1:]:
-            below = np.flatnonzero((self.beta * (w + Omega) > -_THERMAL) & (self.beta * w < _THERMAL))
-            below = below[w[below] + Omega <= w[-1]]
-            steps = round(Omega / spacing)
-            if abs(Omega / spacing - steps) < 1e-9 * steps:
-                above = points[:, below + steps]
-            else:
-                above = self._points(np.array([np.interp(w[below] + Omega, w, spin) for spin in self.zeta]))
-            f, g = (scipy.special.expit(-self.beta * x) for x in (w[below], w[below] + Omega))
-            values.append((f - g) @ self._overlap(points[:, below], above) * spacing / Omega)
-        return frequencies, np.array(values)
+        w, spacing = self.w, self.w[1] - self.w[0]
+        (low, steps), points = self._frequencies(), self._points(self.zeta)
+        # Between the points of the mesh ζ is interpolated, for all those frequencies at once.
+        core = np.flatnonzero(np.abs(self.beta * w) < _THERMAL / 2)
+        core = core[w[core] + low[-1] <= w[-1]]
+        shifted = (w[core] + low[:, None]).ravel()
+        above = self._points(np.array([np.interp(shifted, w, spin) for spin in self.zeta]))
+        overlaps = self._overlap(np.tile(points[:, core], len(low)), above).reshape(len(low), -1)
+        f = scipy.special.expit(-self.beta * w)
+        window = f[core] - scipy.special.expit(-self.beta * shifted).reshape(overlaps.shape)
+        values = list((window * overlaps).sum(axis=1))
+        for step in steps:
+            below = np.s_[max(core[0] - step, 0) : min(core[-1], len(w) - step)]
+            moved = np.s_[below.start + step : below.stop + step]
+            values.append((f[below] - f[moved]) @ self._overlap(points[:, below], points[:, moved]))
+        frequencies = np.concatenate([low, spacing * steps])
+        return np.r_[0, frequencies], np.r_[self.dc(), spacing * np.array(values) / frequencies]
 
-    def _frequencies(self) -> Array:
-        """Steps of 8% up to where the mesh of Σ takes over, and then of 2%, but at most 0.02."""
+    def _frequencies(self) -> tuple[Array, Array]:
+        """Low frequencies, 12% apart; and from 8 points of the mesh on, whole numbers of them."""
         spacing = self.w[1] - self.w[0]
         zeta = self.zeta[:, self._thermal]
-        drude = min((zeta.imag / np.maximum(np.abs(np.gradient(zeta, spacing, axis=1)), 1)).min(), spacing)
-        low = drude * np.sinh(np.arange(0, np.arcsinh(12 * spacing / drude), 0.08))
-        steps = [12]
+        drude = (zeta.imag / np.maximum(np.abs(np.gradient(zeta, spacing, axis=1)), 1)).min()
+        drude = min(drude, 8 * spacing)
+        low = drude * np.sinh(np.arange(0.12, np.arcsinh(8 * spacing / drude), 0.12))
+        steps = [8]
         while steps[-1] < len(self.w) // 2:
-            steps.append(steps[-1] + max(int(0.02 * min(steps[-1], 1 / spacing)), 1))
-        return np.concatenate([low, spacing * np.array(steps)])
+            steps.append(steps[-1] + max(int(min(0.05 * steps[-1], 0.03 / spacing)), 1))
+        return low, np.array(steps)
 
     def _h(self, u: Array) -> Array:
         """∫ dε Φ(ε) / (u − ε²), which is cut from 0 to 1."""
@@ -146,8 +151,9 @@ class Conductivity:
         step = 1e-4 * np.abs(u - np.clip(u.real, 0, 1))
         close = np.abs(apart) < step  # where the difference quotient would be rounding
         quotient = (h - h_2) / np.where(close, 1, apart)
-        middle, step = (u - apart / 2)[close], step[close]
-        quotient[close] = (self._h(middle + step) - self._h(middle - step)) / (2 * step)
+        if close.any():
+            middle, step = (u - apart / 2)[close], step[close]
+            quotient[close] = (self._h(middle + step) - self._h(middle - step)) / (2 * step)
         return -((up * down_2 + down * up_2) / 2 + u) * quotient - h_2
 
     def _overlap(self, one: Array, two: Array) -> Array:
@@ -158,7 +164,7 @@ class Conductivity:
 @cache
 def _transport_function(kind: type[Lattice]) -> PiecewiseLinear:
     """The Hilbert transform of Φ, on a mesh that is dense at the band edges."""
-    energies = -np.cos(np.linspace(0, np.pi, 1001))
+    energies = -np.cos(np.linspace(0, np.pi, 501))
     middles = (energies[1:] + energies[:-1]) / 2
     rho = -kind().local((middles + 1e-12j)[:, None, None])[:, 0, 0].imag / np.pi
     Phi = np.r_[0, -CONVENTIONS[kind].curvature * np.cumsum(middles * rho * np.diff(energies))]
