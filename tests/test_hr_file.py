@@ -88,6 +88,7 @@ BEYOND = {
         {(0, 0, 0): 0 * X, (1, 0, 0): 0.1j * Y - np.eye(2), (0, 1, 0): -0.1j * X - np.eye(2)},
         "spinors",
     ),
+    "two orbitals, with spin": ({R: np.kron(np.eye(2), t) for R, t in XZ_YZ.items()}, "spinors"),
     "six functions": ({(0, 0, 0): np.eye(6), (1, 0, 0): np.eye(6)}, "6 Wannier functions"),
 }
 
@@ -97,6 +98,10 @@ def test_a_model_beyond_one_shell_is_sent_to_the_frameworks(tmp_path, name):
     model, cause = BEYOND[name]
     with pytest.raises(ValueError, match=f"{cause}.*solid_dmft or DCore"):
         read(tmp_path, hr_text(hermitian(model)))
+
+
+def test_a_models_file_may_have_ones_to_spare(tmp_path):
+    assert read(tmp_path, "chain\n1\n2\n1 1 1\n1 0 0 1 1 -1 0\n-1 0 0 1 1 -1 0\n").variance == 2
 
 
 def test_the_centres_settle_what_the_hoppings_leave_open(tmp_path):

@@ -25,6 +25,7 @@ from .wannier import Wannier
 
 MAX_BYTES = 50_000_000
 _HEAD = 4096  # bytes, which hold the number of orbitals
+_SAME = 2e-3  # energies closer than this part of the half bandwidth
 
 Rows = Iterator[tuple[int, list[float]]]
 
@@ -125,6 +126,8 @@ def _parsed(rows: Rows) -> tuple[Array, Array]:
     degeneracies: list[float] = []
     for line, numbers in rows:
         degeneracies += numbers
+        if len(degeneracies) > count and set(degeneracies) == {1}:  # a model's file may have ones to spare
+            del degeneracies[count:]
         if len(degeneracies) > count or not all(x.is_integer() and x > 0 for x in numbers):
             raise LineError(line, f"expected {count} degeneracies in all, each a positive whole number.")
         if len(degeneracies) == count:
@@ -233,13 +236,16 @@ def _centres(path: Path, n: int) -> Array | None:
 def _check_no_spinors(lattice: Wannier, notices: list[str]) -> None:
     """Spinors come in Kramers pairs at every k that equals −k."""
 
-    def paired(k: Array) -> bool:
-        bands = np.linalg.eigvalsh(lattice.hamiltonian(k))
-        return bool(np.abs(bands[:, ::2] - bands[:, 1::2]).max() < 2e-3 * lattice.scale)
+    def bands(k: Any) -> Array:
+        return np.linalg.eigvalsh(lattice.hamiltonian(np.array(k))) / lattice.scale
 
-    is_complex = np.abs(lattice.hoppings.imag).max() > 2e-3 * lattice.scale
-    if lattice.n_orbitals % 2 == 0 and paired(np.array(list(product((0, 0.5), repeat=3)))):
-        if is_complex or not paired(np.array([[0.13, 0.29, 0.41], [0.37, 0.07, 0.23]])):
+    def paired(energies: Array) -> bool:
+        return bool(np.abs(energies[:, ::2] - energies[:, 1::2]).max() < _SAME)
+
+    is_complex = np.abs(lattice.hoppings.imag).max() > _SAME * lattice.scale
+    if lattice.n_orbitals % 2 == 0 and paired(bands(list(product((0, 0.5), repeat=3)))):
+        # Only a model whose bands are all one and the same may be meant as equal orbitals.
+        if is_complex or np.ptp(bands([[0.13, 0.29, 0.41], [0.37, 0.07, 0.23]]), axis=1).max() > _SAME:
             raise _OutOfScope("its bands form Kramers pairs, so its functions are spinors.")
         notices.append(
             "every band is doubly degenerate. Each function is taken as an orbital with two spins; if they "

@@ -59,7 +59,8 @@ def scan_figure(scan: Scan) -> Figure:
         axes, x, rho = figure.add_subplot(grid[0, 3]), table[scan.parameter], table["resistivity"]
         _draw_both_ways(axes, x, rho, table)
         axes.set(xlabel=symbol, ylabel=f"resistivity in {transport.unit}")
-        axes.set_yscale("log" if rho.max() > 30 * rho.min() else "linear")
+        if rho.max() > 30 * rho.min():
+            axes.set(yscale="log", xscale="log" if scan.parameter in ("T", "beta") else "linear")
         axes.set_ylim(axes.get_ylim())  # an insulator's error bar may have any length
         axes.vlines(x, rho - table["resistivity_error"], rho + table["resistivity_error"], color="0.5")
         draw_conductivities(figure.add_subplot(grid[1, 3]), _some_points(scan))
