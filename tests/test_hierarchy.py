@@ -235,6 +235,16 @@ def test_the_size_is_predicted():
     assert predicted.entries == pytest.approx(Generator(space, hamiltonian).entries, rel=0.2)
 
 
+def test_prefetching_does_not_change_a_bit(monkeypatch):
+    liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
+    space, results = Space(filtered(liouville, baths, 4)), []
+    for limit in np.inf, 0:
+        monkeypatch.setattr("triqs_heom.hierarchy.generator._CACHED", limit)
+        state = stationary_state(space, hamiltonian, 0.4, 1e-8).vector
+        results.append([state, Generator(space, hamiltonian)(state)])
+    assert np.array_equal(*results)
+
+
 def test_threads_do_not_change_a_bit(monkeypatch):
     liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
     for name, work in ("LEAST_WORK", 100), ("_PIECE", 100), ("_ROUND", 5000):

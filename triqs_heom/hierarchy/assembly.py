@@ -15,7 +15,6 @@ from ..arrays import Array
 from ..atom import LiouvilleSpace
 from ..compiled import compiled, scratch, unchecked
 from .indices import Hierarchy
-from .kernel import Matrix
 from .labels import unrank
 
 _known: WeakKeyDictionary[LiouvilleSpace, dict[tuple, sparse.csr_array]] = WeakKeyDictionary()
@@ -101,7 +100,7 @@ def _superoperators(h: Hierarchy) -> sparse.csr_array:
 @compiled
 def assemble(
     lo: int, hi: int, costs: Array, counts: Array, layout: tuple[Array, ...], base: int,
-    storage: tuple[Array, ...], tables: Terms, matrix: Matrix, n_codes: int,
+    storage: tuple[Array, ...], tables: Terms, matrix: tuple[Array, ...], n_codes: int,
 ) -> None:  # fmt: skip
     """Fill in the rows of the operators lo … hi−1. If `n_codes` is 0, add their lengths to start[row + 1].
 

@@ -122,7 +122,7 @@ def _set_ghosts_apart(matrix: Matrix, base: int, wanted: Array, places: Array) -
 
     They then read these `places` among the ghosts, and the other columns count from `base`.
     """
-    start, middle, end, column, code, _, _ = matrix
+    start, middle, end, column, code, _, _, _ = matrix
     longest = np.int64(0)
     for i in range(len(middle)):
         longest = np.maximum(longest, np.int64(end[i] - start[i]))

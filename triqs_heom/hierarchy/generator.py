@@ -10,6 +10,8 @@ from .kernel import Matrix, multiply, multiply_transposed
 from .row_sum import as_table
 from .space import Space
 
+_CACHED = 1e5  # unknowns up to which a vector stays close to the core
+
 
 class Generator:
     """𝓛 on one space, or with `transposed` its transpose, which generates the Heisenberg picture."""
@@ -37,7 +39,7 @@ class Generator:
             matrix = start, middle, start[1:].copy(), column, code, table, diagonal
             arguments = h.costs, h.counts, layout, space.base, storage, terms, matrix, n_codes
             in_rounds(assemble, space.n_operators, work, *arguments)
-            return start, middle, start[1:], column, code, table, diagonal
+            return start, middle, start[1:], column, code, table, space.size > _CACHED, diagonal
 
         assembled(0, 0)
         self.entries = int(start.sum(dtype=np.int64))

@@ -1,10 +1,10 @@
 """Products and triangular solves with a sparse matrix whose entries come from a short table.
 
-A matrix is the plain tuple (start, middle, end, column, code, table, diagonal), which Numba takes much
-faster than a named one. Row i has the off-diagonal entries start[i] … start[i+1]−1, with the values
+A matrix is the plain tuple (start, middle, end, column, code, table, prefetch, diagonal), which Numba takes
+much faster than a named one. Row i has the off-diagonal entries start[i] … start[i+1]−1, with the values
 table[code]. Those before middle[i] are the lower triangle, in the order in which `Space.segments` lists the
 rows, and those from there to end[i] the upper one. The rest, R, read ghosts, which are copies of what other
-processes hold.
+processes hold. `prefetch` is for vectors that do not fit the cache.
 """
 
 import numpy as np
@@ -13,19 +13,22 @@ from ..arrays import Array
 from ..compiled import compiled
 from .row_sum import row_sum
 
-Matrix = tuple[Array, Array, Array, Array, Array, Array, Array]
+Matrix = tuple[Array, Array, Array, Array, Array, Array, bool, Array]
 
 _u = np.uint64  # unsigned indices spare the check for negative ones
+_ENTRIES_AHEAD, _ROWS_AHEAD = 256, _u(24)  # the work that passes while the main memory answers
 
 
 @compiled
 def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array | None, y: Array) -> None:
     """The rows lo … hi−1 of y = Ax."""
-    start, _, end, column, code, table, diagonal = matrix
+    start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
-        total = diagonal[i] * x[i] + row_sum(start[i], end[i], column, code, table, x)
+        total = diagonal[i] * x[i] + row_sum(
+            start[i], end[i], start[i] + _ENTRIES_AHEAD, column, code, table, x, prefetch
+        )
         if ghosts is not None:
-            total += row_sum(end[i], start[i + _u(1)], column, code, table, ghosts)
+            total += row_sum(end[i], start[i + _u(1)], 0, column, code, table, ghosts, False)
         y[i] = total
 
 
@@ -41,14 +44,15 @@ def sweep_back(
     t: Array,
 ) -> None:
     """The segments hi−1 … lo of t = (1 + inverse · U)⁻¹ (x − inverse · R ghosts)."""
-    start, middle, end, column, code, table, _ = matrix
+    start, middle, end, column, code, table, prefetch, _ = matrix
     for segment in range(hi - 1, lo - 1, -1):
         first, stop = _u(segments[segment, 0]), _u(segments[segment, 1])
         for k in range(stop - first):
             i = stop - _u(1) - k
-            total = row_sum(middle[i], end[i], column, code, table, t)
+            later = middle[i - _ROWS_AHEAD if prefetch and i >= _ROWS_AHEAD else i]
+            total = row_sum(middle[i], end[i], later, column, code, table, t, prefetch)
             if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], column, code, table, ghosts)
+                total += row_sum(end[i], start[i + _u(1)], 0, column, code, table, ghosts, False)
             t[i] = x[i] - inverse[i] * total
 
 
@@ -64,19 +68,20 @@ def sweep_forth(
     s: Array,
 ) -> None:
     """The segments lo … hi−1 of s → (1 + inverse · L)⁻¹ (s − 2t + inverse · (D t + R ghosts))."""
-    start, middle, end, column, code, table, diagonal = matrix
+    start, middle, end, column, code, table, prefetch, diagonal = matrix
     for segment in range(lo, hi):
         for i in range(_u(segments[segment, 0]), _u(segments[segment, 1])):
-            total = diagonal[i] * t[i] - row_sum(start[i], middle[i], column, code, table, s)
+            later = start[i + _ROWS_AHEAD if prefetch and i + _ROWS_AHEAD < _u(len(start)) else i]
+            total = diagonal[i] * t[i] - row_sum(start[i], middle[i], later, column, code, table, s, prefetch)
             if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], column, code, table, ghosts)
+                total += row_sum(end[i], start[i + _u(1)], 0, column, code, table, ghosts, False)
             s[i] += inverse[i] * total - (t[i] + t[i])
 
 
 @compiled
 def multiply_transposed(matrix: Matrix, x: Array, ghosts: Array | None, y: Array) -> None:
     """y = Aᵀx; what belongs to other processes is added to the ghosts. Rows cannot be shared out here."""
-    start, _, end, column, code, table, diagonal = matrix
+    start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(len(y)):
         y[i] = diagonal[i] * x[i]
     for i in range(len(y)):
