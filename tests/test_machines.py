@@ -12,15 +12,18 @@ import numba
 import psutil
 import pytest
 from hard_cases import band, solve, with_bath
+from numba.extending import is_jitted
 from threadpoolctl import threadpool_info
 
 import triqs_heom
 from triqs_heom import ConvergenceWarning
 from triqs_heom.bath import kernels
 from triqs_heom.blas import one_blas_thread
+from triqs_heom.cli import first_run
 from triqs_heom.compiled import compiled
-from triqs_heom.hierarchy import Size, size
+from triqs_heom.hierarchy import Size, assembly, size
 from triqs_heom.memory import free_memory
+from triqs_heom.numerics import resolvent
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="about the limits and libraries of Linux")
 
@@ -124,9 +127,11 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         path.touch()
     script = (
         "from triqs_heom import Solver; from triqs_heom.bath import kernels\n"
-        "print(kernels.__file__, kernels._square(3 + 4j))"
+        "from triqs_heom.compiled import compile_notice\n"
+        "with compile_notice(print): print(kernels.__file__, kernels._square(3 + 4j), sep='\\n')"
     )
-    path, square = python(script, tmp_path, HOME=str(tmp_path / "home")).split()
+    notice, path, square = python(script, tmp_path, HOME=str(tmp_path / "home")).splitlines()
+    assert "NUMBA_CACHE_DIR" in notice
     assert copy.resolve() in Path(path).resolve().parents and float(square) == 25
 
 
@@ -141,6 +146,48 @@ def test_a_damaged_cache_is_replaced(tmp_path):
         for path in tmp_path.rglob("*.nbi"):
             path.write_bytes(path.read_bytes()[:-20])
         assert (hits(), hits()) == (0, 1)
+
+
+FIRST_RUN = """
+import os
+from triqs_heom.bath import kernels
+from triqs_heom.cli import first_run
+from triqs_heom.hierarchy import labels
+import numpy as np
+
+def hierarchy():
+    labels.unrank(0, np.ones(1, int), np.ones((2, 2), int), np.ones(1, int))
+
+first_run._compile_the_hierarchy = hierarchy
+with first_run.first_run(print):
+    kernels._square(1j)
+    hierarchy()
+print(sum(labels.unrank.stats.cache_hits.values()))
+"""
+
+
+@linux_only
+def test_the_first_run_says_once_that_it_compiles_and_has_a_child_help(tmp_path):
+    notice, hits = python(
+        FIRST_RUN, Path.cwd(), NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="2"
+    ).splitlines()
+    assert "Compiling" in notice and "only once" in notice and hits == "1"
+
+
+def test_the_child_compiles_the_hierarchy_without_a_fit(monkeypatch):
+    for name, kernel in vars(kernels).items():
+        if is_jitted(kernel):
+            monkeypatch.setattr(kernels, name, None)
+    first_run._compile_the_hierarchy()
+    assert assembly.assemble.signatures and resolvent._continued_fraction.signatures
+
+
+def test_an_import_loads_only_what_a_solve_needs():
+    loaded = python(
+        "import sys, triqs_heom; print(*sys.modules)", Path.cwd(), TRIQS_HEOM_BACKEND="embedded"
+    ).split()
+    scipy = {f"scipy.{name}" for name in ("fft", "integrate", "interpolate", "optimize", "signal", "stats")}
+    assert not (scipy | {"click", "matplotlib", "mpi4py", "rich", "triqs_heom.dmft"}).intersection(loaded)
 
 
 FORK = """

@@ -3,16 +3,58 @@
 import inspect
 import sys
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from numba import njit, types
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Observer = Callable[[str, bool], None]  # hears a kernel's module, and whether its code will be kept
+
+_OPTIONS: dict[str, Any] = dict(nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True)
+_observers: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
+_has_told = False
+
+
+@contextmanager
+def before_compiling(observer: Observer) -> Iterator[None]:
+    """Within it, `observer` hears of each kernel that is not on disk, and may yet put it there."""
+    token = _observers.set((*_observers.get(), observer))
+    try:
+        yield
+    finally:
+        _observers.reset(token)
+
+
+def compile_notice(say: Callable[[str], None]) -> AbstractContextManager[None]:
+    """Within it, the first compilation of the process is announced."""
+
+    def observer(module: str, is_kept: bool) -> None:
+        global _has_told
+        if not _has_told:
+            _has_told = True
+            once = (
+                "It is done only once."
+                if is_kept
+                else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+            )
+            say(f"Compiling the inner loops takes a few seconds. {once}")
+
+    return before_compiling(observer)
+
+
+class _NoCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._module = function.__module__
+
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        for observer in _observers.get():
+            observer(self._module, False)
 
 
 class _Cache(FunctionCache):
@@ -27,6 +69,13 @@ class _Cache(FunctionCache):
         return *super()._index_key(sig, codegen), zlib.crc32("".join(sources).encode())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if found := self._load(sig, target_context):
+            return found
+        for observer in _observers.get():
+            observer(self._py_func.__module__, True)
+        return self._load(sig, target_context)
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # a damaged file, or one that names a class which is gone
@@ -40,10 +89,16 @@ class _Cache(FunctionCache):
 
 
 def compiled(function: Function) -> Function:
-    """The function in machine code, which releases the interpreter lock and divides by zero like NumPy."""
-    kernel: Any = njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
-    with suppress(RuntimeError):  # no folder can be written, so each process compiles for itself
+    """The function in machine code, which releases the interpreter lock and divides by zero like NumPy.
+
+    A user's first run waits for the compiler. Work arrays are best passed in, since each kind of array
+    that a kernel makes costs as much as twenty lines of loops.
+    """
+    kernel: Any = njit(**_OPTIONS)(function)
+    try:
         kernel._cache = _Cache(function)
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        kernel._cache = _NoCache(function)
     return kernel
 
 

@@ -4,6 +4,7 @@ import inspect
 import io
 import json
 import math
+import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext, redirect_stderr
@@ -12,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from . import impurity
+from .compiled import compile_notice
 from .deadline import seconds_left, solve_within, time_limit
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
@@ -114,12 +116,13 @@ class Solver(Attributes, Dynamics):
         parameters = keywords.checked(options | {"h_loc0": h_loc0})
         parameters.update(h_int=h_int)
 
-        def say(level: int, line: str) -> None:
+        def say(level: int, line: str, file: Any = None) -> None:
             if team.rank == 0 and parameters.verbosity >= level:
-                print(line, flush=True)
+                print(line, file=file, flush=True)
 
         max_time = None if parameters.max_time == -1 else parameters.max_time
-        with team.threads(), solve_within(max_time, team.agree):
+        compiling = compile_notice(lambda line: say(1, f"triqs_heom: {line}", sys.stderr))
+        with team.threads(), solve_within(max_time, team.agree), compiling:
             sources, problems = zip(*team.each(lambda: self._pose(parameters)), strict=True)
             source, posed = sources[team.rank], problem.common(problems)
             for name in (*_CONTROLS, "max_time", "distribute"):

@@ -19,6 +19,7 @@ BENCHMARKS = {
     "stationary": (["stationary.py", "scipy", "tier5"], []),
     "cold_loop": (["cold_loop.py"], ["pyalps"]),
     "orbitals": (["orbitals.py"], []),
+    "first_run": (["first_run.py"], ["git", "tar"]),
     "kernel": (["kernel.py"], []),
     "distributed": (["distributed.py"], ["mpirun", "mpi4py", "petsc4py"]),
     "partitions": (["partitions.py"], []),

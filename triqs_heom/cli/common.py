@@ -22,6 +22,7 @@ from ..exceptions import ConvergenceWarning, InputError
 from ..interrupt import interruptible
 from ..numerics.ranks import Ranks
 from . import outputs
+from .first_run import first_run
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -149,7 +150,10 @@ def reporting(quiet: bool = False) -> Iterator[Console]:
         try:
             if Ranks.world().size > 1:
                 raise InputError("This command runs as one process, on all cores. Start it without mpirun.")
-            with interruptible(how_to_go_on):
+            with (
+                interruptible(how_to_go_on),
+                first_run(lambda line: None if quiet else click.echo(line, err=True)),
+            ):
                 yield Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
         except (InputError, FileExistsError) as error:
             failure = click.ClickException(str(error))

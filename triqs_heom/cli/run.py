@@ -50,7 +50,7 @@ def _run(name: str, **options: Any) -> None:
                 style=None if line.solver_converged else "yellow",
             )
 
-        with console.status(common.Stopwatch("Solving; the first run also compiles the solver")):
+        with console.status(common.Stopwatch("Solving")):
             result = dmft.run(model, **loop_arguments(options, out, model, earlier), progress=show)
         _summarize(console, result, out)
         figure = outputs.draw(result, out.with_suffix(".png"), k_path)

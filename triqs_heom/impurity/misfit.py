@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.special import expit
 
 from ..arrays import Array
@@ -48,7 +47,8 @@ def _resolved(
 
 def _between(x: Array, nodes: Array, values: Array) -> Array:
     """Linear interpolation along the first axis."""
-    return make_interp_spline(nodes, values, k=1, check_finite=False)(np.clip(x, nodes[0], nodes[-1]))
+    columns = [np.interp(x, nodes, column) for column in values.reshape(len(nodes), -1).T]
+    return np.stack(columns, -1).reshape(*np.shape(x), *values.shape[1:])
 
 
 def _around(centre: float, core: float, reach: float) -> Array:

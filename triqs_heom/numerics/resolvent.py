@@ -21,9 +21,10 @@ class Resolvent:
     def __call__(self, z: Array) -> Array:
         """The values, of shape (len(z), sources)."""
         z = np.asarray(z, complex)
-        return _continued_fraction(
-            z.real.copy(), z.imag.copy(), self.diagonal, self.below, self.above, self.overlaps
-        ).T
+        point, tail = np.array([z.real, z.imag]), np.zeros((2, len(z)))
+        values = np.zeros((2, self.overlaps.shape[1], len(z)))
+        _continued_fraction(point, self.diagonal, self.below, self.above, self.overlaps, tail, values)
+        return (values[0] + 1j * values[1]).T
 
     def with_residual(self, z: Array) -> tuple[Array, Array]:
         """The values, and the relative residual of the equation that they solve; a guess of zero has 1."""
@@ -38,22 +39,20 @@ class Resolvent:
 
 @compiled
 def _continued_fraction(
-    x: Array, y: Array, diagonal: Array, below: Array, above: Array, overlaps: Array
-) -> Array:
-    """At z = x + iy. Real and imaginary parts lie apart, so that the loops over z use vector instructions."""
-    n, n_sources = len(x), overlaps.shape[1]
-    real, imaginary = np.zeros((n_sources, n)), np.zeros((n_sources, n))
-    tail_x, tail_y = np.zeros(n), np.zeros(n)
+    z: Array, diagonal: Array, below: Array, above: Array, overlaps: Array, tail: Array, values: Array
+) -> None:
+    """The first axis parts real from imaginary, so that the loops over z use vector instructions."""
     for k in range(len(diagonal) - 1, -1, -1):
         a, b, product = diagonal[k], below[k], below[k] * above[k]
-        for i in range(n):
-            denominator = complex(x[i], y[i]) - a - product * complex(tail_x[i], tail_y[i])
-            denominator_x = denominator.real + 1e-100  # never zero
-            scale = 1 / (denominator_x**2 + denominator.imag**2)
-            tail_x[i], tail_y[i] = scale * denominator_x, -scale * denominator.imag
-        for s in range(n_sources):
-            overlap, u, v = overlaps[k, s], real[s], imaginary[s]
-            for i in range(n):
-                value = complex(tail_x[i], tail_y[i]) * (overlap + b * complex(u[i], v[i]))
-                u[i], v[i] = value.real, value.imag
-    return real + 1j * imaginary
+        for i in range(z.shape[1]):
+            denominator = complex(z[0, i], z[1, i]) - a - product * complex(tail[0, i], tail[1, i])
+            x, y = denominator.real + 1e-100, denominator.imag  # never zero
+            scale = 1 / (x * x + y * y)
+            tail[0, i], tail[1, i] = scale * x, -scale * y
+        for s in range(overlaps.shape[1]):
+            overlap = overlaps[k, s]
+            for i in range(z.shape[1]):
+                value = complex(tail[0, i], tail[1, i]) * (
+                    overlap + b * complex(values[0, s, i], values[1, s, i])
+                )
+                values[0, s, i], values[1, s, i] = value.real, value.imag

@@ -1,0 +1,59 @@
+"""The first run after an installation compiles the inner loops. It says so, and uses a second core."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import Context
+
+from ..compiled import before_compiling, compile_notice
+from ..interop.leads import Lead, Lorentzian
+from ..numerics.threads import n_threads
+from ..operators import n
+from ..solver import Solver
+
+
+def _compile_the_hierarchy() -> None:
+    """A tiny solve that fits no bath."""
+    up, down, leads = n("up", 0), n("down", 0), {"L": Lead(Lorentzian(0.3, 2.0))}
+    solver = Solver(1.0, [("up", 1), ("down", 1)], n_iw=2, n_w=2)
+    solver.solve(up * down, -up - down, leads=leads, tier=2, n_pade=1, verbosity=0)
+
+
+@contextmanager
+def first_run(say: Callable[[str], None]) -> Iterator[None]:
+    """While this process compiles the bath fit, a copy of it compiles the hierarchy into the disk cache."""
+    may_fork, child = sys.platform == "linux" and n_threads() > 1, 0
+
+    def divide(module: str, is_kept: bool) -> None:
+        nonlocal may_fork, child
+        if ".hierarchy." in module or module.endswith(".resolvent"):
+            if child:
+                os.waitpid(child, 0)
+            may_fork, child = False, 0
+        elif may_fork and is_kept:
+            may_fork, child = False, _in_a_child(_compile_the_hierarchy)
+
+    try:
+        with compile_notice(say), before_compiling(divide):
+            yield
+    finally:
+        if child:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+
+
+def _in_a_child(work: Callable[[], None]) -> int:
+    """Its process number, or 0 if there is none. The work is optional, so it fails in silence."""
+    try:
+        child = os.fork()
+    except OSError:
+        return 0
+    if not child:
+        try:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            Context().run(work)  # free of the parent's deadline and observers
+        finally:
+            os._exit(0)
+    return child
