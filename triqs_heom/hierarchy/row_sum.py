@@ -18,7 +18,10 @@ _PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LA
 def as_table(values: Array) -> Array:
     """Real 2 × 2 matrices, one to a row: x → value · x for each value, then x → value · x* for each."""
     a, b = values.real, values.imag
-    return np.concatenate([np.stack([a, -b, b, a], 1), np.stack([a, b, b, -a], 1)])
+    room = np.empty(8 * len(values) + 3)
+    table = room[-room.ctypes.data % 32 // 8 :][: 8 * len(values)]  # so that no row straddles two cache lines
+    rows = np.stack([a, -b, b, a], 1), np.stack([a, b, b, -a], 1)
+    return np.concatenate(rows, out=table.reshape(-1, 4))
 
 
 def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
