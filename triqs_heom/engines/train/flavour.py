@@ -1,0 +1,84 @@
+"""The hierarchy of one flavour in its own bath, with the labels that matter most at any tier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from ...arrays import Array
+from ...hierarchy import BathModes
+from .operators import BRA, KET, A, B
+
+_MOST_IMPORTANCE = 0.8  # every index must cost something
+
+
+@dataclass(frozen=True, eq=False)
+class Flavour:
+    """A state is an element |ket⟩⟨bra| with a label, which is a set of bath indices.
+
+    Its charge is ket − bra less what the label holds. The flavour's own bath conserves that.
+    """
+
+    generator: sparse.csr_array  # dρ/dt, without the level
+    element: Array
+    label: Array  # 0 for tier 0
+    charge: Array
+
+    @classmethod
+    def of(cls, bath: BathModes, n_labels: int) -> "Flavour":
+        """With about `n_labels` neutral labels. The modes of the bath must be balanced."""
+        held = _labels(bath.importance, n_labels)
+        sigma = np.repeat([-1, 1], len(bath.energy))
+        greater, lesser, coupling = bath.greater[:, 0], bath.lesser[:, 0], bath.coupling[0]
+        rates = block_diag(1j * bath.energy, (1j * bath.energy).conj())
+        on_ket, on_bra = np.r_[greater, lesser.conj()], np.r_[lesser, greater.conj()]
+        back = np.r_[coupling, coupling.conj()]
+
+        lower, size = _annihilators(held), len(held)
+        decay = sparse.vstack(lower).T @ sparse.kron(rates, sparse.eye_array(size)) @ sparse.vstack(lower)
+        generator = -sparse.kron(np.eye(4), decay)
+        for j, s in enumerate(sigma):
+            generator -= 1j * sparse.kron(on_ket[j] * A[s] - on_bra[j] * B[s], lower[j].T)
+            generator -= 1j * sparse.kron(back[j] * (A[-s] + B[-s]), lower[j])
+        element, label = np.divmod(np.arange(4 * size), size)
+        return cls(sparse.csr_array(generator), element, label, (KET - BRA)[element] - (held @ sigma)[label])
+
+    def members(self, charge: int) -> Array:
+        return np.flatnonzero(self.charge == charge)
+
+    def within(self, charge: int) -> Array:
+        """The generator among the states of one charge."""
+        members = self.members(charge)
+        return self.generator[members][:, members].toarray()
+
+    def between(self, matrix: Array, to: int, of: int) -> sparse.csr_array:
+        """A 4×4 matrix that acts on the elements alone, from the charge `of` to the charge `to`."""
+        whole = sparse.csr_array(sparse.kron(matrix, sparse.eye_array(len(self.label) // 4)))
+        return whole[self.members(to)][:, self.members(of)]
+
+
+def _labels(importance: Array, n_neutral: int) -> Array:
+    """[label, index]: all of tier 1, and those whose product of importances is the largest."""
+    costs = -np.log(np.minimum(importance, _MOST_IMPORTANCE))
+    halves = np.zeros((1, len(costs)), int)  # the cheapest sets of indices of one σ
+    for unit in np.eye(len(costs), dtype=int):
+        halves = np.concatenate([halves, halves + unit])
+        cost = np.where(halves.sum(1) > 1, halves @ costs, 0)
+        halves = halves[np.argsort(cost, kind="stable")[: n_neutral + len(costs)]]
+    cost, tier = halves @ costs, halves.sum(1)
+    total = cost[:, None] + cost
+    neutral = np.sort(total[tier[:, None] == tier])
+    limit = neutral[n_neutral] * (1 + 1e-9) if n_neutral < len(neutral) else np.inf
+    minus, plus = np.nonzero((total <= limit) | (tier[:, None] + tier <= 1))
+    return np.c_[halves[minus], halves[plus]]
+
+
+def _annihilators(held: Array) -> list[sparse.csr_array]:
+    position = {row.tobytes(): k for k, row in enumerate(held)}
+    signs, matrices = (-1.0) ** (np.cumsum(held, 1) - held), []
+    for j, unit in enumerate(np.eye(held.shape[1], dtype=int)):
+        columns = np.flatnonzero(held[:, j])
+        rows = [position[(held[k] - unit).tobytes()] for k in columns]
+        matrices.append(sparse.csr_array((signs[columns, j], (rows, columns)), shape=(len(held),) * 2))
+    return matrices

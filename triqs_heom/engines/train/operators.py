@@ -1,0 +1,173 @@
+"""Operators and states of the impurity as trains over its flavours (spin-orbitals).
+
+A flavour's element |ket⟩⟨bra| is numbered ket + 2·bra. Multiplying by c from the left is one fermion, a,
+and multiplying by c from the right, after the parity of the operand, is another, b. The two anticommute,
+with each other and with those of other flavours, so the usual sign strings apply.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...atom import Charges, FockSpace, Polynomial
+from ...atom.polynomial import normal_ordered
+
+Charge = tuple[int, ...]  # the particle number of ket less bra, and then all else that is conserved
+
+KET, BRA = np.arange(4) % 2, np.arange(4) // 2
+PARITY = np.diag((-1.0) ** (KET + BRA))
+_LOWER = np.array([[0.0, 1.0], [0.0, 0.0]])
+# By the particles that they add to ket less bra.
+A = {-1: np.kron(np.eye(2), _LOWER), 1: np.kron(np.eye(2), _LOWER.T)}
+B = {-1: np.kron(_LOWER.T, np.eye(2)) @ PARITY, 1: np.kron(_LOWER, np.eye(2)) @ PARITY}
+# All that a normal-ordered term can do to one flavour. The odd letters must also anticommute with the
+# bath's indices, whose parity is that of the element times that of the flavour's charge. The first factor
+# is included here; the second joins the sign string.
+LETTERS = np.array(
+    [np.eye(4), A[1] @ PARITY, A[-1] @ PARITY, A[1] @ A[-1], B[1] @ PARITY, B[-1] @ PARITY, B[-1] @ B[1]]
+)
+_CHARGE_OF_LETTER = np.array([0, 1, -1, 0, 1, -1, 0])
+IDLE, DONE = 0, 1  # the channels of the terms that lie wholly to the right and to the left of a bond
+_ROUND_OFF = 1e-7
+
+
+class Conserved:
+    """The charges that the flavours carry along the train."""
+
+    def __init__(self, n_modes: int, hamiltonian: Polynomial) -> None:
+        found = Charges.find(n_modes, [hamiltonian], [])
+        self._of_mode = [(1, *row) for row in found.of_mode.tolist()]
+        self._moduli = [0, *found.moduli.tolist()]
+        self.zero: Charge = (0,) * len(self._moduli)
+
+    def of_flavour(self, flavour: int, particles: int) -> Charge:
+        return self.add(self.zero, self._of_mode[flavour], particles)
+
+    def add(self, charge: Charge, other: Charge, times: int = 1) -> Charge:
+        sums = zip(charge, other, self._moduli, strict=True)
+        return tuple((x + times * y) % 2 if modulus else x + times * y for x, y, modulus in sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A sum of words with one letter for each flavour, as a product of tensors [channel, letter, channel]."""
+
+    tensors: list[Array]
+    charges: list[list[Charge]]  # [bond][channel]: of the letters to the left; bond i is left of flavour i
+    weights: list[Array]  # [bond][channel]: singular values
+
+
+def commutator(hamiltonian: Polynomial, n_modes: int, conserved: Conserved) -> Chain:
+    """X → −i[H, X] in `LETTERS`, with the channels IDLE and DONE on every bond."""
+    words, values = [], []
+    for monomial, value in normal_ordered(hamiltonian).items():
+        from_the_right = 1j * (-1) ** (len(monomial) // 2)
+        for factors, offset, phase in ((monomial, 0, -1j), (monomial[::-1], 3, from_the_right)):
+            word, modes = np.zeros(n_modes, int), [mode for _, mode in factors]
+            for is_dagger, mode in factors:
+                word[mode] += 1 if is_dagger else 2
+            swaps = sum(x > y for k, x in enumerate(modes) for y in modes[k + 1 :])
+            if factors:
+                words.append(word + offset * (word > 0))
+                values.append(phase * (-1) ** swaps * value)
+    table = np.array(words, int).reshape(-1, n_modes)
+    return _factorized(table, np.array(values, complex), _CHARGE_OF_LETTER, conserved, is_operator=True)
+
+
+def elements(kets: Array, bras: Array, n_modes: int) -> tuple[Array, Array]:
+    """Each |ket⟩⟨bra| of the Fock space as a word of the flavours' elements, and the sign between them."""
+    ket, bra = ((states[:, None] >> np.arange(n_modes)) & 1 for states in (kets, bras))
+    swaps = ((ket + bra) * (np.cumsum(bra, 1) - bra)).sum(1)
+    return ket + 2 * bra, 1 - 2 * (swaps % 2)
+
+
+def state_chain(rho: sparse.csr_array, n_modes: int, conserved: Conserved, most: int) -> Chain:
+    """An operator on the Fock space, with at most `most` channels of each charge."""
+    entries = rho.tocoo()
+    words, signs = elements(entries.row, entries.col, n_modes)
+    return _factorized(words, signs * entries.data, KET - BRA, conserved, most=most)
+
+
+class Readout:
+    """The functionals X → Tr(O X) of several operators O."""
+
+    def __init__(self, operators: Sequence[Polynomial], n_modes: int) -> None:
+        fock = FockSpace(n_modes)
+        matrices = [fock.matrix(operator).tocoo() for operator in operators]
+        self.count = len(operators)
+        self.owners = np.repeat(np.arange(self.count), [m.nnz for m in matrices])
+        rows, columns, values = (
+            np.concatenate([getattr(m, name) for m in matrices]) for name in ("row", "col", "data")
+        )
+        self.words, signs = elements(columns, rows, n_modes)
+        self.values = signs * values
+
+    def parts(self, conserved: Conserved, way: int) -> list[Array]:
+        """For each flavour, a tensor [in, element, out] towards the parts of all functionals up to it.
+
+        These are the parts from the left if `way` is 1, and from the right if it is −1.
+        """
+        sizes = np.zeros(self.count)
+        np.maximum.at(sizes, self.owners, abs(self.values))
+        values = self.values / sizes[self.owners]
+        return _factorized(self.words, values, KET - BRA, conserved, way, self.owners).tensors[::way]
+
+
+def _factorized(
+    words: Array,
+    values: Array,
+    charge_of_letter: Array,
+    conserved: Conserved,
+    way: int = 1,
+    owners: Array | None = None,
+    is_operator: bool = False,
+    most: int | None = None,
+) -> Chain:
+    """Split off one flavour after the other by singular value decompositions, charge by charge.
+
+    No word may occur twice for one of the `owners`, who are kept apart. In an operator the letter 0 is the identity.
+    """
+    n_letters, n_modes = len(charge_of_letter), words.shape[1]
+    flavours = range(n_modes)[::way]
+    rest = np.c_[words[:, ::way], np.zeros(len(words), int) if owners is None else owners]
+    pending = np.array([values, 0 * values][: 1 + is_operator], complex)
+    chain = Chain([], [[conserved.zero] * len(pending)], [np.ones(len(pending))])
+    for flavour in flavours:
+        largest = abs(pending).max(initial=0)
+        letters, (rest, column) = rest[:, 0], np.unique(rest[:, 1:], axis=0, return_inverse=True)
+        matrix = np.zeros((len(pending), n_letters, len(rest)), complex)
+        matrix[:, letters, column.ravel()] = pending
+        matrix = matrix.reshape(len(pending) * n_letters, len(rest))
+        steps = [conserved.of_flavour(flavour, int(q)) for q in charge_of_letter]
+        of_row = [conserved.add(charge, step) for charge in chain.charges[-1] for step in steps]
+        channels: list[tuple[Array, Array, Charge, float]] = []
+        if is_operator:
+            is_done, idle = ~rest.any(1), np.eye(len(matrix))[0]
+            channels.append((idle, matrix[0].copy(), conserved.zero, 0.0))
+            matrix[0] = 0
+            done = matrix[:, is_done].sum(1)
+            done[DONE * n_letters] = 1
+            matrix[:, is_done] = 0
+            channels.append((done, np.zeros(len(rest)), conserved.zero, 0.0))
+        for charge in sorted(set(of_row)):
+            rows = np.flatnonzero([q == charge for q in of_row])
+            columns = np.flatnonzero(matrix[rows].any(0))
+            left, weights, right = np.linalg.svd(matrix[np.ix_(rows, columns)], full_matrices=False)
+            for k in np.flatnonzero(weights > _ROUND_OFF * largest)[:most]:
+                share = np.sqrt(weights[k]) if is_operator else 1.0
+                vector, remainder = np.zeros(len(matrix), complex), np.zeros(len(rest), complex)
+                vector[rows], remainder[columns] = share * left[:, k], weights[k] / share * right[k]
+                channels.append((vector, remainder, charge, weights[k]))
+        vectors, remainders, charges, sizes = zip(*channels, strict=True)
+        tensor = np.array(vectors, complex).T.reshape(len(pending), n_letters, -1)
+        tensor[abs(tensor) < 1e-12 * abs(tensor).max()] = 0
+        chain.tensors.append(tensor)
+        chain.charges.append(list(charges))
+        chain.weights.append(np.array(sizes))
+        pending = np.array(remainders, complex)
+    if owners is None and not is_operator:
+        chain.tensors[-1] = chain.tensors[-1] @ pending
+    return chain

@@ -1,0 +1,182 @@
+"""One flavour's hierarchy, reduced to a few dozen states by balanced truncation.
+
+The other flavours act on this one only by shifting its level, differently for ket and bra, and by handing
+it particles. A random process stands for them: the level jumps between the Fermi level and far from it, for
+short and for long times, with random phases in between. The states that are kept are those that this
+process both excites and lets act back on tier 0.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from ...arrays import Array
+from ...deadline import check_deadline
+from .flavour import Flavour
+from .kernels import COMPLEX
+from .operators import BRA, KET, PARITY, A, B
+
+_COHERENCE = 0.6  # what the random phase of ket or bra leaves of an amplitude
+_RESTART = 0.2  # the probability that the process starts afresh after a step
+_STEPS = 10
+_EXCHANGE = 0.3  # the weight of a particle handed over, against one that G adds
+_UNSEEN = 1e-7  # a Hankel singular value below round-off
+ALPHA = 0.25
+KAPPA = 1.0
+_SHARE_OF_CHARGE = (1.0, 1.0, 0.5)  # of the states, by the size of the charge
+
+
+class Surroundings(NamedTuple):
+    """What a flavour can expect of the others."""
+
+    level: float  # that would give its filling without them
+    far: float  # how far they shift the level
+    memory: float  # the longest time for which the bath remembers
+    exchanges: bool  # whether they take particles from it
+
+
+class Piece(NamedTuple):
+    """The states of one charge and one element. If the element has that charge, the first is tier 0."""
+
+    charge: int
+    element: int
+    size: int
+
+    @property
+    def has_tier_0(self) -> bool:
+        return bool(self.charge == KET[self.element] - BRA[self.element])
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A reduced flavour. Its matrices are blocks, by the numbers of the pieces that they lead to and from."""
+
+    pieces: list[Piece]
+    generator: dict[tuple[int, int], Array]
+    ladders: dict[tuple[int, int], Array]  # that change ket or bra, and leave the labels alone
+
+
+def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site:
+    """Each element is reduced on its own, so that n stays a projector, and tier 0 is kept as it is."""
+    charges = (0, 1, -1, 2, -2) if surroundings.exchanges else (0, 1)
+    charges = tuple(q for q in charges if len(flavour.members(q)))
+    excited, felt = _gramians(flavour, surroundings, charges)
+    pieces, members, lefts, rights = [], [], [], []
+    for q in charges:
+        states = flavour.members(q)
+        found = [_balanced(flavour, states, element, excited[q], felt[q]) for element in range(4)]
+        weights = np.sort(np.concatenate([weights for weights, _, _ in found]))[::-1]
+        least = weights[: round(n_states * _SHARE_OF_CHARGE[abs(q)])].min(initial=np.inf)
+        for element, (weights, left, right) in enumerate(found):
+            if size := int((weights >= least).sum()):
+                pieces.append(Piece(q, element, size))
+                members.append(states[flavour.element[states] == element])
+                lefts.append(left[:size])
+                rights.append(right[:, :size])
+
+    scale = _depth_scale(flavour, pieces, members, lefts, rights)
+    for piece, left, right in zip(pieces, lefts, rights, strict=True):
+        left[int(piece.has_tier_0) :] *= scale
+        right[:, int(piece.has_tier_0) :] /= scale
+
+    site = Site(pieces, {}, {})
+    for (to, new), (of, old) in ((x, y) for x in enumerate(pieces) for y in enumerate(pieces)):
+        change = KET[new.element] - KET[old.element], BRA[old.element] - BRA[new.element]
+        distance = abs(change[0]) + abs(change[1])
+        if new.charge == old.charge and distance <= 1:
+            block = flavour.generator[members[to]][:, members[of]]
+            site.generator[to, of] = (lefts[to] @ (block @ rights[of])).astype(COMPLEX)
+        elif distance == 1 and new.charge - old.charge == sum(change):
+            site.ladders[to, of] = (lefts[to] @ rights[of]).astype(COMPLEX)
+    return site
+
+
+def _depth_scale(flavour, pieces, members, lefts, rights):
+    down = up = 0.0
+    tier_0 = np.flatnonzero((flavour.label == 0) & (flavour.charge == 0))
+    for piece, states, left, right in zip(pieces, members, lefts, rights, strict=True):
+        if piece.charge == 0 and not piece.has_tier_0:
+            down += np.linalg.norm(left @ flavour.generator[states][:, tier_0]) ** 2
+            up += np.linalg.norm(flavour.generator[tier_0][:, states] @ right) ** 2
+    return np.sqrt(KAPPA) * (up / down) ** 0.25
+
+
+def _gramians(
+    flavour: Flavour, surroundings: Surroundings, charges: tuple[int, ...]
+) -> tuple[dict[int, Array], dict[int, Array]]:
+    """For each charge, the mean square of the state and of the readouts, evolved backwards."""
+    level, far, memory, exchanges = surroundings
+    short = 2 / far
+    n_long = max(1, round(np.log(memory / short) / np.log(5)))
+    long = np.geomspace(short, max(memory, 2 * short), 1 + n_long)[1:]
+    episodes = [(level, short, 1), (far, short, 0.5), (-far, short, 0.5), *((level, t, 1) for t in long)]
+    total = sum(weight for _, _, weight in episodes)
+    steps, coherences = {}, {}
+    for q in charges:
+        check_deadline()
+        element, generator = flavour.element[flavour.members(q)], flavour.within(q)
+        ket, bra = KET[element], BRA[element]
+        steps[q] = [
+            expm((time * (generator - 1j * shift * np.diag(ket - bra))).astype(COMPLEX))
+            * np.float32(np.sqrt(weight / total))
+            for shift, time, weight in episodes
+        ]
+        changes = (ket[:, None] != ket).astype(int) + (bra[:, None] != bra)
+        coherences[q] = (_COHERENCE**changes).astype(np.float32)
+
+    def mean_square(q: int, source: Array, backwards: bool) -> Array:
+        matrices = [step.conj().T if backwards else step for step in steps[q]]
+        result = source = source.astype(COMPLEX)
+        for _ in range(_STEPS):
+            check_deadline()
+            kicked = coherences[q] * result
+            result = _RESTART * source + (1 - _RESTART) * sum(m @ kicked @ m.conj().T for m in matrices)
+        return result
+
+    def handed(gramian: Array, to: int, of: int) -> Array:
+        ladders = [flavour.between(letter[to - of] @ PARITY, to, of) for letter in (A, B)]
+        return sum(ladder @ (ladder @ gramian).T for ladder in ladders).T
+
+    def tier_0(q: int) -> Array:
+        return (flavour.label[flavour.members(q)] == 0).astype(float)
+
+    element, trace = flavour.element[flavour.members(0)], tier_0(0)
+    free = flavour.within(0) - 1j * level * np.diag((KET - BRA)[element])
+    rho = np.linalg.lstsq(free + far * np.outer(trace, trace), far * trace, rcond=None)[0]
+    rho /= trace @ rho
+    excited = {0: mean_square(0, np.outer(rho, rho.conj()), False)}
+    for q in charges[1:]:
+        inner = q - np.sign(q)
+        excited[q] = mean_square(q, handed(excited[inner], q, inner), False)
+
+    felt = {1: mean_square(1, np.diag(tier_0(1)), True)}
+    felt[0] = mean_square(0, np.outer(trace, trace) + handed(felt[1], 0, 1), True)
+    for q in charges[1:] if exchanges else ():
+        inner = q - np.sign(q)
+        felt[q] = mean_square(q, np.diag(tier_0(q)) + _EXCHANGE * handed(felt[inner], q, inner), True)
+    return excited, felt
+
+
+def _balanced(
+    flavour: Flavour, states: Array, element: int, excited: Array, felt: Array
+) -> tuple[Array, Array, Array]:
+    """The Hankel singular values of one element's states, with their left and right vectors."""
+    own = np.flatnonzero(flavour.element[states] == element)
+    is_deep = flavour.label[states[own]] > 0
+    deep = own[is_deep]
+    p, q = (_root(gramian[np.ix_(deep, deep)] / abs(gramian.diagonal()).max()) for gramian in (excited, felt))
+    u, weights, vh = np.linalg.svd(q.conj().T @ p, full_matrices=False)
+    seen, first = weights > _UNSEEN, int((~is_deep).sum())
+    u, weights, vh = u[:, seen], weights[seen], vh[seen]
+    left, right = np.eye(first + len(weights), len(own), dtype=complex), np.eye(len(own), first + len(weights), dtype=complex)
+    left[first:, first:] = (q @ u).conj().T * weights[:, None] ** (ALPHA - 0.5)
+    right[first:, first:] = p @ vh.conj().T * weights ** (-ALPHA - 0.5)
+    return np.r_[[np.inf] * first, weights], left, right
+
+
+def _root(gramian: Array) -> Array:
+    values, vectors = np.linalg.eigh(gramian.astype(complex))
+    kept = values > 1e-9 * values.max(initial=0)
+    return vectors[:, kept] * np.sqrt(values[kept])
