@@ -1,11 +1,13 @@
 """The generator of the whole hierarchy, and two ways of switching it on."""
 
-from dataclasses import replace
+import numpy as np
 
 from ...arrays import Array
 from .operators import DONE, IDLE, Chain, Conserved
 from .reduction import Site
-from .terms import Passage
+from .terms import CONSTANT, LINEAR, Passage
+
+_NUMBERS = [3, 6]  # the letters of n·X and of −X·n
 
 
 class Liouvillian:
@@ -17,20 +19,11 @@ class Liouvillian:
     def __init__(
         self, sites: list[Site], local: Chain, conserved: Conserved, free_levels: Array | None = None
     ) -> None:
-        self.sites, self.local, self.conserved, self._free_levels = sites, local, conserved, free_levels
-        self._whole: dict[tuple[int, int], Passage] = {}
-
-    def passage(self, flavour: int, way: int, strength: float) -> Passage:
-        if strength == 1 and (flavour, way) in self._whole:
-            return self._whole[flavour, way]
-        site, tensor = self.sites[flavour], self.local.tensors[flavour].copy()
-        if self._free_levels is None:
-            scaled = {(to, of): x * (1 if to == of else strength) for (to, of), x in site.generator.items()}
-            site = replace(site, generator=scaled)
-        else:
-            tensor[IDLE, :, DONE:] *= strength
-            tensor[IDLE, [3, 6], DONE] -= 1j * (1 - strength) * self._free_levels[flavour]
-        passage = Passage(site, tensor, self.local, flavour, way, self.conserved)
-        if strength == 1:
-            self._whole[flavour, way] = passage
-        return passage
+        self.sites, self.conserved, self.passages = sites, conserved, {}
+        for i, site in enumerate(sites):
+            tensor, coupling = local.tensors[i][..., None] * CONSTANT, LINEAR
+            if free_levels is not None:
+                tensor[IDLE, :, DONE:], coupling = local.tensors[i][IDLE, :, DONE:, None] * LINEAR, CONSTANT
+                tensor[IDLE, _NUMBERS, DONE] -= 1j * free_levels[i] * np.subtract(CONSTANT, LINEAR)
+            for way in (1, -1):
+                self.passages[i, way] = Passage(site, tensor, coupling, local, i, way, conserved)

@@ -7,6 +7,7 @@ with each other and with those of other flavours, so the usual sign strings appl
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -41,12 +42,13 @@ class Conserved:
         found = Charges.find(n_modes, [hamiltonian], [])
         self._of_mode = [(1, *row) for row in found.of_mode.tolist()]
         self._moduli = [0, *found.moduli.tolist()]
+        self.add = cache(self._add)
         self.zero: Charge = (0,) * len(self._moduli)
 
     def of_flavour(self, flavour: int, particles: int) -> Charge:
         return self.add(self.zero, self._of_mode[flavour], particles)
 
-    def add(self, charge: Charge, other: Charge, times: int = 1) -> Charge:
+    def _add(self, charge: Charge, other: Charge, times: int = 1) -> Charge:
         sums = zip(charge, other, self._moduli, strict=True)
         return tuple((x + times * y) % 2 if modulus else x + times * y for x, y, modulus in sums)
 

@@ -14,6 +14,7 @@ from .operators import DONE, IDLE, Charge, Readout
 from .terms import Passage
 
 _SKETCH = 6  # random combinations of the leaks, for each charge
+_SIDE = 1.0
 _SPARE = 0.1  # of the bond, for directions into which the state is about to move
 _NEGLIGIBLE = 1e-6  # of a vector's length, in single precision
 
@@ -68,17 +69,18 @@ class Train:
         return sum(block.size for core in self.cores for block in core.values())
 
     def sweep(self, time: float, strength: float = 1.0) -> None:
-        """Advance by `time`, on the way to the other end. `strength` is that of `Liouvillian.passage`."""
+        """Advance by `time`, on the way to the other end. `strength` is how far the generator is switched on."""
+        self._strength = strength
         way, count, tolerance = self.way, len(self.cores), self.truncation.tolerance
         for done, i in enumerate(range(count)[::way]):
             check_deadline()
-            passage = self.liouvillian.passage(i, way, strength)
+            passage = self.liouvillian.passages[i, way]
             back, front = (i, i + 1)[::way]
             behind, ahead = self._sides[back, way], self._sides[front, -way]
             layout = Layout(Rows(behind.bond, passage.pieces, passage.onward), ahead.bond.slices)
             x, facing = layout.packed(self.cores[i], way), ahead.channels.transpose(0, 2, 1)
             if time:
-                generator = passage.core.map(behind.channels, facing, layout, layout)
+                generator = passage.core.map(behind.channels, facing, layout, layout, strength)
                 x = propagated(generator, x, time, tolerance)
             if done == count - 1:
                 self.cores[i] = layout.unpacked(x, way)
@@ -99,7 +101,7 @@ class Train:
             link = Layout(Rows(bond, [1], lambda charge, piece: charge), ahead.bond.slices)
             y = link.joined({q: duals[q] @ matrices[q] for q in duals.keys() & matrices.keys()})
             if time:
-                y = propagated(passage.bond.map(side.channels, facing, link, link), y, -time, tolerance)
+                y = propagated(passage.bond.map(side.channels, facing, link, link, strength), y, -time, tolerance)
             self.cores[i + way] = _absorbed(link.matrices(y), self.cores[i + way], way)
         self.way = -way
 
@@ -120,7 +122,7 @@ class Train:
         noise = self._random.standard_normal((len(passage.weights), ahead.size, _SKETCH), np.float32)
         noise = (noise * np.sqrt(passage.weights)[:, None, None]).astype(COMPLEX)
         sketch = Layout(layout.rows, dict.fromkeys(layout.rows.count, slice(0, _SKETCH)))
-        return sketch.matrices(passage.leaks.map(behind.channels, noise, layout, sketch)(x))
+        return sketch.matrices(passage.leaks.map(behind.channels, noise, layout, sketch, self._strength)(x))
 
     def _basis(
         self, matrices: dict[Charge, Array], readouts: dict[Charge, Array], leaks: dict[Charge, Array]
@@ -133,13 +135,14 @@ class Train:
             present = lengths > _NEGLIGIBLE if q in matrices or leaks[q].any() else lengths < 0
             basis[q] = (rows[present] / lengths[present, None]).conj().T
         basis, _ = _extended({q: x[:, :0] for q, x in basis.items()}, basis, None, 1e-3)
+        main = max(matrices, key=lambda q: np.linalg.norm(matrices[q]))
         pinned = sum(vectors.shape[1] for vectors in basis.values())
         least = max(cutoff * self._norm, _NEGLIGIBLE * _length(matrices))
-        basis, lost = _extended(basis, matrices, most, least)
+        basis, lost = _extended(basis, matrices, most, least, main)
         self.discarded = max(self.discarded, lost / self._norm)
         rank = sum(vectors.shape[1] for vectors in basis.values()) - pinned
         spare = max(2, round(_SPARE * most))
-        return _extended(basis, leaks, min(most - rank, 2 * spare) + spare, max(least, 10 * _NEGLIGIBLE * _length(leaks)))[0]
+        return _extended(basis, leaks, min(most - rank, 2 * spare) + spare, max(least, 10 * _NEGLIGIBLE * _length(leaks)), main)[0]
 
     def _channels(
         self, passage: Passage, behind: _Side, kept: Layout, basis: Array, bond: Bond, duals: dict[Charge, Array]
@@ -153,7 +156,7 @@ class Train:
                 columns = {q: part for q, part in moved.items() if q in duals}
                 layouts[shift] = Layout(kept.rows, columns), columns
             layout, columns = layouts[shift]
-            image = terms.map(behind.channels, channels[:0], kept, layout)(basis)
+            image = terms.map(behind.channels, channels[:0], kept, layout, self._strength)(basis)
             for q, matrix in layout.matrices(image).items():
                 channels[w, bond.slices[q], columns[q]] = duals[q] @ matrix
         return channels
@@ -164,22 +167,23 @@ def _length(matrices: dict[Charge, Array]) -> float:
 
 
 def _extended(
-    basis: dict[Charge, Array], candidates: dict[Charge, Array], most: int | None, least: float
+    basis: dict[Charge, Array], candidates: dict[Charge, Array], most: int | None, least: float, main: Charge | None = None
 ) -> tuple[dict[Charge, Array], float]:
     """The basis with the largest singular vectors of what it misses, and the length of what is still missed."""
     found = {}
     for q, matrix in candidates.items():
         if matrix.shape[1]:
-            rest, old = matrix.astype(complex), basis[q].astype(complex)
-            for _ in range(2):
-                rest -= old @ (old.conj().T @ rest)
+            for _ in range(2 * bool(basis[q].size)):
+                matrix = matrix - basis[q] @ (matrix.conj().T @ basis[q]).conj().T
+            rest = matrix.astype(complex)
             squares, vectors = np.linalg.eigh(rest.conj().T @ rest)
             found[q] = rest, np.sqrt(np.maximum(squares, 0)), vectors
-    values = np.sort(np.concatenate([np.zeros(0), *(values for _, values, _ in found.values())]))[::-1]
+    weight = {q: 1 if main in (q, None) else _SIDE for q in found}
+    values = np.sort(np.concatenate([np.zeros(0), *(weight[q] * found[q][1] for q in found)]))[::-1]
     limit = values[values > least][:most].min(initial=np.inf)
     basis = dict(basis)
     for q, (rest, own, vectors) in found.items():
-        kept = own >= limit
+        kept = weight[q] * own >= limit
         basis[q] = np.hstack([basis[q], rest @ (vectors[:, kept] / own[kept])], dtype=COMPLEX)
     return basis, float(np.linalg.norm(values[values < limit]))
 
