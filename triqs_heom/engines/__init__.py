@@ -5,11 +5,12 @@ from ..problem import Task
 from .exact import Diagonalization
 from .protocol import Engine, Forecast, Propagator, State, Unsuitable
 from .sparse.engine import SparseHierarchy
+from .train import TensorTrain
 
 __all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]
 
 # By the name that `solve(engine=...)` takes. A further engine needs only an entry here.
-ENGINES: dict[str, type[Engine]] = {"exact": Diagonalization, "sparse": SparseHierarchy}
+ENGINES: dict[str, type[Engine]] = {"exact": Diagonalization, "sparse": SparseHierarchy, "train": TensorTrain}
 
 
 def engines_for(task: Task) -> dict[str, Engine]:

@@ -18,6 +18,8 @@ from .slow_modes import SlowModes
 from .stationary import Auxiliaries, stationary_state
 
 _FIXED_RESIDUAL = 1e-11  # of the stationary state, when one given hierarchy is solved
+_DEPTH = 7.5  # the budget of the default closure for a factor e in accuracy, as found with two orbitals
+_MOST_COMPETITIVE = 6  # modes; beyond them the forecast alone takes seconds, and the solve hours
 
 
 class SparseHierarchy(Engine):
@@ -65,6 +67,16 @@ class SparseHierarchy(Engine):
 
     def forecast(self, resolution: Hierarchy) -> Forecast:
         return cost.forecast(self.equations, resolution, len(self.slow_modes.held) if self.slow_modes else 0)
+
+    def seconds_to_converge(self, first: Hierarchy) -> float:
+        """The depth that an accuracy needs grows with the number of modes beyond two orbitals."""
+        n_modes, budget = self.task.problem.n_modes, self.closure.after(self.closure.after(first.budget))
+        if n_modes > _MOST_COMPETITIVE:
+            return np.inf
+        needed = -_DEPTH * np.log(self.task.controls.accuracy) * max(1, n_modes / 4)
+        while budget < needed and not self.closure.is_complete(budget):
+            budget = self.closure.after(budget)
+        return 3 * self.forecast(self.closure.hierarchy(budget)).seconds
 
     def spare(self, hierarchy: Hierarchy) -> float:
         """The bytes that a solve with this hierarchy leaves free on each process."""

@@ -1,0 +1,5 @@
+"""The hierarchy as a tensor train over the spin-orbitals, for several orbitals. See doc/orbitals.md."""
+
+from .engine import TensorTrain
+
+__all__ = ["TensorTrain"]

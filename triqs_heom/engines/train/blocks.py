@@ -25,6 +25,15 @@ class Bond:
         self.slices = {q: slice(self.starts[k], self.starts[k + 1]) for q, k in self.number.items()}
 
 
+def bonds_of(cores: list[Core]) -> list[Bond]:
+    """Bond i lies to the left of core i."""
+    sizes: list[dict[Charge, int]] = [{} for _ in range(len(cores) + 1)]
+    for i, core in enumerate(cores):
+        for (left, _, right), block in core.items():
+            sizes[i][left], sizes[i + 1][right] = block.shape[0], block.shape[2]
+    return [Bond(of_bond) for of_bond in sizes]
+
+
 class Rows:
     """The states of the bond behind times those of the flavour, sorted by the charge that they pass on."""
 
@@ -52,7 +61,11 @@ class Layout:
         for ahead, part in columns.items():
             width = part.stop - part.start
             for charge, piece, lines in rows.blocks.get(ahead, ()):
-                self.table[rows.behind.number[charge], piece] = self.size + lines.start * width, part.start, width
+                self.table[rows.behind.number[charge], piece] = (
+                    self.size + lines.start * width,
+                    part.start,
+                    width,
+                )
             if ahead in rows.count:
                 self._shapes[ahead] = self.size, rows.count[ahead], width
                 self.size += rows.count[ahead] * width

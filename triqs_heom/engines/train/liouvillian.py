@@ -3,11 +3,9 @@
 import numpy as np
 
 from ...arrays import Array
-from .operators import DONE, IDLE, Chain, Conserved
+from .operators import DONE, IDLE, NUMBERS, Chain, Conserved
 from .reduction import Site
 from .terms import CONSTANT, LINEAR, Passage
-
-_NUMBERS = [3, 6]  # the letters of n·X and of −X·n
 
 
 class Liouvillian:
@@ -24,6 +22,6 @@ class Liouvillian:
             tensor, coupling = local.tensors[i][..., None] * CONSTANT, LINEAR
             if free_levels is not None:
                 tensor[IDLE, :, DONE:], coupling = local.tensors[i][IDLE, :, DONE:, None] * LINEAR, CONSTANT
-                tensor[IDLE, _NUMBERS, DONE] -= 1j * free_levels[i] * np.subtract(CONSTANT, LINEAR)
+                tensor[IDLE, NUMBERS, DONE] -= 1j * free_levels[i] * np.subtract(CONSTANT, LINEAR)
             for way in (1, -1):
                 self.passages[i, way] = Passage(site, tensor, coupling, local, i, way, conserved)

@@ -7,14 +7,14 @@ with each other and with those of other flavours, so the usual sign strings appl
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
 from ...atom import Charges, FockSpace, Polynomial
-from ...atom.polynomial import normal_ordered
+from ...atom.polynomial import Monomial, normal_ordered
 
 Charge = tuple[int, ...]  # the particle number of ket less bra, and then all else that is conserved
 
@@ -31,6 +31,7 @@ LETTERS = np.array(
     [np.eye(4), A[1] @ PARITY, A[-1] @ PARITY, A[1] @ A[-1], B[1] @ PARITY, B[-1] @ PARITY, B[-1] @ B[1]]
 )
 _CHARGE_OF_LETTER = np.array([0, 1, -1, 0, 1, -1, 0])
+NUMBERS = [3, 6]  # the letters of n·X and of −X·n
 IDLE, DONE = 0, 1  # the channels of the terms that lie wholly to the right and to the left of a bond
 _ROUND_OFF = 1e-7
 
@@ -48,6 +49,11 @@ class Conserved:
     def of_flavour(self, flavour: int, particles: int) -> Charge:
         return self.add(self.zero, self._of_mode[flavour], particles)
 
+    def of_term(self, monomial: Monomial) -> Charge:
+        return reduce(
+            self.add, (self.of_flavour(mode, 2 * dagger - 1) for dagger, mode in monomial), self.zero
+        )
+
     def _add(self, charge: Charge, other: Charge, times: int = 1) -> Charge:
         sums = zip(charge, other, self._moduli, strict=True)
         return tuple((x + times * y) % 2 if modulus else x + times * y for x, y, modulus in sums)
@@ -64,19 +70,28 @@ class Chain:
 
 def commutator(hamiltonian: Polynomial, n_modes: int, conserved: Conserved) -> Chain:
     """X → −i[H, X] in `LETTERS`, with the channels IDLE and DONE on every bond."""
-    words, values = [], []
-    for monomial, value in normal_ordered(hamiltonian).items():
-        from_the_right = 1j * (-1) ** (len(monomial) // 2)
-        for factors, offset, phase in ((monomial, 0, -1j), (monomial[::-1], 3, from_the_right)):
-            word, modes = np.zeros(n_modes, int), [mode for _, mode in factors]
+    words, values = _spelled({m: x for m, x in hamiltonian.items() if m}, (-1j, 1j), n_modes)
+    return _factorized(words, values, _CHARGE_OF_LETTER, conserved, has_ends=True)
+
+
+def product(operator: Polynomial, sides: tuple[int, int], n_modes: int, conserved: Conserved) -> Chain:
+    """ρ → sides[0]·Oρ + sides[1]·ρO on all tiers, for an operator of one charge."""
+    return _factorized(*_spelled(operator, sides, n_modes), _CHARGE_OF_LETTER, conserved)
+
+
+def _spelled(operator: Polynomial, sides: tuple[complex, complex], n_modes: int) -> tuple[Array, Array]:
+    """The words and their coefficients, for the operator acting from the left and from the right."""
+    found: dict[tuple[int, ...], complex] = {}
+    for monomial, value in normal_ordered(operator).items():
+        from_the_right = sides[1] * (-1) ** (len(monomial) // 2)
+        for factors, offset, weight in ((monomial, 0, sides[0]), (monomial[::-1], 3, from_the_right)):
+            letters, modes = np.zeros(n_modes, int), [mode for _, mode in factors]
             for is_dagger, mode in factors:
-                word[mode] += 1 if is_dagger else 2
+                letters[mode] += 1 if is_dagger else 2
             swaps = sum(x > y for k, x in enumerate(modes) for y in modes[k + 1 :])
-            if factors:
-                words.append(word + offset * (word > 0))
-                values.append(phase * (-1) ** swaps * value)
-    table = np.array(words, int).reshape(-1, n_modes)
-    return _factorized(table, np.array(values, complex), _CHARGE_OF_LETTER, conserved, is_operator=True)
+            word = tuple(letters + offset * (letters > 0))
+            found[word] = found.get(word, 0) + weight * (-1) ** swaps * value
+    return np.array(list(found), int).reshape(-1, n_modes), np.array(list(found.values()), complex)
 
 
 def elements(kets: Array, bras: Array, n_modes: int) -> tuple[Array, Array]:
@@ -125,17 +140,18 @@ def _factorized(
     conserved: Conserved,
     way: int = 1,
     owners: Array | None = None,
-    is_operator: bool = False,
+    has_ends: bool = False,
     most: int | None = None,
 ) -> Chain:
     """Split off one flavour after the other by singular value decompositions, charge by charge.
 
-    No word may occur twice for one of the `owners`, who are kept apart. In an operator the letter 0 is the identity.
+    No word may occur twice for one of the `owners`, who are kept apart. `has_ends` sets the channels
+    IDLE and DONE apart, and needs the letter 0 to be the identity.
     """
     n_letters, n_modes = len(charge_of_letter), words.shape[1]
     flavours = range(n_modes)[::way]
     rest = np.c_[words[:, ::way], np.zeros(len(words), int) if owners is None else owners]
-    pending = np.array([values, 0 * values][: 1 + is_operator], complex)
+    pending = np.array([values, 0 * values][: 1 + has_ends], complex)
     chain = Chain([], [[conserved.zero] * len(pending)], [np.ones(len(pending))])
     for flavour in flavours:
         largest = abs(pending).max(initial=0)
@@ -146,7 +162,7 @@ def _factorized(
         steps = [conserved.of_flavour(flavour, int(q)) for q in charge_of_letter]
         of_row = [conserved.add(charge, step) for charge in chain.charges[-1] for step in steps]
         channels: list[tuple[Array, Array, Charge, float]] = []
-        if is_operator:
+        if has_ends:
             is_done, idle = ~rest.any(1), np.eye(len(matrix))[0]
             channels.append((idle, matrix[0].copy(), conserved.zero, 0.0))
             matrix[0] = 0
@@ -159,7 +175,7 @@ def _factorized(
             columns = np.flatnonzero(matrix[rows].any(0))
             left, weights, right = np.linalg.svd(matrix[np.ix_(rows, columns)], full_matrices=False)
             for k in np.flatnonzero(weights > _ROUND_OFF * largest)[:most]:
-                share = np.sqrt(weights[k]) if is_operator else 1.0
+                share = np.sqrt(weights[k]) if has_ends else 1.0
                 vector, remainder = np.zeros(len(matrix), complex), np.zeros(len(rest), complex)
                 vector[rows], remainder[columns] = share * left[:, k], weights[k] / share * right[k]
                 channels.append((vector, remainder, charge, weights[k]))
@@ -170,6 +186,6 @@ def _factorized(
         chain.charges.append(list(charges))
         chain.weights.append(np.array(sizes))
         pending = np.array(remainders, complex)
-    if owners is None and not is_operator:
+    if owners is None and not has_ends:
         chain.tensors[-1] = chain.tensors[-1] @ pending
     return chain

@@ -6,7 +6,9 @@ short and for long times, with random phases in between. The states that are kep
 process both excites and lets act back on tier 0.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +25,18 @@ _RESTART = 0.2  # the probability that the process starts afresh after a step
 _STEPS = 10
 _EXCHANGE = 0.3  # the weight of a particle handed over, against one that G adds
 _UNSEEN = 1e-7  # a Hankel singular value below round-off
-ALPHA = 0.25
-KAPPA = 1.0
+# A train truncates in the plain norm of these states. It does best, and stays stable, if they are scaled by
+# this power of their importance, and if tier 0 drives them half as strongly as they drive it.
+_POWER, _DRIVE = 0.35, 0.5
+_SETTLING = 100  # times the bath's memory, for a flavour on its own
 _SHARE_OF_CHARGE = (1.0, 1.0, 0.5)  # of the states, by the size of the charge
 
 
 class Surroundings(NamedTuple):
     """What a flavour can expect of the others."""
 
-    level: float  # that would give its filling without them
+    filling: float
+    level: float  # that would give that filling without them
     far: float  # how far they shift the level
     memory: float  # the longest time for which the bath remembers
     exchanges: bool  # whether they take particles from it
@@ -76,13 +81,14 @@ def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site
                 lefts.append(left[:size])
                 rights.append(right[:, :size])
 
-    scale = _depth_scale(flavour, pieces, members, lefts, rights)
+    is_deep = [piece.charge == 0 and not piece.has_tier_0 for piece in pieces]
+    scale = _depth_scale(flavour, compress(zip(members, lefts, rights, strict=True), is_deep))
     for piece, left, right in zip(pieces, lefts, rights, strict=True):
         left[int(piece.has_tier_0) :] *= scale
         right[:, int(piece.has_tier_0) :] /= scale
 
     site = Site(pieces, {}, {})
-    for (to, new), (of, old) in ((x, y) for x in enumerate(pieces) for y in enumerate(pieces)):
+    for (to, new), (of, old) in product(enumerate(pieces), repeat=2):
         change = KET[new.element] - KET[old.element], BRA[old.element] - BRA[new.element]
         distance = abs(change[0]) + abs(change[1])
         if new.charge == old.charge and distance <= 1:
@@ -93,21 +99,28 @@ def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site
     return site
 
 
-def _depth_scale(flavour, pieces, members, lefts, rights):
-    down = up = 0.0
-    tier_0 = np.flatnonzero((flavour.label == 0) & (flavour.charge == 0))
-    for piece, states, left, right in zip(pieces, members, lefts, rights, strict=True):
-        if piece.charge == 0 and not piece.has_tier_0:
-            down += np.linalg.norm(left @ flavour.generator[states][:, tier_0]) ** 2
-            up += np.linalg.norm(flavour.generator[tier_0][:, states] @ right) ** 2
-    return np.sqrt(KAPPA) * (up / down) ** 0.25
+def free_state(generator: Array, element: Array, is_tier_0: Array, surroundings: Surroundings) -> Array:
+    """The stationary state at the free level. In a gap, it keeps the filling that it is given."""
+    filling, level, _, memory, _ = surroundings
+    start = is_tier_0 * np.array([1 - filling, 0, 0, filling])[element]
+    whole = generator - 1j * level * np.diag((KET - BRA)[element])
+    return np.linalg.solve(np.eye(len(start)) - _SETTLING * memory * whole, start)
+
+
+def _depth_scale(flavour: Flavour, deep: Iterable[tuple[Array, Array, Array]]) -> float:
+    """`deep` has the members and the left and right vectors of the pieces that tier 0 is coupled to."""
+    down, up, tier_0 = 0.0, 0.0, np.flatnonzero((flavour.label == 0) & (flavour.charge == 0))
+    for members, left, right in deep:
+        down += float(np.linalg.norm(left @ flavour.generator[members][:, tier_0])) ** 2
+        up += float(np.linalg.norm(flavour.generator[tier_0][:, members] @ right)) ** 2
+    return (_DRIVE**2 * up / down) ** 0.25 if down else 1.0
 
 
 def _gramians(
     flavour: Flavour, surroundings: Surroundings, charges: tuple[int, ...]
 ) -> tuple[dict[int, Array], dict[int, Array]]:
     """For each charge, the mean square of the state and of the readouts, evolved backwards."""
-    level, far, memory, exchanges = surroundings
+    _, level, far, memory, exchanges = surroundings
     short = 2 / far
     n_long = max(1, round(np.log(memory / short) / np.log(5)))
     long = np.geomspace(short, max(memory, 2 * short), 1 + n_long)[1:]
@@ -142,10 +155,8 @@ def _gramians(
     def tier_0(q: int) -> Array:
         return (flavour.label[flavour.members(q)] == 0).astype(float)
 
-    element, trace = flavour.element[flavour.members(0)], tier_0(0)
-    free = flavour.within(0) - 1j * level * np.diag((KET - BRA)[element])
-    rho = np.linalg.lstsq(free + far * np.outer(trace, trace), far * trace, rcond=None)[0]
-    rho /= trace @ rho
+    trace = tier_0(0)
+    rho = free_state(flavour.within(0), flavour.element[flavour.members(0)], trace, surroundings)
     excited = {0: mean_square(0, np.outer(rho, rho.conj()), False)}
     for q in charges[1:]:
         inner = q - np.sign(q)
@@ -170,9 +181,10 @@ def _balanced(
     u, weights, vh = np.linalg.svd(q.conj().T @ p, full_matrices=False)
     seen, first = weights > _UNSEEN, int((~is_deep).sum())
     u, weights, vh = u[:, seen], weights[seen], vh[seen]
-    left, right = np.eye(first + len(weights), len(own), dtype=complex), np.eye(len(own), first + len(weights), dtype=complex)
-    left[first:, first:] = (q @ u).conj().T * weights[:, None] ** (ALPHA - 0.5)
-    right[first:, first:] = p @ vh.conj().T * weights ** (-ALPHA - 0.5)
+    left = np.eye(first + len(weights), len(own), dtype=complex)
+    right = left.T.copy()
+    left[first:, first:] = (q @ u).conj().T * weights[:, None] ** (_POWER - 0.5)
+    right[first:, first:] = p @ vh.conj().T * weights ** (-_POWER - 0.5)
     return np.r_[[np.inf] * first, weights], left, right
 
 

@@ -1,14 +1,28 @@
 """Into a train and out of it: operators with an empty hierarchy, the source of G, and tier 0."""
 
+from itertools import product
+
 import numpy as np
 
 from ...arrays import Array
-from .blocks import Bond, Core
+from .blocks import Core, bonds_of
 from .kernels import COMPLEX
 from .operators import BRA, KET, LETTERS, Chain, Charge, Conserved, Readout, elements
-from .reduction import Site
+from .reduction import Site, Surroundings, free_state
 
-_CREATOR = LETTERS[1] + LETTERS[4]  # the anticommutator with c†
+
+def free_core(site: Site, surroundings: Surroundings, conserved: Conserved) -> Core:
+    """The stationary state of one flavour on its own."""
+    neutral = [piece for piece in site.pieces if piece.charge == 0]
+    starts = np.cumsum([0, *(piece.size for piece in neutral)])
+    generator = np.zeros((starts[-1],) * 2, complex)
+    for (to, of), block in site.generator.items():
+        if of < len(neutral):
+            generator[starts[to] : starts[to + 1], starts[of] : starts[of + 1]] = block
+    element = np.repeat([piece.element for piece in neutral], np.diff(starts))
+    rho = free_state(generator, element, np.isin(np.arange(starts[-1]), starts), surroundings)
+    parts = np.split((rho / np.linalg.norm(rho)).astype(COMPLEX), starts[1:-1])
+    return {(conserved.zero, p, conserved.zero): part[None, :, None] for p, part in enumerate(parts)}
 
 
 def cores_of(chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core]:
@@ -29,35 +43,52 @@ def cores_of(chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core
     return cores
 
 
-def with_particle(cores: list[Core], flavour: int, site: Site, conserved: Conserved) -> list[Core]:
-    """{c†, ρ} on all tiers, whose evolution gives a column of G."""
-    step, created = conserved.of_flavour(flavour, 1), Core()
-    for (left, p, right), block in cores[flavour].items():
-        for (to, of), ladder in site.ladders.items():
-            if of == p and (factor := _CREATOR[site.pieces[to].element, site.pieces[p].element]):
-                key, sign = (left, to, conserved.add(right, step)), (-1) ** ((left[0] + site.pieces[p].charge) % 2)
-                created[key] = created.get(key, 0) + COMPLEX(sign * factor) * (ladder @ block)
-    beyond = [
-        {(conserved.add(left, step), p, conserved.add(right, step)): x for (left, p, right), x in core.items()}
-        for core in cores[flavour + 1 :]
-    ]
-    return [*cores[:flavour], created, *beyond]
+def acted_on(cores: list[Core], chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core]:
+    """The train after an operator in `LETTERS`. Each bond holds its old basis once for every channel."""
+    places, sizes = [], []
+    for bond, shifts in zip(bonds_of(cores), chain.charges, strict=True):
+        places.append(place := dict[tuple[int, Charge], tuple[Charge, slice]]())
+        sizes.append(size := dict[Charge, int]())
+        for (w, shift), (charge, count) in product(enumerate(shifts), bond.sizes.items()):
+            start = size.get(new := conserved.add(charge, shift), 0)
+            place[w, charge], size[new] = (new, slice(start, start + count)), start + count
+
+    result, total = [Core() for _ in cores], chain.charges[-1][0]
+    for i, (core, tensor, site) in enumerate(zip(cores, chain.tensors, sites, strict=True)):
+        is_odd = np.array([(shift[0] + total[0]) % 2 for shift in chain.charges[i]])
+        moves = {(p, p): np.eye(piece.size) for p, piece in enumerate(site.pieces)} | site.ladders
+        for ((left, p, right), block), ((to, of), local) in product(core.items(), moves.items()):
+            if of != p:
+                continue
+            matrix = np.tensordot(LETTERS[:, site.pieces[to].element, site.pieces[p].element], tensor, (0, 1))
+            matrix = (-1.0) ** (is_odd * site.pieces[p].charge)[:, None] * matrix
+            for v, w in np.argwhere(matrix):
+                (first, rows), (last, columns) = places[i][v, left], places[i + 1][w, right]
+                empty = np.zeros((sizes[i][first], len(local), sizes[i + 1][last]), COMPLEX)
+                result[i].setdefault((first, to, last), empty)[rows, :, columns] += matrix[v, w] * (
+                    local @ block
+                )
+    return result
+
+
+def reweighted(core: Core, site: Site, exponent: float) -> Core:
+    """With the filled flavour made exp(exponent) times as likely."""
+    factors = np.exp(exponent / 2 * (KET + BRA)).astype(np.float32)
+    return {key: factors[site.pieces[key[1]].element] * block for key, block in core.items()}
 
 
 class TierZero:
     """The operator of the impurity that a train holds, as two halves: all of it may be too large."""
 
     def __init__(self, cores: list[Core], sites: list[Site]) -> None:
-        sizes: list[dict[Charge, int]] = [{} for _ in range(len(cores) + 1)]
-        for i, core in enumerate(cores):
-            for (left, _, right), block in core.items():
-                sizes[i][left], sizes[i + 1][right] = block.shape[0], block.shape[2]
-        bonds, tensors = [Bond(x) for x in sizes], []
+        bonds, tensors = bonds_of(cores), []
         for core, site, before, after in zip(cores, sites, bonds, bonds[1:], strict=False):
             tensors.append(np.zeros((before.size, 4, after.size), complex))
             for (left, p, right), block in core.items():
                 if site.pieces[p].has_tier_0:
-                    tensors[-1][before.slices[left], site.pieces[p].element, after.slices[right]] = block[:, 0]
+                    tensors[-1][before.slices[left], site.pieces[p].element, after.slices[right]] = block[
+                        :, 0
+                    ]
         self._count, self._middle = len(cores), len(cores) // 2
         self._left = self._right = np.ones((1, 1), complex)
         for tensor in tensors[: self._middle]:
@@ -77,20 +108,10 @@ class TierZero:
 
     def matrix(self) -> Array:
         whole, states = self._left @ self._right, np.arange(2**self._count)
-        rows = (elements(0 * states + ket, states, self._count) for ket in states)
+        rows = (elements(np.full_like(states, ket), states, self._count) for ket in states)
         return np.array([signs * whole[self._halves(words)] for words, signs in rows])
 
-
-def free_core(site: Site, level: float, conserved: Conserved) -> Core:
-    """The stationary state of one flavour on its own."""
-    neutral = [piece for piece in site.pieces if piece.charge == 0]
-    starts = np.cumsum([0, *(piece.size for piece in neutral)])
-    energies = np.repeat([(KET - BRA)[piece.element] for piece in neutral], np.diff(starts))
-    generator, trace = np.diag(-1j * level * energies), np.zeros(starts[-1])
-    for (to, of), block in site.generator.items():
-        if of < len(neutral):
-            generator[starts[to] : starts[to + 1], starts[of] : starts[of + 1]] += block
-    trace[[start for start, piece in zip(starts, neutral, strict=False) if piece.has_tier_0]] = 1
-    rho = np.linalg.solve(generator + abs(generator).max() * np.outer(trace, trace), trace)
-    parts = np.split((rho / np.linalg.norm(rho)).astype(COMPLEX), starts[1:-1])
-    return {(conserved.zero, p, conserved.zero): part[None, :, None] for p, part in enumerate(parts)}
+    def populations(self) -> Array:
+        states = np.arange(2**self._count)
+        left, right = self._halves(elements(states, states, self._count)[0])
+        return (self._left[left] * self._right.T[right]).sum(1)

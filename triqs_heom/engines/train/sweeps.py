@@ -6,23 +6,15 @@ import numpy as np
 
 from ...arrays import Array
 from ...deadline import check_deadline
-from .blocks import Bond, Core, Layout, Rows
+from .blocks import Bond, Core, Layout, Rows, bonds_of
 from .exponential import propagated
 from .kernels import COMPLEX
 from .liouvillian import Liouvillian
 from .operators import DONE, IDLE, Charge, Readout
 from .terms import Passage
+from .truncation import Truncation, chosen_basis
 
 _SKETCH = 6  # random combinations of the leaks, for each charge
-_SIDE = 1.0
-_SPARE = 0.1  # of the bond, for directions into which the state is about to move
-_NEGLIGIBLE = 1e-6  # of a vector's length, in single precision
-
-
-class Truncation(NamedTuple):
-    bond: int  # the most singular values that are kept
-    cutoff: float  # the least one, relative to the state's first norm
-    tolerance: float  # of each exponential
 
 
 class _Side(NamedTuple):
@@ -41,23 +33,25 @@ class Train:
     """
 
     def __init__(
-        self, liouvillian: Liouvillian, cores: list[Core], readout: Readout, truncation: Truncation, strength: float = 1.0
+        self,
+        liouvillian: Liouvillian,
+        cores: list[Core],
+        readout: Readout,
+        truncation: Truncation,
+        strength: float = 1.0,
     ) -> None:
-        """The cores must be orthonormal, or nearly, from the left."""
-        self.liouvillian, self.cores, self.truncation = liouvillian, list(cores), truncation
-        self.discarded, self.way = 0.0, -1
+        """`strength` is how far the generator is switched on, as in `sweep`."""
+        self.liouvillian, self.cores, self.way = liouvillian, list(cores), 1
         self._parts = {way: readout.parts(liouvillian.conserved, way) for way in (1, -1)}
-        self._random = np.random.default_rng(0)
-        self._sides: dict[tuple[int, int], _Side] = {}  # by the bond, and the way that leads there
-        for i, core in enumerate(cores):
-            self._sides[i, 1] = self._edge({key[0]: block.shape[0] for key, block in core.items()}, IDLE)
-        self._sides[len(cores), -1] = self._edge({key[2]: 1 for key in cores[-1]}, DONE)
-        self._norm = self.norm
+        self._random, self._norm = np.random.default_rng(0), 0.0
+        bonds, unit = bonds_of(cores), np.eye(2, dtype=COMPLEX).reshape(2, 2, 1, 1)
+        # By the bond, and the way that leads there. Until a sweep has passed, only the bond counts.
+        self._sides = {(i, -1): _Side(bond, unit[DONE], np.ones((1, 1))) for i, bond in enumerate(bonds)}
+        self._sides[0, 1] = _Side(bonds[0], unit[IDLE], np.ones((1, 1)))
+        self.truncation = truncation._replace(bond=max(bond.size for bond in bonds), side_weight=1.0)
         self.sweep(0.0, strength)
-
-    @staticmethod
-    def _edge(sizes: dict[Charge, int], channel: int) -> _Side:
-        return _Side(Bond(sizes), np.eye(2, dtype=COMPLEX)[channel].reshape(2, 1, 1), np.ones((1, 1)))
+        self.truncation, self._norm = truncation, self.norm
+        self.sweep(0.0, strength)
 
     @property
     def norm(self) -> float:
@@ -68,12 +62,15 @@ class Train:
     def size(self) -> int:
         return sum(block.size for core in self.cores for block in core.values())
 
-    def sweep(self, time: float, strength: float = 1.0) -> None:
-        """Advance by `time`, on the way to the other end. `strength` is how far the generator is switched on."""
+    def sweep(self, time: float, strength: float = 1.0, progress: float = np.nan) -> None:
+        """Advance by `time` on the way to the other end, by the time-dependent variational principle.
+
+        `strength` is how far the generator is switched on, and `progress` the share of the run that is done.
+        """
         self._strength = strength
         way, count, tolerance = self.way, len(self.cores), self.truncation.tolerance
         for done, i in enumerate(range(count)[::way]):
-            check_deadline()
+            check_deadline(progress)
             passage = self.liouvillian.passages[i, way]
             back, front = (i, i + 1)[::way]
             behind, ahead = self._sides[back, way], self._sides[front, -way]
@@ -87,7 +84,8 @@ class Train:
                 break
 
             matrices, readouts = layout.matrices(x), self._readouts(i, layout.rows, behind)
-            basis = self._basis(matrices, readouts, self._leaks(passage, behind, ahead.bond, layout, x))
+            leaks = self._leaks(passage, behind, ahead.bond, layout, x)
+            basis = chosen_basis(matrices, readouts, leaks, self.truncation, self._norm)
             bond = Bond({q: vectors.shape[1] for q, vectors in basis.items()})
             duals = {q: basis[q].conj().T for q in bond.sizes}
             kept = Layout(layout.rows, bond.slices)
@@ -101,7 +99,9 @@ class Train:
             link = Layout(Rows(bond, [1], lambda charge, piece: charge), ahead.bond.slices)
             y = link.joined({q: duals[q] @ matrices[q] for q in duals.keys() & matrices.keys()})
             if time:
-                y = propagated(passage.bond.map(side.channels, facing, link, link, strength), y, -time, tolerance)
+                y = propagated(
+                    passage.bond.map(side.channels, facing, link, link, strength), y, -time, tolerance
+                )
             self.cores[i + way] = _absorbed(link.matrices(y), self.cores[i + way], way)
         self.way = -way
 
@@ -117,35 +117,23 @@ class Train:
                     found[q][:, lines.start : lines.stop : pieces[p].size] = values
         return found
 
-    def _leaks(self, passage: Passage, behind: _Side, ahead: Bond, layout: Layout, x: Array) -> dict[Charge, Array]:
+    def _leaks(
+        self, passage: Passage, behind: _Side, ahead: Bond, layout: Layout, x: Array
+    ) -> dict[Charge, Array]:
         """Samples of where the terms that cross the bond ahead take the state."""
         noise = self._random.standard_normal((len(passage.weights), ahead.size, _SKETCH), np.float32)
         noise = (noise * np.sqrt(passage.weights)[:, None, None]).astype(COMPLEX)
         sketch = Layout(layout.rows, dict.fromkeys(layout.rows.count, slice(0, _SKETCH)))
         return sketch.matrices(passage.leaks.map(behind.channels, noise, layout, sketch, self._strength)(x))
 
-    def _basis(
-        self, matrices: dict[Charge, Array], readouts: dict[Charge, Array], leaks: dict[Charge, Array]
-    ) -> dict[Charge, Array]:
-        """The readouts, then the largest singular vectors of the state, then those of its leaks."""
-        most, cutoff, _ = self.truncation
-        basis = {}
-        for q, rows in readouts.items():
-            lengths = np.linalg.norm(rows, axis=1)
-            present = lengths > _NEGLIGIBLE if q in matrices or leaks[q].any() else lengths < 0
-            basis[q] = (rows[present] / lengths[present, None]).conj().T
-        basis, _ = _extended({q: x[:, :0] for q, x in basis.items()}, basis, None, 1e-3)
-        main = max(matrices, key=lambda q: np.linalg.norm(matrices[q]))
-        pinned = sum(vectors.shape[1] for vectors in basis.values())
-        least = max(cutoff * self._norm, _NEGLIGIBLE * _length(matrices))
-        basis, lost = _extended(basis, matrices, most, least, main)
-        self.discarded = max(self.discarded, lost / self._norm)
-        rank = sum(vectors.shape[1] for vectors in basis.values()) - pinned
-        spare = max(2, round(_SPARE * most))
-        return _extended(basis, leaks, min(most - rank, 2 * spare) + spare, max(least, 10 * _NEGLIGIBLE * _length(leaks)), main)[0]
-
     def _channels(
-        self, passage: Passage, behind: _Side, kept: Layout, basis: Array, bond: Bond, duals: dict[Charge, Array]
+        self,
+        passage: Passage,
+        behind: _Side,
+        kept: Layout,
+        basis: Array,
+        bond: Bond,
+        duals: dict[Charge, Array],
     ) -> Array:
         channels = np.zeros((len(passage.shifts), bond.size, bond.size), COMPLEX)
         channels[IDLE if self.way == 1 else DONE] = np.eye(bond.size)
@@ -160,32 +148,6 @@ class Train:
             for q, matrix in layout.matrices(image).items():
                 channels[w, bond.slices[q], columns[q]] = duals[q] @ matrix
         return channels
-
-
-def _length(matrices: dict[Charge, Array]) -> float:
-    return float(np.sqrt(sum(np.vdot(matrix, matrix).real for matrix in matrices.values())))
-
-
-def _extended(
-    basis: dict[Charge, Array], candidates: dict[Charge, Array], most: int | None, least: float, main: Charge | None = None
-) -> tuple[dict[Charge, Array], float]:
-    """The basis with the largest singular vectors of what it misses, and the length of what is still missed."""
-    found = {}
-    for q, matrix in candidates.items():
-        if matrix.shape[1]:
-            for _ in range(2 * bool(basis[q].size)):
-                matrix = matrix - basis[q] @ (matrix.conj().T @ basis[q]).conj().T
-            rest = matrix.astype(complex)
-            squares, vectors = np.linalg.eigh(rest.conj().T @ rest)
-            found[q] = rest, np.sqrt(np.maximum(squares, 0)), vectors
-    weight = {q: 1 if main in (q, None) else _SIDE for q in found}
-    values = np.sort(np.concatenate([np.zeros(0), *(weight[q] * found[q][1] for q in found)]))[::-1]
-    limit = values[values > least][:most].min(initial=np.inf)
-    basis = dict(basis)
-    for q, (rest, own, vectors) in found.items():
-        kept = weight[q] * own >= limit
-        basis[q] = np.hstack([basis[q], rest @ (vectors[:, kept] / own[kept])], dtype=COMPLEX)
-    return basis, float(np.linalg.norm(values[values < limit]))
 
 
 def _absorbed(link: dict[Charge, Array], core: Core, way: int) -> Core:

@@ -40,7 +40,9 @@ class Terms:
                 for x, known in zip((p.behind, p.ahead), sums, strict=True)
             )
             local = ABSENT if p.local is None else start
-            rows.append((behind, self._shifts.index(p.shift), p.of, pieces[p.of], p.to, pieces[p.to], local, ahead))
+            rows.append(
+                (behind, self._shifts.index(p.shift), p.of, pieces[p.of], p.to, pieces[p.to], local, ahead)
+            )
             if p.local is not None:
                 matrices.append(p.local.ravel())
                 start += p.local.size
@@ -48,7 +50,9 @@ class Terms:
         self._sums = [np.array([np.frombuffer(x, COMPLEX).reshape(-1, 2) for x in known]) for known in sums]
         self._factors = np.array([p.factor for p in products], COMPLEX).reshape(-1, 2)
 
-    def map(self, behind: Array, ahead: Array, of: Layout, to: Layout, strength: float) -> Callable[[Array], Array]:
+    def map(
+        self, behind: Array, ahead: Array, of: Layout, to: Layout, strength: float
+    ) -> Callable[[Array], Array]:
         """`behind` is [channel, to, from] and `ahead` is [channel, from, to]."""
         bond, powers = of.rows.behind, np.array([1, strength], COMPLEX)
         behind, ahead = (
@@ -81,7 +85,14 @@ class Passage:
     """
 
     def __init__(
-        self, site: Site, tensor: Array, coupling: Array, chain: Chain, flavour: int, way: int, conserved: Conserved
+        self,
+        site: Site,
+        tensor: Array,
+        coupling: Array,
+        chain: Chain,
+        flavour: int,
+        way: int,
+        conserved: Conserved,
     ) -> None:
         self._site, self._coupling, self._zero = site, coupling, conserved.zero
         self._shifts, self.shifts = chain.charges[flavour : flavour + 2][::way]
@@ -98,7 +109,9 @@ class Passage:
             matrix = np.tensordot(LETTERS[:, new.element, old.element], tensor, (0, 1))
             matrix = (-1.0) ** (is_odd * old.charge)[:, None, None] * matrix
             if matrix.any():
-                self._blocks.append((to, of, site.ladders.get((to, of)), matrix if way == 1 else matrix.swapaxes(0, 1)))
+                self._blocks.append(
+                    (to, of, site.ladders.get((to, of)), matrix if way == 1 else matrix.swapaxes(0, 1))
+                )
 
         def terms(products: Iterator[Product]) -> Terms:
             return Terms(list(products), self.pieces, conserved)
@@ -142,7 +155,9 @@ class Passage:
                 if len(rows) <= len(columns):
                     pairs = [(_unit(k, height), rest[k]) for k in rows]
                 else:
-                    pairs = [(rest[:, k] * np.isin(range(height), rows)[:, None], _unit(k, width)) for k in columns]
+                    pairs = [
+                        (rest[:, k] * np.isin(range(height), rows)[:, None], _unit(k, width)) for k in columns
+                    ]
                 yield from (Product(behind, shift, to, of, local, ahead) for behind, ahead in pairs)
 
     def _across(self) -> Iterator[Product]:

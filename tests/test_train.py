@@ -1,0 +1,179 @@
+"""The tensor train, against the sparse hierarchy and exact limits."""
+
+import numpy as np
+import pytest
+from solver_cases import (
+    DOUBLE,
+    PAIR,
+    PAIR_COUPLING,
+    PAIR_LEVELS,
+    SMALL,
+    distance,
+    hubbard,
+    pair,
+    quadratic,
+    values,
+)
+
+from triqs_heom import ConvergenceWarning, Solver
+from triqs_heom.engines.train import engine, poles
+from triqs_heom.gf import MeshImFreq, SemiCircular
+from triqs_heom.h5 import HDFArchive
+from triqs_heom.operators import U_matrix_kanamori, c, c_dag, h_int_kanamori, n
+
+LOOSE = {"accuracy": 2e-2, "verbosity": 0}
+
+
+def in_bath(structure, beta, t2):
+    S = Solver(beta=beta, gf_struct=structure, **SMALL)
+    S.Delta_iw << SemiCircular(1.0)
+    for name, delta in S.Delta_iw:
+        delta.data[:] = delta.data[:, :1, :1] * np.array(t2[name] if isinstance(t2, dict) else t2)
+    return S
+
+
+def both(posed, h_int, **options):
+    """Solved by the train, and more accurately by the sparse hierarchy."""
+    train, sparse = posed(), posed()
+    train.solve(h_int=h_int, engine="train", **LOOSE, **options)
+    sparse.solve(h_int=h_int, engine="sparse", **{**LOOSE, "accuracy": 5e-3}, **options)
+    assert (train.report.engine, sparse.report.engine) == ("train", "sparse")
+    return train, sparse
+
+
+def largest(G):
+    return max(abs(g.data).max() for _, g in G)
+
+
+def assert_agree(train, sparse):
+    """Within the estimates, on both axes."""
+    allowed = train.report.error_estimate + sparse.report.error_estimate
+    assert distance(train.G_iw, sparse.G_iw) < allowed * largest(sparse.G_iw)
+    assert distance(train.Sigma_iw, sparse.Sigma_iw) < 2 * allowed * largest(sparse.Sigma_iw)
+    allowed = train.report.spectral_error_estimate + sparse.report.spectral_error_estimate
+    assert distance(train.G_w, sparse.G_w) < allowed * largest(sparse.G_w)
+
+
+@pytest.fixture(scope="module")
+def one_orbital():
+    return both(lambda: hubbard(t2=0.2), 2 * DOUBLE)
+
+
+def test_a_doped_orbital_agrees_with_the_sparse_hierarchy(one_orbital):
+    train, sparse = one_orbital
+    assert_agree(train, sparse)
+    assert train.expectation(DOUBLE) == pytest.approx(sparse.expectation(DOUBLE), abs=1e-3)
+
+
+def test_the_tails_have_the_moments_of_the_density_matrix(one_orbital):
+    train, _ = one_orbital
+    density, z = train.expectation(n("down", 0)).real, values(train.Sigma_iw.mesh)[-1]
+    sigma = train.Sigma_iw["up"].data[-1, 0, 0]
+    assert sigma.real == pytest.approx(2 * density, abs=1e-3)
+    assert sigma.imag == pytest.approx((4 * density * (1 - density) / z).imag, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    "operator", [n("up", 0) - n("down", 0), c_dag("up", 0) * c("down", 0)], ids=["z", "+"]
+)
+def test_spin_susceptibilities_agree_with_the_sparse_hierarchy(one_orbital, operator):
+    mesh = MeshImFreq(beta=4.0, statistic="Boson", n_iw=4)
+    train, sparse = (S.susceptibility(operator, mesh=mesh).data for S in one_orbital)
+    assert abs(train - sparse).max() < 0.01 * abs(sparse).max()
+
+
+def test_a_lesser_function_in_time_agrees_with_the_sparse_hierarchy(one_orbital):
+    train, sparse = (S.correlation(c_dag("up", 0), times=np.linspace(0, 6, 7)) for S in one_orbital)
+    assert abs(train - sparse).max() < 5e-3
+
+
+def test_an_archive_keeps_the_poles(one_orbital, tmp_path):
+    train, _ = one_orbital
+    with HDFArchive(str(tmp_path / "solver.h5"), "w") as archive:
+        archive["S"] = train
+    with HDFArchive(str(tmp_path / "solver.h5"), "r") as archive:
+        stored = archive["S"]
+    assert stored.report.engine == "train"
+    assert distance(stored.Sigma_w, train.Sigma_w) < 1e-12
+
+
+def test_unequal_kanamori_orbitals_agree_with_the_sparse_hierarchy():
+    h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 1.5, 0.3), 0.3, off_diag=True)
+    h_loc0 = quadratic("up", np.diag([-0.9, -0.6])) + quadratic("down", np.diag([-0.9, -0.6]))
+    train, sparse = both(
+        lambda: in_bath([("up", 2), ("down", 2)], 3.0, np.diag([0.12, 0.08])), h_int, h_loc0=h_loc0
+    )
+    assert_agree(train, sparse)
+    flip = c_dag("up", 0) * c("down", 0) * c_dag("down", 1) * c("up", 1)
+    assert abs(sparse.expectation(flip)) > 0.03
+    assert train.expectation(flip) == pytest.approx(sparse.expectation(flip), abs=2e-3)
+
+
+def test_complex_hopping_in_a_rotated_bath_agrees_with_the_sparse_hierarchy():
+    """Three modes, so that a sign string passes one of them."""
+    levels = np.array([[-0.6, 0.2 + 0.3j, 0.25], [0.2 - 0.3j, 0.1, -0.1j], [0.25, 0.1j, -0.3]])
+    coupling = np.diag([0, 0, 0.12 + 0j])
+    coupling[:2, :2] = 3 * PAIR_COUPLING
+    h_int = 1.2 * n("a", 0) * n("a", 1) + 0.7 * n("a", 1) * n("a", 2)
+    train, sparse = both(lambda: in_bath([("a", 3)], 3.0, coupling), h_int, h_loc0=quadratic("a", levels))
+    assert_agree(train, sparse)
+    for operator in c_dag("a", 0) * c("a", 2), c_dag("a", 0) * n("a", 2) * c("a", 1):
+        assert train.expectation(operator) == pytest.approx(sparse.expectation(operator), abs=2e-3)
+
+
+def test_a_local_moment_in_a_feeble_bath_has_the_populations_of_the_atom():
+    """Nothing relaxes here, so a start from free flavours would keep a quarter of doubly occupied sites."""
+    S = in_bath([("up", 1), ("down", 1)], 5.0, [[1e-4]])
+    S.solve(h_int=4 * DOUBLE, h_loc0=-1.9 * n("up", 0) - 1.7 * n("down", 0), engine="train", **LOOSE)
+    weights, z = np.exp(5.0 * np.array([0, 1.9, 1.7, -0.4])), values(S.G_iw.mesh)
+    down = weights[2:].sum() / weights.sum()
+    assert S.expectation(n("down", 0)) == pytest.approx(down, abs=1e-3)
+    assert abs(S.G_iw["up"].data[:, 0, 0] - (1 - down) / (z + 1.9) - down / (z - 2.1)).max() < 2e-3
+
+
+def test_a_train_that_is_stopped_early_warns(monkeypatch):
+    monkeypatch.setattr(engine, "FINEST", 1)
+    S = hubbard(t2=0.2)
+    with pytest.warns(ConvergenceWarning, match="accuracy=0.001 was missed"):
+        S.solve(h_int=2 * DOUBLE, engine="train", accuracy=1e-3, verbosity=0)
+    assert not S.report.converged
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"tier": 2}, "tier or closure"), ({"h_int": 0 * DOUBLE}, "do not interact")],
+)
+def test_what_the_train_cannot_take_is_refused_by_name(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        hubbard().solve(**{"h_int": DOUBLE, "engine": "train", **LOOSE, **options})
+
+
+def test_a_bath_that_no_rotation_makes_diagonal_is_refused():
+    S = pair()
+    z = values(S.Delta_iw.mesh)
+    S.Delta_iw["pair"].data[:, 0, 0] += 0.1 / (z - 0.5 + 0.5j * np.sign(z.imag))
+    with pytest.raises(ValueError, match="no constant rotation"):
+        S.solve(h_int=n("pair", 0) * n("pair", 1), h_loc0=quadratic(PAIR[0][0], PAIR_LEVELS), engine="train")
+
+
+def test_three_orbitals_go_to_the_train_by_default(monkeypatch):
+    class Chosen(Exception):
+        pass
+
+    def solve(*_):
+        raise Chosen
+
+    monkeypatch.setattr(engine.TensorTrain, "solve", solve)
+    h_int = h_int_kanamori(["up", "down"], 3, *U_matrix_kanamori(3, 2.0, 0.3), 0.3, off_diag=True)
+    h_loc0 = quadratic("up", -2 * np.eye(3)) + quadratic("down", -2 * np.eye(3))
+    with pytest.raises(Chosen):
+        in_bath([("up", 3), ("down", 3)], 10.0, 0.25 * np.eye(3)).solve(h_int=h_int, h_loc0=h_loc0, **LOOSE)
+
+
+def test_poles_continue_a_noisy_series_and_keep_its_moments():
+    exact = poles.PoleSum(np.array([-1 - 0.3j, 0.1 - 0.04j, 2.5 - 0.1j]), np.array([[0.3], [0.5], [0.2]]))
+    series = exact.in_time(0.4 * np.arange(50)) + 1e-5 * np.random.default_rng(0).normal(size=(50, 1))
+    moments = exact.poles ** np.arange(2)[:, None] @ exact.residues[:, 0]
+    found, w = poles.fitted(series, 0.4, 1e-4, [moments]), np.linspace(-4, 4, 200) + 0j
+    assert abs(found(w) - exact(w)).max() < 1e-3 * abs(exact(w)).max()
+    assert found.poles @ found.residues[:, 0] == pytest.approx(moments[1], abs=1e-10)

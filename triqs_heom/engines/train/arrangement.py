@@ -1,0 +1,126 @@
+"""The flavours of a train: combinations of the impurity's modes that have a bath each, in a good order."""
+
+from functools import cached_property
+from itertools import permutations, product
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, schur
+from scipy.sparse.csgraph import connected_components
+
+from ...arrays import Array
+from ...atom import FockSpace, Polynomial
+from ...atom.polynomial import normal_ordered, quadratic, relabel
+from ...bath.matrices import imaginary_part, real_part
+from ...hierarchy import BathModes
+from ...problem import Problem
+
+_ROUND_OFF = 1e-10
+
+
+class Arrangement:
+    """c_mode = Σ rotation[mode, flavour] · c_flavour.
+
+    `mixing` is what the rotation leaves of the off-diagonal Δ, as a relative error of G.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.count = problem.n_modes
+        z = problem.equilibrium[1] + 1j * np.pi / problem.beta * (2.0 ** np.arange(1, 12) - 1)  # type: ignore[index]
+        delta = problem.hybridization(z)
+        self.rotation = _diagonalizing(delta)
+        rotated = abs(self.rotation.conj().T @ delta @ self.rotation)
+        sizes = np.sqrt(z.imag[:, None] + np.einsum("zii->zi", rotated))
+        self.mixing = float((rotated * (1 - np.eye(self.count)) / sizes[:, None] / sizes[:, :, None]).max())
+        self._basis = self.rotation
+        self._order = _order(self._in_basis(problem.hamiltonian), self.count)
+        self.rotation = self._basis[:, self._order]
+
+    def _in_basis(self, operator: Polynomial) -> Polynomial:
+        result: Polynomial = {}
+        sums = [[(k, row[k]) for k in np.flatnonzero(abs(row) > _ROUND_OFF).tolist()] for row in self._basis]
+        for monomial, value in operator.items():
+            factors = [[((d, k), x.conjugate() if d else x) for k, x in sums[mode]] for d, mode in monomial]
+            for choice in product(*factors):
+                key = tuple(letter for letter, _ in choice)
+                result[key] = result.get(key, 0) + value * complex(np.prod([x for _, x in choice]))
+        result = normal_ordered(result)
+        least = _ROUND_OFF * max(map(abs, result.values()), default=0)
+        return {monomial: value for monomial, value in result.items() if abs(value) > least}
+
+    def operator(self, operator: Polynomial) -> Polynomial:
+        """In terms of the flavours."""
+        return normal_ordered(relabel(self._in_basis(operator), np.argsort(self._order).tolist()))
+
+    def bath(self, baths: list[BathModes], flavour: int) -> BathModes:
+        """All that one flavour is coupled to."""
+        parts = []
+        for bath in baths:
+            weights = self.rotation[list(bath.orbitals), flavour]
+            coupling = weights.conj() @ bath.coupling
+            greater, lesser = coupling * (bath.greater @ weights), coupling * (bath.lesser @ weights)
+            parts.append((np.diag(bath.energy), greater, lesser))
+        poles, greater, lesser = map(np.concatenate, zip(*parts, strict=True))
+        size = np.hypot(abs(greater), abs(lesser))
+        kept = size > _ROUND_OFF * size.max()
+        root = np.sqrt(size[kept])[:, None]
+        sources = greater[kept, None] / root, lesser[kept, None] / root
+        return BathModes((0,), np.diag(poles[kept]), root.T + 0j, *sources, np.ones(len(root)))
+
+    @cached_property
+    def _on_fock_space(self) -> sparse.csr_array:
+        fock = FockSpace(self.count)
+        rows, signs = fock.permuted(tuple(self._order))
+        reordering = sparse.csr_array((signs, (rows, fock.states)))
+        if (self._basis == np.eye(self.count)).all():
+            return reordering
+        phases, vectors = schur(self._basis, "complex")
+        angles = (vectors * np.angle(np.diag(phases))) @ vectors.conj().T
+        values, states = np.linalg.eigh(fock.matrix(quadratic(angles)).toarray())
+        whole = (states * np.exp(1j * values)) @ states.conj().T
+        return sparse.csr_array(whole * (abs(whole) > _ROUND_OFF)) @ reordering
+
+    def density_matrix(self, of_flavours: Array) -> Array:
+        """In terms of the modes."""
+        return (self._on_fock_space.conj() @ (self._on_fock_space @ of_flavours).T).T
+
+
+def _diagonalizing(delta: Array) -> Array:
+    """Any mixture of the values shares their eigenvectors, if they have any in common."""
+    spread = 1 + np.sin(np.arange(len(delta))) / 2
+    mixture = np.tensordot(spread, imaginary_part(delta), 1) + np.tensordot(
+        spread**2 / 7, real_part(delta), 1
+    )
+    if abs(mixture.imag).max() < 1e-7 * abs(mixture).max():
+        mixture = mixture.real
+    count, group = connected_components(abs(delta).max(0) > 0, directed=False)
+    members = [np.flatnonzero(group == k) for k in range(count)]
+    basis, order = (
+        block_diag(*(np.linalg.eigh(mixture[np.ix_(m, m)])[1] for m in members)),
+        np.concatenate(members),
+    )
+    return basis[np.ix_(np.argsort(order), np.argsort(order))] + 0j
+
+
+def _order(hamiltonian: Polynomial, count: int) -> list[int]:
+    """The flavours in a row in which the strongest terms cross the fewest bonds."""
+    strengths: dict[frozenset[int], float] = {}
+    for monomial, value in hamiltonian.items():
+        modes = frozenset(mode for _, mode in monomial)
+        strengths[modes] = strengths.get(modes, 0) + abs(value) ** 2
+    touched = np.array([[mode in modes for mode in range(count)] for modes in strengths if modes], bool)
+    weights = np.array([strength for modes, strength in strengths.items() if modes])
+
+    def cost(order: list[int]) -> float:
+        rows = touched.reshape(-1, count)[:, order]
+        return float(weights @ (count - rows.argmax(1) - rows[:, ::-1].argmax(1)))
+
+    best = list(range(count))
+    while True:
+        moves = []
+        for old, new in permutations(range(count), 2):
+            rest = best[:old] + best[old + 1 :]
+            moves.append([*rest[:new], best[old], *rest[new:]])
+        if cost(better := min(moves, key=cost)) >= cost(best) * (1 - 1e-6):
+            return best
+        best = better

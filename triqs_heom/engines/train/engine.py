@@ -1,0 +1,154 @@
+"""The sequence of trains for one task, and the state in each."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...arrays import Array
+from ...problem import Baths, Green, Task, TwoTime
+from ..protocol import Engine, Forecast, State, Unsuitable
+from . import relaxation, series
+from .arrangement import Arrangement
+from .relaxation import Relaxed
+from .resolution import FINEST, Resolution
+from .starts import Memory, best_start
+from .system import System
+from .thermal import correlations, gibbs_state
+
+_MOST_MODES = 12  # the density matrix is held whole
+_ONE_ORBITAL = 2  # modes, for which the sparse hierarchy reaches far higher accuracy in the same time
+_MIXING_SHARE = 0.2  # of the accuracy, for an off-diagonal Δ that is neglected
+_MEMORY_WEIGHT = 2.0  # the relative error of G, for one in ⟨n_i n_j⟩
+_MOST_PATIENCE = 8
+
+
+class TensorTrain(Engine):
+    """A resolution is a `Resolution`."""
+
+    finest = "The tensor train has reached what its single precision allows."
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        problem, controls = task.problem, task.controls
+        for is_true, what in (
+            (not isinstance(task.question, Green | TwoTime), task.question.name),
+            (controls.tier or controls.closure, "tier or closure, which ask for the sparse hierarchy"),
+            (controls.processes.size > 1, "distribute=True, which asks for the sparse hierarchy"),
+            (not problem.reservoirs, "modes that have no bath"),
+            (not problem.equilibrium, "leads out of equilibrium"),
+            (problem.is_restricted, "a restricted Fock space"),
+            (problem.is_free, "modes that do not interact"),
+            (problem.n_modes > _MOST_MODES, f"more than {_MOST_MODES} interacting spin-orbitals"),
+        ):
+            if is_true:
+                raise Unsuitable(what)
+        self.arrangement = Arrangement(problem)
+        if self.arrangement.mixing > _MIXING_SHARE * controls.accuracy:
+            raise Unsuitable("an off-diagonal Δ that no constant rotation makes diagonal")
+
+    def start(self, baths: Baths, previous: State | None) -> Resolution:
+        """A loop stays at the resolution that it has reached, lest its results jitter."""
+        self.system = System(self.task, self.arrangement, baths)
+        self.memory: Memory | None = None
+        first = Resolution(0, self.system.exchanges)
+        self.fillings: Array | None = None
+        self.least_level = 0
+        if isinstance(previous, TrainState) and len(previous.fillings) == self.system.count:
+            self.fillings = previous.fillings
+            if isinstance(self.task.question, Green) and previous.baths.accuracy == baths.accuracy:
+                self.least_level = previous.resolution.level
+        return replace(first, level=max(0, self.least_level - 2))
+
+    def forecast(self, resolution: Resolution) -> Forecast:
+        system, question, ranks = self.system, self.task.question, self.task.controls.team.size
+        runs = np.ceil(len(system.distinct) / ranks) * self.task.controls.spectra
+        if isinstance(question, TwoTime):
+            runs = len(question.operators)
+        sweeps = sum(relaxation.steps_of(system, resolution)[1:]) * (1 if self.memory else 2)
+        sweeps += runs * series.steps_of(system, resolution)[1]
+        channels = max(map(len, system.commutator.charges))
+        return resolution.forecast(system.count, len(system.distinct), channels, sweeps)
+
+    def seconds_to_converge(self, first: Resolution) -> float:
+        if self.system.count <= _ONE_ORBITAL:
+            return np.inf
+        last = round(2 + 1.5 * max(0, np.log(0.01 / self.task.controls.accuracy)))
+        return sum(self.forecast(replace(first, level=k)).seconds for k in range(min(last, FINEST) + 1))
+
+    def solve(self, resolution: Resolution, coarser: State | None) -> State:
+        return TrainState(self, resolution)
+
+    def relaxed(self, resolution: Resolution) -> Relaxed:
+        """Each resolution starts afresh, lest it inherit an error in what relaxes slowly."""
+        system, team = self.system, self.task.controls.team
+        if self.fillings is None:
+            populations = gibbs_state(system.atom, system.atom.beta).diagonal()
+            self.fillings = correlations(populations, system.fock.occupations).diagonal()
+        surroundings = system.surroundings(self.fillings)
+        relax = partial(
+            relaxation.relaxed,
+            system,
+            system.sites(surroundings, resolution.states),
+            surroundings,
+            resolution,
+        )
+        if self.memory is None:
+            self.memory, state = best_start(relax, system.beta, 10 * resolution.noise)
+        else:
+            state = relax(self.memory.start)
+        self.fillings = team.agree(state.correlations.diagonal())
+        return state
+
+    def finer(self, resolution: Resolution, state: State) -> Resolution | None:
+        if resolution.level == FINEST:
+            return None
+        is_remembered = state.error - self.arrangement.mixing > self.task.controls.accuracy / 3
+        patience = min(resolution.patience * (2 if is_remembered and resolution.level else 1), _MOST_PATIENCE)
+        return replace(resolution, level=resolution.level + 1, patience=patience)
+
+
+class TrainState(State):
+    """It is solved when it is first asked, which is where the driver expects a resolution to fail."""
+
+    def __init__(self, engine: TensorTrain, resolution: Resolution) -> None:
+        self._engine, self._system, self.resolution = engine, engine.system, resolution
+        self.baths, self.may_stop = engine.system.expansion, resolution.level >= engine.least_level
+        self.fillings: Array = np.zeros(0)
+
+    @cached_property
+    def _relaxed(self) -> Relaxed:
+        state = self._engine.relaxed(self.resolution)
+        memory = self._engine.memory
+        assert memory is not None
+        self.fillings, self.remark = state.correlations.diagonal(), f", from the {memory.start}"
+        self.error = _MEMORY_WEIGHT * memory.left(state) + self._engine.arrangement.mixing
+        self.unknowns = sum(block.size for core in state.cores for block in core.values())
+        return state
+
+    def density_matrix(self) -> Array:
+        return self._system.arrangement.density_matrix(self._relaxed.density_matrix)
+
+    @cached_property
+    def _green(self) -> series.PoleGreen:
+        return series.green_function(self._system, self._relaxed, self.resolution)
+
+    def green(self, z: Array, tolerance: float) -> series.PoleGreen:
+        """One time series serves all frequencies. Its length is part of the resolution."""
+        return self._green
+
+    def currents(self) -> dict[str, float]:
+        return {name: 0.0 for shares in self.baths.shares for name in shares}
+
+    def answer(self) -> tuple[Array, float]:
+        question = self._system.task.question
+        assert isinstance(question, TwoTime)
+        return series.two_time(self._system, self._relaxed, self.resolution, question), 0.0
+
+    def for_restart(self) -> State:
+        """Only the resolution, the baths and the fillings."""
+        kept = copy(self)
+        for name in ("_engine", "_system", "_relaxed", "_green"):
+            vars(kept).pop(name, None)
+        return kept

@@ -1,0 +1,98 @@
+"""The stationary state, reached by switching the generator on slowly and then waiting.
+
+The equation 𝓛ρ = 0 is not solved. Multiplets far above the band, and local moments, relax more slowly than
+any truncation is accurate, so that equation would leave their populations to chance.
+"""
+
+from math import ceil
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...numerics.propagation import Unstable
+from .blocks import Core
+from .liouvillian import Liouvillian
+from .operators import Readout, state_chain
+from .reduction import Site, Surroundings
+from .resolution import Resolution
+from .states import TierZero, cores_of, free_core, reweighted
+from .sweeps import Train
+from .system import System, number
+from .thermal import correlations, gibbs_state
+
+Start = Literal["free flavours", "atom", "bare atom"]
+
+_LONGER_STEP = 1.5  # than that of a time series, since nothing oscillates
+_LEAST_VARIANCE = 0.02  # of an occupation that is worth reweighting
+
+
+class Relaxed(NamedTuple):
+    liouvillian: Liouvillian
+    cores: list[Core]  # of trace 1
+    density_matrix: Array
+    correlations: Array  # ⟨n_i n_j⟩, averaged over the last third of the waiting
+    drift: Array  # their change per unit time there
+
+
+def steps_of(system: System, resolution: Resolution) -> tuple[float, int, int]:
+    """The time step, and how many the ramp and the waiting take."""
+    step = _LONGER_STEP * system.fast * resolution.step
+    return (
+        step,
+        ceil(resolution.ramp * system.slow / step),
+        6 * ceil(resolution.relaxation * system.slow / step / 6),
+    )
+
+
+def relaxed(
+    system: System, sites: list[Site], surroundings: list[Surroundings], resolution: Resolution, start: Start
+) -> Relaxed:
+    """From free flavours the interaction is switched on; from the thermal atom, the baths."""
+    count, conserved = system.count, system.conserved
+    if start != "free flavours":
+        liouvillian = Liouvillian(sites, system.commutator, conserved)
+        rho = gibbs_state(system.atom, system.beta, system.baths if start == "atom" else None)
+        cores = cores_of(state_chain(rho, count, conserved, resolution.bond), sites, conserved)
+    else:
+        liouvillian = Liouvillian(
+            sites, system.commutator, conserved, np.array([s.level for s in surroundings])
+        )
+        cores = [free_core(site, own, conserved) for site, own in zip(sites, surroundings, strict=True)]
+    readout = Readout([{(): 1}, *map(number, range(count))], count)
+    truncation = resolution.truncation(system.side_weight)
+    train = Train(liouvillian, cores, readout, truncation._replace(tolerance=3 * truncation.tolerance), 0.0)
+    (step, ramp, waiting), history = steps_of(system, resolution), []
+    for k in range(ramp + waiting):
+        train.sweep(step, np.sin(np.pi / 2 * min(1, (k + 0.5) / ramp)) ** 2, k / (ramp + waiting))
+        pairs = _correlations(system, train.cores, sites)
+        if not abs(pairs).max() < 2:
+            raise Unstable("The tensor train grows without bound.")
+        history.append(_averaged(system, pairs))
+    late = np.array(history[-waiting // 3 :]).reshape(2, -1, count, count).mean(1)
+
+    cores = _rebalanced(system, train.cores, sites)
+    rho = TierZero(cores, sites).matrix()
+    cores[0] = {key: block / np.complex64(rho.trace()) for key, block in cores[0].items()}
+    drift = (late[1] - late[0]) / (step * waiting / 6)
+    return Relaxed(liouvillian, cores, system.symmetrized(rho / rho.trace()), late.mean(0), drift)
+
+
+def _correlations(system: System, cores: list[Core], sites: list[Site]) -> Array:
+    populations = TierZero(cores, sites).populations()
+    return correlations(populations / populations.sum(), system.fock.occupations)
+
+
+def _averaged(system: System, pairs: Array) -> Array:
+    """Over the exchanges of equivalent flavours."""
+    return np.mean([pairs[np.ix_(image, image)] for image in {p for _, p in system.equivalent}], axis=0)
+
+
+def _rebalanced(system: System, cores: list[Core], sites: list[Site]) -> list[Core]:
+    """With equivalent flavours equally filled. A local moment would keep any bias of the truncation."""
+    pairs, classes = _correlations(system, cores, sites), np.array([first for first, _ in system.equivalent])
+    n, alike = pairs.diagonal(), classes[:, None] == classes
+    variances, directions = np.linalg.eigh(pairs - np.outer(n, n))
+    excess = directions.T @ (n - alike @ n / alike.sum(1))
+    exponents = -directions @ (excess / np.maximum(variances, _LEAST_VARIANCE))
+    return [reweighted(*own) for own in zip(cores, sites, exponents, strict=True)]

@@ -1,0 +1,73 @@
+"""How finely a train is solved, and what that costs."""
+
+from dataclasses import dataclass
+
+from ..protocol import Forecast
+from .exponential import MOST_VECTORS
+from .truncation import Truncation
+
+FINEST = 8
+_ROUTINE = 1500  # seconds
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """All parts are refined together, so that the change in the answer shows the error of each.
+
+    Times are in units of the problem's own: steps in that of its fastest oscillation, and the rest in that
+    of its slowest.
+    """
+
+    level: int
+    exchanges: bool  # whether flavours hand each other particles, which takes longer bonds
+    patience: float = 1.0  # by which the relaxation is prolonged for slow populations
+
+    @property
+    def states(self) -> int:
+        """Of each flavour, for each charge."""
+        return round(24 * 1.3**self.level)
+
+    @property
+    def bond(self) -> int:
+        return round((30 if self.exchanges else 14) * 1.45**self.level)
+
+    @property
+    def step(self) -> float:
+        return 0.93**self.level
+
+    @property
+    def ramp(self) -> float:
+        return (0.25 + 0.03 * self.level) * self.patience**0.5
+
+    @property
+    def relaxation(self) -> float:
+        return (0.3 + 0.07 * self.level) * self.patience
+
+    @property
+    def duration(self) -> float:
+        """Of a time series."""
+        return 0.45 + 0.08 * self.level
+
+    @property
+    def noise(self) -> float:
+        """About what the truncation leaves in one value of a time series."""
+        return 3e-4 / 1.8**self.level
+
+    def truncation(self, side_weight: float) -> Truncation:
+        return Truncation(self.bond, 5e-4 / 2.2**self.level, side_weight, self.noise)
+
+    def forecast(self, n_flavours: int, n_distinct: int, channels: int, sweeps: float) -> Forecast:
+        """`channels` is the most that the local Hamiltonian has on a bond."""
+        blocks = 0.25 if self.exchanges else 1.0  # the share of a core that its charges allow
+        core, end = blocks * self.states * (1.1 * self.bond + 4) ** 2, self.states**2 * self.bond
+        work = (max(n_flavours - 4, 0) * core + min(n_flavours - 2, 2) * min(core, end)) * self.bond
+        sweep = 1e-3 * n_flavours * (channels / 2 + 1) + 3e-9 * channels * work * blocks**0.5
+        reduction = n_distinct * (3 if self.exchanges else 1) * 3e-6 * max(self.states, 40) ** 3
+        memory = 8 * core * (MOST_VECTORS + 20 + 3 * n_flavours) + 6e3 * self.states**2 + 64 * 4.0**n_flavours
+        return Forecast(
+            f"a train of {self.states} states and bonds of {self.bond}",
+            seconds := sweeps * sweep + reduction,
+            memory + 2e7,
+            "Use fewer orbitals, a higher temperature or a looser accuracy.",
+            is_routine=seconds < _ROUTINE,
+        )

@@ -1,0 +1,164 @@
+"""Correlation functions of the stationary state, from their time series."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from ...arrays import Array
+from ...atom import Polynomial
+from ...atom.eigenstates import lehmann_sum
+from ...atom.polynomial import add, normal_ordered
+from ...bath.lorentzian import fermi_sum
+from ...numerics.propagation import Unstable
+from ...problem import TwoTime
+from ...problem.questions import WEIGHTS
+from ...records import array, register
+from ..sparse.correlation import from_fluctuations
+from .operators import Charge, Readout, product
+from .poles import PoleSum, fitted
+from .relaxation import Relaxed
+from .resolution import Resolution
+from .states import TierZero, acted_on
+from .sweeps import Train
+from .system import System
+
+_SHORTER = 0.8  # the share of a series from which it is continued a second time, to judge the first
+_GROWTH = 3.0  # of a correlation function over its bound
+
+
+@dataclass(frozen=True, eq=False)
+class PoleGreen:
+    """G and ΣG as sums over poles below the real axis."""
+
+    poles: Array  # (P,)
+    weights: Array  # (P, 2, N, N)
+    is_symmetric: bool  # whether G and Σ are known to equal their transposes
+    error: float  # on the Matsubara axis, from the continuation of the time series
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """G and F = GΣ for Im z ≥ 0, each of shape (len(z), N, N)."""
+        both = lehmann_sum(lambda x: 1 / (x - self.poles), z, self.weights).swapaxes(2, 3)
+        green, sigma = both[:, 0].swapaxes(1, 2), np.linalg.solve(both[:, 0], both[:, 1]).swapaxes(1, 2)
+        if self.is_symmetric:
+            green, sigma = ((x + x.swapaxes(1, 2)) / 2 for x in (green, sigma))
+        return green, green @ sigma
+
+
+register(PoleGreen, "PoleGreen", {"poles": array, "weights": array, "is_symmetric": bool, "error": float})
+
+
+def steps_of(system: System, resolution: Resolution) -> tuple[float, int]:
+    step = system.fast * resolution.step
+    return step, ceil(resolution.duration * system.slow / step)
+
+
+def _series(
+    system: System,
+    state: Relaxed,
+    resolution: Resolution,
+    source: Polynomial,
+    sides: tuple[int, int],
+    probes: list[Polynomial],
+) -> Array:
+    """[time, probe]: Tr[probe · x(t)], where x(0) is the source times the state from either side."""
+    sites, count, conserved = state.liouvillian.sites, system.count, system.conserved
+    cores = acted_on(state.cores, product(source, sides, count, conserved), sites, conserved)
+    is_neutral = conserved.of_term(next(iter(source))) == conserved.zero
+    pinned, readout = Readout(probes + [{(): 1}] * is_neutral, count), Readout(probes, count)
+    train = Train(state.liouvillian, cores, pinned, resolution.truncation(system.side_weight))
+    (step, steps), values = steps_of(system, resolution), [TierZero(train.cores, sites).read(readout)]
+    bounds = sum(map(abs, source.values())) * np.array([sum(map(abs, p.values())) for p in probes])
+    for k in range(steps):
+        train.sweep(step, progress=k / steps)
+        values.append(TierZero(train.cores, sites).read(readout))
+        if not (abs(values[-1]) <= _GROWTH * bounds).all():
+            raise Unstable("The tensor train grows without bound.")
+    return np.array(values)
+
+
+def _continued(series: Array, step: float, noise: float, moments: list[Array]) -> list[PoleSum]:
+    """From all of the series, and from most of it."""
+    return [fitted(series[:length], step, noise, moments) for length in (None, ceil(_SHORTER * len(series)))]
+
+
+def green_function(system: System, state: Relaxed, resolution: Resolution) -> PoleGreen:
+    """One column for each class of equivalent flavours, with ΣG = ⟨⟨[c, H_int]; c†⟩⟩."""
+    count, fock, of_term = system.count, system.fock, system.conserved.of_term
+    hamiltonian, rho = fock.matrix(system.hamiltonian), state.density_matrix
+    matsubara = 1j * np.pi / system.beta * np.array([1, 3, 9, 27])
+
+    def column(j: int) -> tuple[list[int], list[PoleSum]]:
+        rows = [i for i in range(count) if of_term(((True, i),)) == of_term(((True, j),))]
+        c: list[Polynomial] = [{((False, i),): 1} for i in rows]
+        probes = c + [_commutator(x, system.interaction) for x in c]
+        creator, moments = fock.creator(j), []
+        later = hamiltonian @ creator - creator @ hamiltonian
+        for k, matrix in enumerate(map(fock.matrix, probes)):
+            pairs = [(matrix, creator), (matrix, later)]
+            if k < len(rows):
+                pairs.append((matrix @ hamiltonian - hamiltonian @ matrix, later))
+            moments.append(np.array([(x @ y + y @ x).multiply(rho.T).sum() for x, y in pairs]))
+        bath = system.baths[j]
+        moments[rows.index(j)][2] += (bath.coupling @ (bath.greater + bath.lesser)).item()
+        series = _series(system, state, resolution, {((True, j),): 1}, (1, 1), probes)
+        return rows, _continued(series, steps_of(system, resolution)[0], resolution.noise, moments)
+
+    poles, weights, changes, sizes = [], [], [], []
+    for j, (rows, (best, other)) in zip(
+        system.distinct, system.task.controls.team.map(column, system.distinct), strict=True
+    ):
+        poles.append(best.poles + system.mu)
+        weights.append(np.zeros((len(best.poles), 2, count, count), complex))
+        for k, (first, permutation) in enumerate(system.equivalent):
+            if first == j:
+                weights[-1][:, :, np.array(permutation)[rows], k] = best.residues.reshape(-1, 2, len(rows))
+        changes.append(abs(best(matsubara) - other(matsubara))[:, : len(rows)].max())
+        sizes.append(abs(best(matsubara))[:, : len(rows)].max())
+    rotation = system.arrangement.rotation
+    return PoleGreen(
+        np.concatenate(poles),
+        rotation @ np.concatenate(weights) @ rotation.conj().T,
+        system.is_real and not rotation.imag.any(),
+        float(max(changes) / max(sizes)),
+    )
+
+
+def two_time(system: System, state: Relaxed, resolution: Resolution, question: TwoTime) -> Array:
+    """A commutator follows from the anticommutator, which stays well defined where little relaxes."""
+    points, count = question.points, len(question.operators)
+    is_indirect = (
+        question.order == "commutator" and not points.are_times and not (system.mu and question.is_charged)
+    )
+    parts: dict[Charge, dict[int, Polynomial]] = {}
+    for i, given in enumerate(question.operators):
+        operator = system.arrangement.operator(given)
+        mean = system.fock.matrix(operator).multiply(state.density_matrix.T).sum()
+        for monomial, value in add(operator, {(): -mean} if mean else {}).items():
+            parts.setdefault(system.conserved.of_term(monomial), {}).setdefault(i, {})[monomial] = value
+
+    poles, weights = fermi_sum(system.beta, 8 * system.span)
+    x = np.append(points.values, poles) if is_indirect else points.values
+    values, sides = (
+        np.zeros((len(x), count, count), complex),
+        WEIGHTS["anticommutator" if is_indirect else question.order],
+    )
+    for charge, members in parts.items():
+        for j, operator in members.items():
+            source = {tuple((not d, k) for d, k in m[::-1]): np.conj(value) for m, value in operator.items()}
+            series = _series(system, state, resolution, source, sides, list(members.values()))
+            found = fitted(
+                series, steps_of(system, resolution)[0], resolution.noise, list(series[0][:, None])
+            )
+            found = found._replace(poles=found.poles - charge[0] * system.mu)
+            values[:, list(members), j] += found.in_time(x) if points.are_times else found(x)
+    if is_indirect:
+        return from_fluctuations(points.values, values[: -len(poles)], poles, values[-len(poles) :], weights)
+    return values
+
+
+def _commutator(x: Polynomial, y: Polynomial) -> Polynomial:
+    pairs = [(m, n, a * b) for m, a in x.items() for n, b in y.items()]
+    return normal_ordered(
+        add({m + n: value for m, n, value in pairs}, {n + m: -value for m, n, value in pairs})
+    )

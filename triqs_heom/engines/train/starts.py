@@ -1,0 +1,47 @@
+"""From which state to relax, and how much of that start is left at the end.
+
+Free flavours are a good start for a metal, and freeze excitations into a local moment. The thermal atom is
+right for a local moment, and slow to screen it. The two starts approach the stationary state from different
+sides, so their distance and their drifts give the slowest rate that matters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .relaxation import Relaxed, Start
+
+
+class Memory(NamedTuple):
+    """Of a start, in ⟨n_i n_j⟩."""
+
+    start: Start
+    rate: float  # at which it is forgotten
+    bound: float  # on what may be left of it
+    quick: float  # a rate that everything but populations reaches
+
+    def left(self, state: Relaxed) -> float:
+        drift = float(abs(state.drift).max())
+        if self.rate >= self.quick:
+            return min(drift / self.rate, self.bound)
+        return max(min(drift / max(self.rate, 1e-300), self.bound), drift / (2 * self.quick))
+
+
+def best_start(relax: Callable[[Start], Relaxed], beta: float, noise: float) -> tuple[Memory, Relaxed]:
+    """`noise` is a distance that the truncation alone may cause."""
+    quick = np.pi / (2 * beta)  # the bath forgets at twice this rate
+    starts: tuple[Start, Start] = "free flavours", "atom"
+    states = {start: relax(start) for start in starts}
+    rate, distance = _approach(*states.values())
+    if rate >= quick or distance <= noise:
+        start = min(starts, key=lambda start: abs(states[start].drift).max())
+        return Memory(start, max(rate, quick), 2 * distance, quick), states[start]
+    # Some populations stay as they start. The baths' shift of the levels shows how well they are known.
+    return Memory("atom", *_approach(states["atom"], relax("bare atom")), quick), states["atom"]
+
+
+def _approach(one: Relaxed, other: Relaxed) -> tuple[float, float]:
+    """The rate at which two states approach each other, and their distance."""
+    gap = one.correlations - other.correlations
+    return float(-(gap * (one.drift - other.drift)).sum() / ((gap**2).sum() or 1)), float(abs(gap).max())

@@ -1,0 +1,114 @@
+"""One impurity problem in terms of the flavours of a train."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array
+from ...atom import FockSpace, Polynomial
+from ...atom.eigenstates import Eigenstates
+from ...atom.permutations import equivalent_modes
+from ...atom.polynomial import add, occupation_change, quadratic
+from ...hierarchy import BathModes
+from ...problem import Baths, Task, TwoTime
+from .arrangement import Arrangement
+from .flavour import Flavour
+from .operators import Conserved, commutator
+from .reduction import Site, Surroundings, reduced
+from .thermal import free_level
+
+_LEAST_LABELS = 40
+
+
+class System:
+    """Energies count from the Fermi level."""
+
+    def __init__(self, task: Task, arrangement: Arrangement, baths: Baths) -> None:
+        problem, scales = task.problem, task.scales
+        self.task, self.arrangement, self.expansion = task, arrangement, baths
+        self.count, self.beta, self.mu = problem.n_modes, 1 / scales.temperature, scales.centre
+        self.fock = FockSpace(self.count)
+        self.interaction = arrangement.operator(problem.interaction)
+        self.hamiltonian = arrangement.operator(
+            add(problem.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
+        )
+        self.conserved = Conserved(self.count, self.hamiltonian)
+        self.commutator = commutator(self.hamiltonian, self.count, self.conserved)
+        self.baths = [self._bath(flavour) for flavour in range(self.count)]
+
+        z = 1j * np.pi / self.beta * 3.0 ** np.arange(6)
+        z = np.append(z, z[:, None] + (np.array(scales.window) - self.mu) / 2)
+        marks = np.array([np.concatenate(bath.propagators(z)).ravel() for bath in self.baths])
+        self.equivalent = equivalent_modes(
+            [self.hamiltonian, self.interaction], marks.T[:, None] * np.eye(self.count)
+        )
+        self.distinct = sorted({first for first, _ in self.equivalent})
+
+        moves = [m for m in self.hamiltonian if occupation_change(m, self.count).any()]
+        self.exchanges = bool(moves)
+        self.side_weight = 0.5 if any(len(monomial) == 2 for monomial in moves) else 0.2
+        if isinstance(task.question, TwoTime):
+            moves += [m for operator in task.question.operators for m in arrangement.operator(operator)]
+        moved = {k for m in moves for k in np.flatnonzero(occupation_change(m, self.count))}
+        self._moved = {self.equivalent[k][0] for k in moved}
+
+        # The largest energy of an electron, by how much the others shift it, and the two units of time.
+        self.span = max(abs(edge - self.mu) for edge in scales.window)
+        shifts = [
+            abs(value) for monomial, value in self.hamiltonian.items() if len({k for _, k in monomial}) > 1
+        ]
+        self.far = max(*shifts, 3 * scales.broadening, scales.width)
+        self.fast = min(np.pi / (1.25 * self.span + self.far / 2), 0.25 / scales.broadening)
+        self.slow = max(self.beta, 16 / max(scales.broadening, self.far / 8))
+
+    def _bath(self, flavour: int) -> BathModes:
+        bath = self.arrangement.bath(self.expansion.modes, flavour)
+        energy = bath.energy - self.mu * np.eye(len(bath.energy))
+        return BathModes((0,), energy, bath.coupling, bath.greater, bath.lesser, bath.importance)
+
+    @cached_property
+    def atom(self) -> Eigenstates:
+        """At a temperature that is raised for the mixing of its states by the baths."""
+        return Eigenstates(self.fock, self.hamiltonian, 1 / (1 / self.beta + self.task.scales.broadening / 2))
+
+    def surroundings(self, fillings: Array) -> list[Surroundings]:
+        found = {}
+        for k in self.distinct:
+            filling = float(np.clip(fillings[k], 0.01, 0.99))
+            level = free_level(self.baths[k], filling, self.beta, self.span)
+            found[k] = Surroundings(filling, level, self.far, self.slow / 8, k in self._moved)
+        return [found[first] for first, _ in self.equivalent]
+
+    def sites(self, surroundings: list[Surroundings], n_states: int) -> list[Site]:
+        def site(k: int) -> Site:
+            bath = self.baths[k].balanced(0.0, self.task.scales.width)
+            return reduced(Flavour.of(bath, max(n_states, _LEAST_LABELS)), surroundings[k], n_states)
+
+        found = dict(zip(self.distinct, self.task.controls.team.map(site, self.distinct), strict=True))
+        return [found[first] for first, _ in self.equivalent]
+
+    def symmetrized(self, rho: Array) -> Array:
+        """Hermitian, of trace 1, and unchanged by the exchanges of equivalent flavours."""
+        rho = (rho + rho.conj().T) / (2 * rho.trace().real)
+        images = [self.fock.permuted(permutation) for permutation in {p for _, p in self.equivalent}]
+        rows, columns = rho.nonzero()
+        for _ in range(200):
+            before, rho = rho, np.zeros_like(rho)
+            for image, sign in images:
+                rho[image[rows], image[columns]] += (
+                    sign[rows] * sign[columns] * before[rows, columns] / len(images)
+                )
+            if abs(rho[rows, columns] - before[rows, columns]).max() < 1e-13:
+                break
+            rows, columns = rho.nonzero()
+        return rho.real + 0j if self.is_real else rho
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether time reversal makes ρ real and G symmetric, as matrices of the flavours."""
+        values = np.array([*self.hamiltonian.values(), *self.interaction.values()])
+        return bool(abs(values.imag).max(initial=0) <= 1e-12 * abs(values).max(initial=0))
+
+
+def number(flavour: int) -> Polynomial:
+    return {((True, flavour), (False, flavour)): 1}
