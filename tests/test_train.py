@@ -32,12 +32,14 @@ def in_bath(structure, beta, t2):
     return S
 
 
-def both(posed, h_int, **options):
-    """Solved by the train, and more accurately by the sparse hierarchy."""
+def coarsest(monkeypatch, posed, **options):
+    """The coarsest train, which has no error estimate, and the sparse hierarchy in the same exponentials."""
+    monkeypatch.setattr(engine, "FINEST", 0)
     train, sparse = posed(), posed()
-    train.solve(h_int=h_int, engine="train", **LOOSE, **options)
-    sparse.solve(h_int=h_int, engine="sparse", **{**LOOSE, "accuracy": 5e-3}, **options)
-    assert (train.report.engine, sparse.report.engine) == ("train", "sparse")
+    with pytest.warns(ConvergenceWarning, match="accuracy=0.02 was missed"):
+        train.solve(engine="train", n_poles=3, **LOOSE, **options)
+    sparse.solve(tier=4, n_poles=3, verbosity=0, **options)
+    assert not train.report.converged
     return train, sparse
 
 
@@ -45,23 +47,27 @@ def largest(G):
     return max(abs(g.data).max() for _, g in G)
 
 
-def assert_agree(train, sparse):
-    """Within the estimates, on both axes."""
-    allowed = train.report.error_estimate + sparse.report.error_estimate
-    assert distance(train.G_iw, sparse.G_iw) < allowed * largest(sparse.G_iw)
-    assert distance(train.Sigma_iw, sparse.Sigma_iw) < 2 * allowed * largest(sparse.Sigma_iw)
-    allowed = train.report.spectral_error_estimate + sparse.report.spectral_error_estimate
-    assert distance(train.G_w, sparse.G_w) < allowed * largest(sparse.G_w)
+def assert_agree(train, sparse, on_matsubara_axis, on_real_axis):
+    assert distance(train.G_iw, sparse.G_iw) < on_matsubara_axis * largest(sparse.G_iw)
+    assert distance(train.Sigma_iw, sparse.Sigma_iw) < on_matsubara_axis * largest(sparse.Sigma_iw)
+    assert distance(train.G_w, sparse.G_w) < on_real_axis * largest(sparse.G_w)
 
 
 @pytest.fixture(scope="module")
 def one_orbital():
-    return both(lambda: hubbard(t2=0.2), 2 * DOUBLE)
+    train, sparse = hubbard(t2=0.25), hubbard(t2=0.25)
+    train.solve(h_int=2 * DOUBLE, engine="train", n_poles=4, **LOOSE)
+    sparse.solve(h_int=2 * DOUBLE, n_poles=4, **LOOSE)
+    assert (train.report.engine, sparse.report.engine) == ("train", "sparse")
+    return train, sparse
 
 
 def test_a_doped_orbital_agrees_with_the_sparse_hierarchy(one_orbital):
     train, sparse = one_orbital
-    assert_agree(train, sparse)
+    reports = train.report, sparse.report
+    assert_agree(
+        train, sparse, sum(r.error_estimate for r in reports), sum(r.spectral_error_estimate for r in reports)
+    )
     assert train.expectation(DOUBLE) == pytest.approx(sparse.expectation(DOUBLE), abs=1e-3)
 
 
@@ -97,26 +103,31 @@ def test_an_archive_keeps_the_poles(one_orbital, tmp_path):
     assert distance(stored.Sigma_w, train.Sigma_w) < 1e-12
 
 
-def test_unequal_kanamori_orbitals_agree_with_the_sparse_hierarchy():
+def test_unequal_kanamori_orbitals_agree_with_the_sparse_hierarchy(monkeypatch):
     h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 1.5, 0.3), 0.3, off_diag=True)
     h_loc0 = quadratic("up", np.diag([-0.9, -0.6])) + quadratic("down", np.diag([-0.9, -0.6]))
-    train, sparse = both(
-        lambda: in_bath([("up", 2), ("down", 2)], 3.0, np.diag([0.12, 0.08])), h_int, h_loc0=h_loc0
+    train, sparse = coarsest(
+        monkeypatch,
+        lambda: in_bath([("up", 2), ("down", 2)], 3.0, np.diag([0.15, 0.1])),
+        h_int=h_int,
+        h_loc0=h_loc0,
     )
-    assert_agree(train, sparse)
+    assert_agree(train, sparse, 0.01, 0.1)
     flip = c_dag("up", 0) * c("down", 0) * c_dag("down", 1) * c("up", 1)
     assert abs(sparse.expectation(flip)) > 0.03
     assert train.expectation(flip) == pytest.approx(sparse.expectation(flip), abs=2e-3)
 
 
-def test_complex_hopping_in_a_rotated_bath_agrees_with_the_sparse_hierarchy():
+def test_complex_hopping_in_a_rotated_bath_agrees_with_the_sparse_hierarchy(monkeypatch):
     """Three modes, so that a sign string passes one of them."""
     levels = np.array([[-0.6, 0.2 + 0.3j, 0.25], [0.2 - 0.3j, 0.1, -0.1j], [0.25, 0.1j, -0.3]])
     coupling = np.diag([0, 0, 0.12 + 0j])
     coupling[:2, :2] = 3 * PAIR_COUPLING
     h_int = 1.2 * n("a", 0) * n("a", 1) + 0.7 * n("a", 1) * n("a", 2)
-    train, sparse = both(lambda: in_bath([("a", 3)], 3.0, coupling), h_int, h_loc0=quadratic("a", levels))
-    assert_agree(train, sparse)
+    train, sparse = coarsest(
+        monkeypatch, lambda: in_bath([("a", 3)], 3.0, coupling), h_int=h_int, h_loc0=quadratic("a", levels)
+    )
+    assert_agree(train, sparse, 0.01, 0.1)
     for operator in c_dag("a", 0) * c("a", 2), c_dag("a", 0) * n("a", 2) * c("a", 1):
         assert train.expectation(operator) == pytest.approx(sparse.expectation(operator), abs=2e-3)
 
@@ -129,14 +140,6 @@ def test_a_local_moment_in_a_feeble_bath_has_the_populations_of_the_atom():
     down = weights[2:].sum() / weights.sum()
     assert S.expectation(n("down", 0)) == pytest.approx(down, abs=1e-3)
     assert abs(S.G_iw["up"].data[:, 0, 0] - (1 - down) / (z + 1.9) - down / (z - 2.1)).max() < 2e-3
-
-
-def test_a_train_that_is_stopped_early_warns(monkeypatch):
-    monkeypatch.setattr(engine, "FINEST", 1)
-    S = hubbard(t2=0.2)
-    with pytest.warns(ConvergenceWarning, match="accuracy=0.001 was missed"):
-        S.solve(h_int=2 * DOUBLE, engine="train", accuracy=1e-3, verbosity=0)
-    assert not S.report.converged
 
 
 @pytest.mark.parametrize(

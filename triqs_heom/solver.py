@@ -165,12 +165,13 @@ class Solver(Attributes, Dynamics):
         bath = source or ("the leads" if posed.reservoirs else "the isolated atom")
         if source and (unfilled := [repr(block) for block, _ in self._structure if block not in filled]):
             bath += f" (which is zero in {', '.join(unfilled)})"
+        method = "as a tensor train" if report.engine == "train" else f"at tier {report.tier}"
         estimate = (
             "no error estimate" if controls.all_fixed else f"estimated error {report.error_estimate:.1e}"
         )
         say(
             1,
-            f"triqs_heom: solved {bath} at tier {report.tier} with {report.n_poles} poles in "
+            f"triqs_heom: solved {bath} {method} with {report.n_poles} poles in "
             f"{report.seconds:.1f} s; {estimate}.",
         )
         for message in filter(None, [report.message, *complaints]):

@@ -3,6 +3,8 @@
 A core has hundreds of blocks when charges move, and most are small, so BLAS is called from compiled code.
 """
 
+from typing import Any
+
 import numpy as np
 from llvmlite import binding
 from numba import types
@@ -13,15 +15,16 @@ from ...compiled import compiled
 
 COMPLEX = np.complex64  # its round-off is far below what any train truncates
 _BYTES = 8
+At = Any  # an address
 ABSENT = -1  # for an identity among the factors, and for a block that does not exist
 
 binding.add_symbol("triqs_heom_cgemm", get_cython_function_address("scipy.linalg.cython_blas", "cgemm"))
-_cgemm = types.ExternalFunction("triqs_heom_cgemm", types.void(*[types.intp] * 13))
+_cgemm: Any = types.ExternalFunction("triqs_heom_cgemm", types.void(*[types.intp] * 13))
 
 
 @compiled
 def _product(
-    m: int, n: int, k: int, a: int, lda: int, b: int, ldb: int, c: int, alpha: int, beta: int, numbers: Array
+    m: int, n: int, k: int, a: At, lda: int, b: At, ldb: int, c: At, alpha: At, beta: At, numbers: Array
 ) -> None:
     """C = alpha·AB + beta·C for matrices stored by rows, all given by their addresses."""
     numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5] = ord("N"), n, m, k, ldb, lda

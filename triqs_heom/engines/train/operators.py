@@ -156,7 +156,7 @@ def _factorized(
     for flavour in flavours:
         largest = abs(pending).max(initial=0)
         letters, (rest, column) = rest[:, 0], np.unique(rest[:, 1:], axis=0, return_inverse=True)
-        matrix = np.zeros((len(pending), n_letters, len(rest)), complex)
+        matrix: Array = np.zeros((len(pending), n_letters, len(rest)), complex)
         matrix[:, letters, column.ravel()] = pending
         matrix = matrix.reshape(len(pending) * n_letters, len(rest))
         steps = [conserved.of_flavour(flavour, int(q)) for q in charge_of_letter]

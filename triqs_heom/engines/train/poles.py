@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from ...arrays import Array
 
 _WIDEST = 150  # samples that one window of a series holds
-_SHARPEST = 0.05  # the least damping of a pole, times the length of the series
+_SHARPEST = 0.01  # the least damping of a pole, times the length of the series
 _BRIEF = np.array([-1j, -2j, 1 - 1j, -1 - 1j])  # poles that only the first steps see, times the step
 
 

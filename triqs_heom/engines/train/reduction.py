@@ -65,8 +65,8 @@ class Site:
 
 def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site:
     """Each element is reduced on its own, so that n stays a projector, and tier 0 is kept as it is."""
-    charges = (0, 1, -1, 2, -2) if surroundings.exchanges else (0, 1)
-    charges = tuple(q for q in charges if len(flavour.members(q)))
+    wanted = (0, 1, -1, 2, -2) if surroundings.exchanges else (0, 1)
+    charges = tuple(q for q in wanted if len(flavour.members(q)))
     excited, felt = _gramians(flavour, surroundings, charges)
     pieces, members, lefts, rights = [], [], [], []
     for q in charges:
@@ -150,7 +150,7 @@ def _gramians(
 
     def handed(gramian: Array, to: int, of: int) -> Array:
         ladders = [flavour.between(letter[to - of] @ PARITY, to, of) for letter in (A, B)]
-        return sum(ladder @ (ladder @ gramian).T for ladder in ladders).T
+        return np.sum([ladder @ (ladder @ gramian).T for ladder in ladders], axis=0).T
 
     def tier_0(q: int) -> Array:
         return (flavour.label[flavour.members(q)] == 0).astype(float)

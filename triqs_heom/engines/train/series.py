@@ -127,9 +127,6 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
 def two_time(system: System, state: Relaxed, resolution: Resolution, question: TwoTime) -> Array:
     """A commutator follows from the anticommutator, which stays well defined where little relaxes."""
     points, count = question.points, len(question.operators)
-    is_indirect = (
-        question.order == "commutator" and not points.are_times and not (system.mu and question.is_charged)
-    )
     parts: dict[Charge, dict[int, Polynomial]] = {}
     for i, given in enumerate(question.operators):
         operator = system.arrangement.operator(given)
@@ -137,6 +134,8 @@ def two_time(system: System, state: Relaxed, resolution: Resolution, question: T
         for monomial, value in add(operator, {(): -mean} if mean else {}).items():
             parts.setdefault(system.conserved.of_term(monomial), {}).setdefault(i, {})[monomial] = value
 
+    is_shifted = system.mu and any(charge[0] for charge in parts)
+    is_indirect = question.order == "commutator" and not (points.are_times or is_shifted)
     poles, weights = fermi_sum(system.beta, 8 * system.span)
     x = np.append(points.values, poles) if is_indirect else points.values
     values, sides = (

@@ -154,7 +154,7 @@ def _absorbed(link: dict[Charge, Array], core: Core, way: int) -> Core:
     """The next core, times the matrices [new basis, old basis] on the bond behind it."""
     result = {}
     for key, block in core.items():
-        if (matrix := link.get(key[0 if way == 1 else 2])) is not None:
+        if (matrix := link.get(key[0] if way == 1 else key[2])) is not None:
             facing = block if way == 1 else block.T
             product = (matrix @ facing.reshape(len(facing), -1)).reshape(-1, *facing.shape[1:])
             result[key] = product if way == 1 else product.T

@@ -1,8 +1,8 @@
 """What the isolated atom and the free flavours tell about the stationary state."""
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import brentq
 
 from ...arrays import Array
 from ...atom.eigenstates import Eigenstates
@@ -15,14 +15,14 @@ _UNPOPULATED = 1e-6
 def free_level(bath: BathModes, filling: float, beta: float, span: float) -> float:
     """The level that has this filling without interaction, or the nearest within ±span."""
     poles, weights = fermi_sum(beta, 2 * span)
-    delta = sum(bath.propagators(poles))[:, 0, 0]
+    delta = np.add(*bath.propagators(poles))[:, 0, 0]
 
     def excess(level: float) -> float:
         return float(0.5 + 2 * (weights @ (1 / (poles - level - delta))).real - filling)
 
     if excess(-span) * excess(span) >= 0:
         return float(span * np.sign(excess(span)))
-    return float(brentq(excess, -span, span, xtol=1e-9 * span))
+    return float(scipy.optimize.brentq(excess, -span, span, xtol=1e-9 * span))
 
 
 def gibbs_state(atom: Eigenstates, beta: float, baths: list[BathModes] | None = None) -> sparse.csr_array:
