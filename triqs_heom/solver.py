@@ -15,6 +15,7 @@ from typing import Any
 from . import impurity
 from .compiled import compile_notice
 from .deadline import seconds_left, solve_within, time_limit
+from .display import html_table
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.solved import SolvedImpurity
@@ -46,10 +47,25 @@ def _warn(team: Ranks, message: str, category: type[Warning]) -> None:
 class Solver(Attributes, Dynamics):
     """An Anderson impurity at the inverse temperature `beta`, with the blocks `gf_struct`.
 
-    Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, call `solve`, and read `G_w`,
-    `Sigma_w`, `G_iw`, `Sigma_iw`, `G_tau`, `G_l` and `report`. `n_iw` counts positive Matsubara
-    frequencies, `n_tau` times, `n_l` Legendre coefficients and `n_w` real frequencies, which run from
-    `w_min` to `w_max`. With `delta_interface`, `solve` insists on `h_loc0`, as cthyb does.
+    `gf_struct` lists pairs (name, size). `n_iw` counts positive Matsubara frequencies, `n_tau` times, `n_l`
+    Legendre coefficients and `n_w` real frequencies, which run from `w_min` to `w_max`. With
+    `delta_interface`, `solve` insists on `h_loc0`, as cthyb does. Any unit of energy will do; ħ = k_B = 1.
+
+    Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, where G0⁻¹(z) = z − ε − Δ(z) and the
+    Fermi level is at zero. Call `solve`, and read `G_w`, `Sigma_w`, `G_iw`, `Sigma_iw`, `G_tau`, `G_l` and
+    `report`. Each function is a BlockGf whose blocks have `data[point, orbital, orbital]`.
+
+    >>> from triqs_heom import Solver
+    >>> from triqs_heom.gf import SemiCircular
+    >>> from triqs_heom.operators import n
+    >>> S = Solver(beta=5, gf_struct=[("up", 1), ("down", 1)])
+    >>> _ = S.Delta_w << 0.25 * SemiCircular(1.0)
+    >>> up, down = n("up", 0), n("down", 0)
+    >>> S.solve(h_int=2 * up * down, h_loc0=-(up + down), verbosity=0)
+    >>> S.G_w["up"].data.shape
+    (2001, 1, 1)
+    >>> round(S.expectation(up), 2)
+    0.5
     """
 
     _hdf5_format_ = "TRIQS_HEOM_Solver"
@@ -228,6 +244,33 @@ class Solver(Attributes, Dynamics):
         """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
         results = self._solved()
         return float(results.solution.current(checked_lead(name, results.lead_names)))
+
+    def plot(self, window: tuple[float, float] | None = None) -> Any:
+        """A matplotlib Figure of A(ω) and −Im Σ(ω) for each spin-orbital, with their error bands.
+
+        `window` is the range of ω; by default it holds nearly all of the weight. The figure shows itself in a
+        notebook. In a script, call its `savefig`, or add curves to its two `axes`.
+        """
+        from .interop.picture import draw  # only now, since matplotlib is slow to import
+
+        self._solved()
+        return draw(self, window)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(beta={self.beta:g}, gf_struct={self.gf_struct})"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("Real frequencies", f"{self.n_w} from {self.w_min:g} to {self.w_max:g}"),
+            ("Matsubara frequencies", f"{self.n_iw} positive ones"),
+        ]
+        if self._results is None:
+            return html_table(f"{self!r}, not solved yet", rows)
+        leads = ", ".join(map(str, self._results.lead_names))
+        rows.append(("Bath", f"the leads {leads}" if leads else self._inputs.last_used or "none"))
+        for block, values in self._results.densities.items():
+            rows.append((f"⟨n⟩ in {block}", ", ".join(f"{value:.4f}" for value in values)))
+        return html_table(repr(self), rows) + self._results.solution.report._repr_html_()
 
     def _stored(self, anything: bool) -> dict[str, Any]:
         objects: list[Any] = []

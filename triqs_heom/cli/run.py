@@ -13,7 +13,7 @@ from ..dmft import files
 from ..dmft.k_path import parse_path
 from ..dmft.lattices import READERS, Lattice
 from ..dmft.loop import CRITICAL
-from ..dmft.result import OBSERVABLES
+from ..dmft.result import absence
 from ..exceptions import InputError
 from . import common, outputs
 from .loop_options import LoopCommand, chosen_lattice, loop_arguments, loop_options, resumed
@@ -58,18 +58,15 @@ def _run(name: str, **options: Any) -> None:
 
 
 def _cell(name: str, value: float, error: float) -> str:
-    # Where Re Σ rises through ω = 0, as in an insulator or a bad metal, there is no quasiparticle.
-    mass = {"mass_enhancement": value, "real_axis_Z": 1 / value if value else np.inf}.get(name, 1.0)
-    if np.isnan(value) or mass < 0.99:
-        return f"{'unknown' if np.isnan(value) else 'none':>12}{'':11}"
+    if word := absence(name, value):
+        return f"{word:>12}{'':11}"
     return f"{value:12.6g}" + (f" ± {error:<8.2g}" if error > 0 else " " * 11)
 
 
 def _summarize(console: Console, result: dmft.Result, out: Path) -> None:
     verdict = "Converged in" if result.converged else "Not converged after"
     console.print(f"{verdict} {result.iterations} iterations", style="green" if result.converged else "red")
-    is_shown = {"magnetization": result.model.afm, "orbital_filling": result.model.lattice.n_orbitals > 1}
-    for name in filter(lambda name: is_shown.get(name, True), OBSERVABLES):
+    for name in result.observables:
         cells = [_cell(name, *pair) for pair in np.broadcast(*result.with_error(name))]
         console.print(f"  {name.replace('_', ' '):<22}{''.join(cells)}".rstrip())
     if transport := result.transport:

@@ -128,6 +128,18 @@ class Model:
             return self.target_filling == lattice.n_orbitals
         return abs(self.mu - lattice.centre - self.full_shift / 2) < 1e-9 * lattice.scale
 
+    def summary(self, leave_out: str = "") -> str:
+        """The model in a line, without the parameter that a scan varies."""
+        values = {"U": ("U", self.U), "J": ("J", self.J), "beta": ("β", self.beta), "mu": ("μ", self.mu)}
+        values["filling"] = ("n", self.target_filling)
+        values.pop("beta" if leave_out == "T" else leave_out, None)
+        parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
+        return ", ".join(
+            [self.lattice.title, *parts]
+            + ["density-density"] * self.density_density
+            + ["two sublattices"] * self.afm
+        )
+
     def description(self) -> dict[str, Any]:
         """The parameters as they are stored."""
         stored = members(self) | {"lattice": self.lattice.description()}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..display import html_table
 from .model import SPINS, Controls, Model
 from .slow_mode import SlowMode
 from .transport import CONVENTIONS, Transport
@@ -110,6 +111,26 @@ class Result:
         shape = np.shape(self.quasiparticle_weight) if name in PER_ORBITAL else ()
         return getattr(self, name) + np.zeros(shape), self.errors.get(name, np.nan) + np.zeros(shape)
 
+    def __repr__(self) -> str:
+        verdict = "converged in" if self.converged else "not converged after"
+        return f"<DMFT: {self.model.summary()}; {verdict} {self.iterations} iterations>"
+
+    def _repr_html_(self) -> str:
+        def cell(name: str, value: float, error: float) -> str:
+            return absence(name, value) or f"{value:.5g}" + f" ± {error:.2g}" * bool(error > 0)
+
+        rows = [
+            [name, *(cell(name, *pair) for pair in np.broadcast(*self.with_error(name)))]
+            for name in self.observables
+        ]
+        return html_table(repr(self)[1:-1], rows, "" if self.converged else self.status)
+
+    @property
+    def observables(self) -> list[str]:
+        """The names of those that mean something for this model."""
+        applies = {"magnetization": self.model.afm, "orbital_filling": self.model.lattice.n_orbitals > 1}
+        return [name for name in OBSERVABLES if applies.get(name, True)]
+
     @property
     def converged(self) -> bool:
         return self.status == CONVERGED
@@ -181,6 +202,16 @@ class Scan:
     def converged(self) -> bool:
         return self.finished and all(result.converged for result in self.results)
 
+    def _repr_html_(self) -> str:
+        names = ["density", "double_occupancy", "quasiparticle_weight", "scattering_rate"]
+        rows = [
+            [f"{value:g}, {direction}", *(np.round(getattr(result, name), 4) for name in names)]
+            + ["yes" if result.converged else "NO"]
+            for (direction, value), result in zip(self.path, self.results, strict=False)
+        ]
+        title = f"Scan: {self.model.summary(leave_out=self.parameter)}"
+        return html_table(title, [[self.parameter, *names, "converged"], *rows])
+
     def table(self) -> dict[str, Array]:
         """One column per quantity, one row per point. `backward` tells the two directions apart."""
         rows = [
@@ -202,6 +233,13 @@ class Scan:
             for (direction, value), result in zip(self.path, self.results, strict=False)
         ]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
+
+
+def absence(name: str, value: float) -> str:
+    """The word that is shown in place of an observable's value, if it has none."""
+    # Where Re Σ rises through ω = 0, as in an insulator or a bad metal, there is no quasiparticle.
+    mass = {"mass_enhancement": value, "real_axis_Z": 1 / value if value else np.inf}.get(name, 1.0)
+    return "unknown" if np.isnan(value) else "none" if mass < 0.99 else ""
 
 
 def spin_arrays(block_gf: Any) -> Array:

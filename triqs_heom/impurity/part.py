@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..display import html_table
 from ..engines import Propagator
 from ..hierarchy import BathModes
 
@@ -27,6 +28,21 @@ class Report:
     message: str = ""  # why `accuracy` was missed
     seconds: float = 0.0
     engine: str = ""  # that ran; of the largest part, if independent parts had different ones
+
+    def _repr_html_(self) -> str:
+        def share(error: float) -> str:
+            return "not estimated" if np.isnan(error) else f"{100 * error:.2g}% of the largest value"
+
+        rows = [("Error of G(iωₙ)", share(self.error_estimate))]
+        inferred = ", for the bath that was inferred from the imaginary axis" * self.continued
+        rows.append(("Error of A(ω)", share(self.spectral_error_estimate) + inferred))
+        if self.broadening:
+            rows.append(("Broadening", f"{self.broadening:.2g}"))
+        rows.append(("Engine", self.engine or "not recorded"))
+        rows.append(("Size", f"{self.n_poles} poles, tier {self.tier}, {self.unknowns:,} unknowns"))
+        rows.append(("Time", f"{self.seconds:.1f} s"))
+        verdict = "Converged" if self.converged else "Not converged" if self.message else "Not checked"
+        return html_table(verdict, rows, self.message)
 
 
 @dataclass(frozen=True, eq=False)

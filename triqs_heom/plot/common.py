@@ -3,21 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..dmft.model import Model
 from ..dmft.result import Result, spin_arrays
-
-
-def describe(model: Model, leave_out: str = "") -> str:
-    """The model in a line, without the parameter that a scan varies."""
-    values = {"U": ("U", model.U), "J": ("J", model.J), "beta": ("β", model.beta), "mu": ("μ", model.mu)}
-    values["filling"] = ("n", model.target_filling)
-    values.pop("beta" if leave_out == "T" else leave_out, None)
-    parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
-    return ", ".join(
-        [model.lattice.title, *parts]
-        + ["density-density"] * model.density_density
-        + ["two sublattices"] * model.afm
-    )
 
 
 def spectra(result: Result) -> Array:

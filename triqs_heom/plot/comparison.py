@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ..arrays import Array
-from .common import describe
+from ..figure import Figure
 
 if TYPE_CHECKING:
     from ..peers.comparison import Comparison
@@ -38,7 +37,7 @@ def comparison_figure(comparison: "Comparison") -> Figure:
         scalar("magnetization", "m")
     ] * model.afm
     scalars.append(f"core-seconds {comparison.heom_seconds:.1f} | {comparison.cthyb_seconds:.1f}")
-    title = describe(model)
+    title = model.summary()
     if not comparison.loop:
         title = "Impurity in a semicircular bath," + title.partition(",")[2]
     title += ": NOT CONVERGED" * bool(comparison.complaints)

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ..dmft.degenerate import Degenerate
@@ -11,8 +10,9 @@ from ..dmft.k_path import KPath
 from ..dmft.result import Result, positive_frequencies, spin_arrays
 from ..dmft.self_consistency import causal_zeta
 from ..dmft.wannier import Wannier
+from ..figure import Figure
 from .bands import draw_bands
-from .common import describe, spectra, visible_range
+from .common import spectra, visible_range
 from .transport import draw_conductivity
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -45,9 +45,9 @@ def run_figure(result: Result, path: KPath | None = None) -> Figure:
     if result.transport:
         draw_conductivity(figure.add_subplot(grid[0, 2]), figure.add_subplot(grid[1, 2]), result.transport)
     if result.converged:
-        figure.suptitle(describe(result.model))
+        figure.suptitle(result.model.summary())
     else:
-        figure.suptitle(f"{describe(result.model)}: NOT CONVERGED", color="firebrick")
+        figure.suptitle(f"{result.model.summary()}: NOT CONVERGED", color="firebrick")
     return figure
 
 

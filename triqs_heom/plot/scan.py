@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ..arrays import Array
 from ..dmft.result import Result, Scan
 from ..exceptions import InputError
-from .common import describe, spectra, visible_range
+from ..figure import Figure
+from .common import spectra, visible_range
 from .transport import draw_conductivities
 
 _SYMBOLS = {"beta": "β", "mu": "μ", "filling": "n"}
@@ -64,7 +64,7 @@ def scan_figure(scan: Scan) -> Figure:
         axes.set_ylim(axes.get_ylim())  # an insulator's error bar may have any length
         axes.vlines(x, rho - table["resistivity_error"], rho + table["resistivity_error"], color="0.5")
         draw_conductivities(figure.add_subplot(grid[1, 3]), _some_points(scan))
-    figure.suptitle(describe(model, leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished))
+    figure.suptitle(model.summary(leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished))
     return figure
 
 

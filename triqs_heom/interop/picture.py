@@ -1,0 +1,56 @@
+"""The picture of a solved impurity."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..figure import Figure
+from . import meshes
+
+
+def _diagonal(block_gf: Any) -> Array:
+    """As (spin-orbital, frequency)."""
+    return np.concatenate([np.einsum("waa->aw", g.data) for _, g in block_gf])
+
+
+def _distinct(solver: Any, spectra: Array) -> dict[int, str]:
+    """The first of each class of spin-orbitals with one spectrum, and the names of all."""
+    names = [f"{block} {a}" if size > 1 else block for block, size in solver.gf_struct for a in range(size)]
+    classes: dict[int, list[str]] = {}
+    for mode, name in enumerate(names):
+        alike = np.abs(spectra - spectra[mode]).max(axis=1) <= 1e-3 * spectra.max()
+        classes.setdefault(int(alike.argmax()), []).append(name)
+    return {mode: ", ".join(members) for mode, members in classes.items()}
+
+
+def _occupied_range(w: Array, spectra: Array) -> tuple[float, float]:
+    """The frequencies that hold nearly all of the weight, and the Fermi level."""
+    below = np.cumsum(np.abs(spectra).sum(axis=0))
+    low, high = w[np.searchsorted(below, [0.01 * below[-1], 0.99 * below[-1]])]
+    margin = 0.15 * (high - low) + 10 * (w[1] - w[0])
+    return max(min(low, 0) - margin, w[0]), min(max(high, 0) + margin, w[-1])
+
+
+def draw(solver: Any, window: Sequence[float] | None) -> Figure:
+    w, spectra = meshes.points(solver.G_w.mesh), -_diagonal(solver.G_w).imag / np.pi
+    low, high = _occupied_range(w, spectra) if window is None else window
+    shown = (w >= low) & (w <= high)
+    if shown.sum() < 2:
+        raise ValueError(f"window must be (lowest, highest) within the mesh from {w[0]:g} to {w[-1]:g}.")
+    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    rates = -_diagonal(solver.Sigma_w).imag
+    for mode, label in _distinct(solver, spectra).items():
+        for axes, values in ((left, spectra), (right, rates)):
+            axes.plot(w[shown], values[mode, shown], label=label)
+    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high))
+    top = min(
+        1.1 * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8)
+    )  # a pole may leave the frame
+    right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-0.04 * top, top) if top > 0 else (-1, 1))
+    left.legend(frameon=False, fontsize="small")
+    if solver.report.message:
+        figure.suptitle("NOT CONVERGED", color="firebrick")
+    return figure
