@@ -1,0 +1,45 @@
+"""Completes two kinds of page, which stay plain Markdown in the repository.
+
+The sidebar is made from the links of index.md. A page in tutorials/ is replaced by its script.
+"""
+
+import re
+from pathlib import Path
+
+import jupytext
+
+EXAMPLES = Path(__file__).parents[2] / "dmft_examples"
+
+
+def _with_sidebar(index):
+    for part in index.split("\n## ")[1:]:
+        pages = "\n".join(re.findall(r"^\| \[.*?\]\((\S+)\.md\)", part, re.MULTILINE))
+        index += f"\n```{{toctree}}\n:hidden:\n:caption: {part.splitlines()[0]}\n\n{pages}\n```\n"
+    return index
+
+
+def _tutorial(script):
+    """Each picture that a cell saves is shown below it, from doc/figures."""
+    pieces = []
+    for cell in jupytext.read(script).cells:
+        if cell.cell_type == "markdown":
+            pieces.append(cell.source.replace("](../doc/", "](../"))
+        else:
+            pieces.append(f"```python\n{cell.source}\n```")
+            pieces += [f"![{name}](../figures/{name})" for name in re.findall(r'"(\w+\.png)"', cell.source)]
+    link = f"[`dmft_examples/{script.name}`](../../dmft_examples/{script.name})"
+    return "\n\n".join([*pieces, f"This page is the script {link}, which also opens as a notebook."])
+
+
+def _complete(app, name, source):
+    if name == "index":
+        source[0] = _with_sidebar(source[0])
+    elif name.startswith("tutorials/"):
+        script = EXAMPLES / f"{Path(name).name}.py"
+        app.env.note_dependency(str(script))
+        source[0] = _tutorial(script)
+
+
+def setup(app):
+    app.connect("source-read", _complete)
+    return {"parallel_read_safe": True}
