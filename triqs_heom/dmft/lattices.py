@@ -142,7 +142,10 @@ def _elliptic(m: Array) -> Array:
 
 
 class DensityOfStates(SingleBand):
-    """A tabulated density of states: linear between the points, zero outside, normalised to 1."""
+    """A tabulated density of states: linear between the points, zero outside, normalised to 1.
+
+    `energies` and `values` are one-dimensional and equally long. The energies set the unit of U, μ and T.
+    """
 
     name, title = "dos", "Tabulated band"
 

@@ -44,6 +44,12 @@ def run(
     loop goes on from there. Any other existing file is an error, unless `overwrite` starts afresh or
     `resume` continues the same model under the present `controls`. `start` is another run, or its file,
     whose bath is the first guess. `progress` is called after every iteration.
+
+    >>> from triqs_heom.dmft import Bethe, Model, run
+    >>> result = run(Model(lattice=Bethe(), U=1, beta=2))
+    >>> result.converged, round(result.density, 3)
+    (True, 1.0)
+    >>> spectrum = -result.G_w["up"].data[:, 0, 0].imag / 3.14159  # at result.omega
     """
     if not isinstance(model, Model) or not isinstance(controls, Controls | None):
         raise TypeError("run takes a Model and, optionally, Controls.")

@@ -73,7 +73,10 @@ class Checkpoint:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Green's functions have the blocks "up" and "down"; in an antiferromagnet, those of one sublattice.
+    """The outcome of `run`, in the lattice's unit of energy.
+
+    `G_w`, `Sigma_w`, `Delta_w`, `G_iw` and `Sigma_iw` have the blocks "up" and "down", each with
+    `data[frequency, orbital, orbital]`. In an antiferromagnet they are those of one sublattice.
 
     Σ is the solver's, untouched, and G is the lattice's local function with that Σ. `density`,
     `double_occupancy` (summed over orbitals), `magnetization` (n↑ − n↓) and the energies are per site.
@@ -150,7 +153,7 @@ class Result:
 
     @property
     def omega(self) -> Array:
-        """The real mesh."""
+        """The real frequencies of `G_w`, `Sigma_w` and `Delta_w`, from the Fermi level."""
         mesh = self.G_w["up"].mesh
         return np.linspace(mesh.w_min, mesh.w_max, len(mesh))
 

@@ -26,6 +26,15 @@ class Lead:
     """A reservoir filled up to `mu` at the inverse temperature `beta`, by default the solver's.
 
     `hybridization` is a Lorentzian, or a BlockGf with Δ(ω) on a real mesh, which `mu` does not shift.
+    A level without interaction between two leads carries the current of Landauer's formula:
+
+    >>> from triqs_heom import Lead, Lorentzian, Solver
+    >>> from triqs_heom.operators import n
+    >>> leads = {"L": Lead(Lorentzian(0.3, 6), mu=0.5), "R": Lead(Lorentzian(0.3, 6), mu=-0.5)}
+    >>> S = Solver(beta=2, gf_struct=[("level", 1)])
+    >>> S.solve(h_int=0 * n("level", 0), h_loc0=0 * n("level", 0), leads=leads, verbosity=0)
+    >>> print(f"{S.current('L'):.2f} {S.current('R'):.2f}")
+    0.09 -0.09
     """
 
     hybridization: Any

@@ -14,7 +14,10 @@ Mode = tuple[str, int]
 def U_matrix_kanamori(
     n_orb: int, U_int: float, J_hund: float, Up_int: float | None = None
 ) -> tuple[Array, Array]:
-    """The repulsion between equal spins and that between opposite spins."""
+    """The repulsion between equal spins and that between opposite spins, as matrices over the orbitals.
+
+    The first is U − 3J off the diagonal. The second is U on the diagonal and U − 2J off it.
+    """
     between = U_int - 2 * J_hund if Up_int is None else Up_int
     same_orbital = np.eye(n_orb, dtype=bool)
     return np.where(same_orbital, 0.0, between - J_hund), np.where(same_orbital, float(U_int), between)
