@@ -14,6 +14,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 
+smartquotes = False  # docstrings quote strings of Python
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
