@@ -1,78 +1,187 @@
-"""Kanamori impurities in a semicircular bath of t² = 0.25 at default settings, against TRIQS's cthyb.
+"""Two to five orbitals in semicircular baths, against CT-HYB.
 
-python dmft_examples/benchmarks/orbitals.py [warm] [cold] [three]
-python dmft_examples/benchmarks/orbitals.py cthyb three    (makes the reference; needs triqs_cthyb)
+python dmft_examples/benchmarks/orbitals.py [CASES...] [--accuracy 1e-2] [--peer-seconds 15]
+python dmft_examples/benchmarks/orbitals.py --scaling
+
+The peer of a density-density case is the segment code of ALPS, and that of a Kanamori case TRIQS's cthyb.
+A peer that is not installed is left out. Its time is scaled from the standard error of its chains.
 """
 
+import argparse
+import importlib.util
 import resource
-import sys
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 from triqs_heom import Solver
 from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori, n
+from triqs_heom.peers import DensityImpurity, solve_cthyb
 
-U, J = 2.0, 0.4
-# β and the levels less μ
-CASES = {"warm": (4, [[-2, 0.2], [0.2, -1.7]]), "cold": (10, -2 * np.eye(2)), "three": (4, -3 * np.eye(3))}
-# For each orbital, from cthyb 3.2.1; the standard error of G is about 0.002
-CTHYB = {
-    "warm": {"G(iω₀)": [0.0112 - 0.5893j, -0.0275 - 0.6004j], "n": [0.5147, 0.4551], "d": [0.1068, 0.0555]},
-    "cold": {"G(iω₀)": [-0.766j] * 2, "n": [0.5] * 2, "d": [0.0857] * 2},
-    "three": {"G(iω₀)": [-0.4866j] * 3},
+WANTED = 1e-3  # the standard error of G(iω₀) that an analytic continuation calls for
+
+
+class Impurity(NamedTuple):
+    """Orbital a has the level levels[a] and the bath t2[a] · SemiCircular(1)."""
+
+    is_kanamori: bool  # if not, spin flips and pair hopping are left out
+    U: float
+    J: float
+    beta: float
+    levels: tuple
+    t2: tuple
+    split: float = 0.0  # if not zero, half of each bath lies this far above the Fermi level, and half below
+
+    def delta(self, z):
+        halves = [x - np.sqrt(x - 1) * np.sqrt(x + 1) for x in (z - self.split, z + self.split)]
+        return np.multiply.outer(sum(halves), self.t2)
+
+    def posed(self, solver=Solver, **sizes):
+        size = len(self.levels)
+        S = solver(beta=self.beta, gf_struct=[("up", size), ("down", size)], **sizes)
+        for _, g0 in S.G0_iw:
+            z = np.array([complex(point) for point in g0.mesh])
+            g0.data[:] = np.eye(size) / (z[:, None] - self.levels - self.delta(z))[:, None]
+        matrices = U_matrix_kanamori(size, self.U, self.J)
+        return S, h_int_kanamori(["up", "down"], size, *matrices, self.J * self.is_kanamori, off_diag=True)
+
+    def for_segments(self):
+        orbital, spin = np.divmod(np.arange(2 * len(self.levels)), 2)
+        between = self.U - self.J * (2 + (spin[:, None] == spin))
+        U = np.where(orbital[:, None] == orbital, self.U, between) * (1 - np.eye(len(spin)))
+        z = 1j * np.pi * (2 * np.arange(2048) + 1) / self.beta
+        return DensityImpurity(self.beta, np.array(self.levels)[orbital], U, self.delta(z).T[orbital])
+
+
+def equal(is_kanamori, orbitals, U, J, beta, level, t2=0.25):
+    return Impurity(is_kanamori, U, J, beta, (level,) * orbitals, (t2,) * orbitals)
+
+
+# With G at the first three frequencies, its standard error, n and d from long runs of the same two peers.
+CASES = {
+    "two_density": (
+        equal(False, 2, 2.0, 0.4, 40.0, -1.0),
+        ([-0.4444 - 1.4733j, -0.2776 - 1.195j, -0.2008 - 1.0156j], 0.0024, 0.3589, 0.0394),
+    ),
+    "two_kanamori": (
+        equal(True, 2, 2.0, 0.4, 40.0, -1.0),
+        ([-0.4309 - 1.4816j, -0.2554 - 1.1868j, -0.1784 - 1.0034j], 0.0048, 0.3648, 0.0412),
+    ),
+    "three_density_warm": (
+        equal(False, 3, 2.0, 0.3, 10.0, -2.0),
+        ([-0.254 - 1.0317j, -0.1211 - 0.6497j, -0.0736 - 0.4738j], 0.0013, 0.3527, 0.0407),
+    ),
+    "three_density": (
+        equal(False, 3, 2.0, 0.3, 40.0, -2.0),
+        ([-0.473 - 1.4543j, -0.3061 - 1.1835j, -0.2263 - 1.006j], 0.0027, 0.349, 0.0452),
+    ),
+    "three_density_one_electron": (
+        equal(False, 3, 3.2, 0.5, 40.0, -0.8),
+        ([-0.8654 - 0.8828j, -0.6612 - 0.8469j, -0.5129 - 0.7852j], 0.0011, 0.1717, 0.0069),
+    ),
+    "three_kanamori": (
+        equal(True, 3, 2.0, 0.3, 20.0, -2.0),
+        ([-0.3381 - 1.2578j, -0.1826 - 0.9093j, -0.1261 - 0.7161j], 0.0023, 0.3545, 0.0442),
+    ),
+    "three_kanamori_one_electron": (
+        equal(True, 3, 3.2, 0.5, 40.0, -0.8),
+        ([-0.8631 - 0.8923j, -0.6568 - 0.8535j, -0.5084 - 0.7889j], 0.0022, 0.1735, 0.0074),
+    ),
+    "five_density": (
+        equal(False, 5, 2.0, 0.2, 20.0, -2.2),
+        ([-0.7431 - 1.0443j, -0.4409 - 0.8665j, -0.2847 - 0.7084j], 0.0009, 0.2126, 0.0218),
+    ),
+    "two_density_local_moment": (
+        equal(False, 2, 3.0, 0.5, 20.0, -3.25, 0.05),
+        ([-0.0015 - 0.0915j, -0.0016 - 0.1822j, -0.0015 - 0.2424j], 0.001, 0.5, 0.006),
+    ),
 }
 
 
-def posed(solver, name):
-    beta, levels = CASES[name]
-    size = len(levels)
-    S = solver(beta=beta, gf_struct=[("up", size), ("down", size)])
-    for _, g0 in S.G0_iw:
-        z = np.array([complex(point) for point in g0.mesh])[:, None, None]
-        delta = 0.5 * (z - np.sqrt(z - 1) * np.sqrt(z + 1))
-        g0.data[:] = np.linalg.inv((z - delta) * np.eye(size) - levels)
-    return S, h_int_kanamori(["up", "down"], size, *U_matrix_kanamori(size, U, J), J, off_diag=True)
+def solved(impurity, **options):
+    S, h_int = impurity.posed()
+    began = time.process_time()
+    S.solve(h_int, **options)
+    return S, time.process_time() - began
 
 
-def with_cthyb(name, chains=8):
+def megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def segment_chains(impurity, seconds):
+    """G(iω₀) of each chain, averaged over the equal flavours, and the core-seconds of all."""
+    result = solve_cthyb(impurity.for_segments(), seconds=seconds, chains=24, peer="pyalps")
+    return result.G_iw.samples[:, :, 0].mean(1), result.core_seconds
+
+
+def cthyb_chains(impurity, seconds, chains=8):
     import triqs_cthyb
 
-    values = []
-    for seed in range(chains):
-        S, h_int = posed(triqs_cthyb.Solver, name)
+    def chain(seed, cycles):
+        S, h_int = impurity.posed(triqs_cthyb.Solver, n_iw=400, n_tau=4001)
+        began = time.process_time()
         S.solve(
-            h_int=h_int,
-            n_cycles=100_000,
-            length_cycle=10,
-            n_warmup_cycles=2000,
-            random_seed=seed,
-            verbosity=0,
+            h_int=h_int, n_cycles=cycles, n_warmup_cycles=200, length_cycle=100, random_seed=seed, verbosity=0
         )
-        values.append(np.mean([g.data[S.n_iw].diagonal() for _, g in S.G_iw]))
-    print(f"{name}: mean of the diagonal {np.mean(values):.4f} ± {np.std(values, ddof=1) / chains**0.5:.4f}")
+        return np.mean([g.data[400].diagonal() for _, g in S.G_iw]), time.process_time() - began
+
+    start_up, pilot = chain(1, 10)[1], chain(1, 510)[1]
+    cycles = max(500, int(500 * seconds / chains / max(pilot - start_up, pilot / 4)))
+    values, times = zip(*(chain(2 + seed, cycles) for seed in range(chains)), strict=True)
+    return np.array(values), sum(times) - (chains - 1) * start_up
 
 
-def with_triqs_heom(name):
-    S, h_int = posed(Solver, name)
-    wall, core = time.perf_counter(), time.process_time()
-    S.solve(h_int, verbosity=2)
-    orbitals = range(len(CASES[name][1]))
-    found = {
-        "G(iω₀)": S.G_iw["up"].data[S.n_iw].diagonal(),
-        "n": np.array([S.expectation(n("up", a)) for a in orbitals]),
-        "d": np.array([S.expectation(n("up", a) * n("down", a)) for a in orbitals]),
-    }
-    for key, reference in CTHYB[name].items():
-        print(f"  {key} = {found[key].round(4)}, {abs(found[key] / reference - 1).max():.2%} from cthyb")
+def compare(name, options):
+    impurity, (green, noise, density, double) = CASES[name]
+    S, seconds = solved(impurity, accuracy=options.accuracy, verbosity=options.verbosity)
+    ours = np.einsum("zaa->az", S.G_iw["up"].data[S.n_iw : S.n_iw + 3])
+    off, size, report = abs(ours - green).max(), abs(np.array(green)).max(), S.report
     print(
-        f"{name}: {time.perf_counter() - wall:.0f} s, {time.process_time() - core:.0f} core-s, "
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB at most so far",
+        f"{name}: {report.engine}, {seconds:.0f} core-s, {megabytes():.0f} MB at most so far, estimate "
+        f"{report.error_estimate:.2%}; off by {off / size:.2%} ± {noise / size:.2%} in G, "
+        f"{S.expectation(n('up', 0)).real - density:+.4f} in n, "
+        f"{S.expectation(n('up', 0) * n('down', 0)).real - double:+.4f} in d",
         flush=True,
     )
+    peer, chains = ("triqs_cthyb", cthyb_chains) if impurity.is_kanamori else ("pyalps", segment_chains)
+    if options.peer_seconds and importlib.util.find_spec(peer):
+        values, spent = chains(impurity, options.peer_seconds)
+        variance = values.var(ddof=1) / len(values)
+        print(
+            f"  {peer}: G(iω₀) = {values.mean():.3f} ± {variance**0.5:.3f} in {spent:.0f} core-s, so "
+            f"{spent * variance / WANTED**2:.0f} core-s for {WANTED:g}, and "
+            f"{spent * variance / (report.error_estimate * size) ** 2:.0f} for our estimate",
+            flush=True,
+        )
+
+
+def scaling(options):
+    """Density-density orbitals with U = 2 and J = 0.3, a third filled."""
+    levels = {1: -0.1, 2: -1.0, 3: -2.0, 4: -2.8, 5: -3.7}
+    for orbitals, beta in [(2, 10), (2, 20), (2, 40), (2, 100), (1, 10), (3, 10), (4, 10), (5, 10)]:
+        impurity = equal(False, orbitals, 2.0, 0.3, beta, levels[orbitals])
+        S, seconds = solved(impurity, accuracy=options.accuracy, engine="train", verbosity=options.verbosity)
+        print(
+            f"{orbitals} orbitals at β = {beta}: {seconds:.0f} core-s, {megabytes():.0f} MB at most so far, "
+            f"estimate {S.report.error_estimate:.2%}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    names = [name for name in sys.argv[1:] if name != "cthyb"] or list(CASES)
-    for name in names:
-        (with_cthyb if "cthyb" in sys.argv else with_triqs_heom)(name)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--accuracy", type=float, default=1e-2)
+    parser.add_argument("--peer-seconds", type=float, default=15.0, help="0 leaves the peers out")
+    parser.add_argument("--scaling", action="store_true", help="time against orbitals and β")
+    parser.add_argument("--verbosity", type=int, default=0)
+    given = parser.parse_args()
+    solved(
+        equal(False, 1, 1.0, 0.0, 2.0, -0.3), accuracy=0.1, engine="train", verbosity=0
+    )  # loads the kernels
+    if given.scaling:
+        scaling(given)
+    for case in [] if given.scaling else given.cases:
+        compare(case, given)

@@ -80,37 +80,34 @@ class TensorTrain(Engine):
     def solve(self, resolution: Resolution, coarser: State | None) -> State:
         return TrainState(self, resolution)
 
-    def relaxed(self, resolution: Resolution) -> Relaxed:
-        """Each resolution starts afresh, lest it inherit an error in what relaxes slowly."""
+    def relaxed(self, resolution: Resolution) -> tuple[Relaxed, Memory, float]:
+        """With the error of the reduction. It starts afresh, lest it inherit an error that relaxes slowly."""
         system, team = self.system, self.task.controls.team
         if self.fillings is None:
             populations = gibbs_state(system.atom, system.atom.beta).diagonal()
             self.fillings = correlations(populations, system.fock.occupations).diagonal()
         surroundings = system.surroundings(self.fillings)
-        relax = partial(
-            relaxation.relaxed,
-            system,
-            system.sites(surroundings, resolution.states),
-            surroundings,
-            resolution,
-        )
+        sites = system.sites(surroundings, resolution.states)
+        relax = partial(relaxation.relaxed, system, sites, surroundings, resolution)
         if self.memory is None:
             self.memory, state = best_start(relax, system.beta, 10 * resolution.noise)
         else:
             state = relax(self.memory.start)
         self.fillings = team.agree(state.correlations.diagonal())
-        return state
+        return state, self.memory, system.reduction_error(sites, surroundings)
 
     def finer(self, resolution: Resolution, state: State) -> Resolution | None:
         if resolution.level == FINEST:
             return None
-        is_remembered = state.error - self.arrangement.mixing > self.task.controls.accuracy / 3
+        is_remembered = isinstance(state, TrainState) and state.unsettled > self.task.controls.accuracy / 3
         patience = min(resolution.patience * (2 if is_remembered and resolution.level else 1), _MOST_PATIENCE)
         return replace(resolution, level=resolution.level + 1, patience=patience)
 
 
 class TrainState(State):
     """It is solved when it is first asked, which is where the driver expects a resolution to fail."""
+
+    unsettled = 0.0  # the error from what is left of the start
 
     def __init__(self, engine: TensorTrain, resolution: Resolution) -> None:
         self._engine, self._system, self.resolution = engine, engine.system, resolution
@@ -119,11 +116,10 @@ class TrainState(State):
 
     @cached_property
     def _relaxed(self) -> Relaxed:
-        state = self._engine.relaxed(self.resolution)
-        memory = self._engine.memory
-        assert memory is not None
+        state, memory, reduction = self._engine.relaxed(self.resolution)
         self.fillings, self.remark = state.correlations.diagonal(), f", from the {memory.start}"
-        self.error = _MEMORY_WEIGHT * memory.left(state) + self._engine.arrangement.mixing
+        self.unsettled = _MEMORY_WEIGHT * memory.left(state)
+        self.error = self.unsettled + reduction + self._engine.arrangement.mixing
         self.unknowns = sum(block.size for core in state.cores for block in core.values())
         return state
 

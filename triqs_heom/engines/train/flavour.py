@@ -58,6 +58,29 @@ class Flavour:
         return whole[self.members(to)][:, self.members(of)]
 
 
+def balanced(bath: BathModes, width: float, stiff: float) -> BathModes:
+    """Poles that decay faster than `stiff` are not mixed with others, lest the filtered hierarchy grow."""
+    is_stiff = -np.diag(bath.energy).imag > stiff
+    groups = [
+        group for group in (np.flatnonzero(~is_stiff), *np.flatnonzero(is_stiff)[:, None]) if len(group)
+    ]
+    parts = [
+        BathModes(
+            (0,), bath.energy[np.ix_(g, g)], bath.coupling[:, g], bath.greater[g], bath.lesser[g], g
+        ).balanced(0.0, width)
+        for g in groups
+    ]
+    return BathModes(
+        (0,),
+        block_diag(*(part.energy for part in parts)),
+        np.hstack([part.coupling for part in parts]),
+        *(
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("greater", "lesser", "importance")
+        ),
+    )
+
+
 def _labels(importance: Array, n_neutral: int) -> Array:
     """[label, index]: all of tier 1, and those whose product of importances is the largest."""
     costs = -np.log(np.minimum(importance, _MOST_IMPORTANCE))

@@ -16,6 +16,7 @@ from scipy.linalg import expm
 
 from ...arrays import Array
 from ...deadline import check_deadline
+from ...numerics.propagation import Unstable
 from .flavour import Flavour
 from .kernels import COMPLEX
 from .operators import BRA, KET, PARITY, A, B
@@ -24,6 +25,7 @@ _COHERENCE = 0.6  # what the random phase of ket or bra leaves of an amplitude
 _RESTART = 0.2  # the probability that the process starts afresh after a step
 _STEPS = 10
 _EXCHANGE = 0.3  # the weight of a particle handed over, against one that G adds
+_GROWTH = 1e8
 _UNSEEN = 1e-7  # a Hankel singular value below round-off
 # A train truncates in the plain norm of these states. It does best, and stays stable, if they are scaled by
 # this power of their importance, and if tier 0 drives them half as strongly as they drive it.
@@ -62,6 +64,39 @@ class Site:
     generator: dict[tuple[int, int], Array]
     ladders: dict[tuple[int, int], Array]  # that change ket or bra, and leave the labels alone
 
+    def within(self, charge: int) -> tuple[Array, Array, dict[int, slice]]:
+        """The generator among the states of one charge, their elements, and where each piece lies."""
+        numbers = [p for p, piece in enumerate(self.pieces) if piece.charge == charge]
+        starts = np.cumsum([0, *(self.pieces[p].size for p in numbers)])
+        places = {p: slice(starts[k], starts[k + 1]) for k, p in enumerate(numbers)}
+        generator = np.zeros((starts[-1],) * 2, complex)
+        for (to, of), block in self.generator.items():
+            if of in places:
+                generator[places[to], places[of]] = block
+        return generator, np.repeat([self.pieces[p].element for p in numbers], np.diff(starts)), places
+
+    def free_state(self, surroundings: Surroundings) -> dict[int, Array]:
+        """By piece, the stationary state of the flavour on its own."""
+        generator, element, places = self.within(0)
+        is_tier_0 = np.isin(
+            range(len(element)), [x.start for p, x in places.items() if self.pieces[p].has_tier_0]
+        )
+        rho = _free_state(generator, element, is_tier_0, surroundings)
+        return {p: rho[place] for p, place in places.items()}
+
+    def free_green(self, surroundings: Surroundings, z: Array) -> Array:
+        """G of the flavour on its own."""
+        (generator, element, places), rho = self.within(1), self.free_state(surroundings)
+        source, creator = np.zeros(len(element), complex), (A[1] + B[1]) @ PARITY
+        for (to, of), ladder in self.ladders.items():
+            if to in places and of in rho:
+                source[places[to]] += (
+                    creator[self.pieces[to].element, self.pieces[of].element] * ladder @ rho[of]
+                )
+        energies = 1j * generator + surroundings.level * np.diag((KET - BRA)[element])
+        first = next(place.start for p, place in places.items() if self.pieces[p].has_tier_0)
+        return np.array([np.linalg.solve(x * np.eye(len(source)) - energies, source)[first] for x in z])
+
 
 def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site:
     """Each element is reduced on its own, so that n stays a projector, and tier 0 is kept as it is."""
@@ -71,7 +106,9 @@ def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site
     pieces, members, lefts, rights = [], [], [], []
     for q in charges:
         states = flavour.members(q)
-        found = [_balanced(flavour, states, element, excited[q], felt[q]) for element in range(4)]
+        found = [
+            _balanced(flavour, states, element, excited[q], felt[q], surroundings.far) for element in range(4)
+        ]
         weights = np.sort(np.concatenate([weights for weights, _, _ in found]))[::-1]
         least = weights[: round(n_states * _SHARE_OF_CHARGE[abs(q)])].min(initial=np.inf)
         for element, (weights, left, right) in enumerate(found):
@@ -99,7 +136,7 @@ def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site
     return site
 
 
-def free_state(generator: Array, element: Array, is_tier_0: Array, surroundings: Surroundings) -> Array:
+def _free_state(generator: Array, element: Array, is_tier_0: Array, surroundings: Surroundings) -> Array:
     """The stationary state at the free level. In a gap, it keeps the filling that it is given."""
     filling, level, _, memory, _ = surroundings
     start = is_tier_0 * np.array([1 - filling, 0, 0, filling])[element]
@@ -144,6 +181,8 @@ def _gramians(
         result = source = source.astype(COMPLEX)
         for _ in range(_STEPS):
             check_deadline()
+            if not abs(result).max() < _GROWTH * abs(source).max():
+                raise Unstable("The hierarchy of one spin-orbital grows without bound.")
             kicked = coherences[q] * result
             result = _RESTART * source + (1 - _RESTART) * sum(m @ kicked @ m.conj().T for m in matrices)
         return result
@@ -156,7 +195,7 @@ def _gramians(
         return (flavour.label[flavour.members(q)] == 0).astype(float)
 
     trace = tier_0(0)
-    rho = free_state(flavour.within(0), flavour.element[flavour.members(0)], trace, surroundings)
+    rho = _free_state(flavour.within(0), flavour.element[flavour.members(0)], trace, surroundings)
     excited = {0: mean_square(0, np.outer(rho, rho.conj()), False)}
     for q in charges[1:]:
         inner = q - np.sign(q)
@@ -171,9 +210,9 @@ def _gramians(
 
 
 def _balanced(
-    flavour: Flavour, states: Array, element: int, excited: Array, felt: Array
+    flavour: Flavour, states: Array, element: int, excited: Array, felt: Array, far: float
 ) -> tuple[Array, Array, Array]:
-    """The Hankel singular values of one element's states, with their left and right vectors."""
+    """The importances of one element's balanced states, with their left and right vectors."""
     own = np.flatnonzero(flavour.element[states] == element)
     is_deep = flavour.label[states[own]] > 0
     deep = own[is_deep]
@@ -185,7 +224,11 @@ def _balanced(
     right = left.T.copy()
     left[first:, first:] = (q @ u).conj().T * weights[:, None] ** (_POWER - 0.5)
     right[first:, first:] = p @ vh.conj().T * weights ** (-_POWER - 0.5)
-    return np.r_[[np.inf] * first, weights], left, right
+    # A state that decays at once is never large, yet it passes on as much as its rate makes up for.
+    rates = abs(((left @ flavour.generator[states[own]][:, states[own]]) * right.T).sum(1))
+    weights = np.r_[[np.inf] * first, weights] * np.maximum(1, rates / far)
+    order = np.argsort(-weights, kind="stable")
+    return weights[order], left[order], right[:, order]
 
 
 def _root(gramian: Array) -> Array:

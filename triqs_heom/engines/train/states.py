@@ -8,21 +8,13 @@ from ...arrays import Array
 from .blocks import Core, bonds_of
 from .kernels import COMPLEX
 from .operators import BRA, KET, LETTERS, Chain, Charge, Conserved, Readout, elements
-from .reduction import Site, Surroundings, free_state
+from .reduction import Site, Surroundings
 
 
 def free_core(site: Site, surroundings: Surroundings, conserved: Conserved) -> Core:
     """The stationary state of one flavour on its own."""
-    neutral = [piece for piece in site.pieces if piece.charge == 0]
-    starts = np.cumsum([0, *(piece.size for piece in neutral)])
-    generator = np.zeros((starts[-1],) * 2, complex)
-    for (to, of), block in site.generator.items():
-        if of < len(neutral):
-            generator[starts[to] : starts[to + 1], starts[of] : starts[of + 1]] = block
-    element = np.repeat([piece.element for piece in neutral], np.diff(starts))
-    rho = free_state(generator, element, np.isin(np.arange(starts[-1]), starts), surroundings)
-    parts = np.split((rho / np.linalg.norm(rho)).astype(COMPLEX), starts[1:-1])
-    return {(conserved.zero, p, conserved.zero): part[None, :, None] for p, part in enumerate(parts)}
+    parts = site.free_state(surroundings)
+    return {(conserved.zero, p, conserved.zero): x.astype(COMPLEX)[None, :, None] for p, x in parts.items()}
 
 
 def cores_of(chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core]:

@@ -12,12 +12,14 @@ from ...atom.polynomial import add, occupation_change, quadratic
 from ...hierarchy import BathModes
 from ...problem import Baths, Task, TwoTime
 from .arrangement import Arrangement
-from .flavour import Flavour
+from .flavour import Flavour, balanced
 from .operators import Conserved, commutator
 from .reduction import Site, Surroundings, reduced
 from .thermal import free_level
 
 _LEAST_LABELS = 40
+_STIFF = 3.0  # times the span of the spectrum, for the decay rate of a pole
+_MOST_DECAY = 3.0  # within a step, since a bond is evolved backwards
 
 
 class System:
@@ -59,6 +61,13 @@ class System:
         ]
         self.far = max(*shifts, 3 * scales.broadening, scales.width)
         self.fast = min(np.pi / (1.25 * self.span + self.far / 2), 0.25 / scales.broadening)
+        for bath in self.baths:
+            rates, residues = (
+                -np.diag(bath.energy).imag,
+                bath.coupling[0] * (bath.greater + bath.lesser)[:, 0],
+            )
+            matters = abs(residues) / rates > task.controls.accuracy / 10 * scales.width
+            self.fast = min(self.fast, _MOST_DECAY / rates[matters].max(initial=1 / self.fast))
         self.slow = max(self.beta, 16 / max(scales.broadening, self.far / 8))
 
     def _bath(self, flavour: int) -> BathModes:
@@ -81,11 +90,19 @@ class System:
 
     def sites(self, surroundings: list[Surroundings], n_states: int) -> list[Site]:
         def site(k: int) -> Site:
-            bath = self.baths[k].balanced(0.0, self.task.scales.width)
+            bath = balanced(self.baths[k], self.task.scales.width, _STIFF * self.span)
             return reduced(Flavour.of(bath, max(n_states, _LEAST_LABELS)), surroundings[k], n_states)
 
         found = dict(zip(self.distinct, self.task.controls.team.map(site, self.distinct), strict=True))
         return [found[first] for first, _ in self.equivalent]
+
+    def reduction_error(self, sites: list[Site], surroundings: list[Surroundings]) -> float:
+        """The relative error that the reduction of a flavour makes in its G without interaction."""
+        z, errors = 1j * np.pi / self.beta * 3.0 ** np.arange(5), []
+        for k in self.distinct:
+            exact = 1 / (z - surroundings[k].level - np.add(*self.baths[k].propagators(z))[:, 0, 0])
+            errors.append(abs(sites[k].free_green(surroundings[k], z) - exact).max() / abs(exact).max())
+        return float(max(errors))
 
     def symmetrized(self, rho: Array) -> Array:
         """Hermitian, of trace 1, and unchanged by the exchanges of equivalent flavours."""
