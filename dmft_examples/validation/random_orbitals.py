@@ -36,7 +36,7 @@ def drawn(random, share_of_three):
 
 
 def judged(impurity, options):
-    """Whether the estimate held, and whether a wrong result was reported as converged."""
+    """Whether the estimate held, whether it was reported as converged, and whether it is wrong."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         S, seconds = solved(
@@ -48,8 +48,9 @@ def judged(impurity, options):
     size, report = abs(mean).max(), S.report
     beyond_noise = (off - noise).max() / size
     print(
-        f"{len(impurity.levels)} orbitals, U = {impurity.U:.1f}, J = {impurity.J:.2f}, β = {impurity.beta:.0f}, "
-        f"levels {np.round(impurity.levels, 2)}, split {impurity.split:.1f}: off by {off.max() / size:.2%}, "
+        f"{len(impurity.levels)} orbitals, U = {impurity.U:.1f}, J = {impurity.J:.2f}, "
+        f"β = {impurity.beta:.0f}, levels {np.round(impurity.levels, 2)}, split {impurity.split:.1f}: "
+        f"off by {off.max() / size:.2%}, "
         f"noise {noise.max() / size:.2%}, estimate {report.error_estimate:.2%}, {seconds:.0f} core-s. "
         f"{report.message}",
         flush=True,
