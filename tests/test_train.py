@@ -15,10 +15,13 @@ from solver_cases import (
     values,
 )
 
-from triqs_heom import ConvergenceWarning, Solver
+from triqs_heom import ConvergenceWarning, Solver, bath
 from triqs_heom.engines.train import engine, poles
+from triqs_heom.engines.train.flavour import Flavour, balanced
+from triqs_heom.engines.train.reduction import Surroundings, reduced
 from triqs_heom.gf import MeshImFreq, SemiCircular
 from triqs_heom.h5 import HDFArchive
+from triqs_heom.hierarchy import BathModes
 from triqs_heom.operators import U_matrix_kanamori, c, c_dag, h_int_kanamori, n
 
 LOOSE = {"accuracy": 2e-2, "verbosity": 0}
@@ -144,11 +147,27 @@ def test_a_local_moment_in_a_feeble_bath_has_the_populations_of_the_atom():
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"tier": 2}, "tier or closure"), ({"h_int": 0 * DOUBLE}, "do not interact")],
+    [({"tier": 2}, "tier or closure"), ({"closure": "wick"}, "tier or closure")],
 )
 def test_what_the_train_cannot_take_is_refused_by_name(options, cause):
     with pytest.raises(ValueError, match=cause):
         hubbard().solve(**{"h_int": DOUBLE, "engine": "train", **LOOSE, **options})
+
+
+def test_modes_without_interaction_fall_to_the_sparse_hierarchy():
+    S = hubbard()
+    S.solve(h_int=0 * DOUBLE, engine="train", **LOOSE)
+    assert S.report.engine == "sparse" and largest(S.Sigma_iw) < 1e-10
+
+
+def test_a_flavour_in_a_band_without_end_is_reduced_faithfully():
+    """If the fast poles of its fit are mixed with the others, the filtered hierarchy grows."""
+    z = 1j * np.pi / 25 * (2 * np.arange(250) + 1)
+    given = bath.from_matsubara(z.imag, np.full((250, 1, 1), -0.1j), 25.0)
+    modes = BathModes.diagonal((0,), bath.fit(given, (-8, 8), tolerance=5e-4).exponentials)
+    surroundings = Surroundings(filling=0.5, level=0.0, far=2.0, memory=8.0, exchanges=False)
+    site = reduced(Flavour.of(balanced(modes, 1.0, 24.0), 40), surroundings, 31)
+    assert abs(site.free_green(surroundings, z[:5]) * (z[:5] + 0.1j) - 1).max() < 2e-3
 
 
 def test_a_bath_that_no_rotation_makes_diagonal_is_refused():

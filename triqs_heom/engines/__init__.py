@@ -18,6 +18,8 @@ def engines_for(task: Task) -> dict[str, Engine]:
     wanted, engines, reasons, shortage = task.controls.engine, {}, [], None
     if wanted != "auto" and wanted not in ENGINES:
         raise InputError(f"There is no engine {wanted!r}; choose one of {('auto', *ENGINES)}.")
+    if wanted == "train" and task.problem.is_free:  # the sparse hierarchy is exact there at tier 2
+        wanted = "auto"
     for name in ENGINES if wanted == "auto" else [wanted]:
         try:
             engines[name] = ENGINES[name](task)

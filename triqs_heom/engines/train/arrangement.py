@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...arrays import Array
 from ...atom import FockSpace, Polynomial
-from ...atom.polynomial import normal_ordered, quadratic, relabel
+from ...atom.polynomial import add, normal_ordered, quadratic, relabel
 from ...bath.matrices import imaginary_part, real_part
 from ...hierarchy import BathModes
 from ...problem import Problem
@@ -21,19 +21,24 @@ _ROUND_OFF = 1e-10
 class Arrangement:
     """c_mode = Σ rotation[mode, flavour] · c_flavour.
 
-    `mixing` is what the rotation leaves of the off-diagonal Δ, as a relative error of G.
+    `mixing` is what the rotation leaves of the off-diagonal Δ, as a relative error of G. Off-diagonal
+    parts of Δ or of the levels that change G by less than `tolerance` are left out of `hamiltonian` and of
+    the rotation, since they would cost the conserved charges.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tolerance: float) -> None:
         self.count = problem.n_modes
         z = problem.equilibrium[1] + 1j * np.pi / problem.beta * (2.0 ** np.arange(1, 12) - 1)  # type: ignore[index]
         delta = problem.hybridization(z)
-        self.rotation = _diagonalizing(delta)
-        rotated = abs(self.rotation.conj().T @ delta @ self.rotation)
-        sizes = np.sqrt(z.imag[:, None] + np.einsum("zii->zi", rotated))
-        self.mixing = float((rotated * (1 - np.eye(self.count)) / sizes[:, None] / sizes[:, :, None]).max())
-        self._basis = self.rotation
-        self._order = _order(self._in_basis(problem.hamiltonian), self.count)
+        self._basis: Array = np.eye(self.count) + 0j
+        if _mixing(delta, z) > tolerance:
+            self._basis = _diagonalizing(delta)
+        adjoint = self._basis.conj().T
+        self.mixing = _mixing(adjoint @ delta @ self._basis, z)
+        levels = adjoint @ problem.levels @ self._basis
+        levels[(abs(levels) < tolerance * z[0].imag) & ~np.eye(self.count, dtype=bool)] = 0
+        self.hamiltonian = add(quadratic(self._basis @ levels @ adjoint), problem.interaction)
+        self._order = _order(self._in_basis(self.hamiltonian), self.count)
         self.rotation = self._basis[:, self._order]
 
     def _in_basis(self, operator: Polynomial) -> Polynomial:
@@ -83,6 +88,11 @@ class Arrangement:
     def density_matrix(self, of_flavours: Array) -> Array:
         """In terms of the modes."""
         return (self._on_fock_space.conj() @ (self._on_fock_space @ of_flavours).T).T
+
+
+def _mixing(delta: Array, z: Array) -> float:
+    sizes = np.sqrt(z.imag[:, None] + abs(np.einsum("zii->zi", delta)))
+    return float((abs(delta) * (1 - np.eye(delta.shape[1])) / sizes[:, None] / sizes[:, :, None]).max())
 
 
 def _diagonalizing(delta: Array) -> Array:

@@ -44,7 +44,7 @@ class TensorTrain(Engine):
         ):
             if is_true:
                 raise Unsuitable(what)
-        self.arrangement = Arrangement(problem)
+        self.arrangement = Arrangement(problem, _MIXING_SHARE * controls.accuracy / 10)
         if self.arrangement.mixing > _MIXING_SHARE * controls.accuracy:
             raise Unsuitable("an off-diagonal Δ that no constant rotation makes diagonal")
 
@@ -59,6 +59,7 @@ class TensorTrain(Engine):
             self.fillings = previous.fillings
             if isinstance(self.task.question, Green) and previous.baths.accuracy == baths.accuracy:
                 self.least_level = previous.resolution.level
+                first = replace(first, patience=previous.resolution.patience)
         return replace(first, level=max(0, self.least_level - 2))
 
     def forecast(self, resolution: Resolution) -> Forecast:

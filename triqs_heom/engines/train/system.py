@@ -32,7 +32,7 @@ class System:
         self.fock = FockSpace(self.count)
         self.interaction = arrangement.operator(problem.interaction)
         self.hamiltonian = arrangement.operator(
-            add(problem.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
+            add(arrangement.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
         )
         self.conserved = Conserved(self.count, self.hamiltonian)
         self.commutator = commutator(self.hamiltonian, self.count, self.conserved)
