@@ -39,7 +39,7 @@ print("converged:", S.report.converged)
 print(f"error of G(iωₙ): {S.report.error_estimate:.1%}, of A(ω): {S.report.spectral_error_estimate:.1%}")
 print(f"double occupancy: {S.expectation(up * down):.4f}")  # NRG gives 0.0936
 
-S.plot().savefig("kondo_impurity.png")
+S.plot("kondo_impurity.png")
 
 # %% [markdown]
 # The Kondo peak stands at the Fermi level between two broad Hubbard peaks, and the scattering rate

@@ -35,7 +35,7 @@ for iteration in range(1, 31):
 else:
     raise RuntimeError("The loop has not converged.")
 
-S.plot().savefig("mott_metal.png")
+S.plot("mott_metal.png")
 
 # %% [markdown]
 # This is a correlated metal, with a quasiparticle peak between two Hubbard bands.

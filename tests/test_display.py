@@ -48,8 +48,9 @@ def test_before_a_solve_there_is_a_table_but_no_picture():
         new_solver().plot()
 
 
-def test_the_picture_has_each_spin_s_spectrum_and_rate(in_a_field):
-    figure = in_a_field.plot(window=(-10, 10))
+def test_the_picture_has_each_spin_s_spectrum_and_rate(in_a_field, tmp_path):
+    figure = in_a_field.plot(tmp_path / "picture.pdf", window=(-10, 10))
+    assert (tmp_path / "picture.pdf").read_bytes().startswith(b"%PDF")
     spectra, rates = figure.axes
     assert [line.get_label() for line in spectra.lines] == ["up", "<down>"]
     assert np.allclose(spectra.lines[1].get_ydata(), -in_a_field.G_w["<down>"].data[:, 0, 0].imag / np.pi)

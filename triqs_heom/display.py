@@ -8,7 +8,7 @@ def html_table(title: str, rows: Iterable[Sequence[object]], warning: str = "") 
     """Each row begins with its heading."""
 
     def cell(tag: str, value: object) -> str:
-        return f'<{tag} style="text-align: left">{escape(str(value))}</{tag}>'
+        return f'<{tag} style="text-align: left; padding-right: 1em">{escape(str(value))}</{tag}>'
 
     body = "".join(
         f"<tr>{cell('th', head)}{''.join(cell('td', x) for x in rest)}</tr>" for head, *rest in rows

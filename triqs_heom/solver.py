@@ -245,16 +245,19 @@ class Solver(Attributes, Dynamics):
         results = self._solved()
         return float(results.solution.current(checked_lead(name, results.lead_names)))
 
-    def plot(self, window: tuple[float, float] | None = None) -> Any:
+    def plot(self, file: Any = None, *, window: tuple[float, float] | None = None) -> Any:
         """A matplotlib Figure of A(ω) and −Im Σ(ω) for each spin-orbital, with their error bands.
 
-        `window` is the range of ω; by default it holds nearly all of the weight. The figure shows itself in a
-        notebook. In a script, call its `savefig`, or add curves to its two `axes`.
+        It is saved as `file` if that is given, and shows itself in a notebook. Its two `axes` take further
+        curves. `window` is the range of ω, which by default holds nearly all of the weight.
         """
         from .interop.picture import draw  # only now, since matplotlib is slow to import
 
         self._solved()
-        return draw(self, window)
+        figure = draw(self, window)
+        if file is not None:
+            figure.savefig(file)
+        return figure
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(beta={self.beta:g}, gf_struct={self.gf_struct})"
