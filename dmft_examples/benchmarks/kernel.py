@@ -29,9 +29,11 @@ def triad(lo, hi, a, b, c):
 
 
 def seconds_of(function, *arguments):
-    start = time.perf_counter()
+    """Processor time on one thread, which other jobs do not inflate; on more, the time on the clock."""
+    clock = time.process_time if numba.get_num_threads() == 1 else time.perf_counter
+    start = clock()
     function(*arguments)
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def two_orbitals(unknowns):
