@@ -14,8 +14,8 @@ _ROUTINE = 1500  # seconds
 class Resolution:
     """All parts are refined together, so that the change in the answer shows the error of each.
 
-    Times are in units of the problem's own: steps in that of its fastest oscillation, and the rest in that
-    of its slowest.
+    Times are in units of the problem's own: steps in `System.fast`, the ramp and the relaxation in
+    `System.slow`, and the duration in `System.lasting`.
     """
 
     level: int
@@ -25,7 +25,7 @@ class Resolution:
     @property
     def states(self) -> int:
         """Of each flavour, for each charge."""
-        return round(24 * 1.3**self.level)
+        return round(31 * 1.27**self.level)
 
     @property
     def bond(self) -> int:
@@ -33,7 +33,7 @@ class Resolution:
 
     @property
     def step(self) -> float:
-        return 0.93**self.level
+        return 0.96**self.level
 
     @property
     def ramp(self) -> float:

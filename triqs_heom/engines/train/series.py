@@ -50,7 +50,7 @@ register(PoleGreen, "PoleGreen", {"poles": array, "weights": array, "is_symmetri
 
 def steps_of(system: System, resolution: Resolution) -> tuple[float, int]:
     step = system.fast * resolution.step
-    return step, ceil(resolution.duration * system.slow / step)
+    return step, ceil(resolution.duration * system.lasting / step)
 
 
 def _series(

@@ -54,7 +54,7 @@ class System:
         moved = {k for m in moves for k in np.flatnonzero(occupation_change(m, self.count))}
         self._moved = {self.equivalent[k][0] for k in moved}
 
-        # The largest energy of an electron, by how much the others shift it, and the two units of time.
+        # The largest energy of an electron, by how much the others shift it, and the units of time.
         self.span = max(abs(edge - self.mu) for edge in scales.window)
         shifts = [
             abs(value) for monomial, value in self.hamiltonian.items() if len({k for _, k in monomial}) > 1
@@ -68,7 +68,8 @@ class System:
             )
             matters = abs(residues) / rates > task.controls.accuracy / 10 * scales.width
             self.fast = min(self.fast, _MOST_DECAY / rates[matters].max(initial=1 / self.fast))
-        self.slow = max(self.beta, 16 / max(scales.broadening, self.far / 8))
+        rate = max(scales.broadening, self.far / 8)
+        self.slow, self.lasting = max(self.beta, 16 / rate), max(self.beta, 10 / rate)
 
     def _bath(self, flavour: int) -> BathModes:
         bath = self.arrangement.bath(self.expansion.modes, flavour)
