@@ -40,20 +40,27 @@ def direct_errors(
     # An error that is analytic above the real axis tilts Re Σ by about its size over the range that it spans.
     thermal = _per_orbital(solution.sigma_w_error)[np.abs(sums.w) <= omega_0]
     slope = (thermal.max(axis=0) + residual * G_iw.max() / G_iw[0] ** 2) / omega_0
+    # A rare configuration is not off by more than the root of its probability allows.
+    count, shift = lattice.n_orbitals, abs(sums.full_shift)
+    double = min(1 / 4, abs(solution.double_occupancy / count) ** 0.5)
+    potential = min(shift / 4, abs(solution.potential_energy * shift / count) ** 0.5)
+    # The band energy holds the mean level times the density of the lattice.
+    in_lattice = np.einsum("saa->", sums.occupations(solution.sigma_iw, values["mu"])).real
+    surplus = density if model.target_filling is None else abs(in_lattice - model.target_filling)
     return {
         "mu": 0.0
         if sums.fixed_mu
         else relative * (lattice.scale + abs(sums.full_shift) * (lattice.n_orbitals > 1) / 4),
         "density": density,
         "orbital_filling": relative + 0 * values["orbital_filling"],
-        "double_occupancy": density / 4,
+        "double_occupancy": density * double,
         "magnetization": density * model.afm,
         "quasiparticle_weight": values["quasiparticle_weight"] ** 2 * sigma_iw / omega_0,
         "real_axis_Z": values["real_axis_Z"] ** 2 * slope,
         "mass_enhancement": slope,
         "scattering_rate": thermal[len(thermal) // 2] + residual * abs(values["scattering_rate"]),
-        "kinetic_energy": density * (lattice.scale / 2 + abs(lattice.centre)),
-        "potential_energy": density * abs(sums.full_shift) / 4,
+        "kinetic_energy": density * lattice.scale / 2 + surplus * abs(lattice.centre),
+        "potential_energy": density * potential,
     }
 
 
