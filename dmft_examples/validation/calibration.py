@@ -12,11 +12,13 @@ import pickle
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from diagonalization import with_fitted_bath
 from random_impurities import N_PROBLEMS, SEED, SPINS, Impurity, draw, green
 
+from triqs_heom import deadline
 from triqs_heom.operators import n
 
 SHARP = 5e-5  # an error of the reference at which it gets no more sites
@@ -54,7 +56,13 @@ def by_diagonalization(impurity):
 
 def by_hierarchy(impurity, **options):
     start = time.process_time()
-    S = impurity.solve(**options)
+    try:
+        S = impurity.solve(**options)
+    except TimeoutError as refusal:  # no result, and so no claim
+        nothing = np.zeros(impurity.orbitals)
+        return Result(
+            "hierarchy", np.zeros(1), np.inf, nothing, False, str(refusal), time.process_time() - start
+        )
     double = np.array([S.expectation(n(SPINS[0], a) * n(SPINS[1], a)) for a in range(impurity.orbitals)])
     report = S.report
     remark = f"tier {report.tier}, {report.n_poles} poles, {report.unknowns} unknowns. {report.message}"
@@ -155,6 +163,8 @@ def main():
         print(case, flush=True)
         return case
 
+    # max_time counts the processor's time, so that other work on the machine does not change the results.
+    deadline.time = SimpleNamespace(monotonic=time.process_time, process_time=time.process_time)
     draw(0).solve(accuracy=0.1)  # so that compiling counts against no problem's time
     drawn = {index: draw(index, given.seed) for index in given.indices}
     cases = [run(index, one) for index, one in drawn.items() if given.orbitals in (None, one.orbitals)]
