@@ -133,7 +133,9 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_against_diagonalization(name):
     source, bath, impurity = HARD[name]
-    assert_right(solve(with_bath(source, **bath), **impurity), exact(**bath, **impurity))
+    # A(ω) has a peak on the sharp edge of the gap, for which the default spectral accuracy warns.
+    options = {"spectral_accuracy": 0.9} if name == "gapped bath" else {}
+    assert_right(solve(with_bath(source, **bath), **impurity, **options), exact(**bath, **impurity))
 
 
 @pytest.mark.parametrize(

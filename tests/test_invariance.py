@@ -45,7 +45,9 @@ class Impurity:
         d = [sum(complex(x) * c(*index[i]) for i, x in enumerate(row)) for row in self.orbitals]
         pairs = combinations(range(size), 2)
         h_int = sum(float(self.U[a, b]) * dagger(d[a]) * d[a] * dagger(d[b]) * d[b] for a, b in pairs)
-        S.solve(h_int, [self.levels[np.ix_(modes, modes)] for modes in self.blocks.values()], verbosity=0)
+        levels = [self.levels[np.ix_(modes, modes)] for modes in self.blocks.values()]
+        only_matsubara = {"spectral_accuracy": 0.9} if source == "Delta_w" else {}
+        S.solve(h_int, levels, verbosity=0, **only_matsubara)
         G = np.zeros((8, size, size), complex)
         for name, modes in self.blocks.items():
             G[(slice(None), *np.ix_(modes, modes))] = green(S, [name], len(G))[0]

@@ -15,3 +15,11 @@ def on_both_halves(function: Callable[[Array], Array], z: Array) -> Array:
     upper, where = np.unique(np.where(below, z.conj(), z) + 0j, return_inverse=True)
     values = function(upper)[where]
     return np.where(below[:, None, None], values.conj().swapaxes(1, 2), values)
+
+
+def interpolated(x: Array, mesh: Array, table: Array) -> Array:
+    """A table of matrices on an ascending mesh, joined by lines and constant beyond its ends."""
+    place = np.interp(x, mesh, np.arange(len(mesh)))
+    left = np.minimum(place.astype(int), len(mesh) - 2)
+    share = (place - left)[:, None, None]
+    return np.asarray((1 - share) * table[left] + share * table[left + 1])

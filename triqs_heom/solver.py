@@ -35,7 +35,7 @@ from .version import version
 __all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]
 
 _OVERRIDES = ("tier", "n_poles", "n_pade", "closure", "expansion", "engine")
-_CONTROLS = ("accuracy", "spectra", "max_memory", *_OVERRIDES)
+_CONTROLS = ("accuracy", "spectral_accuracy", "spectra", "max_memory", *_OVERRIDES)
 
 
 def _warn(team: Ranks, message: str, category: type[Warning]) -> None:
@@ -120,13 +120,14 @@ class Solver(Attributes, Dynamics):
         """Solve for the interaction `h_int`, in the bath that was written last. Under MPI this is collective.
 
         `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
-        the largest |G(iωₙ)|); the overrides `tier`, `n_poles`, `n_pade`, `closure` and `engine`; `leads` in
-        place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of products
-        of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
+        the largest |G(iωₙ)|); `spectral_accuracy` (relative to the largest A(ω); 0.02 for one orbital with
+        real-axis input); the overrides `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`;
+        `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
+        products of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
         `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; and the keywords of
         cthyb and ctseg.
 
-        A ConvergenceWarning says that `accuracy` was missed. A solve that raises changes nothing.
+        A ConvergenceWarning says that an accuracy was missed. A solve that raises changes nothing.
         """
         team = Ranks.world()
         parameters = keywords.checked(options | {"h_loc0": h_loc0})

@@ -12,7 +12,7 @@ import scipy
 from ..arrays import Array
 from .discrete import Samples, find_levels
 from .hybridization import Hybridization, from_levels
-from .matrices import dagger, imaginary_part, magnitude, not_finite, real_part
+from .matrices import imaginary_part, magnitude, not_finite, positive_part, real_part
 from .real_axis import from_real_axis
 from .shapes import Hats, superpose
 
@@ -113,7 +113,7 @@ def _sharpened(bath: Hybridization, w: Array, width: float) -> Hybridization:
     def iterated(spectrum: Array) -> Array:
         for _ in range(_ITERATIONS // 2):
             folded = scipy.signal.fftconvolve(spectrum, kernel, "same", axes=0)
-            spectrum = _positive_part(spectrum + given - folded)
+            spectrum = positive_part(spectrum + given - folded)
         return spectrum
 
     halfway = iterated(given)
@@ -121,15 +121,8 @@ def _sharpened(bath: Hybridization, w: Array, width: float) -> Hybridization:
     weights = bath.weights.copy()
     spilled = superpose(Hats(nodes[inside]), nodes[~inside] + 1j * width, spectrum)
     weights[inside] = spectrum
-    weights[~inside] = _positive_part(weights[~inside] - weights[-1] + imaginary_part(spilled) / np.pi)
+    weights[~inside] = positive_part(weights[~inside] - weights[-1] + imaginary_part(spilled) / np.pi)
     # At a sharp level the error falls as the root of the number of iterations.
     doubt = np.zeros(len(bath.errors))
     doubt[:-1][inside] = np.einsum("zii->z", spectrum - halfway).real / bath.size / (2**0.5 - 1)
-    return replace(bath, weights=weights, errors=np.column_stack([bath.errors, doubt]))
-
-
-def _positive_part(spectrum: Array) -> Array:
-    if spectrum.shape[1] == 1:
-        return np.maximum(spectrum.real, 0)
-    values, vectors = np.linalg.eigh(spectrum)
-    return (vectors * np.maximum(values, 0)[:, None, :]) @ dagger(vectors)
+    return replace(bath, weights=weights, errors=np.column_stack([bath.errors, doubt]), sampled=None)

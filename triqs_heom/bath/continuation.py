@@ -4,6 +4,7 @@ Such data leave the real axis open, and the fewest poles that fit them are often
 therefore guided along this spectrum. No Matsubara result depends on it beyond the fit's tolerance.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +16,13 @@ from .matrices import imaginary_part, magnitude, real_part
 from .shapes import Hats
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
+_FINEST = 1e-7  # the same for results; a still smaller one hardly sharpens a band edge
 _STEP = 0.08  # of the nodes, in asinh(ω / 2T)
 
 
-def continued(bath: Hybridization, omega: Array, extent: float, tolerance: float) -> Hybridization | None:
+def continued(
+    bath: Hybridization, omega: Array, extent: float, tolerance: float, precision: float = _PRECISION
+) -> Hybridization | None:
     """The bath on the real axis, from its values at `omega`; None if none is within `tolerance` of them.
 
     Most of the bath's weight lies within `extent` of the Fermi level.
@@ -32,7 +36,7 @@ def continued(bath: Hybridization, omega: Array, extent: float, tolerance: float
     slopes = np.diff(np.eye(len(u)), axis=0) / np.diff(u)[:, None]
     bends = np.diff(slopes, axis=0) / np.sqrt(np.gradient(u))[1:-1, None] * np.pi / height
 
-    error = np.tile(np.hypot(min(_PRECISION, tolerance / 2) * height, doubt), 2)[:, None]
+    error = np.tile(np.hypot(min(precision, tolerance / 2) * height, doubt), 2)[:, None]
     kernel = np.vstack([transforms.real, transforms.imag]) / error
     data = np.vstack([real_part(delta), imaginary_part(delta)]) / error[:, None]
     design = np.vstack([kernel, bends])
@@ -46,6 +50,33 @@ def continued(bath: Hybridization, omega: Array, extent: float, tolerance: float
     if (magnitude(np.tensordot(transforms, weights, 1) - delta) > tolerance * height + 5 * doubt).any():
         return None
     return replace(bath, shapes=shapes, weights=weights, errors=np.zeros((len(u) + 1, 0)))
+
+
+def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
+    """The bath on the real axis, as well as its data tell; None if no smooth spectrum gives them."""
+    if bath.on_real_axis:
+        return bath
+    first = np.pi / bath.beta
+    omega = first * (2 * np.unique(np.geomspace(1, max(50 * extent / first, 5), 36).round()) - 1)
+    return continued(bath, omega, extent, 1e-3, _FINEST)
+
+
+def left_open(bath: Hybridization, guess: Callable[[Array], Array], w: Array) -> Array:
+    """By how much the elements of Δ(ω) may differ from a `guess` at it that agrees with the bath's data.
+
+    Imaginary-axis data resolve the spectrum to a share of the frequency that falls with the logarithm of
+    their precision. What bends on that scale may in truth be sharp, as band edges are. The two factors cover
+    95% of the frequencies of flat, gapped and three-peaked bands to within twice the result.
+    """
+    if bath.on_real_axis:
+        return np.zeros((len(w), bath.size, bath.size))
+    z = bath.probes()[:3]
+    precision = np.clip(bath.uncertainty(z).max() / magnitude(bath.at(z)).max(), _FINEST, 0.1)
+    resolution = 3.2j * np.hypot(w, np.pi / bath.beta) / -np.log(precision)
+    on_axis = guess(w + 1e-9 * resolution)
+    bend = on_axis - 2 * guess(w + resolution) + guess(w + 2 * resolution)
+    # Far outside the bands Re Δ bends too, but is known well.
+    return np.asarray(2 * np.minimum(abs(bend), abs(imaginary_part(bend)) + 2 * abs(imaginary_part(on_axis))))
 
 
 def _orbital_structure(kernel: Array, data: Array, u: Array) -> Array:

@@ -39,8 +39,10 @@ def by_fit(delta: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
     with time_limit(seconds_left() / 4, grace=np.inf):
         result = _fit(delta, goal, start)
     count = len(result.exponentials.poles)
-    if start is None or count <= start.usual_poles + _SPARE_POLES:
-        return replace(result, usual_poles=min(count, start.usual_poles) if start else count)
+    if start is None or goal.sharpness or count <= start.usual_poles + _SPARE_POLES:
+        return replace(
+            result, usual_poles=min(count, start.usual_poles) if start and not goal.sharpness else count
+        )
     fresh = by_fit(delta, goal, None)
     is_better = fresh.usual_poles < count and fresh.error <= max(goal.tolerance, result.error)
     return fresh if is_better else replace(result, usual_poles=count)
@@ -102,9 +104,12 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
 
 def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Channel | None) -> _Channel:
     # A given number of poles is spent on the data, not on a guess at the real axis.
-    for guided in (True, False) if goal.order is None else (False,):
-        target = Target(bath, goal.window, goal.tolerance, guided, goal.bias)
+    for guided in (True, False) if goal.order is None or goal.sharpness else (False,):
+        target = Target(bath, goal.window, goal.tolerance, guided, goal.bias, goal.sharpness)
         resumed = _resume(target, earlier, orbitals, goal.order) if earlier else None
+        if resumed is None and goal.sharpness:  # to a few poles, so sharp a target gives no lead
+            blunter = _fit_channel(bath, orbitals, goal._replace(sharpness=goal.sharpness - 1), None)
+            resumed = _resume(target, blunter, orbitals, goal.order)
         stage, optimum = resumed or (search(target, seeds(target, goal.order), goal.order), None)
         is_met = stage.errors.matsubara <= max(goal.tolerance, 3 * target.noise)
         if is_met or is_late() or target.guide in (None, bath):
@@ -124,11 +129,16 @@ def _resume(
         or (target.symmetric and factors.mirror is None)
     ):
         return None
+    if target.sharpness < earlier.target.sharpness:
+        return None
     left, _, right = np.linalg.svd(dagger(orbitals) @ earlier.orbitals)
     rotation = left @ right if target.size > 1 else np.eye(1)
     ratio = earlier.target.unit / target.unit
     mirror = factors.mirror if target.symmetric else None
     factors = Factors(ratio * factors.poles, ratio * rotation @ factors.amplitudes, mirror).symmetrized()
+    if target.sharpness > earlier.target.sharpness:
+        stage = settle(target, factors, target.errors(factors).excess / 4, final=True)
+        return search(target, [stage], n_poles), None
     # Where more poles were barred or did not help, the error reached then is all that can be asked.
     missed = earlier.optimum > asked and target.tolerance > asked / 2
     enough = 1.3 * earlier.optimum if n_poles else max(target.tolerance, 1.3 * earlier.optimum * missed)
@@ -143,7 +153,7 @@ def _resume(
         return None
     if stage.count < n_poles if n_poles else stage.errors.excess > enough:
         stage = search(target, [stage], n_poles)
-    return (stage, None) if n_poles or stage.errors.excess <= enough else None
+    return (stage, None) if n_poles or target.sharpness or stage.errors.excess <= enough else None
 
 
 def _follow(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
+from ..arrays import Array, interpolated
 from .discrete import DiscreteBath, Samples, find_levels
 from .matrices import dagger, magnitude, real_part, repair
 from .shapes import Levels, Shapes, superpose
@@ -27,6 +27,7 @@ class Hybridization:
     roundoff: float = field(default=0.0, repr=False)  # of Δ at low frequency
     samples: Samples | None = field(default=None, repr=False)  # a few of the Matsubara data, if any
     repairs: tuple[str, ...] = ()  # a sentence for each change that the data needed, with its size
+    sampled: tuple[Array, Array] | None = field(default=None, repr=False)  # ω and Δ − constant, if unrepaired
 
     @property
     def size(self) -> int:
@@ -45,6 +46,15 @@ class Hybridization:
         Imaginary-axis data fix it on the Matsubara frequencies only.
         """
         return superpose(self.shapes, np.atleast_1d(np.asarray(z, dtype=complex)), self.weights)
+
+    def retarded(self, w: Array) -> Array:
+        """Δ(ω) without the constant. Within the mesh of real-axis data it is those data, joined by lines."""
+        mesh, data = self.sampled or (np.array([np.inf]), self.weights)
+        inside, values = (w >= mesh[0]) & (w <= mesh[-1]), np.zeros((len(w), self.size, self.size), complex)
+        values[~inside] = self.at(w[~inside] + 1e-10j / self.beta)
+        if inside.any():
+            values[inside] = interpolated(w[inside], mesh, data)
+        return values
 
     def uncertainty(self, z: Array) -> Array:
         """The standard error of one matrix element of `constant + at(z)`."""
@@ -66,7 +76,9 @@ class Hybridization:
             return dagger(orbitals) @ matrices @ orbitals
 
         samples = self.samples and replace(self.samples, delta=project(self.samples.delta))
-        return replace(self, constant=project(self.constant), weights=project(self.weights), samples=samples)
+        sampled = self.sampled and (self.sampled[0], project(self.sampled[1]))
+        constant, weights = project(self.constant), project(self.weights)
+        return replace(self, constant=constant, weights=weights, samples=samples, sampled=sampled)
 
     def components(self) -> list[tuple[tuple[int, ...], "Hybridization"]]:
         """The groups of orbitals that the bath connects. An uncoupled orbital is a group with Δ = 0.

@@ -28,6 +28,14 @@ def magnitude(matrices: Array) -> Array:
     return np.linalg.norm(matrices, axis=(-2, -1))
 
 
+def positive_part(hermitian: Array) -> Array:
+    """Without the negative eigenvalues."""
+    if hermitian.shape[-1] == 1:
+        return np.maximum(hermitian.real, 0)
+    values, vectors = np.linalg.eigh(hermitian)
+    return np.asarray((vectors * np.maximum(values, 0)[..., None, :]) @ dagger(vectors))
+
+
 def local_maximum(values: Array) -> Array:
     """The largest of each value and its two neighbours."""
     padded = np.concatenate([values[:1], values, values[-1:]])

@@ -4,6 +4,8 @@ The spectrum is −Im Δ/π, linear between mesh points. The real part then give
 that the mesh misses at band edges and peaks, and the tails beyond the mesh.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Array
@@ -100,9 +102,8 @@ def from_real_axis(
         errors = np.column_stack([errors, removed])
     needed = hats.needed_for(magnitude(weights) + errors[:-1].any(axis=1))
     hats, weights, errors = Hats(hats.nodes[needed]), weights[needed], errors[np.append(needed, -1)]
-    return Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error))).noting(
-        *repairs
-    )
+    bath = Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error)))
+    return bath.noting(*repairs) if repairs else replace(bath, sampled=(w, delta - shift))
 
 
 def _bridge_singularities(w: Array, delta: Array) -> Array:

@@ -16,6 +16,9 @@ from .matrices import dagger, imaginary_part, magnitude
 # tolerance; and the error below which further poles would only sharpen band edges.
 _CONTOUR = 0.1, 40.0, 6e-3
 _CONTINUED_CONTOUR = 0.2, 20.0, 1e-2  # for imaginary-axis data, whose real axis is a guess
+# Each step of sharpness lowers the contour by one factor, and the error allowed on it by another. Together
+# they take about four more poles, and make the error that the fit causes in A(ω) five times smaller.
+_CLOSER, _FINER, _SHARP_ERROR = 1.7, 3.0, 0.02
 _NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
 _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
 
@@ -81,6 +84,7 @@ class Target:
         tolerance: float,
         guided: bool = True,
         bias: float = 0.0,
+        sharpness: int = 0,
     ) -> None:
         first = np.pi / bath.beta
         probes = bath.probes()
@@ -88,8 +92,10 @@ class Target:
         self.height = float(np.linalg.norm(values, 2, axis=(1, 2)).max())
         lo, hi = min(window[0] - bath.mu, -first), max(window[1] - bath.mu, first)
         self.unit = max(-lo, hi)
-        self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1)
+        self.sharpness, closer = sharpness, _CLOSER**sharpness
+        self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1) / closer
         slope, contour_slack, contour_floor = _CONTOUR if bath.on_real_axis else _CONTINUED_CONTOUR
+        slope /= closer
         self.sharpest = 0.6 * slope  # the least width of a pole over its energy
         self.size, self.bath, self.window = bath.size, bath, window
         reach = self.unit + self.height  # 1/reach is about the least that the largest |G| can be
@@ -116,8 +122,11 @@ class Target:
         if guided and self.guide is None:
             self.guide = continued(bath, z.imag, max(extent, first), tolerance)
         if self.guide is not None:
-            x = _sinh_grid(0.3 / slope / bath.beta, 4 * reach, slope)
-            z = np.append(z, x + 1j * np.hypot(0.3 / bath.beta, slope * x))
+            lowest = min(0.3 / bath.beta, 0.1 * self.unit if sharpness else np.inf) / closer
+            x = _sinh_grid(lowest / slope, 4 * reach, slope)
+            # Only where the impurity has weight does a sharper contour come closer.
+            far = np.clip(np.abs(x) / (1.5 * self.unit), 1, closer)
+            z = np.append(z, x + 1j * np.hypot(lowest, slope * far * x))
         delta, doubt = self.values(bath, self.guide, z), self.size * bath.uncertainty(bath.mu + z)
         if not bath.on_real_axis:
             doubt[self._on_axis :] = doubt[: self._on_axis].max()
@@ -130,6 +139,8 @@ class Target:
         self.noise = float((doubt / scale)[: self._on_axis].max())
         self.tolerance = max(tolerance, self.noise / 3)
         contour = max(contour_slack, contour_floor / self.tolerance)
+        if sharpness:
+            contour = min(contour, _SHARP_ERROR / _FINER**sharpness / self.tolerance)
         slack = np.where(np.arange(len(z)) < self._on_axis, 1, contour)
         allowed = np.hypot(slack * scale, _NOISE_SLACK * doubt / self.tolerance)
 

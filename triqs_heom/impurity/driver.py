@@ -18,6 +18,7 @@ from .outcome import FIT_WEIGHT, Outcome, Restart, Trial, judged, truncation_err
 
 _REFITS = 3
 _RETRIES = 2  # finer resolutions that are tried for the sake of a failed check
+_SECOND_RETRIES = 3  # and for a second target; each doubles the cost
 _PATIENCE = 4  # resolutions in a row that may fail to lower the error
 _FIRST_GUESS = 10  # the factor by which a forecast may be too high before any has been put to the test
 _HOPELESS = 3600  # seconds for the coarsest resolution, beyond which only an explicit budget leads
@@ -40,7 +41,7 @@ class Driver:
                 baths = expansion.first(previous)
         if expansion is None:
             return self._refine(engines, Baths(), previous)
-        outcomes, began = list[Outcome](), clock()
+        outcomes, began, is_in_loop = list[Outcome](), clock(), previous is not None
         for refits in reversed(range(_REFITS + 1)):
             # A misfit on the real axis is known beforehand, so such baths are not worth solving.
             finer = self._refit(expansion, baths, expansion.excess(baths)) if refits else None
@@ -57,10 +58,21 @@ class Driver:
                 has_time = self.controls.team.agree(2 * (clock() - began)) < seconds_left()
                 if refits and is_to_blame and excess > FIT_WEIGHT and has_time:
                     finer = self._refit(expansion, baths, excess)
+                elif refits and has_time and (second := outcome.best.answer.second) and second.total > 1:
+                    with (
+                        suppress(OutOfTime),
+                        self._stage("the refit of the bath"),
+                        time_limit(seconds_left() / 2),
+                    ):
+                        finer = expansion.sharpened(baths, second.fit)
             if finer is None:
                 break
             baths = finer
-        return min(outcomes, key=lambda outcome: (bool(outcome.message), outcome.error))
+        outcome = min(outcomes, key=lambda outcome: outcome.shortfall(self.accuracy))
+        if is_in_loop and len(outcomes) == 1 and (second := outcome.best.answer.second):
+            with suppress(OutOfTime), time_limit(seconds_left() / 2):
+                return outcome._replace(leaner=expansion.blunted(outcome.best.state.baths, second.fit))
+        return outcome
 
     def _refit(self, expansion: Expansion, baths: Baths, excess: float) -> Baths | None:
         with suppress(OutOfTime), self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
@@ -73,18 +85,23 @@ class Driver:
         engine, answers, errors = engines[name], list[Answer](), list[float]()
         forecast = self._insist(engine.forecast(resolution))
         best = trial = self._try(name, engine, resolution, forecast, None, answers)
-        neighbour, retries, stop = None, _RETRIES, ""
+        neighbour, retries, stop = None, 0, ""
         while True:
             answers, errors = [*answers[-2:], trial.answer], [*errors, trial.truncation]
             # Where the bath alone misses the accuracy, a far better truncation would be wasted.
             goal = max(self.accuracy - trial.fit_error, self.accuracy / 2, trial.fit_error / 2)
             is_vouched_for = trial.state.may_stop and (trial.state.is_exact or len(answers) > 2)
             if is_settled := is_vouched_for and trial.truncation <= goal:
-                trial = self._examined(trial)
+                trial = self._examined(trial, best if len(errors) > 1 else None)
             if len(errors) == 1 or not trial.is_worse_than(best, self.accuracy):
                 best, neighbour = trial, best if len(errors) > 1 else None
-            if is_settled and (trial.unease(self.accuracy) <= 1 or (retries := retries - 1) < 0):
-                break
+            if is_settled:
+                is_uneasy = trial.unease(self.accuracy) > 1
+                if (retries := retries + 1) > max(
+                    _RETRIES * is_uneasy, _SECOND_RETRIES * trial.is_too_coarse
+                ):
+                    stop = "Finer resolutions close in on it only slowly." * trial.is_too_coarse
+                    break
             if (resolution := engine.finer(resolution, trial.state)) is None:
                 stop = engine.finest
                 break
@@ -97,7 +114,7 @@ class Driver:
             except OutOfTime:
                 stop = _NO_TIME
                 break
-        return judged(self.task, self._examined(best), neighbour, stop)
+        return judged(self.task, self._examined(best, neighbour), stop)
 
     def _choose(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> tuple[str, Any]:
         """The engine with the lowest forecast, and its first resolution. A loop keeps its engine."""
@@ -162,11 +179,14 @@ class Driver:
         self.controls.log(f"  {self.name}, {forecast.size}{state.remark}: {verdict} ({seconds:.2f} s)")
         return Trial(name, state, answer, error, seconds)
 
-    def _examined(self, trial: Trial) -> Trial:
+    def _examined(self, trial: Trial, neighbour: Trial | None) -> Trial:
         if trial.is_examined or trial.answer.result is None:
             return trial
         with self._stage("the real axis"):
-            return replace(trial, answer=self.observable.examine(trial.state, trial.answer), is_examined=True)
+            answer = self.observable.examine(
+                trial.state, trial.answer, (neighbour.state, neighbour.answer) if neighbour else None
+            )
+            return replace(trial, answer=answer, is_examined=True)
 
     @contextmanager
     def _stage(self, words: str, remedy: str = "") -> Iterator[None]:

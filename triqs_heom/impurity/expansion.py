@@ -1,5 +1,6 @@
 """From the reservoirs of a problem to sums of exponentials, as accurate as a question needs them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -18,6 +19,8 @@ from .outcome import Restart
 _FIT_SHARE = 0.1  # of the accuracy
 _MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
 _PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
+_SPECTRAL_SHARE = 0.5  # of the spectral accuracy
+_SHARPEST = 3  # beyond it a fit would need more poles than it can have
 
 
 class Expansion:
@@ -32,7 +35,9 @@ class Expansion:
         earlier, tightness = (previous.baths, previous.sensitivity) if previous else (None, 1.0)
         demand, question = self._demand, self._task.question
         if isinstance(question, Green):
-            return self._expanded(tightness, 0, earlier)
+            return self._expanded(
+                tightness, 0, earlier, earlier.sharpness if earlier and self._problem.is_on_real_axis else 0
+            )
         is_as_solved = self._accuracy == self._task.controls.accuracy and not (
             demand.margin or demand.separate_leads
         )
@@ -53,8 +58,31 @@ class Expansion:
         if self.excess(baths) > 1 and not baths.reach:
             # The fit follows Δ(ω) closely only within the bias, and the misfit that counts may lie beyond.
             attempts.append((baths.tightness, np.ptp(self._scales.window) / 2, Baths()))
-        finer = (self._expanded(*attempt) for attempt in attempts)
+        finer = (self._expanded(*attempt, baths.sharpness) for attempt in attempts)
         return next((b for b in finer if max(b.misfit, b.error) < 0.8 * max(baths.misfit, baths.error)), None)
+
+    def sharpened(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
+        """Baths whose `misfit` on the real axis is within its share, or at least lower; else None."""
+        agree = self._task.controls.team.agree
+        best, least = baths, agree(misfit(baths))
+        allowed = max(1.5 * baths.error, _MISFIT_SHARE * self._accuracy)  # on the Matsubara axis
+        while least > _SPECTRAL_SHARE and best.sharpness < _SHARPEST:
+            sharper = self._expanded(baths.tightness, baths.reach, best, best.sharpness + 1)
+            error = agree(misfit(sharper))
+            if error > 0.9 * least or sharper.error > allowed:
+                break
+            best, least = sharper, error
+        return None if best is baths else best
+
+    def blunted(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
+        """Leaner baths that would do as well. The first baths of a loop are often sharper than its last."""
+        agree = self._task.controls.team.agree
+        if not baths.sharpness or self._is_final or agree(misfit(baths)) > _SPECTRAL_SHARE / 5:
+            return None
+        blunter = self._expanded(baths.tightness, baths.reach, None, baths.sharpness - 1)
+        if agree(misfit(blunter)) > 0.8 * _SPECTRAL_SHARE:
+            return None
+        return self.blunted(blunter, misfit) or blunter
 
     def _judged(self, baths: Baths) -> Baths:
         demand, controls = self._demand, self._task.controls
@@ -66,7 +94,7 @@ class Expansion:
             baths, misfit=controls.team.agree(demand.misfit(Misfit(self._problem, self._scales, baths)))
         )
 
-    def _expanded(self, tightness: float, reach: float, start: Baths | None) -> Baths:
+    def _expanded(self, tightness: float, reach: float, start: Baths | None, sharpness: int = 0) -> Baths:
         """Equal reservoirs share one fit, and leads that differ by a factor become one bath if they may."""
         problem, controls = self._problem, self._task.controls
         scales = replace(self._scales, bias=self._scales.bias + reach)
@@ -78,7 +106,7 @@ class Expansion:
         care = _care(problem, scales)
         tolerance = _FIT_SHARE * care * self._accuracy / tightness
         window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
-        goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias)
+        goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias, sharpness)
         modes, shares, fits = list[BathModes](), [], []
         done: list[tuple[Hybridization, BathFit]] = []
         for (reservoir, factors), earlier in zip(distinct, starts, strict=True):
@@ -107,7 +135,7 @@ class Expansion:
         error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
         n_poles = max(len(fit.exponentials.poles) for fit in fits)
         return self._judged(
-            Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach)
+            Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness)
         )
 
 

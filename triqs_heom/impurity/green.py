@@ -7,18 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..bath.matrices import imaginary_part
 from ..deadline import OutOfTime, is_late
 from ..engines import State
+from ..numerics.propagation import Unstable
 from . import checks
-from .observable import REAL_AXIS_SLACK, Answer, BathDemand, Observable
+from .observable import REAL_AXIS_SLACK, Answer, BathDemand, Observable, SecondTarget
 from .outcome import FIT_WEIGHT, Outcome
 from .part import PartialSolution, Report
+from .real_axis import Spectra
 
 _OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G
 _CAUSAL = 0.05  # times the accuracy and the spectrum's width: an Im Σ that is not worth any further work
 _KRYLOV_SHARE = 1 / 30  # of the accuracy, which costs only a few steps more than all of it
 _ROUND_OFF = 1e-8  # the tolerance where no truncation limits the accuracy
+_SPECTRAL_ACCURACY = 0.02
+_RATE_SLACK = 5.0  # times the spectral accuracy, for the relative error of Im Σ at the Fermi level
 
 
 class GreensFunction(Observable):
@@ -42,6 +45,18 @@ class GreensFunction(Observable):
         near = scales.centre + step * np.sinh(np.linspace(-reach, reach, 201))
         inside = mesh[(mesh >= low) & (mesh <= high)]
         return np.unique([*np.linspace(low, high, 300), *near, *inside[:: 1 + len(inside) // 600]]) + 0j
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        return Spectra(self.task)
+
+    @cached_property
+    def spectral_accuracy(self) -> float | None:
+        """What is asked, or else the default where it is affordable; None if the error is only reported."""
+        controls, problem = self.task.controls, self.task.problem
+        if controls.spectral_accuracy or not (problem.is_on_real_axis and problem.n_modes <= 2):
+            return controls.spectral_accuracy
+        return max(_SPECTRAL_ACCURACY, REAL_AXIS_SLACK * controls.accuracy)
 
     def demand(self) -> BathDemand:
         if self.task.problem.equilibrium:
@@ -83,13 +98,16 @@ class GreensFunction(Observable):
         )
         return Answer(np.concatenate([x.ravel() for x in values]), 1.0, error, part)
 
-    def examine(self, state: State, answer: Answer) -> Answer:
+    def examine(self, state: State, answer: Answer, neighbour: tuple[State, Answer] | None) -> Answer:
         """Converge G on the real axis too, and run all checks."""
         controls, part = self.task.controls, answer.result
         if state.broadening or not controls.spectra:
             return answer
         accuracy, w = controls.accuracy, self.real_frequencies
         tolerance = accuracy * (_KRYLOV_SHARE if state.is_cheap else 1 / REAL_AXIS_SLACK)
+        if self.spectral_accuracy:  # Im Σ at the Fermi level is of order T²
+            thermal_rate = (np.pi * self.task.scales.temperature / self.task.scales.width) ** 2
+            tolerance = min(tolerance, self.spectral_accuracy * np.clip(2 * thermal_rate, 5e-5, 0.05))
         try:
             green = state.green(
                 np.append(w, self.matsubara),
@@ -116,10 +134,15 @@ class GreensFunction(Observable):
             finished = self._off_the_poles(finished, harmless)
         acausality = checks.acausality(finished, w)
         found = part.report.checks | spectral | thermal | {"largest Im Σ": acausality}
-        report = replace(finished.report, checks=found, spectral_error_estimate=green.error)
+        finished = replace(finished, report=replace(finished.report, checks=found))
+        second = None
+        if not controls.all_fixed:
+            other = finished if state.is_exact else self._on_real_axis(neighbour, finished, tolerance)
+            finished, second = self._with_error_bars(finished, other, state)
         return replace(
             answer,
-            result=replace(finished, report=report),
+            result=finished,
+            second=second,
             violation=max(thermal["spectral weight"], thermal.get("detailed balance", 0.0)),
             faults=tuple(faults),
             unease=max(max(spectral.values()) / limit, state.is_cheap * acausality / harmless),
@@ -150,15 +173,7 @@ class GreensFunction(Observable):
         part: PartialSolution = best.answer.result
         spectral = outcome.error if best.state.broadening else np.nan
         if is_judged and self.task.controls.spectra and not best.state.broadening:
-            spectral = np.inf
-            with suppress(OutOfTime):
-                if "positive spectrum" in part.report.checks:
-                    error = (
-                        part.report.spectral_error_estimate
-                        + self._change(outcome)
-                        + self._misfit(best.state, part)
-                    )
-                    spectral = max(error, part.report.checks["positive spectrum"], outcome.error)
+            spectral = max(part.report.spectral_error_estimate, outcome.error) if part.real_axis else np.inf
         report = replace(
             part.report,
             error_estimate=outcome.error,
@@ -170,30 +185,54 @@ class GreensFunction(Observable):
         )
         return replace(part, report=report, restart=outcome.restart)
 
-    def _change(self, outcome: Outcome) -> float:
-        """The largest change in A(ω) from the neighbouring resolution, over the largest A(ω)."""
-        part, other, w = outcome.best.answer.result, outcome.neighbour, self.real_frequencies
-        if outcome.best.state.is_exact:
-            return 0.0
-        if other is None or is_late():
-            return np.inf
-        green = (
-            other.answer.result.propagator
-            if other.is_examined
-            else other.state.green(w, 2 * self.task.controls.accuracy)
-        )
-        new, old = imaginary_part(part.green(w)), imaginary_part(green(w + 1j * part.report.broadening)[0])
-        return float(abs(new - old).max() / abs(new).max())
+    def _on_real_axis(
+        self, neighbour: tuple[State, Answer] | None, part: PartialSolution, tolerance: float
+    ) -> PartialSolution | None:
+        """The result of the neighbouring resolution in the place of `part`, if there is time for it."""
+        if neighbour is None or neighbour[1].result is None:
+            return None
+        state, other = neighbour[0], neighbour[1].result
+        if other.real_axis:
+            return replace(part, propagator=other.propagator)
+        with suppress(OutOfTime, Unstable):
+            if not is_late():
+                rough = tolerance if self.spectral_accuracy else 2 * self.task.controls.accuracy
+                return replace(part, propagator=state.green(self.real_frequencies, rough))
+        return None
 
-    def _misfit(self, state: State, part: PartialSolution) -> float:
-        """The change in A(ω) that the misfit of Δ(ω) makes, over the largest A(ω)."""
-        if part.report.continued:
-            return max(fit.error_real for fit in state.baths.fits)
-        scales, w = self.task.scales, self.real_frequencies[::4].real
-        z = w + 1j * np.hypot(scales.temperature / 10, (w - scales.centre) / 100)
-        misfit, green = part.hybridization(z) - self.task.problem.hybridization(z), part.green(z)
-        # In a Hubbard band, which has half of the weight, δG is twice G δΔ G.
-        return 2 * float(abs(green @ misfit @ green).max() / abs(imaginary_part(green)).max())
+    def _with_error_bars(
+        self, part: PartialSolution, other: PartialSolution | None, state: State
+    ) -> tuple[PartialSolution, SecondTarget | None]:
+        controls, wanted = self.task.controls, self.spectral_accuracy
+        part, errors = self.spectra.judged(part, other, state.baths)
+        truncation, total, rate = controls.team.agree((errors.truncation, errors.total, errors.rate))
+        part = replace(
+            part, report=replace(part.report, spectral_error_estimate=total, scattering_error_estimate=rate)
+        )
+        if wanted is None:
+            return part, None
+        rate *= bool(self.task.problem.equilibrium) / _RATE_SLACK
+        if rate > total:
+            reason = f"Im Σ at the Fermi level has an estimated relative error of {errors.rate:.1e}."
+        else:
+            reason = f"the estimated error of A(ω) is {total:.1e}."
+            if part.report.continued:
+                reason += " Imaginary-axis input leaves much of that open; give the bath on the real axis."
+            elif truncation < total / 2:
+                reason += " The bath has sharper features than its expansion can follow."
+        complaint = (
+            f"spectral_accuracy={wanted:g} was missed: {reason} G_w_error and Sigma_w_error show where."
+        )
+        # Whoever fixes the tier or the poles, and names no spectral accuracy, has overruled the default.
+        is_binding = controls.spectral_accuracy or not (controls.tier or controls.n_poles or controls.n_pade)
+        worst = max(total, rate) / wanted
+        second = SecondTarget(
+            max(truncation, rate) / wanted,
+            lambda baths: errors.fit(baths) / wanted,
+            worst,
+            complaint * bool(worst > 1 and is_binding),
+        )
+        return part, second
 
 
 def _relative(values: Array, least: float = 0.0) -> Array:

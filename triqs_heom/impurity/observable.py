@@ -3,16 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..engines import State
-from ..problem import Task
+from ..problem import Baths, Task
 from .misfit import Misfit
 
 REAL_AXIS_SLACK = 4.0  # times the accuracy, for what is resolved in real time or frequency
+
+
+class SecondTarget(NamedTuple):
+    """Errors that have an accuracy of their own, in units of it, such as those of a spectrum."""
+
+    truncation: float
+    fit: Callable[[Baths], float]  # for any expansion of the same reservoirs
+    total: float
+    complaint: str  # the sentence for the user, if the total is above one
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,7 @@ class Answer:
     violation: float = 0.0  # of exact properties that hold only as far as the answer is right
     faults: tuple[str, ...] = ()  # what keeps it from counting as converged, whatever its error
     unease: float = 0.0  # above 1 if a check makes a finer resolution worth trying
+    second: SecondTarget | None = None
 
     def distance(self, other: "Answer") -> float:
         return float(np.nan_to_num((abs(self.values - other.values) / self.scale).max(), nan=np.inf))
@@ -55,6 +65,6 @@ class Observable(ABC):
     def measure(self, state: State) -> Answer:
         """Called at every resolution."""
 
-    def examine(self, state: State, answer: Answer) -> Answer:
-        """Complete and check an answer that is about to be returned."""
+    def examine(self, state: State, answer: Answer, neighbour: tuple[State, Answer] | None) -> Answer:
+        """Complete and check an answer that is about to be returned. `neighbour` is the next resolution."""
         return answer

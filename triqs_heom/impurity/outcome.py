@@ -50,6 +50,16 @@ class Trial:
         total, violation = self.truncation + self.fit_error, self.answer.violation
         return inf if isnan(total + violation) else float(max(total, violation))
 
+    @property
+    def second_fit_error(self) -> float:
+        return self.answer.second.fit(self.state.baths) if self.answer.second else 0.0
+
+    @property
+    def is_too_coarse(self) -> bool:
+        """For the second target. Where the bath alone misses that, a far better truncation is wasted."""
+        second, fit = self.answer.second, self.second_fit_error
+        return second is not None and second.total > 1 and second.truncation > max(0.5, fit)
+
     def unease(self, accuracy: float) -> float:
         """Above 1 if the checks make a finer resolution worth trying."""
         return max(1, self.answer.unease, self.answer.violation / max(accuracy, self.fit_error))
@@ -75,17 +85,22 @@ class Outcome(NamedTuple):
     """`error` is NaN if none was sought, and `message` says why the accuracy was missed."""
 
     best: Trial
-    neighbour: Trial | None  # the resolution next to it
     error: float
     message: str
+    leaner: Baths | None = None  # for the next solve of a loop to start from
+
+    def shortfall(self, accuracy: float) -> tuple[bool, bool, float]:
+        """Least for the best of several outcomes; the first target goes before the second."""
+        second, error = self.best.answer.second, self.error / accuracy
+        return bool(self.message), error > 1, max(error, second.total if second and error <= 1 else 0)
 
     @property
     def restart(self) -> Restart:
         state = self.best.state
-        return Restart(self.best.engine, state.baths, state.for_restart(), state.sensitivity)
+        return Restart(self.best.engine, self.leaner or state.baths, state.for_restart(), state.sensitivity)
 
 
-def judged(task: Task, best: Trial, neighbour: Trial | None, stop: str) -> Outcome:
+def judged(task: Task, best: Trial, stop: str) -> Outcome:
     """`stop` says why no finer resolution was tried."""
     name, accuracy = task.question.name, task.controls.accuracy
     error, reasons = best.error, list(best.answer.faults)
@@ -93,7 +108,7 @@ def judged(task: Task, best: Trial, neighbour: Trial | None, stop: str) -> Outco
         raise InputError(f"{name.capitalize()} failed. {' '.join(reasons)} Try another tier or more poles.")
     if task.controls.all_fixed and best.state.baths.fits:
         message = f"The equations of {name} were not solved in this hierarchy. Try another tier or more time."
-        return Outcome(best, None, nan, message if reasons or best.answer.error > _SOLVED else "")
+        return Outcome(best, nan, message if reasons or best.answer.error > _SOLVED else "")
     if error > accuracy:
         reasons.insert(0, f"the estimated error is {error:.1e}")
         if best.fit_error > accuracy / 2:
@@ -103,7 +118,9 @@ def judged(task: Task, best: Trial, neighbour: Trial | None, stop: str) -> Outco
     elif reasons:
         stop = f"G(iωₙ) is good to {error:.1e}; a tighter accuracy may mend the real axis. {stop}"
     message = f"accuracy={accuracy:g} was missed for {name}: {', and '.join(reasons)}. {stop}"
-    return Outcome(best, neighbour, error, message.strip() if reasons else "")
+    if not reasons and (second := best.answer.second) and second.complaint:
+        return Outcome(best, error, f"{second.complaint} {stop if best.is_too_coarse else ''}".strip())
+    return Outcome(best, error, message.strip() if reasons else "")
 
 
 def _bath_remedy(task: Task, best: Trial) -> str:

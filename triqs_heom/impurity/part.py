@@ -1,11 +1,13 @@
 """The result for a group of modes that is independent of all others."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, interpolated
+from ..bath.matrices import imaginary_part, positive_part
 from ..display import html_table
 from ..engines import Propagator
 from ..hierarchy import BathModes
@@ -28,13 +30,14 @@ class Report:
     message: str = ""  # why `accuracy` was missed
     seconds: float = 0.0
     engine: str = ""  # that ran; of the largest part, if independent parts had different ones
+    scattering_error_estimate: float = 0.0  # of Im Σ at the Fermi level, relative to itself, in a metal
 
     def _repr_html_(self) -> str:
         def share(error: float) -> str:
             return "not estimated" if np.isnan(error) else f"{100 * error:.2g}% of the largest value"
 
         rows = [("Error of G(iωₙ)", share(self.error_estimate))]
-        inferred = ", for the bath that was inferred from the imaginary axis" * self.continued
+        inferred = ", with what imaginary-axis input leaves open" * self.continued
         rows.append(("Error of A(ω)", share(self.spectral_error_estimate) + inferred))
         if self.broadening:
             rows.append(("Broadening", f"{self.broadening:.2g}"))
@@ -43,6 +46,24 @@ class Report:
         rows.append(("Time", f"{self.seconds:.1f} s"))
         verdict = "Converged" if self.converged else "Not converged" if self.message else "Not checked"
         return html_table(verdict, rows, self.message)
+
+
+@dataclass(frozen=True, eq=False)
+class RealAxis:
+    """What turns an engine's Σ(ω) and Δ(ω) into those that are handed out; `real_axis.py` has the reasons."""
+
+    mesh: Array
+    missing: Array  # the given Δ(ω) less the fitted one, on that mesh
+    is_symmetric: bool  # under the exchange of particles and holes
+    offset: Array  # by how much −Im Σ is too large at the Fermi level
+    centre: float  # the Fermi level
+    width: float  # of the range in which the offset is taken out
+    error_mesh: Array
+    self_energy_error: Array
+    hybridization_error: Array
+
+    def envelope(self, w: Array) -> Array:
+        return np.asarray(1 / (1 - 1j * (w - self.centre) / self.width))[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +78,7 @@ class PartialSolution:
     is_restricted: bool
     report: Report
     restart: Any = None  # what a next solve can start from
+    real_axis: RealAxis | None = None  # without it, real-axis results are the engine's own
 
     def _off_the_lines(self, z: Array) -> Array:
         return z + 1j * self.report.broadening * (z.imag == 0)
@@ -68,10 +90,47 @@ class PartialSolution:
             )
         return self.propagator(self._off_the_lines(z))
 
+    def _by_axis(
+        self, z: Array, own: Callable[[Array], Array], real: Callable[[Array, RealAxis], Array]
+    ) -> Array:
+        """The engine's `own` function, but on the real axis the `real` one."""
+        is_real = z.imag == 0
+        if self.real_axis is None or not is_real.any():
+            return own(z)
+        values = np.zeros((len(z), *self.levels.shape), complex)
+        values[is_real] = real(z[is_real].real, self.real_axis)
+        if not is_real.all():
+            values[~is_real] = own(z[~is_real])
+        return values
+
+    def _free(self, z: Array) -> Array:
+        """G0⁻¹."""
+        z = z + 0j
+        return (
+            self._off_the_lines(z)[:, None, None] * np.eye(len(self.levels))
+            - self.levels
+            - self.hybridization(z)
+        )
+
     def green(self, z: Array) -> Array:
-        return self._green_and_f(z)[0]
+        def rebuilt(w: Array, axis: RealAxis) -> Array:
+            # A level outside the band, without interaction, may lie right on the mesh.
+            finite = 1e-12j * axis.width * np.eye(len(self.levels))
+            return np.linalg.inv(self._free(w) - self.self_energy(w + 0j) + finite)
+
+        return self._by_axis(z, lambda z: self._green_and_f(z)[0], rebuilt)
 
     def hybridization(self, z: Array) -> Array:
+        def given(w: Array, axis: RealAxis) -> Array:
+            beyond = np.maximum(w - axis.mesh[-1], axis.mesh[0] - w).clip(0) / np.ptp(axis.mesh)
+            return _causal(
+                self._fitted(w + 0j)
+                + interpolated(w, axis.mesh, axis.missing) / (1 + beyond[:, None, None]) ** 2
+            )
+
+        return self._by_axis(z, self._fitted, given)
+
+    def _fitted(self, z: Array) -> Array:
         delta = np.zeros((len(z), *self.levels.shape), complex)
         for bath in self.baths:
             rows, columns = np.ix_(bath.orbitals, bath.orbitals)
@@ -79,12 +138,51 @@ class PartialSolution:
         return delta
 
     def self_energy(self, z: Array) -> Array:
+        def causal(w: Array, axis: RealAxis) -> Array:
+            return self.corrected(w, axis) if self.is_restricted else _causal(self.corrected(w, axis))
+
+        return self._by_axis(z, self._estimator, causal)
+
+    def _estimator(self, z: Array) -> Array:
         """Σ = G⁻¹F, which is what the symmetric estimator comes to in this hierarchy."""
         green, f = self._green_and_f(z)
         if self.is_restricted:  # projected operators do not obey the equation of motion behind F
-            return self.dyson(z)
+            return replace(self, real_axis=None)._free(z) - np.linalg.inv(green)
         return np.linalg.solve(green, f)
 
-    def dyson(self, z: Array) -> Array:
-        free = self._off_the_lines(z)[:, None, None] * np.eye(len(self.levels)) - self.levels
-        return free - self.hybridization(z) - np.linalg.inv(self.green(z))
+    def corrected(self, w: Array, axis: RealAxis) -> Array:
+        """Σ(ω) with its symmetry and without its offset, but not yet made causal."""
+        sigma = self._estimator(w + 0j)
+        if axis.is_symmetric:
+            # The mean is taken of a function that has no pole where Σ has one.
+            origin = 1j * axis.width * np.eye(len(self.levels)) - self.levels.real
+            here, there = (np.linalg.inv(x - origin) for x in (sigma, self._estimator(-w + 0j)))
+            sigma = origin + np.linalg.inv((here - there.conj()) / 2)
+        return np.asarray(sigma + 1j * axis.offset * axis.envelope(w))
+
+    def self_energy_error(self, z: Array) -> Array:
+        """On the real axis. Exact diagonalization has none, and a fixed hierarchy no estimate."""
+        if self.real_axis is None:
+            error = self.report.spectral_error_estimate
+            return error * abs(self.self_energy(z))
+        return interpolated(z.real, self.real_axis.error_mesh, self.real_axis.self_energy_error)
+
+    def green_error(self, z: Array) -> Array:
+        """On the real axis, from δG = G (δΣ + δΔ) G."""
+        green, axis = abs(self.green(z)), self.real_axis
+        if axis is None:
+            return self.report.spectral_error_estimate * green
+        error = interpolated(z.real, axis.error_mesh, axis.self_energy_error + axis.hybridization_error)
+        return propagated(green, error)
+
+
+def propagated(green: Array, error: Array) -> Array:
+    """The error of G from that of G⁻¹. At a pole of Σ the latter is huge, and yet G stays small."""
+    return np.asarray(
+        np.minimum(abs(green) @ error @ abs(green), 2 * abs(green).max(axis=(1, 2), keepdims=True))
+    )
+
+
+def _causal(values: Array) -> Array:
+    """A positive imaginary part is reflected. Zero would turn a pole of Σ on the wrong side into one of G."""
+    return np.asarray(values - 2j * positive_part(imaginary_part(values)))

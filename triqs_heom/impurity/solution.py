@@ -35,6 +35,13 @@ class Solution:
     def self_energy(self, z: Array) -> Array:
         return self._assembled(PartialSolution.self_energy, z)
 
+    def green_error(self, w: Array) -> Array:
+        """The estimated absolute error of each element, at real frequencies."""
+        return self._assembled(PartialSolution.green_error, w)
+
+    def self_energy_error(self, w: Array) -> Array:
+        return self._assembled(PartialSolution.self_energy_error, w)
+
     def hybridization(self, z: Array) -> Array:
         """The Δ that was solved."""
         return self._assembled(PartialSolution.hybridization, z)

@@ -61,8 +61,16 @@ def in_turn(observables: Sequence[Observable], restarts: Sequence[Restart | None
 
 def _combined(reports: list[Report]) -> Report:
     """The worst of each entry."""
-    numbers = ("tier", "n_poles", "error_estimate", "spectral_error_estimate", "fit_error", "unknowns")
-    worst = {name: np.max([getattr(r, name) for r in reports]).item() for name in (*numbers, "broadening")}
+    numbers: tuple[str, ...] = (
+        "tier",
+        "n_poles",
+        "error_estimate",
+        "spectral_error_estimate",
+        "fit_error",
+        "unknowns",
+    )
+    numbers += ("broadening", "scattering_error_estimate")
+    worst = {name: np.max([getattr(r, name) for r in reports]).item() for name in numbers}
     names = dict.fromkeys(name for r in reports for name in r.checks)
     return Report(
         **worst,

@@ -5,7 +5,7 @@ from ..engines.sparse.green import GreenRow, KrylovGreen
 from ..hierarchy import BathModes
 from ..numerics.resolvent import Resolvent
 from ..records import array, dict_of, list_of, read, register
-from .part import PartialSolution, Report
+from .part import PartialSolution, RealAxis, Report
 from .solution import Solution
 
 register(
@@ -15,7 +15,7 @@ register(
     PartialSolution,
     "Part",
     {"levels": array, "baths": list_of(read), "density_matrix": array, "currents": dict_of(float)}
-    | {"propagator": read, "is_restricted": bool, "report": read},
+    | {"propagator": read, "is_restricted": bool, "report": read, "real_axis": read},
     left_out=("restart",),
 )
 register(
@@ -23,7 +23,16 @@ register(
     "Report",
     dict.fromkeys(("error_estimate", "spectral_error_estimate", "fit_error", "broadening", "seconds"), float)
     | dict.fromkeys(("tier", "n_poles", "unknowns"), int)
-    | {"converged": bool, "continued": bool, "checks": dict_of(float), "message": str, "engine": str},
+    | {"converged": bool, "continued": bool, "checks": dict_of(float), "message": str, "engine": str}
+    | {"scattering_error_estimate": float},
+)
+register(
+    RealAxis,
+    "RealAxis",
+    dict.fromkeys(
+        ("mesh", "missing", "offset", "error_mesh", "self_energy_error", "hybridization_error"), array
+    )
+    | {"is_symmetric": bool, "centre": float, "width": float},
 )
 register(
     BathModes,

@@ -123,6 +123,8 @@ class Attributes:
     G_tau_accum = OutputOnMesh(Results.green, meshes.TIME)
     G_l = OutputOnMesh(Results.green, meshes.LEGENDRE)
     Sigma_w = OutputOnMesh(Results.self_energy, meshes.REAL)
+    G_w_error = OutputOnMesh(Results.green_error, meshes.REAL)
+    Sigma_w_error = OutputOnMesh(Results.self_energy_error, meshes.REAL)
     Sigma_iw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
     G_iw_raw = OutputOnMesh(Results.green, meshes.MATSUBARA)
     Sigma_iw_raw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)

@@ -45,6 +45,7 @@ NOT_STORED = "not stored"  # the value of a keyword that an old archive lacks
 HONOURED = {
     "h_loc0": Keyword(None, lambda name, value: value),  # checked against the blocks later
     "accuracy": Keyword(5e-3, positive),
+    "spectral_accuracy": Keyword(None, positive),
     "tier": Keyword(None, positive_count),
     "n_poles": Keyword(None, positive_count),
     "n_pade": Keyword(None, positive_count),

@@ -53,6 +53,12 @@ class Results:
     def self_energy(self, mesh: Any) -> Any:
         return self.on_mesh(self.solution.self_energy, mesh)
 
+    def green_error(self, mesh: Any) -> Any:
+        return self.on_mesh(self.solution.green_error, mesh)
+
+    def self_energy_error(self, mesh: Any) -> Any:
+        return self.on_mesh(self.solution.self_energy_error, mesh)
+
     def restate(self, given: Function, name: str, mesh: Any) -> Any:
         """The bath in the form of the input `name`: as `given`, but on the real axis as solved."""
         delta = self.solution.hybridization if name.endswith("_w") else given

@@ -31,12 +31,13 @@ class Controls:
     processes: Processes = ALONE  # those of the team, if they are to share each hierarchy
     engine: str = "auto"
     expansion: str | None = None
+    spectral_accuracy: float | None = None
     progress: Callable[[str, float], None] = lambda stage, done: None  # `done` is a share, or NaN
 
     def __post_init__(self) -> None:
         for name in ("tier", "n_poles", "n_pade"):
             self._require_positive(name, Integral, "an integer")
-        for name in ("accuracy", "max_memory", "max_time"):
+        for name in ("accuracy", "spectral_accuracy", "max_memory", "max_time"):
             self._require_positive(name, Real, "a number")
         if self.accuracy is None or not self.accuracy < 1:
             raise ValueError(

@@ -1,0 +1,99 @@
+"""G(ω) and Σ(ω) with their error bars. The NRG values are from NRG Ljubljana, with Λ = 3."""
+
+import pickle
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from hard_cases import band, solve, with_bath
+
+from triqs_heom import ConvergenceWarning
+
+W = np.linspace(-10, 10, 2001)
+BETHE = partial(band, t2=0.25)
+# A(ω) for U = 1, level −0.2 and β = 10
+NRG_W = np.array([-1.5, -1.1, -0.9, -0.5, 0.0, 0.3, 0.69, 0.9, 1.1, 1.5])
+NRG_A = np.array([0.0207, 0.0728, 0.2316, 0.3396, 0.563, 0.596, 0.4551, 0.3449, 0.1277, 0.1239])
+
+
+def up(function):
+    return function["up"].data[:, 0, 0]
+
+
+def spectrum(S):
+    return -up(S.G_w).imag / np.pi
+
+
+@cache
+def doped(source):
+    return solve(with_bath(source, BETHE, beta=10.0), U=1.0, level=-0.2)
+
+
+@pytest.mark.parametrize("level", [0.3, -0.47, 1.7])
+def test_without_interaction_the_band_edges_are_exact(level):
+    S = solve(with_bath("Delta_w", BETHE, beta=20.0), U=0.0, level=level)
+    assert up(S.G_w) == pytest.approx(1 / (W - level - BETHE(W)), rel=1e-6)
+
+
+def test_whole_band_agrees_with_nrg():
+    S = doped("Delta_w")
+    assert np.interp(NRG_W, W, spectrum(S)) == pytest.approx(NRG_A, abs=0.01 * NRG_A.max())
+    assert S.report.spectral_error_estimate < 0.02 and up(S.Sigma_w).imag.max() <= 0
+    dyson = 1 / (W + 0.2 - BETHE(W) - up(S.Sigma_w))
+    assert up(S.G_w) == pytest.approx(dyson, rel=1e-4)
+
+
+def test_error_bars_cover_what_imaginary_axis_input_leaves_open():
+    S, truth = doped("Delta_iw"), doped("Delta_w")
+    error = abs(up(S.G_w) - up(truth.G_w))
+    assert (error <= 2 * up(S.G_w_error).real)[abs(W) < 2].mean() > 0.95
+    assert 0.03 < abs(spectrum(S) - spectrum(truth)).max() / NRG_A.max() < S.report.spectral_error_estimate
+    assert up(S.G_w_error)[1000].real < 0.03 * abs(up(S.G_w)[1000])
+    with pytest.warns(ConvergenceWarning, match="spectral_accuracy=0.05 .* give the bath on the real axis"):
+        solve(with_bath("Delta_iw", BETHE, beta=10.0), U=1.0, level=-0.2, spectral_accuracy=0.05)
+
+
+def test_cold_metal_scatters_as_t_squared():
+    """NRG has −Im Σ(0) = 4.85 π²T² at β = 400."""
+    S = solve(with_bath("Delta_w", BETHE, beta=200.0), U=2.0, level=-1.0)
+    sigma = up(S.Sigma_w)
+    assert -sigma[1000].imag * (200 / np.pi) ** 2 == pytest.approx(4.85, rel=0.06)
+    assert S.report.scattering_error_estimate < 0.1
+    assert sigma[::-1] - 1 == pytest.approx(-(sigma - 1).conj(), rel=1e-6, abs=1e-9)
+
+
+def test_elastic_scattering_is_not_taken_for_an_error():
+    """Beside a frozen spin, G is the mean of two free ones, and Im Σ(0) stays finite as T → 0."""
+    S = solve(with_bath("Delta_w", BETHE, np.zeros_like, beta=40.0), U=0.2, level=-0.1, n_poles=9)
+    free = [1 / (shift - BETHE(np.zeros(1))[0]) for shift in (0.1, -0.1)]
+    assert up(S.Sigma_w)[1000].imag == pytest.approx((-BETHE(np.zeros(1))[0] - 2 / sum(free)).imag, rel=0.05)
+
+
+def test_the_fit_is_sharpened_where_sigma_follows_it():
+    """A local moment's Hubbard band lies on the edge of a weak bath, and the fewest poles leave ripples."""
+    solved = [
+        solve(with_bath("Delta_w", partial(band, t2=0.05)), U=1.5, level=-0.5, spectral_accuracy=wanted)
+        for wanted in (0.9, None)
+    ]
+    rough, sharp = solved
+    error = abs(spectrum(rough) - spectrum(sharp)).max() / spectrum(sharp).max()
+    assert sharp.report.n_poles > rough.report.n_poles and sharp.report.spectral_error_estimate < 0.02
+    assert 0.05 < error < 2 * rough.report.spectral_error_estimate
+
+
+def test_real_axis_results_survive_storage():
+    S = solve(with_bath("Delta_w", band), U=1.0)
+    copy = pickle.loads(pickle.dumps(S))
+    for name in ("G_w", "Sigma_w", "G_w_error", "Sigma_w_error"):
+        assert np.array_equal(up(getattr(copy, name)), up(getattr(S, name)))
+
+
+def test_a_fixed_hierarchy_has_no_error_bar_and_the_atom_no_error():
+    assert np.isnan(up(solve(with_bath("Delta_w", band), tier=2, n_poles=3).G_w_error)).all()
+    assert not up(solve(with_bath("Delta_w", np.zeros_like)).Sigma_w_error).any()
+
+
+@pytest.mark.parametrize("value", [0, -0.1, "tight"])
+def test_bad_spectral_accuracy(value):
+    with pytest.raises((ValueError, TypeError), match="spectral_accuracy"):
+        solve(with_bath("Delta_w", band), spectral_accuracy=value)
