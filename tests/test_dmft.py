@@ -57,7 +57,8 @@ def test_an_insulator_with_a_small_gap_is_followed_into_the_coexistence_region()
     """The closing gap sheds spikes, which the automatic fit would follow and the loop would sharpen."""
     start = run(Model(lattice=Bethe(), U=2.7, beta=50))
     result = run(Model(lattice=Bethe(), U=2.38, beta=50), Controls(max_iterations=30), start=start)
-    assert result.converged and max(line.n_poles for line in result.history) < 16
+    on_the_way = [line.n_poles for line in result.history if line.distance > 5e-3]
+    assert result.converged and max(on_the_way) < 16  # the last iterations take more, for the sake of A(ω)
     assert spectrum_at(result, 0) < 0.05 and -0.3 < G_iw0(result).imag < G_iw0(start).imag
 
 

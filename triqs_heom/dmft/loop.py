@@ -21,6 +21,8 @@ from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
+ANY_SPECTRUM = 1e3  # a spectral accuracy that asks nothing
+NEAR = 5  # tolerances from the fixed point, within which A(ω) is asked to be accurate too
 MAX_ROUGH_ITERATIONS = 10  # in a row, since the solver's scatter alone can keep Δ that far away
 FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
 SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
@@ -84,7 +86,12 @@ def iterations(
         began, is_last = time.process_time(), len(history) + 1 >= last
         is_far = _stays_far(history, controls) if history else start is None
         accuracy = max(controls.accuracy, ROUGH_ACCURACY * (is_far and not is_last))
-        solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **controls.solver_options)
+        options, is_early = (
+            controls.solver_options,
+            not is_last and _spectrum_can_wait(history, model, controls),
+        )
+        options |= {"spectral_accuracy": ANY_SPECTRUM} if is_early else {}
+        solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **options)
         report, values = solution.report, observables(sums, solution, state.mu)
         following, measures = mixer.advance(state, solution, values, history)
         G_iw = sums.local(sums.zeta_iw(solution.sigma_iw, state.mu))
@@ -103,7 +110,7 @@ def iterations(
             core_seconds=time.process_time() - began,
         )
         history = [*history, line]
-        status = _verdict(sums, controls, line, solution.complaint)
+        status = RUNNING if is_early else _verdict(sums, controls, line, solution.complaint)
         if status == RUNNING and is_last:
             status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
         errors = {
@@ -160,6 +167,12 @@ def _predicted_mu(sums: SelfConsistency, other: Result) -> float:
         return sums.first_mu()
     there = replace(other.model, mu=None, filling=other.density if sides[0] else filling)
     return sums.first_mu() + other.mu - SelfConsistency(there).first_mu()
+
+
+def _spectrum_can_wait(history: list[Iteration], model: Model, controls: Controls) -> bool:
+    """On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep."""
+    is_sought = model.lattice.n_orbitals == 1 or "spectral_accuracy" in controls.solver_options
+    return is_sought and all(line.distance > NEAR * controls.tolerance for line in history)
 
 
 def _stays_far(history: list[Iteration], controls: Controls) -> bool:
