@@ -188,7 +188,8 @@ def test_the_stored_sample_of_format_2(data_directory):
 KEYS = {
     "Solution": "levels modes parts report",
     "Part": "levels baths density_matrix currents propagator is_restricted report real_axis",
-    "RealAxis": "mesh missing offset error_mesh self_energy_error hybridization_error is_symmetric centre width",
+    "RealAxis": "mesh missing offset error_mesh self_energy_error hybridization_error is_symmetric "
+    "centre width",
     "Report": "tier n_poles error_estimate converged spectral_error_estimate fit_error unknowns broadening "
     "continued checks message seconds engine scattering_error_estimate",
     "BathModes": "orbitals energy coupling greater lesser importance",

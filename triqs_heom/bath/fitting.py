@@ -137,8 +137,8 @@ def _resume(
     mirror = factors.mirror if target.symmetric else None
     factors = Factors(ratio * factors.poles, ratio * rotation @ factors.amplitudes, mirror).symmetrized()
     if target.sharpness > earlier.target.sharpness:
-        stage = settle(target, factors, target.errors(factors).excess / 4, final=True)
-        return search(target, [stage], n_poles), None
+        first = settle(target, factors, target.errors(factors).excess / 4, final=True)
+        return search(target, [first], n_poles), None
     # Where more poles were barred or did not help, the error reached then is all that can be asked.
     missed = earlier.optimum > asked and target.tolerance > asked / 2
     enough = 1.3 * earlier.optimum if n_poles else max(target.tolerance, 1.3 * earlier.optimum * missed)

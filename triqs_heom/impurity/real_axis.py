@@ -27,7 +27,7 @@ _RELAXATION = 0.3  # the rate at which the impurity forgets its state, over −I
 _THERMAL_SPAN = 1.5  # in units of πT; further out Im Σ is no polynomial, further in noise is magnified
 _COLD = 0.18  # Im Σ(iω₀) G(iω₀), at which the thermal rule is some 5% off
 _GAIN = 2.7  # the factor by which the error falls from one resolution to the next
-_SPREAD = 0.05  # the share of the largest error that is found even where the estimate has a zero
+_SPREAD = 0.15  # the share of the largest error that is found even where the estimate has a zero
 _METALLIC = 0.1  # below this A(0) over the largest A(ω), transport no longer depends on Im Σ(0)
 
 
