@@ -58,7 +58,7 @@ def assert_same_answer(path, finished):
 
 def test_the_file_has_the_documented_layout(finished):
     with HDFArchive(str(finished), "r") as archive:
-        for name in ("G_w", "Sigma_w", "G_iw", "Sigma_iw"):
+        for name in ("G_w", "Sigma_w", "G_iw", "Sigma_iw", "G_w_error", "Sigma_w_error"):
             assert list(archive[name].indices) == ["up", "down"]
         assert archive["G_iw"].total_density().real == pytest.approx(archive["density"], abs=3e-3)
         assert archive["converged"] and archive["mu"] == 0.6 and archive["version"] == version

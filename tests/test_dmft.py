@@ -10,6 +10,7 @@ from scipy.special import expit
 from triqs_heom import ConvergenceWarning
 from triqs_heom.dmft import Bethe, Controls, DensityOfStates, Model, Square, TightBinding, load, run, scan
 from triqs_heom.dmft.impurity_step import ImpurityStep
+from triqs_heom.dmft.observables import observables
 from triqs_heom.dmft.result import positive_frequencies
 from triqs_heom.dmft.self_consistency import SelfConsistency
 from triqs_heom.operators import n
@@ -45,6 +46,8 @@ def test_the_metal_matches_cthyb_and_has_a_quasiparticle_peak():
     assert result.iterations <= 12
     peak, dip, hubbard_band = spectrum_at(result, [0, 0.45, 1.0])
     assert peak > 0.45 and hubbard_band > dip
+    assert 0 < result.G_w_error["up"].data.real.max() / np.pi < 0.05 * peak
+    assert 0 < result.errors["real_axis_Z"] < 0.2 * result.real_axis_Z
 
 
 def test_the_insulator_matches_cthyb_and_has_a_gap():
@@ -99,6 +102,7 @@ def test_without_interaction_the_observables_are_those_of_the_band():
     assert result.kinetic_energy == pytest.approx(energy, abs=1e-5)
     assert result.quasiparticle_weight == pytest.approx(1, abs=1e-5)
     assert result.scattering_rate == pytest.approx(0, abs=1e-5)
+    assert result.real_axis_Z == pytest.approx(1, abs=1e-4)
 
 
 def test_a_table_in_other_units_and_with_another_origin_gives_the_bethe_result():
@@ -126,6 +130,15 @@ def test_two_orbitals_that_do_not_interact_with_each_other_are_two_hubbard_model
     assert both.density == pytest.approx(sum(one.density for one in each), abs=5e-3)
     assert both.quasiparticle_weight.shape == (2,)
     assert (both.model.h_int - h_int).is_zero()
+
+
+def test_the_mass_enhancement_is_the_slope_of_the_self_energy_on_the_real_axis():
+    """Σ = a/(ω + iΓ) has the slope a/Γ² at ω = 0, which its value at iω₀ does not show."""
+    sums = SelfConsistency(Model(lattice=Bethe(), U=1, beta=10))
+    sigma_w, sigma_iw = (np.array([-0.5 / (z + 1j)] * 2)[..., None, None] for z in (sums.w, sums.iw))
+    solution = SimpleNamespace(sigma_w=sigma_w, sigma_iw=sigma_iw, occupations=np.full((2, 1), 0.5))
+    vars(solution).update(dict.fromkeys(["density", "double_occupancy", "magnetization", "potential_energy"]))
+    assert observables(sums, solution, 0.0)["mass_enhancement"] == pytest.approx(1.5, rel=1e-3)
 
 
 def test_running_out_of_iterations_is_said():

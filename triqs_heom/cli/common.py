@@ -40,6 +40,10 @@ PARAMETERS = {
 }
 CONTROLS = {
     "accuracy": (float, "Relative error of G(iwn) asked of the impurity solver; 0.02 for several orbitals."),
+    "spectral_accuracy": (
+        float,
+        "Error of A(w) asked of it, relative to the maximum.  [default: the solver's]",
+    ),
     "tolerance": (float, "Relative distance of the bath from self-consistency; 0.005 for several orbitals."),
     "max_iterations": (int, "Give up after this many."),
     "tier": (int, "Fix the depth of the hierarchy."),

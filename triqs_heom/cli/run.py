@@ -18,8 +18,6 @@ from ..exceptions import InputError
 from . import common, outputs
 from .loop_options import LoopCommand, chosen_lattice, loop_arguments, loop_options, resumed
 
-RIPPLES = 0.03  # the spectral mismatch from which they show in a figure
-
 
 def run_command(name: str) -> click.Command:
     text = (READERS[name].read if name in READERS else Lattice.kinds[name]).__doc__
@@ -52,7 +50,7 @@ def _run(name: str, **options: Any) -> None:
 
         with console.status(common.Stopwatch("Solving")):
             result = dmft.run(model, **loop_arguments(options, out, model, earlier), progress=show)
-        _summarize(console, result, out)
+        _summarize(console, result)
         figure = outputs.draw(result, out.with_suffix(".png"), k_path)
         common.finish(console, [out, figure], [] if result.converged else [result.status])
 
@@ -63,7 +61,7 @@ def _cell(name: str, value: float, error: float) -> str:
     return f"{value:12.6g}" + (f" ± {error:<8.2g}" if error > 0 else " " * 11)
 
 
-def _summarize(console: Console, result: dmft.Result, out: Path) -> None:
+def _summarize(console: Console, result: dmft.Result) -> None:
     verdict = "Converged in" if result.converged else "Not converged after"
     console.print(f"{verdict} {result.iterations} iterations", style="green" if result.converged else "red")
     for name in result.observables:
@@ -82,11 +80,6 @@ def _summarize(console: Console, result: dmft.Result, out: Path) -> None:
         f"{common.estimate(last.spectral_error_estimate, '.1%')} in A(ω).\n"
         f"The fitted bath displaces {last.spectral_mismatch:.1%} of the spectral weight."
     )
-    if result.converged and last.spectral_mismatch > RIPPLES:
-        console.print(
-            "Ripples in A(ω) may come from that fit. To check them, run again with "
-            f"--start-from {out} --n-poles {2 * last.n_poles} and another --out."
-        )
 
 
 @click.command()

@@ -97,14 +97,11 @@ class ImpurityStep:
             return float(np.real(solver.expectation(operator)))
 
         occupations = np.array([np.diag([average(n(spin, a)) for a in orbitals]) for spin in SPINS])
-        G_w = spin_arrays(solver.G_w)
         solution = ImpuritySolution(
             sigma_w=self._symmetrized(spin_arrays(solver.Sigma_w)),
             sigma_iw=self._symmetrized(positive_frequencies(solver.Sigma_iw)),
-            sigma_w_error=solver.report.spectral_error_estimate
-            * np.abs(G_w).max()
-            / (np.abs(G_w) + 1e-30) ** 2,
-            G_w=G_w,
+            sigma_w_error=self._symmetrized(np.abs(spin_arrays(solver.Sigma_w_error))),
+            G_w=spin_arrays(solver.G_w),
             G_iw=positive_frequencies(solver.G_iw),
             occupations=self._symmetrized(occupations).diagonal(0, 1, 2),
             double_occupancy=sum(average(n("up", a) * n("down", a)) for a in orbitals),

@@ -86,11 +86,8 @@ def iterations(
         began, is_last = time.process_time(), len(history) + 1 >= last
         is_far = _stays_far(history, controls) if history else start is None
         accuracy = max(controls.accuracy, ROUGH_ACCURACY * (is_far and not is_last))
-        options, is_early = (
-            controls.solver_options,
-            not is_last and _spectrum_can_wait(history, model, controls),
-        )
-        options |= {"spectral_accuracy": ANY_SPECTRUM} if is_early else {}
+        is_early = not is_last and _spectrum_can_wait(history, model, controls)
+        options = controls.solver_options | ({"spectral_accuracy": ANY_SPECTRUM} if is_early else {})
         solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **options)
         report, values = solution.report, observables(sums, solution, state.mu)
         following, measures = mixer.advance(state, solution, values, history)
@@ -129,6 +126,10 @@ def iterations(
             G_iw=impurity.on_matsubara_mesh(G_iw),
             Sigma_iw=impurity.on_matsubara_mesh(solution.sigma_iw),
             Delta_w=impurity.on_real_mesh(retarded(state.bath)),
+            G_w_error=impurity.on_real_mesh(
+                sums.G_w_error(solution.sigma_w, solution.sigma_w_error, state.mu, G_w)
+            ),
+            Sigma_w_error=impurity.on_real_mesh(solution.sigma_w_error),
             **values,
             errors=errors,
             _next=following,

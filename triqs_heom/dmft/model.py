@@ -164,6 +164,7 @@ class Controls:
     max_time: float | None = None
     max_memory: float | None = None
     engine: str | None = None
+    spectral_accuracy: float | None = None
 
     @classmethod
     def default_for(cls, lattice: Lattice) -> "Controls":
@@ -171,7 +172,7 @@ class Controls:
         return cls(accuracy=2e-2, tolerance=5e-3) if lattice.is_shell and lattice.n_orbitals > 1 else cls()
 
     def __post_init__(self) -> None:
-        for name in ("accuracy", "tolerance"):
+        for name in ["accuracy", "tolerance"] + ["spectral_accuracy"] * (self.spectral_accuracy is not None):
             _check_number(name, getattr(self, name), 0, 1)
         for name, value in ({"max_iterations": self.max_iterations} | self.solver_options).items():
             if name != "engine":
@@ -185,5 +186,5 @@ class Controls:
 
     @property
     def solver_options(self) -> dict[str, Any]:
-        names = ("tier", "n_poles", "max_time", "max_memory", "engine")
+        names = ("tier", "n_poles", "max_time", "max_memory", "engine", "spectral_accuracy")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -83,7 +83,8 @@ class Result:
     `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀), `mass_enhancement` is 1 − ∂Re Σ/∂ω at ω = 0 and
     `real_axis_Z` its inverse, and `scattering_rate` is −Im Σ(ω = 0). These are averaged over spin and, like
     `orbital_filling`, are one number for each orbital. `errors` has the estimated absolute error of each
-    number by name. `status` says why a run has not converged.
+    number by name, and `G_w_error` and `Sigma_w_error` that at each frequency. `status` says
+    why a run has not converged.
     """
 
     model: Model
@@ -108,6 +109,8 @@ class Result:
     orbital_filling: float | Array = np.nan
     real_axis_Z: float | Array = np.nan
     mass_enhancement: float | Array = np.nan
+    G_w_error: Any = None
+    Sigma_w_error: Any = None
 
     def with_error(self, name: str) -> tuple[Any, Any]:
         """An observable and its error, in one shape. Either is NaN if an older file lacks it."""
@@ -163,9 +166,8 @@ class Result:
         kind, sigma_w = type(self.model.lattice), spin_arrays(self.Sigma_w)[..., 0, 0]
         if kind not in CONVENTIONS:
             return None
-        return Transport(
-            kind, self.omega, self.mu, sigma_w, self.model.beta, self.with_error("scattering_rate")[1]
-        )
+        error = np.nan if self.Sigma_w_error is None else spin_arrays(self.Sigma_w_error)[..., 0, 0].real
+        return Transport(kind, self.omega, self.mu, sigma_w, self.model.beta, error)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,8 +44,10 @@ def claim(
 def asks_more(new: Controls, earlier: Result) -> bool:
     """Whether a run has work left under the `new` controls."""
     old = earlier.controls
-    truncation = (new.tier, new.n_poles) != (old.tier, old.n_poles)
-    return not earlier.converged or truncation or new.accuracy < old.accuracy or new.tolerance < old.tolerance
+    truncation = (new.tier, new.n_poles, new.engine) != (old.tier, old.n_poles, old.engine)
+    finer = new.accuracy < old.accuracy or new.tolerance < old.tolerance
+    sharper = new.spectral_accuracy is not None and new.spectral_accuracy < (old.spectral_accuracy or 1)
+    return not earlier.converged or truncation or finer or sharper
 
 
 def _differences(one: dict[str, Any], other: dict[str, Any]) -> list[str]:

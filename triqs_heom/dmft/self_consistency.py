@@ -137,6 +137,12 @@ class SelfConsistency:
             return self.local(zeta)
         return 2 * self.local(zeta + step) - self.local(zeta + 2 * step)
 
+    def G_w_error(self, sigma_w: Array, sigma_error: Array, mu: float, G_w: Array) -> Array:
+        """G is analytic in Σ, so an error of any phase moves it about as much as further damping does."""
+        if not np.isfinite(sigma_error).all():
+            return np.full(G_w.shape, np.nan)
+        return np.abs(self.G_w(sigma_w - 1j * sigma_error * self.identity, mu) - G_w)
+
     def bath(self, sigma_w: Array, mu: float) -> Array:
         """The spectrum of Δ, averaged around each mesh point so that no sharp peak is missed.
 

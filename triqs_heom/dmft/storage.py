@@ -45,7 +45,9 @@ register(
     {"lattice": lattice_from, "afm": bool, "density_density": bool} | _keys("beta U J h_int mu filling"),
 )
 register(
-    Controls, "Controls", _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory engine")
+    Controls,
+    "Controls",
+    _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory engine spectral_accuracy"),
 )
 register(
     Iteration,
@@ -66,7 +68,7 @@ register(
     RUN,
     _keys("status G_w Sigma_w G_iw Sigma_iw Delta_w errors mu density double_occupancy magnetization")
     | _keys("quasiparticle_weight scattering_rate kinetic_energy potential_energy")
-    | _keys("orbital_filling real_axis_Z mass_enhancement")
+    | _keys("orbital_filling real_axis_Z mass_enhancement G_w_error Sigma_w_error")
     | {"parameters": lambda x: read(x, "Model"), "controls": lambda x: read(x, "Controls")}
     | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")},
     attributes={"parameters": "model", "checkpoint": "_next"},

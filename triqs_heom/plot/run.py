@@ -1,8 +1,11 @@
 """The figure of one run."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ..dmft.degenerate import Degenerate
@@ -19,7 +22,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def run_figure(result: Result, path: KPath | None = None) -> Figure:
-    """A(ω), Σ(ω), the correlated bands and the convergence history.
+    """A(ω), Σ(ω), the correlated bands and the convergence history. Shaded bands are errors.
 
     A Wannier Hamiltonian's bands follow `path`. A `TightBinding` of several orbitals shows G(iωₙ) instead.
     A built-in lattice also gets its optical conductivity.
@@ -65,12 +68,21 @@ def _curves(result: Result) -> list[tuple[int, int, str]]:
     ]
 
 
+def _errors(block_gf: Any, spin: int, orbital: int, where: Any = slice(None)) -> Any:
+    return 0.0 if block_gf is None else spin_arrays(block_gf)[spin, where, orbital, orbital].real
+
+
+def _draw_error(axes: Axes, line: Line2D, error: Any) -> None:
+    x, y = line.get_xydata().T  # type: ignore[union-attr]
+    axes.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.3, linewidth=0)
+
+
 def _draw_spectrum(axes: Axes, result: Result) -> None:
     A = spectra(result)
     for spin, orbital, label in _curves(result):
         (line,) = axes.plot(result.omega, A[spin, orbital], label=label)
-        axes.fill_between(result.omega, A[spin, orbital], color=line.get_color(), alpha=0.12)
-    axes.set(ylabel="A(ω)", ylim=(0, None))
+        _draw_error(axes, line, _errors(result.G_w_error, spin, orbital) / np.pi)
+    axes.set(ylabel="A(ω)", ylim=(0, 1.08 * A.max()))
     if len(_curves(result)) > 1:
         axes.legend(frameon=False)
 
@@ -86,6 +98,8 @@ def _draw_self_energy(axes: Axes, result: Result, window: tuple[float, float]) -
         axes.plot(result.omega[inside], curve.real, f"C{index}--", linewidth=1, label=f"Re Σ − Σ(∞) {label}")
     limit = 3 * np.quantile(np.abs(sigma).max(axis=(0, 2, 3)), 0.8) + 1e-3 * result.model.lattice.scale
     low, high = axes.get_ylim()
+    for line, (spin, orbital, _) in zip(axes.lines[::2], _curves(result), strict=True):
+        _draw_error(axes, line, _errors(result.Sigma_w_error, spin, orbital, inside))
     axes.set(ylabel="Σ(ω)", ylim=(max(low, -limit), min(high, limit)))
     axes.legend(frameon=False, fontsize="small")
 
