@@ -148,6 +148,16 @@ def test_a_scan_of_format_1_opens_whole(data_directory):
     assert list(longer["U"]) == [1, 2, 2.2] and list(longer["density"][:2]) == list(table["density"])
 
 
+def test_a_scan_of_format_2_opens_whole(data_directory):
+    """The sample is `scan bethe --U 1,2 --beta 2 --mu 0.4 --one-way`, interrupted in its second point."""
+    stored = dmft.load(data_directory / "dmft_scan_v2.h5")
+    (first,), second = stored.results, stored._under_way[1]
+    assert first.converged and not stored.finished and (second.model.U, second.iterations) == (2, 1)
+    assert first.density == pytest.approx(0.94975, abs=first.errors["density"])
+    assert first.errors["density"] < 5e-3 and first.mass_enhancement * first.real_axis_Z == pytest.approx(1)
+    assert first.Sigma_w_error["up"].data.shape == first.Sigma_w["up"].data.shape
+
+
 def test_a_comparison_of_format_1_opens_whole(data_directory):
     """The sample is from `compare --U 2 --beta 2 --mu 0.4 --seconds 1`."""
     with HDFArchive(str(data_directory / "comparison_v1.h5"), "r") as archive:
