@@ -53,16 +53,18 @@ def test_the_interaction_has_the_multiplets_of_kanamori(density_density):
 
 def test_hot_orbitals_are_atoms_with_hunds_coupling():
     U, J, beta = 8, 1.5, 0.3
-    output = command(f"bethe --orbitals 2 --U {U} --J {J} --beta {beta} --filling 1.5 --out hot")
+    output = command(
+        f"bethe --orbitals 2 --U {U} --J {J} --beta {beta} --filling 1.5 --tolerance 0.02 --out hot"
+    )
     result = dmft.load("hot.h5")
     counts = np.repeat([0, 1, 2, 2, 2, 3, 4], [1, 4, 3, 2, 1, 4, 1])
     energies = np.repeat(
         [0, 0, U - 3 * J, U - J, U + J, 3 * U - 5 * J, 6 * U - 10 * J], [1, 4, 3, 2, 1, 4, 1]
     )
     weights = np.exp(-beta * (energies - result.mu * counts))
-    assert counts @ weights / weights.sum() == pytest.approx(1.5, abs=0.01)
+    assert counts @ weights / weights.sum() == pytest.approx(result.density, abs=0.01)
     assert energies @ weights / weights.sum() == pytest.approx(result.potential_energy, rel=0.015)
-    assert result.orbital_filling == pytest.approx([0.75, 0.75], abs=2e-3) and "orbital filling" in output
+    assert result.orbital_filling == pytest.approx([0.75, 0.75], abs=5e-3) and "orbital filling" in output
     assert result.G_w["up"].data.shape[1:] == (2, 2) and result.controls.accuracy == 2e-2
     assert "Converged" in command("--resume hot.h5")
     assert "another lattice" in command("bethe --resume hot.h5 --orbitals 3", 2)

@@ -38,8 +38,9 @@ def direct_errors(
     density, G_iw = relative * lattice.n_orbitals, _per_orbital(np.abs(solution.G_iw))
     sigma_iw = relative * G_iw.max() / G_iw[0] ** 2
     # An error that is analytic above the real axis tilts Re Σ by about its size over the range that it spans.
-    thermal = _per_orbital(solution.sigma_w_error)[np.abs(sums.w) <= omega_0]
-    slope = (thermal.max(axis=0) + residual * G_iw.max() / G_iw[0] ** 2) / omega_0
+    span = min(omega_0, lattice.scale / 4)
+    thermal = _per_orbital(solution.sigma_w_error)[np.abs(sums.w) <= span]
+    slope = (thermal.max(axis=0) + residual * G_iw.max() / G_iw[0] ** 2) / span
     # A rare configuration is not off by more than the root of its probability allows.
     count, shift = lattice.n_orbitals, abs(sums.full_shift)
     double = min(1 / 4, abs(solution.double_occupancy / count) ** 0.5)
