@@ -55,6 +55,9 @@ def test_the_picture_has_each_spin_s_spectrum_and_rate(in_a_field, tmp_path):
     assert [line.get_label() for line in spectra.lines] == ["up", "<down>"]
     assert np.allclose(spectra.lines[1].get_ydata(), -in_a_field.G_w["<down>"].data[:, 0, 0].imag / np.pi)
     assert np.allclose(rates.lines[0].get_ydata(), -in_a_field.Sigma_w["up"].data[:, 0, 0].imag)
+    band = rates.collections[0].get_paths()[0].vertices[:, 1]
+    upper = (-in_a_field.Sigma_w["up"].data.imag + in_a_field.Sigma_w_error["up"].data.real).max()
+    assert band.max() == pytest.approx(upper) and upper > rates.lines[0].get_ydata().max()
     assert figure._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(ValueError, match="window"):
         in_a_field.plot(window=(20, 30))

@@ -17,20 +17,20 @@ from ..hierarchy import BathModes
 class Report:
     """How a solve went. Errors are relative to the largest value of the function, and NaN if not sought."""
 
-    tier: int  # the deepest one; 0 for exact diagonalization
-    n_poles: int  # of the bath that has most
-    error_estimate: float  # of G(iωₙ), or with spectra=False of the occupations
+    tier: int  #: the deepest one; 0 for exact diagonalization
+    n_poles: int  #: of the bath that has most
+    error_estimate: float  #: of G(iωₙ), or with spectra=False of the occupations
     converged: bool
-    spectral_error_estimate: float = 0.0  # of A(ω)
-    fit_error: float = 0.0  # the part of error_estimate that is due to the bath
-    unknowns: int = 0  # of the largest stationary state
-    broadening: float = 0.0  # real-axis results are those at ω + i·broadening
-    continued: bool = False  # whether Δ(ω) had to be inferred from imaginary-axis data
-    checks: dict[str, float] = field(default_factory=dict)  # by how much each exact property is violated
-    message: str = ""  # why `accuracy` was missed
+    spectral_error_estimate: float = 0.0  #: of A(ω)
+    fit_error: float = 0.0  #: the part of error_estimate that is due to the bath
+    unknowns: int = 0  #: of the largest stationary state
+    broadening: float = 0.0  #: real-axis results are those at ω + i·broadening
+    continued: bool = False  #: whether Δ(ω) had to be inferred from imaginary-axis data
+    checks: dict[str, float] = field(default_factory=dict)  #: by how much each exact property is violated
+    message: str = ""  #: why `accuracy` was missed
     seconds: float = 0.0
-    engine: str = ""  # that ran; of the largest part, if independent parts had different ones
-    scattering_error_estimate: float = 0.0  # of Im Σ at the Fermi level, relative to itself, in a metal
+    engine: str = ""  #: that ran; of the largest part, if independent parts had different ones
+    scattering_error_estimate: float = 0.0  #: of Im Σ at the Fermi level, relative to itself, in a metal
 
     def _repr_html_(self) -> str:
         def share(error: float) -> str:

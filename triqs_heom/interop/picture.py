@@ -42,13 +42,15 @@ def draw(solver: Any, window: Sequence[float] | None) -> Figure:
     figure = Figure(figsize=(9.6, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
     rates = -_diagonal(solver.Sigma_w).imag
+    errors = np.abs(_diagonal(solver.G_w_error)) / np.pi, np.abs(_diagonal(solver.Sigma_w_error))
     for mode, label in _distinct(solver, spectra).items():
-        for axes, values in ((left, spectra), (right, rates)):
-            axes.plot(w[shown], values[mode, shown], label=label)
-    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high))
-    top = min(
-        1.1 * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8)
-    )  # a pole may leave the frame
+        for axes, values, error in zip((left, right), (spectra, rates), errors, strict=True):
+            y, dy = values[mode, shown], error[mode, shown]
+            (line,) = axes.plot(w[shown], y, label=label)
+            axes.fill_between(w[shown], y - dy, y + dy, color=line.get_color(), alpha=0.25, linewidth=0)
+    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high), ylim=(0, 1.15 * spectra[:, shown].max()))
+    # A pole of Σ may leave the frame.
+    top = min(1.15 * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8))
     right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-0.04 * top, top) if top > 0 else (-1, 1))
     left.legend(frameon=False, fontsize="small")
     if solver.report.message:
