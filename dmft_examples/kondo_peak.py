@@ -44,7 +44,7 @@ S.plot("kondo_impurity.png")
 # %% [markdown]
 # The Kondo peak stands at the Fermi level between two broad Hubbard peaks, and the scattering rate
 # $-\mathrm{Im}\,\Sigma$ has its minimum there. The small spikes at ±2 are the edges of the band. The shading
-# is the estimated error.
+# is the estimated error; here it is mostly thinner than the line.
 #
 # ## Cooling, and a check against NRG
 #
