@@ -2,7 +2,8 @@
 # # The Mott transition
 #
 # We converge the half-filled Hubbard model on the Bethe lattice, first with a loop of our own and then with
-# the built-in one, and follow it from the metal to the insulator and back. The script takes a few minutes.
+# the built-in one, and follow it from the metal to the insulator and back. The script takes about two
+# minutes.
 #
 # ## The loop, written out
 #
@@ -67,7 +68,7 @@ for (direction, value), point in zip(sweep.path, sweep.results, strict=True):
 scan_figure(sweep).savefig("mott_scan.png")
 
 # %% [markdown]
-# At U = 2.38 the way up is still metallic, with a double occupancy of 0.039, and the way down is still
+# At U = 2.38 the way up is still metallic, with a double occupancy of 0.040, and the way down is still
 # insulating, with 0.028. That metal is near the end of its branch, where the loop amplifies every error of
 # the solver. The errors of the observables include this.
 #
