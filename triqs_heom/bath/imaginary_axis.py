@@ -34,7 +34,10 @@ _RESOLUTION = 1e-12  # the relative accuracy of the expansion in levels
 def from_matsubara(
     omega: Array, delta: Array, beta: float, *, roundoff: Array | float | None = None
 ) -> Hybridization:
-    """The bath with Δ(iω) = delta at any fermionic Matsubara frequencies `omega`, of either sign."""
+    """The bath with Δ(iω) = delta at any fermionic Matsubara frequencies `omega`, of either sign.
+
+    `delta` has the shape (point, orbital, orbital).
+    """
     check_reservoir(beta)
     omega, delta, error = checked_samples(omega, delta, roundoff, 1)
     check_finite(omega, delta, "ω")
@@ -75,7 +78,10 @@ def from_matsubara(
 def from_imaginary_time(
     tau: Array, delta: Array, beta: float, *, roundoff: Array | float | None = None
 ) -> Hybridization:
-    """The bath with Δ(τ) = delta for 0 ≤ τ ≤ β. Its diagonal is negative, as that of G(τ) is."""
+    """The bath with Δ(τ) = delta for 0 ≤ τ ≤ β. Its diagonal is negative, as that of G(τ) is.
+
+    `delta` has the shape (point, orbital, orbital).
+    """
     check_reservoir(beta)
     tau, delta, error = checked_samples(tau, delta, roundoff, 3)
     check_finite(tau, delta, "τ")

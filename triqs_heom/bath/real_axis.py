@@ -35,7 +35,10 @@ _MOST_UNEXPLAINED = 0.05  # the share of Re Δ that may violate the Kramers–Kr
 def from_real_axis(
     w: Array, delta: Array, beta: float, mu: float = 0.0, *, roundoff: Array | float | None = None
 ) -> Hybridization:
-    """The bath with the retarded Δ(ω) = delta on the ascending mesh `w`, filled up to `mu`."""
+    """The bath with the retarded Δ(ω) = delta on the ascending mesh `w`, filled up to `mu`.
+
+    `delta` has the shape (point, orbital, orbital).
+    """
     check_reservoir(beta, mu)
     w, delta, error = checked_samples(w, delta, roundoff, 5)
     if (np.diff(w) <= 0).any():

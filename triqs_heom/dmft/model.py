@@ -148,7 +148,7 @@ class Model:
 
 @dataclass(frozen=True, kw_only=True)
 class Controls:
-    """`accuracy` is asked of the impurity solver, and `tolerance` of the loop.
+    """How closely a run is solved: `accuracy` is asked of the impurity solver, and `tolerance` of the loop.
 
     The loop has converged when both the change of Δ and its estimated distance from the fixed point
     are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
