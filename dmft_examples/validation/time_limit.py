@@ -56,6 +56,7 @@ def main():
         kanamori(2, 1, hopping=0.2, tier=2, n_poles=2),
     ):
         warm_up(-1)
+    kanamori(2, 1, engine="train", accuracy=0.3)(-1)
     deadline.time = SimpleNamespace(monotonic=time.process_time, process_time=time.process_time)
     worst = 0.0
     for limit in LIMITS:
