@@ -133,8 +133,8 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_against_diagonalization(name):
     source, bath, impurity = HARD[name]
-    # A(ω) has a peak on the sharp edge of the gap, for which the default spectral accuracy warns.
-    options = {"spectral_accuracy": 0.9} if name == "gapped bath" else {}
+    # The default spectral accuracy warns of a peak on the sharp edge of a gap, or of a line outside the band.
+    options = {"spectral_accuracy": {"gapped bath": 0.9, "full level": 0.05}.get(name)}
     assert_right(solve(with_bath(source, **bath), **impurity, **options), exact(**bath, **impurity))
 
 
