@@ -86,6 +86,7 @@ class Driver:
         forecast = self._insist(engine.forecast(resolution))
         best = trial = self._try(name, engine, resolution, forecast, None, answers)
         neighbour, retries, stop = None, 0, ""
+        completion = self.observable.completion * engine.completion
         while True:
             answers, errors = [*answers[-2:], trial.answer], [*errors, trial.truncation]
             # Where the bath alone misses the accuracy, a far better truncation would be wasted.
@@ -106,10 +107,12 @@ class Driver:
                 stop = engine.finest
                 break
             pace = self.controls.team.agree(trial.seconds) / max(forecast.seconds, 1e-9)
-            if stop := self._obstacle(forecast := engine.forecast(resolution), pace, errors):
+            if stop := self._obstacle(
+                forecast := engine.forecast(resolution), pace * (1 + completion), errors
+            ):
                 break
             try:  # it is given up while there is still time to complete the best one
-                with time_limit(seconds_left() - self.observable.completion * best.seconds):
+                with time_limit(seconds_left() - completion * best.seconds):
                     trial = self._try(name, engine, resolution, forecast, trial, answers)
             except OutOfTime:
                 stop = _NO_TIME
@@ -140,11 +143,11 @@ class Driver:
         return forecast
 
     def _obstacle(self, forecast: Forecast, pace: float, errors: list[float]) -> str:
-        """Why the next resolution is not tried, if it is not. `pace` is the last time over its forecast."""
+        """Why the next resolution is not tried, if it is not. `pace` turns its forecast into all its time."""
         what = f"The next resolution, {forecast.size},"
         if obstacle := self.task.memory.shortage(forecast.memory) or forecast.obstacle:
             return f"{what} {obstacle} {forecast.remedy}"
-        if pace * forecast.seconds * (1 + self.observable.completion) > seconds_left():
+        if pace * forecast.seconds > seconds_left():
             return _NO_TIME
         if not (forecast.is_routine or self.controls.has_budget):
             return f"{what} is a large one; give max_time or max_memory to go on."

@@ -27,6 +27,7 @@ _MOST_PATIENCE = 8
 class TensorTrain(Engine):
     """A resolution is a `Resolution`."""
 
+    completion = 0.05
     finest = "The tensor train has reached what its single precision allows."
 
     def __init__(self, task: Task) -> None:
