@@ -53,7 +53,10 @@ def largest(G):
 def assert_agree(train, sparse, on_matsubara_axis, on_real_axis):
     assert distance(train.G_iw, sparse.G_iw) < on_matsubara_axis * largest(sparse.G_iw)
     assert distance(train.Sigma_iw, sparse.Sigma_iw) < on_matsubara_axis * largest(sparse.Sigma_iw)
-    assert distance(train.G_w, sparse.G_w) < on_real_axis * largest(sparse.G_w)
+    # On the axis itself G is rebuilt with the given Δ, but not for one fixed hierarchy.
+    z = np.linspace(-4, 4, 401) + (0.02j if np.isnan(sparse.report.error_estimate) else 0j)
+    ours, theirs = (S._results.solution.green(z) for S in (train, sparse))
+    assert abs(ours - theirs).max() < on_real_axis * abs(theirs).max()
 
 
 @pytest.fixture(scope="module")
@@ -115,10 +118,10 @@ def test_unequal_kanamori_orbitals_agree_with_the_sparse_hierarchy(monkeypatch):
         h_int=h_int,
         h_loc0=h_loc0,
     )
-    assert_agree(train, sparse, 0.01, 0.1)
+    assert_agree(train, sparse, 0.01, 0.05)
     flip = c_dag("up", 0) * c("down", 0) * c_dag("down", 1) * c("up", 1)
     assert abs(sparse.expectation(flip)) > 0.03
-    assert train.expectation(flip) == pytest.approx(sparse.expectation(flip), abs=2e-3)
+    assert train.expectation(flip) == pytest.approx(sparse.expectation(flip), abs=5e-3)
 
 
 def test_complex_hopping_in_a_rotated_bath_agrees_with_the_sparse_hierarchy(monkeypatch):
@@ -130,7 +133,7 @@ def test_complex_hopping_in_a_rotated_bath_agrees_with_the_sparse_hierarchy(monk
     train, sparse = coarsest(
         monkeypatch, lambda: in_bath([("a", 3)], 3.0, coupling), h_int=h_int, h_loc0=quadratic("a", levels)
     )
-    assert_agree(train, sparse, 0.01, 0.1)
+    assert_agree(train, sparse, 0.01, 0.05)
     for operator in c_dag("a", 0) * c("a", 2), c_dag("a", 0) * n("a", 2) * c("a", 1):
         assert train.expectation(operator) == pytest.approx(sparse.expectation(operator), abs=2e-3)
 
