@@ -55,7 +55,9 @@ found["metal"]["chi"] = S.susceptibility(NUMBER).data
 equations._LEAST_LABELS = 1  # so that some ranks hold next to nothing
 def gapped(z):
     return band(z, 0.04, -1.2, 0.4) + band(z, 0.03, 1.0, 0.4)
-solved("gap", with_bath("Delta_iw", gapped, beta=20), 2 * DOUBLE, -0.8 * NUMBER + 0.02 * n("up", 0))
+# At the default accuracy an estimate lies within 1% of it, so the linear solver would decide where to stop.
+levels = -0.8 * NUMBER + 0.02 * n("up", 0)
+solved("gap", with_bath("Delta_iw", gapped, beta=20), 2 * DOUBLE, levels, accuracy=4e-3)
 with warnings.catch_warnings(record=True):
     solved("hurried", with_bath("Delta_iw", band), 2 * DOUBLE, -0.6 * NUMBER, accuracy=1e-6, max_time=0.5)
 """
