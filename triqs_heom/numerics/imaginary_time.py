@@ -58,7 +58,8 @@ class ImaginaryTime:
 
     Either it maps z with Im z > 0, and z = 0 if it is `bosonic`, to matrices of shape (len(z), n, n) whose
     transform is Hermitian. Or it is an array of any values on a whole Matsubara mesh, from −iω to iω.
-    `jump` is the exact −G(0) − G(β), where that is known.
+    `jump` is the exact −G(0) − G(β), where that is known. `moments` are the terms in 1/z, 1/z² and 1/z³.
+    If they are given, no levels are fitted, since a fit carries noise at low frequencies into the tail.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class ImaginaryTime:
         beta: float,
         jump: Array | None = None,
         bosonic: bool = False,
+        moments: Array | None = None,
     ) -> None:
         self._beta, self._bosonic, self._is_hermitian = beta, bosonic, callable(function)
         count = None if callable(function) else len(function) // 2
@@ -84,6 +86,10 @@ class ImaginaryTime:
             noise = np.std(z[:, None] * values - u @ components, axis=0)
             components *= np.logical_or.accumulate(np.abs(components[::-1]) > 10 * noise)[::-1]
         self._weights = vh.conj().T @ (components / s[:, None])
+        if moments is not None:
+            central, powers = len(self._levels) // 2 + np.arange(-1, 2), np.arange(3)[:, None]
+            self._weights[:] = 0
+            self._weights[central] = np.linalg.solve(self._levels[central] ** powers, moments * beta**powers)
         if jump is not None:
             self._weights[len(self._levels) // 2] += jump.ravel() - self._weights.sum(axis=0)
         self._constant = np.ravel(static) / beta + (1 / self._levels) @ self._weights if bosonic else 0

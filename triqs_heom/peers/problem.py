@@ -14,9 +14,16 @@ def matsubara(beta: float, count: int) -> Array:
 
 
 def to_imaginary_time(values: Array, beta: float, n_tau: int) -> Array:
-    """A real f(τ) on `n_tau` even points of [0, β] from f(iωₙ), n ≥ 0, along the last axis."""
+    """A real f(τ) on `n_tau` even points of [0, β] from f(iωₙ), n ≥ 0, along the last axis.
+
+    Monte Carlo data are noisy at low frequencies only, so the tail is read off the upper half.
+    """
     upper = np.moveaxis(values, -1, 0)
-    transform = ImaginaryTime(np.concatenate([upper[::-1].conj(), upper]), beta)
+    iw = matsubara(beta, len(upper))[len(upper) // 2 :, None]
+    far, x = upper.reshape(len(upper), -1)[len(upper) // 2 :], (iw[-1] / iw[:, 0]).real ** 2
+    odd, even = (np.polynomial.polynomial.polyfit(x, (far * iw**power).real, 2) for power in (1, 2))
+    moments = np.array([odd[0], even[0], odd[1] * (iw[-1] ** 2).real])
+    transform = ImaginaryTime(np.concatenate([upper[::-1].conj(), upper]), beta, moments=moments)
     return np.moveaxis(transform.at(np.linspace(0, beta, n_tau)).real, 0, -1)
 
 
