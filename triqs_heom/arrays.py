@@ -18,8 +18,8 @@ def on_both_halves(function: Callable[[Array], Array], z: Array) -> Array:
 
 
 def interpolated(x: Array, mesh: Array, table: Array) -> Array:
-    """A table of matrices on an ascending mesh, joined by lines and constant beyond its ends."""
+    """A table along its first axis on an ascending mesh, joined by lines and constant beyond its ends."""
     place = np.interp(x, mesh, np.arange(len(mesh)))
     left = np.minimum(place.astype(int), len(mesh) - 2)
-    share = (place - left)[:, None, None]
+    share = (place - left).reshape(*place.shape, *[1] * (table.ndim - 1))
     return np.asarray((1 - share) * table[left] + share * table[left + 1])

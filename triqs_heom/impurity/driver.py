@@ -59,11 +59,7 @@ class Driver:
                 if refits and is_to_blame and excess > FIT_WEIGHT and has_time:
                     finer = self._refit(expansion, baths, excess)
                 elif refits and has_time and (second := outcome.best.answer.second) and second.total > 1:
-                    with (
-                        suppress(OutOfTime),
-                        self._stage("the refit of the bath"),
-                        time_limit(seconds_left() / 2),
-                    ):
+                    with self._refitting():
                         finer = expansion.sharpened(baths, second.fit)
             if finer is None:
                 break
@@ -75,9 +71,15 @@ class Driver:
         return outcome
 
     def _refit(self, expansion: Expansion, baths: Baths, excess: float) -> Baths | None:
-        with suppress(OutOfTime), self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
+        with self._refitting():
             return expansion.refit(baths, excess) if excess > 1 else None
         return None
+
+    @contextmanager
+    def _refitting(self) -> Iterator[None]:
+        """A refit may take half of the time that is left, and is dropped if that runs out."""
+        with suppress(OutOfTime), self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
+            yield
 
     def _refine(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> Outcome:
         """Of the states, only the best one and the one next to it are kept."""

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Array
+from ..arrays import Array, interpolated
 from ..atom.eigenstates import LehmannGreen
 from ..bath import Hybridization
 from ..bath.matrices import dagger, imaginary_part
@@ -45,12 +45,6 @@ def _resolved(
     return w, values
 
 
-def _between(x: Array, nodes: Array, values: Array) -> Array:
-    """Linear interpolation along the first axis."""
-    columns = [np.interp(x, nodes, column) for column in values.reshape(len(nodes), -1).T]
-    return np.stack(columns, -1).reshape(*np.shape(x), *values.shape[1:])
-
-
 def _around(centre: float, core: float, reach: float) -> Array:
     end = np.arcsinh(reach / core)
     return centre + core * np.sinh(np.linspace(-end, end, 2 * int(end / 0.06) + 3))
@@ -76,7 +70,7 @@ class _Table:
 
     def at(self, w: Array) -> tuple[Array, Array]:
         """Δ and its filled part of −Im Δ, each as (points, given or fitted, n, n)."""
-        bath, values = self.reservoir.hybridization, _between(w, self.w, self.values)
+        bath, values = self.reservoir.hybridization, interpolated(w, self.w, self.values)
         filled = -_fermi(bath, w)[:, None] * imaginary_part(values[:, :2])
         filled[:, 1] += values[:, 2]
         return values[:, :2], filled
@@ -111,7 +105,7 @@ class _Scattering:
         """For a particle in one mode and a hole in another, as (given or fitted, n, n)."""
         edges, steps = self.edges, np.diff(self.edges)[:, None, None]
         integral = np.cumsum(np.pad(steps * np.einsum("wvii->wvi", self.green), ((1, 0), (0, 0), (0, 0))), 0)
-        above, below = (np.diff(_between(edges + x, edges, integral), axis=0) / steps for x in (z, -z))
+        above, below = (np.diff(interpolated(edges + x, edges, integral), axis=0) / steps for x in (z, -z))
         masses = self.masses(self.filled)
         return np.einsum("wvi,wvj->vij", above, masses) + np.einsum("wvi,wvj->vij", masses, below.conj())
 
@@ -239,7 +233,7 @@ class Misfit:
         """
         least = 1 / self._scales.width
         if solved is None or len(self._stand_ins) == 1:
-            return max(_relative(_between(w, s.w, s.green).swapaxes(0, 1), least) for s in self._damped())
+            return max(_relative(interpolated(w, s.w, s.green).swapaxes(0, 1), least) for s in self._damped())
         green, (given, fitted) = solved(w + 0j), self._total(w, {}).swapaxes(0, 1)
         return _relative(np.array([green, green + 2 * green @ (fitted - given) @ green]), least)
 
