@@ -101,6 +101,18 @@ def test_neel_order_matches_cthyb_when_cold_and_is_absent_when_hot():
     assert abs(hot.magnetization) < 0.01
 
 
+@pytest.mark.parametrize(("asked", "is_sought"), [(None, False), (0.05, True)])
+def test_an_antiferromagnet_sharpens_its_spectrum_only_on_request(monkeypatch, asked, is_sought):
+    wanted, solve = [], ImpurityStep.solve
+    monkeypatch.setattr(
+        ImpurityStep,
+        "solve",
+        lambda *x, **given: wanted.append(given["spectral_accuracy"]) or solve(*x, **given),
+    )
+    assert run(Model(lattice=Bethe(), U=1, beta=1, afm=True), Controls(spectral_accuracy=asked)).converged
+    assert (min(wanted) < 1) == is_sought
+
+
 def test_without_interaction_the_observables_are_those_of_the_band():
     beta, mu = 4.0, -0.3
     result = run(Model(lattice=Bethe(), U=0, beta=beta, mu=mu))

@@ -1,11 +1,12 @@
 """The driver, with engines and closures that are added from outside the package."""
 
+from functools import partial
 from itertools import count
 
 import numpy as np
 import pytest
 from clocks import ticking
-from hard_cases import assert_right, band, exact, green, matsubara, relative_error, solve, with_bath
+from hard_cases import assert_right, band, exact, green, matsubara, relative_error, solve, with_bath, write
 from solver_cases import NUMBER
 
 from triqs_heom import ConvergenceWarning, Solver, deadline
@@ -172,20 +173,26 @@ def test_the_lehmann_weights_count_against_max_memory():
     assert S.report.engine == "exact" and relative_error(green(S)[0], green(S)[1]) < 1e-10
 
 
-def test_a_steady_engine_takes_over_from_one_that_turns_out_dearer(monkeypatch):
+@pytest.fixture
+def tried(monkeypatch):
+    """What an engine solves that promises much, but is lost unless the bath is weak. Another stands by."""
     tried = []
 
     class Hopeful(FreeLevel):
+        @property
+        def is_lost(self):
+            return abs(self.task.problem.hybridization(matsubara(5.0, 1))).max() > 0.02
+
         def seconds_to_converge(self, first):
             return 0.0
 
         def forecast(self, terms):
-            return Forecast(f"{terms} terms", seconds=terms, memory=0)
+            return Forecast(f"{terms} terms", seconds=terms / 2 * self.is_lost, memory=0)
 
         def solve(self, terms, coarser):
             tried.append(terms)
             state = super().solve(terms, coarser)
-            state.error = 0.5
+            state.error = 0.5 * self.is_lost
             return state
 
     class Steady(FreeLevel):
@@ -196,9 +203,26 @@ def test_a_steady_engine_takes_over_from_one_that_turns_out_dearer(monkeypatch):
 
     monkeypatch.setitem(ENGINES, "hopeful", Hopeful)
     monkeypatch.setitem(ENGINES, "steady", Steady)
+    return tried
+
+
+def test_a_steady_engine_takes_over_from_one_that_turns_out_dearer(tried):
     S = free_level()
     assert S.report.engine == "steady" and set(tried) == {2, 4, 8}
     assert_right(S, exact(band, U=0))
+
+
+def test_an_engine_that_is_lost_gives_way_even_to_one_that_may_not_finish(tried):
+    assert free_level(max_time=30).report.engine == "steady"
+
+
+def test_a_loop_chooses_anew_once_its_bath_has_grown_weaker(tried):
+    S = free_level()
+    for t2, engine, is_tried in (0.09, "steady", False), (0.04, "steady", True), (0.005, "hopeful", True):
+        tried.clear()
+        for _, delta in S.Delta_iw:
+            write(delta, partial(band, t2=t2))
+        assert (solve(S, U=0).report.engine, bool(tried)) == (engine, is_tried)
 
 
 def test_a_result_is_kept_if_time_runs_out_in_the_next_forecast(monkeypatch):

@@ -13,6 +13,7 @@ from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.atom.permutations import equivalent_modes
 from triqs_heom.atom.polynomial import add, normal_ordered, quadratic
 from triqs_heom.deadline import OutOfTime, time_limit
+from triqs_heom.engines.sparse.equations import Row
 from triqs_heom.engines.sparse.green import RowRun
 from triqs_heom.engines.sparse.stationary import stationary_state
 from triqs_heom.hierarchy import (
@@ -20,6 +21,8 @@ from triqs_heom.hierarchy import (
     Generator,
     Hierarchy,
     Space,
+    both_at_once,
+    both_ways,
     labels,
     predict_size,
     symmetry_of,
@@ -109,9 +112,11 @@ def test_the_transposed_generator_is_the_transpose(mode):
     x, y = np.random.default_rng(0).normal(size=(2, space.size, 2)) @ [1, 1j]
     forth, back = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)
     assert y @ forth(x) == pytest.approx(back(y) @ x, rel=1e-11)
-    from_the_same_rows = np.empty_like(y)
-    forth.transposed(y, from_the_same_rows)
-    assert from_the_same_rows == pytest.approx(back(y), abs=1e-11)
+    both_at_once(space, hamiltonian)(x, y, *(at_once := np.empty((2, space.size), complex)))
+    assert at_once == pytest.approx(np.array([forth(x), back(y)]), abs=1e-11)
+    for product, vector, wanted in zip(both_ways(space, hamiltonian), (x, y), at_once, strict=True):
+        product(vector, found := np.empty_like(x))
+        assert found == pytest.approx(wanted, abs=1e-11)
 
 
 def test_the_generator_is_the_equation_as_it_is_written():
@@ -199,12 +204,9 @@ def test_a_symmetry_that_the_hierarchy_lacks_is_not_used():
 
 
 def test_a_continued_krylov_run_is_a_fresh_one():
-    liouville, *matrices, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
-    state, w = (
-        stationary_state(Space(filtered(liouville, baths, 7)), matrices[0], 0.4, 1e-9),
-        np.arange(-3, 4),
-    )
-    kept, fresh = (RowRun(state, *matrices, 0) for _ in range(2))
+    liouville, H, h_int, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
+    state, w = stationary_state(Space(filtered(liouville, baths, 7)), H, 0.4, 1e-9), np.arange(-3, 4)
+    kept, fresh = (RowRun(state, H, Row.of(liouville, h_int, 0)) for _ in range(2))
     short = kept.converged(np.array([3j]), 1e-3).resolvent
     continued, anew = (run.converged(w + 0j, 1e-6).resolvent for run in (kept, fresh))
     assert len(short.diagonal) < len(continued.diagonal)
@@ -218,7 +220,7 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
     z, results = np.array([0.3 + 0.2j, 1j]), []
     for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
         state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
-        row = RowRun(state, hamiltonian, interaction, 0).converged(z, 1e-10)
+        row = RowRun(state, hamiltonian, Row.of(liouville, interaction, 0)).converged(z, 1e-10)
         pairs = state.space.pair_averages(state.vector)[0]
         coupling = hierarchy.baths[0].coupling[0]
         results.append(

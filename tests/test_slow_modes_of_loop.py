@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from triqs_heom import ConvergenceWarning
-from triqs_heom.dmft import Bethe, Controls, Model, run
+from triqs_heom.dmft import Bethe, Controls, Model, loop
 from triqs_heom.dmft.mixing import Anderson
 from triqs_heom.dmft.slow_mode import SlowMode
 
@@ -36,12 +35,12 @@ def test_the_error_covers_the_way_to_the_fixed_point_of_a_mean_field_magnet(slop
 def test_a_melting_magnetization_has_not_converged_and_is_within_its_error_of_zero():
     """U = 2, β = 10 is just above the Néel temperature: m drains to below 0.01.
 
-    The run stops while m still drains faster than so coarse a solver jitters. Later steps are erratic.
+    The run is judged when it has first measured the slow mode. Later steps of so coarse a solver are erratic.
     """
-    with pytest.warns(ConvergenceWarning, match="transition is near"):
-        result = run(
-            Model(lattice=Bethe(), U=2, beta=10, afm=True),
-            Controls(accuracy=3e-2, n_poles=6, tolerance=5e-2, max_iterations=5),
-        )
+    model = Model(lattice=Bethe(), U=2, beta=10, afm=True)
+    controls = Controls(accuracy=3e-2, n_poles=6, tolerance=1e-2, max_iterations=12)
+    results = loop.iterations(model, controls, None, None)
+    result = next(x for x in results if x.history[-1].amplification > loop.CRITICAL)
+    assert "transition is near" in loop._what_is_left(model, controls, result.history[-1])
     assert result.history[-1].residual < 5e-2 and not result.converged
     assert 0.2 < abs(result.magnetization) < result.errors["magnetization"] < 1

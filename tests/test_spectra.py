@@ -8,6 +8,7 @@ import pytest
 from hard_cases import band, solve, with_bath
 
 from triqs_heom import ConvergenceWarning
+from triqs_heom.engines.sparse.engine import HierarchyState
 from triqs_heom.impurity.real_axis import Spectra
 
 W = np.linspace(-10, 10, 2001)
@@ -83,14 +84,17 @@ def test_error_bars_cover_what_imaginary_axis_input_leaves_open(bath):
         solve(with_bath("Delta_iw", bath, beta=10.0), U=1.0, level=-0.2, spectral_accuracy=0.05)
 
 
-def test_an_imaginary_axis_script_does_not_pay_for_the_error_bars(monkeypatch):
-    calls, judged = [], Spectra.judged
+def test_an_imaginary_axis_script_does_not_pay_for_the_real_axis(monkeypatch):
+    calls, judged, points, green = [], Spectra.judged, [], HierarchyState.green
+    monkeypatch.setattr(HierarchyState, "green", lambda s, z, *more: points.extend(z) or green(s, z, *more))
     monkeypatch.setattr(Spectra, "judged", lambda *given: calls.append(1) or judged(*given))
     S = solve(with_bath("Delta_iw", band))
     G_iw = up(S.G_iw).copy()
     assert S.Sigma_iw and S.G_tau and S.report.converged and S.report.error_estimate < 5e-3 and not calls
+    assert min(np.imag(points)) > 0
     assert pickle.loads(pickle.dumps(S.report)) == S.report and up(S.G_w_error).real.max() > 0
     assert len(calls) == 1 and np.array_equal(up(S.evaluate(S.G_iw.mesh)), G_iw)
+    assert min(np.imag(points)) == 0 and {"positive spectrum", "detailed balance"} < S.report.checks.keys()
 
 
 @pytest.mark.parametrize(("source", "beta"), [("Delta_w", 200.0), ("Delta_iw", 300.0)])

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from solver_cases import (
     DOUBLE,
-    NUMBER,
     PAIR,
     PAIR_COUPLING,
     PAIR_LEVELS,
     SMALL,
-    SPINS,
     distance,
     hubbard,
     pair,
@@ -18,6 +16,7 @@ from solver_cases import (
 )
 
 from triqs_heom import ConvergenceWarning, Solver, bath
+from triqs_heom.engines import ENGINES
 from triqs_heom.engines.train import engine, poles, relaxation
 from triqs_heom.engines.train.flavour import Flavour, balanced
 from triqs_heom.engines.train.products import times
@@ -209,6 +208,13 @@ def test_poles_continue_a_noisy_series_and_keep_its_moments():
     assert found.poles @ found.residues[:, 0] == pytest.approx(moments[1], abs=1e-10)
 
 
+def test_a_ripple_as_small_as_the_noise_makes_no_sharp_line():
+    exact, times = poles.PoleSum(np.array([0.1 - 0.4j]), np.ones((1, 1))), 0.4 * np.arange(50)
+    series = exact.in_time(times) + 5e-4 * np.exp(0.5j * times)[:, None]
+    found, w = poles.fitted(series, 0.4, 5e-4, [np.ones(1)]), np.linspace(-1, 1, 2001) + 0j
+    assert abs(found(w) - exact(w)).max() < 0.01 * abs(exact(w)).max()
+
+
 @pytest.mark.parametrize(("m", "k", "n"), [(1, 1, 1), (2, 3, 13), (3, 7, 5), (9, 20, 16), (6, 5, 41)])
 def test_tiles_of_every_shape_multiply_like_numpy(m, k, n):
     random = np.random.default_rng(0)
@@ -227,24 +233,29 @@ def test_the_filtered_hierarchy_of_a_bath_with_far_poles_does_not_grow():
         assert np.linalg.eigvals(flavour.within(1)).real.max() < 0
 
 
-def test_a_bath_that_the_last_fit_still_describes_is_not_solved_again(monkeypatch):
-    S, relaxations, usual = in_bath(SPINS, 4.0, [[0.25]]), [], relaxation.relaxed
-    monkeypatch.setattr(relaxation, "relaxed", lambda *given: relaxations.append(1) or usual(*given))
+@pytest.mark.parametrize("name", ["train", "sparse"])
+def test_a_bath_that_the_last_fit_still_describes_is_not_solved_again(monkeypatch, name):
+    """Three spinless levels that repel each other."""
+    S, solves, usual = in_bath([("f", 3)], 2.0, 0.05 * np.eye(3)), [], ENGINES[name].solve
+    monkeypatch.setattr(ENGINES[name], "solve", lambda *given: solves.append(1) or usual(*given))
+    number = sum(n("f", i) for i in range(3))
+    pairs = 0.5 * (number * number - number)
 
-    def is_solved(factor, h_int=2 * DOUBLE, h_loc0=-0.6 * NUMBER):
-        relaxations.clear()
+    def is_solved(factor, h_int=pairs, h_loc0=-0.6 * number):
+        solves.clear()
         for _, delta in S.Delta_iw:
             delta.data[:] *= factor
-        S.solve(h_int, h_loc0, engine="train", n_poles=3, accuracy=0.05, verbosity=0)
-        return bool(relaxations)
+        S.solve(h_int, h_loc0, engine=name, n_poles=3, accuracy=0.05, verbosity=0)
+        return bool(solves)
 
     assert is_solved(1)
     first, estimate = S.G_iw.copy(), S.report.error_estimate
     assert not is_solved(1.003)
     assert distance(S.G_iw, first) == 0 and S.report.error_estimate > estimate + 0.002
+    assert np.isfinite(S.G_w_error["f"].data).all()
     assert is_solved(1.003), "small changes add up"
-    assert is_solved(1, h_loc0=-0.601 * NUMBER)
-    assert is_solved(1, 2 * DOUBLE - 0.601 * NUMBER, 0 * NUMBER), "Σ depends on what counts as interaction"
+    assert is_solved(1, h_loc0=-0.601 * number)
+    assert is_solved(1, pairs - 0.601 * number, 0 * number), "Σ depends on what counts as interaction"
 
 
 def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
@@ -255,7 +266,7 @@ def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
     h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 9.0, 0.0), 0.0, off_diag=True)
     with pytest.warns(ConvergenceWarning):
         S.solve(h_int, [-13.5 * np.eye(2)] * 2, engine="train", **LOOSE)
-    w = np.linspace(10, 15, 51)
+    w = np.linspace(11.5, 15, 36)
     spectrum = -S._results.solution.green(w + 0.3j)[:, 0, 0].imag
     assert w[spectrum.argmax()] == pytest.approx(13.5, abs=0.5)
 

@@ -38,6 +38,8 @@ def _control_groups(root: Path) -> Iterator[tuple[str, Path]]:
         if not controllers or "memory" in controllers.split(","):
             paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in (root / "proc/self/mountinfo").read_text(errors="replace").splitlines():
+        if " cgroup" not in line:
+            continue
         fields = line.split(" ")
         top, mount, kind = fields[3], root / fields[4].lstrip("/"), fields[fields.index("-") + 1]
         if kind in paths:

@@ -19,6 +19,7 @@ import numpy as np
 from random_impurities import SEED, SPINS, Impurity, count_processor_time, draw
 
 TARGET = 0.02
+FINER = {"accuracy": 1.7e-3, "spectral_accuracy": TARGET / 3}
 SOURCES = "Delta_w", "Delta_iw"
 
 
@@ -26,6 +27,10 @@ SOURCES = "Delta_w", "Delta_iw"
 class Varied(Impurity):
     rounding: float = 0.0  # of the band edges
     decimals: int | None = None  # of Δ(iωₙ)
+
+    @property
+    def label(self):
+        return str(self).rsplit(maxsplit=1)[0].ljust(60)
 
     def delta(self, z):
         values = super().delta(z + 1j * self.rounding)
@@ -59,7 +64,7 @@ def truth(problem, usual, seconds):
         return spectra(usual), np.inf
     n_poles = min(usual.report.n_poles + 6, 30)
     try:
-        S = problem.solve(accuracy=1.7e-3, spectral_accuracy=TARGET / 3, n_poles=n_poles, max_time=seconds)
+        S = problem.solve(**FINER, n_poles=n_poles, max_time=seconds)
     except TimeoutError:
         return spectra(usual), np.inf
     return spectra(S), S.report.spectral_error_estimate
@@ -68,23 +73,24 @@ def truth(problem, usual, seconds):
 def judge_again(problem):
     """Its error and the uncertainty of that."""
     usual = spectra(problem.solve()).imag
-    S = problem.solve(accuracy=1.7e-3, spectral_accuracy=TARGET / 3, max_time=25)
+    S = problem.solve(**FINER, max_time=25)
     error, doubt = abs(usual - spectra(S).imag).max() / abs(usual).max(), S.report.spectral_error_estimate
-    print(f"{str(problem).rsplit(maxsplit=1)[0]:60} truth ±{doubt:.3f} | {error:.3f}", flush=True)
+    print(f"{problem.label} truth ±{doubt:.3f} | {error:.3f}", flush=True)
     return error, doubt
 
 
 def main(seed, wanted):
     count_processor_time()
-    rows, unjudged = {source: [] for source in SOURCES}, []
+    rows, set_aside, claims = {source: [] for source in SOURCES}, 0, []
     for problem in problems(seed):
         began, solved = time.process_time(), {"Delta_w": problem.solve()}
         usual = solved["Delta_w"].report
         seconds = np.clip(4 * (time.process_time() - began) * usual.converged, 8, 16)
         exact, doubt = truth(problem, solved["Delta_w"], seconds)
-        line = f"{str(problem).rsplit(maxsplit=1)[0]:60} {problem.rounding:.2f} {problem.decimals or '-'}"
+        line = f"{problem.label} {problem.rounding:.2f} {problem.decimals or '-'}"
         if not doubt <= max(TARGET, usual.spectral_error_estimate) or not np.isfinite(doubt):
-            unjudged.append(problem if usual.converged else None)
+            set_aside += 1
+            claims += [problem] * usual.converged
             print(f"{line} truth ±{doubt:.3f}: not judged{'' if usual.converged else ', warned'}", flush=True)
             continue
         solved["Delta_iw"] = replace(problem, source="Delta_iw").solve()
@@ -114,8 +120,7 @@ def main(seed, wanted):
         print(f"if converged and interacting: {hard.mean():.1%}; in the worst problem: {share.min():.0%}")
         print(f"error: median {np.median(worst):.3f}, largest if converged {worst[converged > 0].max():.3f}")
         print(f"largest error where the estimate is within the target: {worst[estimate <= TARGET].max():.3f}")
-    claims = list(filter(None, unjudged))
-    print(f"\n{len(unjudged)} were set aside, of which {len(claims)} claimed convergence")
+    print(f"\n{set_aside} were set aside, of which {len(claims)} claimed convergence")
     error, doubt = np.reshape([judge_again(problem) for problem in claims], (-1, 2)).T
     print(f"their largest error: {error.max(initial=0):.3f}; {(doubt <= TARGET).sum()} have a good truth")
 

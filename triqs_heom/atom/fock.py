@@ -1,12 +1,20 @@
 """The Fock space of a few fermionic modes."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
 from .polynomial import Monomial, Polynomial
+
+
+def overlaps(dense: Iterable[Array], operators: list[sparse.csr_array]) -> Array:
+    """Tr[operator_j† dense_i]."""
+    places = [(np.arange(x.shape[0]).repeat(np.diff(x.indptr)), x.indices) for x in operators]
+    return np.array(
+        [[np.vdot(b.data, a[at]) for b, at in zip(operators, places, strict=True)] for a in dense]
+    )
 
 
 class FockSpace:
@@ -64,17 +72,17 @@ class FockSpace:
         result.eliminate_zeros()
         return result
 
-    def anticommutators(self, rho: Array, left: list[Any], right: list[Any]) -> Array:
+    def anticommutators(
+        self, rho: Array, left: list[sparse.csr_array], right: list[sparse.csr_array]
+    ) -> Array:
         """⟨{left_i, right_j†}⟩ for matrices on this space, with `rho` on the whole Fock space."""
         rho = rho[np.ix_(self.states, self.states)]
-        return np.array(
-            [[b.conj().multiply(x).sum() for b in right] for x in (a @ rho + rho @ a for a in left)]
-        )
+        return overlaps((a @ rho + rho @ a for a in left), right)
 
     def gaussian_state(self, rho: Array) -> Array:
         """The density matrix that has the ⟨c†c⟩ of `rho` and obeys Wick's theorem."""
         c = [self.annihilator(mode) for mode in range(self.n_modes)]
-        fillings, orbitals = np.linalg.eigh([[(y.T @ x).multiply(rho.T).sum() for y in c] for x in c])
+        fillings, orbitals = np.linalg.eigh(overlaps((x @ rho for x in c), c))
         state = np.eye(self.size, dtype=complex)
         for filling, orbital in zip(fillings, orbitals.T, strict=True):
             natural = self.matrix({((False, mode),): x for mode, x in enumerate(orbital.conj())})

@@ -1,7 +1,5 @@
 """Operators on the Fock space as vectors, sorted into sectors of definite charge."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
@@ -74,32 +72,19 @@ class LiouvilleSpace:
 
     def commutator(self, operator: sparse.csr_array) -> sparse.csr_array:
         """The superoperator X → [operator, X]."""
-        return self._both_sides(operator, False)
+        return self.left(operator) - self.right(operator)
 
     def anticommutator(self, operator: sparse.csr_array) -> sparse.csr_array:
         """X → ±operator · X + X · operator, with the minus sign for a fermionic X.
 
         This is how the anticommutator with a fermionic operator acts on the auxiliary operators of a state.
         """
-        return self._both_sides(operator, True)
+        return (self.left(operator) * self.parity + self.right(operator)).tocsr()
 
     @property
     def is_small(self) -> bool:
         """Whether the upkeep of a sparse superoperator costs more than its arithmetic."""
         return self.fock.size <= _SMALL
-
-    @cached_property
-    def _known(self) -> dict[tuple, sparse.csr_array]:
-        return {}
-
-    def _both_sides(self, operator: sparse.csr_array, anti: bool) -> sparse.csr_array:
-        """Small ones are kept, since every truncation of a problem asks for the same."""
-        known = self._known if self.is_small else {}
-        key = (anti, operator.dtype, operator.toarray().tobytes()) if self.is_small else ()
-        if key not in known:
-            left, right = self.left(operator), self.right(operator)
-            known[key] = (left * self.parity + right).tocsr() if anti else left - right
-        return known[key]
 
     def _superoperator(self, rows: Array, columns: Array, values: Array) -> sparse.csr_array:
         check_deadline()

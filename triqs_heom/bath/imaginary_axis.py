@@ -189,9 +189,9 @@ def _expand(
     # A handful of numbers could all be called noise; rather believe them to three digits.
     loudest = 1e-3 * np.abs(data).max() / error.max() if len(data) < 20 else np.inf
     groups = np.minimum(groups, groups[-min(24, len(groups))])
-    floor = error
+    floor, parts = error, [] if offset is None else _by_parity(len(levels.energies))
     for _ in range(6):
-        regression = Regression(kernel, offset, data[:, active], error, loudest)
+        regression = Regression(kernel, offset, data[:, active], error, loudest, parts)
         posterior = regression.solve(_best_envelope(regression, levels.energies), free_size=True)
         if offset is None:
             # A Fourier transform rings near τ = 0 and β. Levels too far out for the mesh would follow that
@@ -216,6 +216,13 @@ def _expand(
     coefficients = np.zeros((kernel.shape[1] + 1, data.shape[1]))
     coefficients[:, active] = posterior.coefficients
     return replace(posterior, coefficients=coefficients)
+
+
+def _by_parity(n_levels: int) -> list[tuple[slice, Array]]:
+    """Rows of Re Δ(iω) see only the odd part of the spectrum, and those of Im Δ(iω) only the even one."""
+    unit, half = np.eye(n_levels), n_levels // 2
+    odd, even = (unit - unit[::-1])[:, :half], (unit + unit[::-1])[:, : half + 1]
+    return [(slice(k, None, 2), x / np.linalg.norm(x, axis=0)) for k, x in enumerate((odd, even))]
 
 
 def _best_envelope(regression: Regression, energies: Array) -> Array:

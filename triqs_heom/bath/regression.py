@@ -1,10 +1,12 @@
 """Linear least squares with a Gaussian prior, in which the data choose the prior and the noise level."""
 
-from copy import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrt
 
 from ..arrays import Array
 
@@ -17,39 +19,87 @@ class Posterior:
 
 
 def _triangle(table: Array) -> Array:
-    return np.asarray(np.linalg.qr(table, mode="r"))
+    """R of QR, by LAPACK's recursive routine, which is twice as fast on a tall table."""
+    packed = dgeqrt(min(32, *table.shape), table)[0]
+    return np.triu(packed[: table.shape[1]])
+
+
+class _Part(NamedTuple):
+    """Some rows, as few as hold the same information, and the combinations of x that only they see."""
+
+    basis: Array
+    design: Array
+    data: Array
+    unexplained: float
+    offset_row: Array | None
+
+    @classmethod
+    def of(cls, basis: Array, design: Array, offset: Array | None, data: Array, error: Array) -> "_Part":
+        first = [] if offset is None or not offset.any() else [offset[:, None]]
+        # In blocks of rows, which stay in the cache.
+        pieces = (slice(row, row + 2000) for row in range(0, len(data), 2000))
+        blocks = [
+            _triangle(
+                np.hstack([*(x[rows] for x in first), design[rows] @ basis, data[rows]]) / error[rows, None]
+            )
+            for rows in pieces
+        ]
+        triangle = blocks[0] if len(blocks) == 1 else _triangle(np.vstack(blocks))
+        rest, count = triangle[len(first) :, len(first) :], basis.shape[1]
+        unexplained = float(np.sum(rest[count:, count:] ** 2))
+        return cls(
+            basis, rest[:count, :count], rest[:count, count:], unexplained, triangle[0] if first else None
+        )
+
+    def compressed(self) -> "_Part":
+        """Without the rows that hold only round-off, which are most."""
+        lengths = np.linalg.norm(self.design, axis=0) + 1e-300
+        left, singular, _ = np.linalg.svd(self.design / lengths, full_matrices=False)
+        kept = singular > 1e-15 * singular[0]
+        return self._replace(
+            design=left[:, kept].T @ self.design,
+            data=left[:, kept].T @ self.data,
+            unexplained=self.unexplained + float(np.sum((left[:, ~kept].T @ self.data) ** 2)),
+        )
+
+    def sizes(self, prior: Array) -> Array:
+        return np.asarray(prior @ self.basis**2)
 
 
 class Regression:
-    """data ≈ design @ x + offset · c, each row divided by its stated error. Only x has a prior."""
+    """data ≈ design @ x + offset · c, each row divided by its stated error. Only x has a prior.
+
+    `loudest` is the most noise to allow, in units of the stated errors. The problem may fall into `parts`.
+    Each has its rows, and orthonormal columns that combine entries of x with equal priors.
+    Only one may feel the offset.
+    """
 
     def __init__(
-        self, design: Array, offset: Array | None, data: Array, error: Array, loudest: float = np.inf
+        self,
+        design: Array,
+        offset: Array | None,
+        data: Array,
+        error: Array,
+        loudest: float = np.inf,
+        parts: Sequence[tuple[slice, Array]] = (),
     ) -> None:
-        self._loudest = max(loudest, 1.0)  # the most noise to allow, in units of the stated errors
-        columns = [design, data] if offset is None else [offset[:, None], design, data]
-        # In blocks of rows, which stay in the cache.
-        pieces = (slice(row, row + 2000) for row in range(0, len(data), 2000))
-        blocks = [_triangle(np.hstack([x[rows] for x in columns]) / error[rows, None]) for rows in pieces]
-        triangle = blocks[0] if len(blocks) == 1 else _triangle(np.vstack(blocks))
-        self._offset_row = None if offset is None else triangle[0]
-        if offset is not None:
-            triangle = triangle[1:, 1:]
-        count = design.shape[1]
-        self._design, self._data = triangle[:count, :count], triangle[:count, count:]
-        self._unexplained = float(np.sum(triangle[count:, count:] ** 2))
-        self._is_whole = True
-        self._freedom = len(data) - (offset is not None)
+        self._loudest, self._freedom = max(loudest, 1.0), len(data) - (offset is not None)
+        self._parts = [
+            _Part.of(basis, design[rows], None if offset is None else offset[rows], data[rows], error[rows])
+            for rows, basis in parts or [(slice(None), np.eye(design.shape[1]))]
+        ]
 
-    def _best_ridge(self, prior: Array, free_size: bool) -> tuple[float, float, float, tuple[Array, ...]]:
-        left, singular, right = np.linalg.svd(self._design * prior, full_matrices=self._is_whole)
-        projected = left.T @ self._data
-        channels = self._data.shape[1]
-        ridges = 10.0 ** np.arange(0, 17, 0.1)
+    def _best_ridge(
+        self, parts: list[_Part], spectra: Sequence[tuple[Array, ...]], free_size: bool
+    ) -> tuple[float, float, float]:
+        """The surprise, the ridge and the noise. `spectra` are the SVDs of the designs times the prior."""
+        singular = np.concatenate([values for _, values, _ in spectra])
+        projected = np.vstack([left.T @ part.data for part, (left, *_) in zip(parts, spectra, strict=True)])
+        channels, ridges = projected.shape[1], 10.0 ** np.arange(0, 17, 0.1)
         if free_size:
-            ridges = singular[0] * 10.0 / ridges
+            ridges = singular.max() * 10.0 / ridges
         gain = 1 + (singular / ridges[:, None]) ** 2
-        misfit = (np.sum(projected**2, axis=1) / gain).sum(axis=1) + self._unexplained
+        misfit = (np.sum(projected**2, axis=1) / gain).sum(axis=1) + sum(part.unexplained for part in parts)
         variance = (
             np.clip(misfit / (channels * self._freedom), 1, self._loudest**2) if free_size else ridges**2
         )
@@ -57,35 +107,32 @@ class Regression:
             channels * (np.log(gain).sum(axis=1) + self._freedom * np.log(variance)) + misfit / variance
         )
         best = int(np.argmin(surprise))
-        return surprise[best], ridges[best], np.sqrt(variance[best]), (singular, right, projected)
+        return surprise[best], ridges[best], np.sqrt(variance[best])
 
     @cached_property
-    def _compressed(self) -> "Regression":
-        """Without the rows that hold only round-off, which are most. It serves to compare priors."""
-        lengths = np.linalg.norm(self._design, axis=0) + 1e-300
-        left, singular, _ = np.linalg.svd(self._design / lengths, full_matrices=False)
-        kept, other = singular > 1e-15 * singular[0], copy(self)
-        other._design, other._data = left[:, kept].T @ self._design, left[:, kept].T @ self._data
-        other._unexplained += float(np.sum((left[:, ~kept].T @ self._data) ** 2))
-        other._is_whole = False
-        return other
+    def _compressed(self) -> list[_Part]:
+        return [part.compressed() for part in self._parts]
 
     def surprise(self, prior: Array) -> float:
         """−2 ln of the probability of the data, if the sizes of x are in proportion to `prior`."""
-        return self._compressed._best_ridge(prior, True)[0]
+        spectra = [np.linalg.svd(p.design * p.sizes(prior), full_matrices=False) for p in self._compressed]
+        return self._best_ridge(self._compressed, spectra, True)[0]
 
     def solve(self, prior: Array, *, free_size: bool) -> Posterior:
         """The most probable x, whose sizes are `prior`, or with `free_size` any multiple of it."""
-        _, ridge, noise, (singular, right, projected) = self._best_ridge(prior, free_size)
-        directions = prior[:, None] * right.T
-        x = directions[:, : len(singular)] @ (projected * (singular / (singular**2 + ridge**2))[:, None])
-        errors = np.zeros((len(prior) + 1, len(prior) + 1))
-        errors[:-1, :-1] = (
-            directions * noise / np.hypot(np.pad(singular, (0, len(prior) - len(singular))), ridge)
-        )
-        constant = np.zeros(x.shape[1])
-        if self._offset_row is not None:
-            pivot, design, data = np.split(self._offset_row, [1, len(prior) + 1])
-            constant = (data - design @ x) / pivot
-            errors[-1] = np.append(-design @ errors[:-1, :-1], noise) / pivot
+        spectra = [np.linalg.svd(part.design * part.sizes(prior)) for part in self._parts]
+        _, ridge, noise = self._best_ridge(self._parts, spectra, free_size)
+        x, columns = np.zeros((len(prior), self._parts[0].data.shape[1])), []
+        for part, (left, singular, right) in zip(self._parts, spectra, strict=True):
+            directions = part.basis @ (part.sizes(prior)[:, None] * right.T)
+            x += directions[:, : len(singular)] * (singular / (singular**2 + ridge**2)) @ (left.T @ part.data)
+            columns.append(
+                directions * noise / np.hypot(np.pad(singular, (0, len(right) - len(singular))), ridge)
+            )
+        errors, constant = np.pad(np.hstack(columns), (0, 1)), np.zeros(x.shape[1])
+        for part in self._parts:
+            if part.offset_row is not None:
+                pivot, design, data = np.split(part.offset_row, [1, part.basis.shape[1] + 1])
+                constant = (data - part.basis @ design @ x) / pivot
+                errors[-1] = np.append(-part.basis @ design @ errors[:-1, :-1], noise) / pivot
         return Posterior(np.vstack([x, constant]), errors, float(noise))

@@ -100,21 +100,22 @@ class ImpurityStep:
 
         occupations = np.array([np.diag([average(n(spin, a)) for a in orbitals]) for spin in SPINS])
         # The next bath comes from Σ(ω), and the Matsubara axis is to describe the same function.
-        solved, size = solver._solved().solution, len(orbitals)
-        blocks = solved.thermal_correction(self._iw).reshape(-1, 2, size, 2, size)
-        correction, G_iw = np.einsum("zsasb->szab", blocks), positive_frequencies(solver.G_iw)
+        results, G_iw = solver._solved(), positive_frequencies(solver.G_iw)
+        correction = np.array(
+            [*results.structure.split(results.solution.thermal_correction(self._iw)).values()]
+        )
         solution = ImpuritySolution(
             sigma_w=self._symmetrized(spin_arrays(solver.Sigma_w)),
             sigma_iw=self._symmetrized(positive_frequencies(solver.Sigma_iw) + correction),
             sigma_w_error=self._symmetrized(np.abs(spin_arrays(solver.Sigma_w_error))),
             G_w=spin_arrays(solver.G_w),
-            G_iw=np.linalg.solve(np.eye(size) - G_iw @ correction, G_iw),
+            G_iw=np.linalg.solve(np.eye(len(orbitals)) - G_iw @ correction, G_iw),
             occupations=self._symmetrized(occupations).diagonal(0, 1, 2),
             double_occupancy=sum(average(n("up", a) * n("down", a)) for a in orbitals),
             potential_energy=average(model.interaction),
             report=solver.report,
             complaint=complaint,
-            echo=solved.echo(self._w),
+            echo=results.solution.echo(self._w),
         )
         if not (np.isfinite(solution.sigma_w).all() and np.isfinite(solution.sigma_iw).all()):
             raise RuntimeError("The impurity solver returned a self-energy that is not finite.")

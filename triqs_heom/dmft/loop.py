@@ -10,7 +10,7 @@ import numpy as np
 
 from ..blas import one_blas_thread
 from ..exceptions import ConvergenceWarning, InputError
-from ..impurity.green import usual_spectral_accuracy
+from ..impurity.examination import usual_spectral_accuracy
 from . import files, storage
 from .band_edges import BandEdges
 from .impurity_step import ImpurityStep
@@ -89,7 +89,9 @@ def iterations(
         is_far = _stays_far(history, controls) if history else start is None
         accuracy = max(controls.accuracy, ROUGH_ACCURACY * (is_far and not is_last))
         is_early = not is_last and _spectrum_can_wait(history, model, controls)
-        options = controls.solver_options | ({"spectral_accuracy": ANY_SPECTRUM} if is_early else {})
+        options = controls.solver_options
+        if is_early or (model.lattice.n_orbitals == 1 and not _seeks_spectrum(model, controls)):
+            options = options | {"spectral_accuracy": ANY_SPECTRUM}
         solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **options)
         report, values = solution.report, observables(sums, solution, state.mu)
         edges = BandEdges(sums, solution, state.bath, state.mu)
@@ -174,10 +176,15 @@ def _predicted_mu(sums: SelfConsistency, other: Result) -> float:
     return sums.first_mu() + other.mu - SelfConsistency(there).first_mu()
 
 
+def _seeks_spectrum(model: Model, controls: Controls) -> bool:
+    """By default only where that is affordable. The peaks of an antiferromagnet take some thirty poles."""
+    return controls.spectral_accuracy is not None or (model.lattice.n_orbitals == 1 and not model.afm)
+
+
 def _spectrum_can_wait(history: list[Iteration], model: Model, controls: Controls) -> bool:
     """On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep."""
-    is_sought = model.lattice.n_orbitals == 1 or "spectral_accuracy" in controls.solver_options
-    return is_sought and all(line.distance > NEAR * controls.tolerance for line in history)
+    is_far = all(line.distance > NEAR * controls.tolerance for line in history)
+    return is_far and _seeks_spectrum(model, controls)
 
 
 def _edges_move(history: list[Iteration], controls: Controls) -> bool:

@@ -2,7 +2,7 @@
 
 from ..numerics.petsc import PetscProcesses
 from ..numerics.processes import ALONE, Processes
-from .distributed import both_ways, relaxations
+from .distributed import both_at_once, both_ways, relaxations
 from .generator import Generator
 from .indices import Hierarchy
 from .modes import BathModes
@@ -22,6 +22,7 @@ __all__ = [
     "Size",
     "Space",
     "Symmetry",
+    "both_at_once",
     "both_ways",
     "predict_size",
     "relaxations",

@@ -4,6 +4,7 @@ Every term toggles up to two indices of the label, and applies a superoperator t
 finds there. Each toggled index gives a minus if the label holds an odd number of larger ones.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -17,7 +18,7 @@ from ..compiled import compiled, scratch, unchecked
 from .indices import Hierarchy
 from .labels import unrank
 
-_known: WeakKeyDictionary[LiouvilleSpace, dict[tuple, sparse.csr_array]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[LiouvilleSpace, dict[tuple, tuple[Array, ...]]] = WeakKeyDictionary()
 
 
 class Terms(NamedTuple):
@@ -36,24 +37,27 @@ class Terms(NamedTuple):
     entries: Array
 
 
-def tabulate(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: bool) -> tuple[Terms, Array]:
-    """The terms, and their coefficients: the code 2c stands for the c-th, and 2c + 1 for its negative."""
-    none, space, levels = len(h.costs), h.liouville, hamiltonian.diagonal()
-    mixing = sparse.csr_array((hamiltonian.T if transposed else hamiltonian) - sparse.diags_array(levels))
-    mixing.eliminate_zeros()
-    values, which = np.unique(mixing.data, return_inverse=True)
-    mixing.data = 1 + which.astype(np.int32)
+def tabulate(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: Sequence[bool]) -> tuple[Terms, Array]:
+    """The terms, and their coefficients: the code 2c stands for the c-th, and 2c + 1 for its negative.
+
+    Each entry of `transposed` gives a column of coefficients, for 𝓛 or for 𝓛ᵀ. They share the terms.
+    """
+    none = len(h.costs)
+    values, *local = _local_tables(h, hamiltonian)
+    values = np.stack([values.conj() if flag else values for flag in transposed], -1)  # H is Hermitian
 
     # j, does the label hold it, k, does it hold that, the superoperator, and the coefficients
     families: list[tuple] = [(none, 0, none, 0, 2 * len(h.baths) + 1, values[None])]
     for b, terms in enumerate(h.terms):
-        E, A, C, P = terms.transposed() if transposed else terms
+        versions = [terms.transposed() if flag else terms for flag in transposed]
+        E, A, C, P = (np.stack(parts, -1) for parts in zip(*versions, strict=True))
         j = h.indices(b)
-        families.append((j, 0, none, 0, 2 * b + 1 + (h.sigma[j] < 0), A.reshape(len(j), -1)))
-        families.append((j, 1, none, 0, 2 * b + 1 + (h.sigma[j] > 0), C.reshape(len(j), -1)))
-        order = np.sign(j - j[:, None])
-        for matrix, holds in (E * order, (1, 0)), (P * (order > 0), (not transposed,) * 2):
-            r, s = np.nonzero(matrix)
+        families.append((j, 0, none, 0, 2 * b + 1 + (h.sigma[j] < 0), A.reshape(len(j), -1, len(versions))))
+        families.append((j, 1, none, 0, 2 * b + 1 + (h.sigma[j] > 0), C.reshape(len(j), -1, len(versions))))
+        order = np.sign(j - j[:, None])[..., None]
+        P, adds = P * (order > 0), np.array(transposed)
+        for matrix, holds in (E * order, (1, 0)), (P * ~adds, (1, 1)), (P * adds, (0, 0)):
+            r, s = np.nonzero(matrix.any(-1))
             families.append((j[r], holds[0], j[s], holds[1], 0, matrix[r, s, None]))
     widths = np.concatenate([np.full(len(family[5]), family[5].shape[1]) for family in families])
     columns, at = np.empty((5, len(widths)), np.int64), 0
@@ -65,36 +69,49 @@ def tabulate(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: bool) -> t
     costs = np.append(h.costs, 0)
     for_j, for_k = costs[j] * (1 - 2 * holds_j), costs[k] * (1 - 2 * holds_k)
     order = np.lexsort((for_j + for_k, holds_j, j))
-    stack = sparse.vstack([_superoperators(h), space.commutator(mixing)], "csr")
     tables = Terms(
-        first=np.searchsorted((2 * j + holds_j)[order], np.arange(2 * none + 2)),
-        terms=np.stack([k, for_j, for_k, superoperator, 2 * (widths.cumsum() - widths)], 1)[order],
-        energies=h.energies.diagonal().copy(),
-        levels=(levels[space.ket] - levels[space.bra]).astype(complex),
-        first_entry=stack.indptr.astype(np.int32),
-        targets=np.resize(space.index_in_sector.astype(np.int32), stack.shape[0]).repeat(
-            np.diff(stack.indptr)
-        ),
-        sources=stack.indices.astype(np.int32, copy=False),
-        entries=stack.data.astype(np.int32, copy=False),
+        np.searchsorted((2 * j + holds_j)[order], np.arange(2 * none + 2)),
+        np.stack([k, for_j, for_k, superoperator, 2 * (widths.cumsum() - widths)], 1)[order],
+        h.energies.diagonal().copy(),
+        *local,
     )
-    return tables, np.outer(np.concatenate([family[5].ravel() for family in families]), [1, -1]).ravel()
+    values = np.concatenate([family[5].reshape(-1, len(transposed)) for family in families])
+    return tables, np.stack([values, -values], 1).reshape(-1, len(transposed))
 
 
-def _superoperators(h: Hierarchy) -> sparse.csr_array:
-    """The identity, then cX and ±Xc on the orbitals of each bath, and the same with c†."""
+def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, ...]:
+    """The distinct off-diagonal values of H, and the fields of `Terms` that all truncations share.
+
+    The superoperators are the identity; cX and ±Xc on the orbitals of each bath, and the same with c†; and
+    the commutator with the off-diagonal part of H.
+    """
     space, orbitals = h.liouville, tuple(bath.orbitals for bath in h.baths)
-    known = _known.setdefault(space, {})  # all truncations of a problem have the same ones
-    if orbitals not in known:
-        blocks = [sparse.eye_array(space.fock.size**2, dtype=np.int32, format="csr")]
-        for modes, ladder in product(orbitals, (space.fock.annihilator, space.fock.creator)):
-            sides = (
-                (2 * mu + 1) * space.left(c) + (2 * mu + 2) * (space.right(c) * space.parity)
-                for mu, c in enumerate(map(ladder, modes))
-            )
-            blocks.append(sparse.csr_array(sum(sides)).real.astype(np.int32))
-        known[orbitals] = sparse.vstack(blocks, "csr")
-    return known[orbitals]
+    key = orbitals, *(x.tobytes() for x in (hamiltonian.indptr, hamiltonian.indices, hamiltonian.data))
+    if key in _known.get(space, {}):
+        return _known[space][key]
+    levels = hamiltonian.diagonal()
+    mixing = sparse.csr_array(hamiltonian - sparse.diags_array(levels))
+    mixing.eliminate_zeros()
+    values, which = np.unique(mixing.data, return_inverse=True)
+    mixing.data = 1 + which.astype(np.int32)
+    blocks = [sparse.eye_array(space.fock.size**2, dtype=np.int32, format="csr")]
+    for modes, ladder in product(orbitals, (space.fock.annihilator, space.fock.creator)):
+        sides = (
+            (2 * mu + 1) * space.left(c) + (2 * mu + 2) * (space.right(c) * space.parity)
+            for mu, c in enumerate(map(ladder, modes))
+        )
+        blocks.append(sparse.csr_array(sum(sides)).real.astype(np.int32))
+    stack = sparse.vstack([*blocks, space.commutator(mixing)], "csr")
+    tables = (
+        values,
+        (levels[space.ket] - levels[space.bra]).astype(complex),
+        stack.indptr.astype(np.int32),
+        np.resize(space.index_in_sector.astype(np.int32), stack.shape[0]).repeat(np.diff(stack.indptr)),
+        stack.indices.astype(np.int32, copy=False),
+        stack.data.astype(np.int32, copy=False),
+    )
+    _known[space] = {key: tables}
+    return tables
 
 
 @compiled

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..compiled import compiled
+from ..numerics.lanczos import Products
 from ..numerics.processes import Transfer
-from ..numerics.threads import LEAST_WORK, in_parallel
+from ..numerics.threads import in_parallel
 from .generator import Generator
 from .kernel import Matrix, sweep_back, sweep_forth
 from .relaxation import Relaxation
@@ -22,36 +23,40 @@ Product = Callable[[Array, Array], object]
 
 
 class DistributedGenerator(Generator):
-    """Its ghosts lie in ascending order of cost."""
+    """Its ghosts lie in ascending order of cost. For both ways at once there are two rows of them."""
 
     ghosts: Array
 
-    def __init__(self, space: Space, hamiltonian: sparse.csr_array) -> None:
-        super().__init__(space, hamiltonian)
+    def __init__(
+        self, space: Space, hamiltonian: sparse.csr_array, transposed: bool = False, *, both: bool = False
+    ) -> None:
+        super().__init__(space, hamiltonian, transposed, both=both)
         start, middle, end, column, *others = self.matrix
         self.matrix = start, middle, end.copy(), column, *others  # type: ignore[assignment]
         wanted = _read_from_outside(column, space.base, space.size, space.whole_size)
         costs = space.cost_at(wanted)
         order = np.argsort(costs, kind="stable")
         _set_ghosts_apart(self.matrix, space.base, wanted, np.argsort(order))
-        self.wanted, self.ghosts = wanted[order].astype(np.int32), np.zeros(len(wanted), complex)
+        self.wanted = wanted[order].astype(np.int32)
+        self.ghosts = np.zeros((2, len(wanted)) if both else len(wanted), complex)
         self.edges = np.append(0, np.cumsum(np.bincount(costs, minlength=space.hierarchy.budget + 1)))
 
-    def transfer(self, ghosts: slice) -> Transfer:
-        return self.space.processes.transfer(self.space.size, self.wanted[ghosts], self.ghosts[ghosts])
+    def transfer(self, ghosts: slice, copies: Array) -> Transfer:
+        """Of some of the ghosts, into that part of `copies`."""
+        return self.space.processes.transfer(self.space.size, self.wanted[ghosts], copies[ghosts])
 
     @cached_property
-    def _all_ghosts(self) -> Transfer:
-        return self.transfer(slice(None))
+    def _transfers(self) -> list[Transfer]:
+        return [self.transfer(slice(None), row) for row in np.atleast_2d(self.ghosts)]
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
-        self._all_ghosts.fetch(x)
+        self._transfers[0].fetch(x)
         return super().__call__(x, out)
 
-    def transposed(self, x: Array, out: Array) -> None:
-        self.ghosts[:] = 0
-        super().transposed(x, out)
-        self._all_ghosts.add_back(out)
+    def both(self, v: Array, w: Array, v_next: Array, w_next: Array) -> None:
+        for transfer, vector in zip(self._transfers, (v, w), strict=True):
+            transfer.fetch(vector)
+        super().both(v, w, v_next, w_next)
 
 
 class DistributedRelaxation(Relaxation):
@@ -73,7 +78,8 @@ class DistributedRelaxation(Relaxation):
             lo, hi = int(np.count_nonzero(costs > cost)), int(np.count_nonzero(costs >= cost))
             work = np.diff(self._segments[lo:hi]).sum() * generator.entries / max(space.size, 1) / 2
             ghosts = slice(edges[cost], edges[cost + 1])
-            self._by_cost.append(((lo, hi, work, self._segments), ghosts, generator.transfer(ghosts)))
+            transfer = generator.transfer(ghosts, self._ghosts)
+            self._by_cost.append(((lo, hi, work, self._segments), ghosts, transfer))
 
     def _back(self, x: Array, t: Array) -> None:
         self._ghosts[:] = 0
@@ -92,12 +98,19 @@ class DistributedRelaxation(Relaxation):
             self._ghosts[ghosts] *= -1
 
 
+def _generator_on(space: Space) -> type[Generator]:
+    return Generator if space.processes.size == 1 else DistributedGenerator
+
+
 def both_ways(space: Space, hamiltonian: sparse.csr_array) -> tuple[Product, Product]:
     """The products with 𝓛 and with its transpose, on any space without a symmetry."""
-    generator = (Generator if space.processes.size == 1 else DistributedGenerator)(space, hamiltonian)
-    if space.processes.size == 1 and generator.entries > LEAST_WORK:  # threads can divide only rows
-        return generator, Generator(space, hamiltonian, transposed=True)
+    generator = _generator_on(space)(space, hamiltonian)
     return generator, generator.transposed
+
+
+def both_at_once(space: Space, hamiltonian: sparse.csr_array) -> Products:
+    """The same in one pass over one matrix."""
+    return _generator_on(space)(space, hamiltonian, both=True).both
 
 
 def relaxations(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., Relaxation]:

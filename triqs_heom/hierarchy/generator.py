@@ -1,12 +1,14 @@
 """The generator 𝓛 of `equation`, as a sparse matrix."""
 
+from functools import cache, partial
+
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
 from ..numerics.threads import in_parallel, in_rounds
 from .assembly import assemble, tabulate
-from .kernel import Matrix, multiply, multiply_transposed
+from .kernel import Matrix, multiply, multiply_both
 from .row_sum import as_table
 from .space import Space
 
@@ -14,14 +16,20 @@ _CACHED = 1e5  # unknowns up to which a vector stays close to the core
 
 
 class Generator:
-    """𝓛 on one space, or with `transposed` its transpose, which generates the Heisenberg picture."""
+    """𝓛 on one space, or with `transposed` its transpose, which generates the Heisenberg picture.
+
+    With `both`, the matrix holds the values of the two, and serves for `both` alone.
+    """
 
     ghosts: Array | None = None  # see `DistributedGenerator`
 
-    def __init__(self, space: Space, hamiltonian: sparse.csr_array, transposed: bool = False) -> None:
+    def __init__(
+        self, space: Space, hamiltonian: sparse.csr_array, transposed: bool = False, *, both: bool = False
+    ) -> None:
         self.space, h, symmetry = space, space.hierarchy, space.symmetry
-        terms, values = tabulate(h, hamiltonian, transposed)
-        table = as_table(values)[: len(values) * (1 + symmetry.conjugates.any())]
+        self._transpose = cache(partial(type(self), space, hamiltonian, not transposed))
+        terms, values = tabulate(h, hamiltonian, (False, True) if both else (transposed,))
+        table = as_table(values, bool(symmetry.conjugates.any()))
         storage = space.ranks, space.offsets, space.images, symmetry.places, symmetry.conjugates
         first, run_start, sectors, dimensions = space.layout
         layout = first, run_start, space.liouville.start[sectors], dimensions
@@ -55,8 +63,13 @@ class Generator:
         return out
 
     def transposed(self, x: Array, out: Array) -> None:
-        """The product with the transpose, on one thread, in a space without a symmetry."""
-        multiply_transposed(self.matrix, x, self.ghosts, out)
+        """The product with the transpose, in a space without a symmetry. The first one assembles it."""
+        self._transpose()(x, out)
+
+    def both(self, v: Array, w: Array, v_next: Array, w_next: Array) -> None:
+        """𝓛v and 𝓛ᵀw, in a space without a symmetry."""
+        vectors = v, w, self.ghosts, v_next, w_next
+        in_parallel(multiply_both, 0, self.space.size, 2 * self.entries, self.matrix, *vectors)
 
     def diagonal(self) -> Array:
         """The diagonal of 𝓛, as a new array."""

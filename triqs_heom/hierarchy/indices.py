@@ -38,6 +38,9 @@ class Hierarchy:
             for sigma in (-1, 1)
         )
         self.costs, self.mode, self.bath, self.sigma = np.array(indices, np.int64).reshape(-1, 4).T.copy()
+        ends = np.cumsum([2 * len(of_bath) for of_bath in costs], dtype=int)
+        in_order = np.lexsort((self.mode, self.sigma, self.bath))
+        self._of_baths = [part.reshape(2, -1) for part in np.split(in_order, ends[:-1])]
         orbital = np.array([bath.orbitals[0] for bath in baths], int)[self.bath]
         self.index_charges = self.sigma[:, None] * liouville.charges.of_mode[orbital]
         self.tier = int(np.count_nonzero(np.cumsum(self.costs) <= budget))
@@ -50,8 +53,8 @@ class Hierarchy:
 
     def indices(self, bath: int, sigma: int | None = None) -> Array:
         """The indices of one bath and one σ in the order of its modes; without σ, those of − and then +."""
-        found = np.flatnonzero((self.bath == bath) & (self.sigma != -(sigma or 0)))
-        return found[np.lexsort((self.mode[found], self.sigma[found]))]
+        both = self._of_baths[bath]
+        return both.ravel() if sigma is None else both[int(sigma > 0)]
 
     @cached_property
     def terms(self) -> list[BathTerms]:
@@ -87,4 +90,4 @@ class Hierarchy:
 
     def rank(self, *label: int) -> int:
         """The rank of the label with these ascending indices."""
-        return labels.rank_of(np.array(label, int), self.costs, self.counts)
+        return int(labels.rank_of(np.array(label, int), self.costs, self.counts))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiled import compiled
-from .row_sum import row_sum
+from .row_sum import row_sum, row_sums
 
 Matrix = tuple[Array, Array, Array, Array, Array, Array, bool, Array]
 
@@ -25,11 +25,25 @@ def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array | None, y
     start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
         total = diagonal[i] * x[i] + row_sum(
-            start[i], end[i], start[i] + _ENTRIES_AHEAD, column, code, table, x, prefetch
+            start[i], end[i], start[i] + _ENTRIES_AHEAD, prefetch, column, code, table, x
         )
         if ghosts is not None:
-            total += row_sum(end[i], start[i + _u(1)], 0, column, code, table, ghosts, False)
+            total += row_sum(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts)
         y[i] = total
+
+
+@compiled
+def multiply_both(
+    lo: int, hi: int, matrix: Matrix, v: Array, w: Array, ghosts: Array | None, v_next: Array, w_next: Array
+) -> None:
+    """`multiply` for two matrices that differ only in their tables. The ghosts have a row for each."""
+    start, _, end, column, code, table, prefetch, diagonal = matrix
+    for i in range(_u(lo), _u(hi)):
+        a, b = row_sums(start[i], end[i], start[i] + _ENTRIES_AHEAD, prefetch, column, code, table, v, w)
+        if ghosts is not None:
+            c, d = row_sums(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts[0], ghosts[1])
+            a, b = a + c, b + d
+        v_next[i], w_next[i] = diagonal[i] * v[i] + a, diagonal[i] * w[i] + b
 
 
 @compiled
@@ -50,9 +64,9 @@ def sweep_back(
         for k in range(stop - first):
             i = stop - _u(1) - k
             later = middle[i - _ROWS_AHEAD if prefetch and i >= _ROWS_AHEAD else i]
-            total = row_sum(middle[i], end[i], later, column, code, table, t, prefetch)
+            total = row_sum(middle[i], end[i], later, prefetch, column, code, table, t)
             if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], 0, column, code, table, ghosts, False)
+                total += row_sum(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts)
             t[i] = x[i] - inverse[i] * total
 
 
@@ -72,22 +86,7 @@ def sweep_forth(
     for segment in range(lo, hi):
         for i in range(_u(segments[segment, 0]), _u(segments[segment, 1])):
             later = start[i + _ROWS_AHEAD if prefetch and i + _ROWS_AHEAD < _u(len(start)) else i]
-            total = diagonal[i] * t[i] - row_sum(start[i], middle[i], later, column, code, table, s, prefetch)
+            total = diagonal[i] * t[i] - row_sum(start[i], middle[i], later, prefetch, column, code, table, s)
             if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], 0, column, code, table, ghosts, False)
+                total += row_sum(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts)
             s[i] += inverse[i] * total - (t[i] + t[i])
-
-
-@compiled
-def multiply_transposed(matrix: Matrix, x: Array, ghosts: Array | None, y: Array) -> None:
-    """y = Aᵀx; what belongs to other processes is added to the ghosts. Rows cannot be shared out here."""
-    start, _, end, column, code, table, prefetch, diagonal = matrix
-    for i in range(len(y)):
-        y[i] = diagonal[i] * x[i]
-    for i in range(len(y)):
-        value = x[i]
-        for entry in range(np.uint64(start[i]), np.uint64(end[i])):
-            y[column[entry]] += complex(table[code[entry], 0], table[code[entry], 2]) * value
-        if ghosts is not None:
-            for entry in range(np.uint64(end[i]), np.uint64(start[i + 1])):
-                ghosts[column[entry]] += complex(table[code[entry], 0], table[code[entry], 2]) * value

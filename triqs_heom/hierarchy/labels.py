@@ -22,9 +22,9 @@ def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
     return counts
 
 
-def rank_of(label: Array, costs: Array, counts: Array) -> int:
-    """The rank of the label with these ascending indices."""
-    return int(counts[label + 1, counts.shape[1] - 1 - costs[label].cumsum() + costs[label]].sum())
+def rank_of(label: Array, costs: Array, counts: Array) -> Array:
+    """The ranks of the labels that have their ascending indices along the last axis."""
+    return np.asarray(counts[label + 1, counts.shape[1] - 1 - costs[label].cumsum(-1) + costs[label]].sum(-1))
 
 
 @compiled

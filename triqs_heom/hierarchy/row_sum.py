@@ -1,5 +1,7 @@
 """The inner loop of all products, written in vector instructions, which Numba does not find by itself."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,71 +15,98 @@ from ..arrays import Array
 _PAIR, _QUADRUPLE = (ir.VectorType(ir.DoubleType(), n) for n in (2, 4))
 _LANE = ir.IntType(32)
 _PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+_FUSED = ir.FunctionType(_QUADRUPLE, [_QUADRUPLE] * 3)
 
 
-def as_table(values: Array) -> Array:
-    """Real 2 × 2 matrices, one to a row: x → value · x for each value, then x → value · x* for each."""
-    a, b = values.real, values.imag
-    room = np.empty(8 * len(values) + 3)
-    table = room[-room.ctypes.data % 32 // 8 :][: 8 * len(values)]  # so that no row straddles two cache lines
-    rows = np.stack([a, -b, b, a], 1), np.stack([a, b, b, -a], 1)
-    return np.concatenate(rows, out=table.reshape(-1, 4))
+def as_table(values: Array, conjugates: bool) -> Array:
+    """Four real numbers for each row of `values`, which has a column for each vector that is summed at once.
+
+    For one vector they are the matrix of x → value · x. With `conjugates`, those of x → value · x* follow.
+    """
+    a, b = values.real.T, values.imag.T
+    rows = [(a[0], -b[0], b[0], a[0]) if len(a) == 1 else (a[0], b[0], a[1], b[1])]
+    rows += [(a[0], b[0], b[0], -a[0])] * conjugates
+    room = np.empty(4 * len(rows) * len(values) + 3)
+    table = room[-room.ctypes.data % 32 // 8 :][: len(room) - 3]  # so that no row straddles two cache lines
+    return np.concatenate([np.stack(row, 1) for row in rows], out=table.reshape(-1, 4))
 
 
-def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _generate(count: int, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """For `count` vectors."""
     typed = list(zip(arguments, signature.args, strict=True))
     lo, hi, later = (context.cast(builder, value, kind, types.intp) for value, kind in typed[:3])
-    arrays = [context.make_array(kind)(context, builder, value) for value, kind in typed[3:7]]
-    column, code, table, x = (array.data for array in arrays)
-    one, two = lo.type(1), lo.type(2)
-    twice = ir.Constant(ir.VectorType(_LANE, 4), [0, 1, 0, 1])
+    arrays = [context.make_array(kind)(context, builder, value) for value, kind in typed[4:]]
+    column, code, table, *vectors = (array.data for array in arrays)
+    one, two, zeros = lo.type(1), lo.type(2), ir.Constant(_QUADRUPLE, [0.0] * 4)
+    # Two sets of sums, so that no addition waits for the one before.
+    even, odd = ([cgutils.alloca_once_value(builder, zeros) for _ in vectors] for _ in range(2))
+
+    def call(name: str, kind: Any, *values: Any) -> Any:
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    def shuffled(x: Any, y: Any, *lanes: int) -> Any:
+        return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(_LANE, 4), lanes))
 
     def address(source: Any, indices: Any, entry: Any, kind: Any) -> Any:
         index = builder.zext(builder.load(builder.gep(indices, [entry])), lo.type)
         return builder.gep(builder.bitcast(source, kind.as_pointer()), [index])
 
-    def add(entry: Any, total: Any, ahead: Any) -> None:
-        if ahead is not None:
+    def add(entry: Any, totals: list[Any], ahead: Any, scaled: Callable[[Any], Any] = lambda x: x) -> None:
+        for x in vectors if ahead is not None else ():
             wanted = builder.bitcast(address(x, column, builder.add(entry, ahead), _PAIR), cgutils.voidptr_t)
-            prefetch = cgutils.get_or_insert_function(builder.module, _PREFETCH, "llvm.prefetch.p0")
-            builder.call(prefetch, [wanted, _LANE(0), _LANE(3), _LANE(1)])  # to read, into every data cache
-        pair = builder.load(address(x, column, entry, _PAIR), align=8)
-        matrix = builder.load(address(table, code, entry, _QUADRUPLE), align=8)
-        term = builder.fmul(matrix, builder.shuffle_vector(pair, pair, twice))
-        builder.store(builder.fadd(builder.load(total), term), total)
-
-    # Two sums, so that no addition waits for the one before.
-    even, odd = (cgutils.alloca_once_value(builder, ir.Constant(_QUADRUPLE, [0.0] * 4)) for _ in range(2))
+            call("llvm.prefetch.p0", _PREFETCH, wanted, _LANE(0), _LANE(3), _LANE(1))  # into every data cache
+        pairs = [builder.load(address(x, column, entry, _PAIR), align=8) for x in vectors]
+        row = scaled(builder.load(address(table, code, entry, _QUADRUPLE), align=8))
+        factors = [row] if count == 1 else [shuffled(row, row, k, k, k + 2, k + 2) for k in (0, 1)]
+        for factor, total in zip(factors, totals, strict=True):
+            values = shuffled(pairs[0], pairs[-1], 0, 1, 2, 3)
+            builder.store(call("llvm.fmuladd.v4f64", _FUSED, factor, values, builder.load(total)), total)
 
     def add_all(ahead: Any) -> None:
-        with cgutils.for_range_slice(builder, lo, builder.sub(hi, one), two) as (entry, _):
+        """The first entry counts if their number is odd. A branch on that would often be mispredicted."""
+        is_odd = builder.and_(builder.sub(hi, lo), one)
+        weight = builder.insert_element(zeros, builder.sitofp(is_odd, ir.DoubleType()), _LANE(0))
+        add(lo, odd, ahead, partial(builder.fmul, shuffled(weight, weight, 0, 0, 0, 0)))
+        with cgutils.for_range_slice(builder, builder.add(lo, is_odd), hi, two) as (entry, _):
             add(entry, even, ahead)
             add(builder.add(entry, one), odd, ahead)
-        with builder.if_then(builder.trunc(builder.sub(hi, lo), ir.IntType(1))):
-            add(builder.sub(hi, one), even, ahead)
 
-    with builder.if_else(context.cast(builder, *typed[7], types.boolean)) as (prefetching, plain):
-        with prefetching:
-            ahead, room = builder.sub(later, lo), builder.sub(arrays[0].nitems, hi)
-            add_all(builder.select(builder.icmp_signed("<", ahead, room), ahead, room))
-        with plain:
-            add_all(None)
-    total = builder.fadd(builder.load(even), builder.load(odd))
-    lanes = [builder.extract_element(total, _LANE(k)) for k in range(4)]
-    real, imaginary = builder.fadd(*lanes[:2]), builder.fadd(*lanes[2:])
-    return cgutils.make_anonymous_struct(builder, [real, imaginary])
+    with builder.if_then(builder.icmp_signed("<", lo, hi), likely=True):  # noqa: SIM117
+        with builder.if_else(context.cast(builder, *typed[3], types.boolean)) as (prefetching, plain):
+            with prefetching:
+                ahead, room = builder.sub(later, lo), builder.sub(arrays[0].nitems, hi)
+                add_all(builder.select(builder.icmp_signed("<", ahead, room), ahead, room))
+            with plain:
+                add_all(None)
+    sums = [builder.fadd(builder.load(x), builder.load(y)) for x, y in zip(even, odd, strict=True)]
+    if count == 1:
+        total = builder.fadd(shuffled(*sums * 2, 0, 2, 0, 2), shuffled(*sums * 2, 1, 3, 1, 3))
+    else:  # those with the real parts of the values, plus i times those with the imaginary parts
+        signs = ir.Constant(_QUADRUPLE, [-1.0, 1.0] * 2)
+        total = call("llvm.fmuladd.v4f64", _FUSED, shuffled(sums[1], sums[1], 1, 0, 3, 2), signs, sums[0])
+    lanes = [builder.extract_element(total, _LANE(k)) for k in range(2 * count)]
+    numbers = [cgutils.make_anonymous_struct(builder, lanes[k : k + 2]) for k in range(0, len(lanes), 2)]
+    return numbers[0] if count == 1 else context.make_tuple(builder, signature.return_type, numbers)
 
 
-def _row_sum(
-    context: Any, lo: Any, hi: Any, later: Any, column: Any, code: Any, table: Any, x: Any, prefetch: Any
-) -> Any:
+def _typed(result: Any, count: int, *arguments: Any) -> Any:
+    is_complex = all(x.dtype == types.complex128 for x in arguments[-count:])
+    is_contiguous = all(array.is_c_contig for array in arguments[4:])
+    return (result(*arguments), partial(_generate, count)) if is_complex and is_contiguous else None
+
+
+def _row_sum(context, lo, hi, later, prefetch, column, code, table, x):  # type: ignore[no-untyped-def]
     """Σ table[code[e]] · x[column[e]] over e = lo … hi−1, for contiguous arrays and a complex x.
 
     With `prefetch`, it also calls the x of as many entries from `later` on into the cache.
     """
-    if x.dtype == types.complex128 and all(array.is_c_contig for array in (column, code, table, x)):
-        return types.complex128(lo, hi, later, column, code, table, x, prefetch), _generate
-    return None
+    return _typed(types.complex128, 1, lo, hi, later, prefetch, column, code, table, x)
+
+
+def _row_sums(context, lo, hi, later, prefetch, column, code, table, v, w):  # type: ignore[no-untyped-def]
+    """The same for two vectors, each with its own values, at little more than the cost of one."""
+    return _typed(types.UniTuple(types.complex128, 2), 2, lo, hi, later, prefetch, column, code, table, v, w)
 
 
 row_sum: Any = intrinsic(_row_sum)
+row_sums: Any = intrinsic(_row_sums)

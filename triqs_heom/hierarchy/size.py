@@ -9,7 +9,7 @@ from ..numerics.processes import ALONE, Processes
 from .indices import Hierarchy
 from .labels import count_table
 
-_SAMPLES = 2000
+_FEWEST_SAMPLES, _MOST_SAMPLES = 500, 2000  # a small hierarchy is built sooner than it is sampled well
 _MOST_OFFSETS = 0.9 * 2**31  # signed 32-bit integers, less a margin for the error of the prediction
 
 
@@ -22,7 +22,7 @@ class Size:
     unknowns: float
     entries: float  # of the generator
 
-    def memory(self, vectors: float, generators: int) -> float:
+    def memory(self, vectors: float, generators: float) -> float:
         """Bytes for that many vectors and generators on the space."""
         space = 5 * self.labels + 4 * self.operators
         return space + generators * (24 * self.unknowns + 6 * self.entries) + self.vectors(vectors)
@@ -67,19 +67,19 @@ def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     """
     h, space = hierarchy, hierarchy.liouville
     counts = count_table(h.costs, h.budget, float)
-    left, held = np.full(_SAMPLES, h.budget), np.zeros((_SAMPLES, len(h.costs)), bool)
+    samples = int(np.clip((labels := counts[0, -1]) / 50, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    left, held = np.full(samples, h.budget), np.zeros((samples, len(h.costs)), bool)
     random = np.random.default_rng(0)
     for j, cost in enumerate(h.costs):
-        held[:, j] = random.random(_SAMPLES) * counts[j, left] >= counts[j + 1, left]
+        held[:, j] = random.random(samples) * counts[j, left] >= counts[j + 1, left]
         left -= cost * held[:, j]
-    sectors = space.sectors(held @ h.index_charges)
+    sectors, hops = space.sectors(held @ h.index_charges), h.hops
     stored = sectors >= 0
     # Half of all steps and hops lead to a cheaper label, and the others are their reverses.
-    cheaper = np.tril(h.hops).sum(1)
+    cheaper = np.tril(hops).sum(1)
     orbitals = np.array([len(bath.orbitals) for bath in h.baths])[h.bath]
-    occupied_partners = (held @ h.hops.astype(float)) * held
+    occupied_partners = (held @ hops.astype(float)) * held
     entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * (h.pairs is not None)) - occupied_partners.sum(1)
     unknowns = stored * space.dimensions[sectors]
     means = stored, unknowns, unknowns * (1.1 * entries + local_entries)
-    labels = counts[0, -1]
-    return Size(labels, *(labels * max(np.mean(x), 1 / _SAMPLES) for x in means))
+    return Size(labels, *(labels * max(np.mean(x), 1 / samples) for x in means))

@@ -208,7 +208,8 @@ class Space:
         averages = []
         for b in range(len(h.baths)):
             minus, plus = h.indices(b, -1), h.indices(b, 1)
-            ranks = np.array([h.rank(*sorted((j, k))) for j in minus for k in plus])
+            first, second = np.minimum.outer(minus, plus).ravel(), np.maximum.outer(minus, plus).ravel()
+            ranks = labels.rank_of(np.column_stack([first, second]), h.costs, h.counts)
             operators = self.entries(state, ranks, np.full(len(ranks), sector))
             traces = operators.reshape(len(minus), len(plus), -1)[:, :, diagonal].sum(2)
             traces *= np.sign(plus - minus[:, None])

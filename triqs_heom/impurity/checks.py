@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
+from ..atom.fock import overlaps
 from ..bath.lorentzian import fermi_sum
 from ..bath.matrices import imaginary_part
 from ..problem import Task
@@ -24,8 +25,8 @@ def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
     hamiltonian = fock.matrix(task.problem.hamiltonian)
     rho = part.density_matrix[np.ix_(fock.states, fock.states)]
     c = [fock.annihilator(i) for i in range(fock.n_modes)]
-    weight = fock.anticommutators(part.density_matrix, c, c)
-    first = fock.anticommutators(part.density_matrix, [x @ hamiltonian - hamiltonian @ x for x in c], c)
+    both = fock.anticommutators(part.density_matrix, c + [x @ hamiltonian - hamiltonian @ x for x in c], c)
+    weight, first = np.split(both, 2)
     span = max(map(abs, task.scales.window))
     z = 1e6j * span
     tail = z * part.green(np.array([z]))[0]
@@ -37,7 +38,7 @@ def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
         beta, mu = equilibrium
         poles, weights = fermi_sum(beta, span + abs(mu))
         summed = np.tensordot(weights, part.green(mu + poles), 1)
-        density = np.array([[(y.T @ x).multiply(rho.T).sum() for y in c] for x in c])
+        density = overlaps([x @ rho for x in c], c)
         violations["detailed balance"] = float(abs(weight / 2 + summed + summed.conj().T - density).max())
     return violations
 

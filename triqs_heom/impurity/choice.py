@@ -3,22 +3,31 @@
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from ..deadline import seconds_left
 from ..engines import Engine
-from ..problem import Baths
+from ..problem import Baths, Task
 from .outcome import Restart
 
 _BRIEF = 1.0  # seconds of a refinement, within which no other engine is asked
+_WEAKER = 0.75  # the factor in the coupling after which a loop chooses its engine anew
+_ROUGH = 3  # times its first resolution, for the time in which a steady engine has a rough answer
 
 
 class Choice:
     """Only forecasts are compared, so that the load of the machine does not change the result."""
 
     def __init__(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> None:
-        """A loop keeps its engine."""
-        self._engines, self._baths, self._previous = engines, baths, previous.state if previous else None
+        """A loop keeps its engine until the bath has grown weaker, as it does on the way to an insulator."""
+        self._engines, self._baths, self._previous = engines, baths, previous
         self._firsts: dict[str, Any] = {}
-        names = [previous.engine] if previous and previous.engine in engines else list(engines)
+        self.coupling, names = _coupling(next(iter(engines.values())).task), list(engines)
+        if previous and previous.engine in engines:
+            if not (
+                engines[previous.engine].is_steady and self.coupling < _WEAKER * previous.precedent.coupling
+            ):
+                self.coupling, names = max(self.coupling, previous.precedent.coupling), [previous.engine]
         self.name = min(names, key=self._seconds) if len(names) > 1 else names[0]
 
     @property
@@ -30,24 +39,43 @@ class Choice:
         """The engine's first resolution."""
         return self._first(self.name)
 
-    def changes(self, seconds: float) -> bool:
-        """Whether another engine now takes over from one whose refinement would come to `seconds`."""
+    def changes(self, seconds: float, is_lost: bool) -> bool:
+        """Whether another engine now takes over from one that would need so many more `seconds`.
+
+        If that one `is_lost`, with no useful answer, the other need not have time to converge.
+        """
         if seconds < _BRIEF or self.engine.is_steady:
             return False
         costs = {name: self._seconds(name) for name, engine in self._engines.items() if engine.is_steady}
-        if min(costs.values(), default=inf) >= min(seconds, seconds_left()):
+        if min(costs.values(), default=inf) >= seconds:
             return False
         name = min(costs, key=costs.__getitem__)
         engine = self._engines[name]
-        if engine.task.memory.shortage(engine.forecast(self._first(name)).memory):
+        first = engine.forecast(self._first(name))
+        if engine.task.memory.shortage(first.memory):
             return False
-        self.name = name
+        if (_ROUGH * first.seconds if is_lost else costs[name]) >= seconds_left():
+            return False
+        self.name, self.coupling = name, _coupling(engine.task)
         return True
 
     def _first(self, name: str) -> Any:
         if name not in self._firsts:
-            self._firsts[name] = self._engines[name].start(self._baths, self._previous)
+            self._firsts[name] = self._engines[name].start(
+                self._baths, self._previous and self._previous.state
+            )
         return self._firsts[name]
 
     def _seconds(self, name: str) -> float:
-        return self._engines[name].seconds_to_converge(self._first(name))
+        """An engine that had to go further than it thought in the last solve is expected to do so again."""
+        known = self._previous.precedent.seconds if self._previous and self._previous.engine == name else 0.0
+        return max(self._engines[name].seconds_to_converge(self._first(name)), known)
+
+
+def _coupling(task: Task) -> float:
+    """|Δ| at the Fermi level, over the energy that the atom needs for an electron or a hole."""
+    if not task.problem.reservoirs:
+        return 0.0
+    scales = task.scales
+    z = np.array([scales.centre + 1j * np.pi * scales.temperature])
+    return float(abs(task.problem.hybridization(z)).max() / scales.width)

@@ -12,15 +12,18 @@ from ..deadline import OutOfTime, clock, seconds_left, time_limit, watched_by
 from ..engines import Engine, Forecast, engines_for
 from ..numerics.propagation import Unstable
 from ..problem import Baths
+from . import repetition
 from .choice import Choice
 from .expansion import Expansion
 from .observable import Answer, Observable
-from .outcome import FIT_WEIGHT, Outcome, Restart, Trial, judged, truncation_error
+from .outcome import FIT_WEIGHT, Outcome, Precedent, Restart, Trial, judged, truncation_error
 
 _REFITS = 3
 _PATIENCE = 4  # resolutions in a row that may fail to lower the error
 _FIRST_GUESS = 10  # the factor by which a forecast may be too high before any has been put to the test
 _HOPELESS = 3600  # seconds for the coarsest resolution, beyond which only an explicit budget leads
+_EFFORT = 0.7  # the power of 1/error in the cost of a solve
+_USELESS = 0.1  # an error at which the roughest answer of another engine would be better
 _NO_TIME = "max_time allows no finer resolution."
 
 
@@ -81,6 +84,10 @@ class Driver:
             yield
 
     def _refine(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> Outcome:
+        if previous and (trial := repetition.stand_in(self.task, baths, last := previous.precedent)):
+            if not (same := judged(self.task, self._examined(trial, last.neighbour), "")).message:
+                self.controls.log(f"  {self.name} is as in the last solve, since Δ has hardly changed.")
+                return same._replace(precedent=last)
         with self._stage("the choice of a resolution"):
             choice = Choice(engines, baths, previous)
         while (outcome := self._climb(choice)) is None:
@@ -114,21 +121,25 @@ class Driver:
             try:
                 forecast = engine.forecast(resolution)
                 stop = self._obstacle(forecast, pace * (1 + completion), errors)
-                spent += inf if stop else forecast.seconds
-                # Near the goal, what has been spent would be thrown away, and so does not count.
-                is_near = not stop and trial.truncation < self.accuracy * trial.state.gain**2
-                seconds = (forecast.seconds if is_near else spent) * (1 + completion)
-                if trial.truncation > self.accuracy and choice.changes(seconds):
+                rest = inf if stop else forecast.seconds * (1 + completion)
+                if len(errors) > 2:  # the first two have no true estimate
+                    rest *= max(1, trial.truncation / self.accuracy / trial.state.gain) ** _EFFORT
+                if trial.truncation > self.accuracy and choice.changes(rest, best.truncation > _USELESS):
                     return None
                 if stop:
                     break
                 # It is given up while there is still time to complete the best one.
                 with time_limit(seconds_left() - completion * best.seconds):
                     trial = self._try(name, engine, resolution, forecast, trial, answers)
+                spent += forecast.seconds
             except OutOfTime:
                 stop = _NO_TIME
                 break
-        return judged(self.task, self._examined(best, neighbour), stop)
+        outcome = judged(self.task, self._examined(best, neighbour), stop)
+        precedent = Precedent(choice.coupling, spent)
+        if not outcome.message:
+            precedent = repetition.prepared(self.task, precedent, best, neighbour)
+        return outcome._replace(precedent=precedent)
 
     def _insist(self, forecast: Forecast) -> Forecast:
         """Refuse at once if even the coarsest resolution is out of reach."""
@@ -189,7 +200,7 @@ class Driver:
             answer = self.observable.examine(
                 trial.state, trial.answer, (neighbour.state, neighbour.answer) if neighbour else None
             )
-            return replace(trial, answer=answer, is_examined=True)
+            return replace(trial, answer=answer, unexamined=trial.answer)
 
     @contextmanager
     def _stage(self, words: str, remedy: str = "") -> Iterator[None]:

@@ -16,7 +16,7 @@ from .misfit import Misfit
 from .observable import BathDemand
 from .outcome import Restart
 
-_FIT_SHARE = 0.1  # of the accuracy
+FIT_SHARE = 0.1  # of the accuracy
 _MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
 _PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
 _SPECTRAL_SHARE = 0.5  # of the spectral accuracy
@@ -103,7 +103,7 @@ class Expansion:
         ]
         starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
         care = _care(problem, scales)
-        tolerance = _FIT_SHARE * care * self._accuracy / tightness
+        tolerance = FIT_SHARE * care * self._accuracy / tightness
         window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
         goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias, sharpness)
         modes, shares, fits = list[BathModes](), [], []

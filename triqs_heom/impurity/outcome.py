@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..engines import State
 from ..exceptions import InputError
-from ..problem import Baths, Task
+from ..problem import Baths, Marks, Task
 from .observable import Answer
 
 FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
@@ -41,7 +41,16 @@ class Trial:
     answer: Answer
     truncation: float  # with the error of the numerical methods
     seconds: float
-    is_examined: bool = False
+    unexamined: Answer | None = None  # as it was measured, once it has been examined
+
+    @property
+    def is_examined(self) -> bool:
+        return self.unexamined is not None
+
+    def for_restart(self) -> "Trial | None":
+        if (state := self.state.for_restart()) is None:
+            return None
+        return Trial(self.engine, state, self.unexamined or self.answer, self.truncation, self.seconds)
 
     @property
     def fit_error(self) -> float:
@@ -84,6 +93,16 @@ class Trial:
         return self.answer.error > max(min(coarser.truncation, 1), coarser.answer.error)
 
 
+class Precedent(NamedTuple):
+    """A solve, as far as the next one of a loop can learn from it."""
+
+    coupling: float = 0.0  # the strongest of the baths since the engine was chosen
+    seconds: float = 0.0  # that its resolutions were forecast to take
+    marks: Marks | None = None  # this and the trials are kept only if they may serve again
+    best: Trial | None = None
+    neighbour: Trial | None = None
+
+
 class Restart(NamedTuple):
     """What an answer leaves for the next solve of a loop, and for further questions about the same state."""
 
@@ -91,6 +110,7 @@ class Restart(NamedTuple):
     baths: Baths
     state: State | None
     sensitivity: float
+    precedent: Precedent
 
 
 class Outcome(NamedTuple):
@@ -100,6 +120,7 @@ class Outcome(NamedTuple):
     error: float
     message: str
     leaner: Baths | None = None  # for the next solve of a loop to start from
+    precedent: Precedent = Precedent()
 
     def shortfall(self, accuracy: float) -> tuple[bool, bool, float]:
         """Least for the best of several outcomes; the first target goes before the second."""
@@ -108,8 +129,8 @@ class Outcome(NamedTuple):
 
     @property
     def restart(self) -> Restart:
-        state = self.best.state
-        return Restart(self.best.engine, self.leaner or state.baths, state.for_restart(), state.sensitivity)
+        state, baths = self.best.state, self.leaner or self.best.state.baths
+        return Restart(self.best.engine, baths, state.for_restart(), state.sensitivity, self.precedent)
 
 
 def judged(task: Task, best: Trial, stop: str) -> Outcome:

@@ -98,7 +98,7 @@ class PartialSolution(Lazy):
     on_axis: Propagator | None = None  # for the real axis, if it was taken further than `propagator`
 
     def _off_the_lines(self, z: Array) -> Array:
-        return z + 1j * self.report.broadening * (z.imag == 0)
+        return z + 1j * self.report.broadening * (z.imag == 0) if (z.imag == 0).any() else z
 
     def _green_and_f(self, z: Array) -> tuple[Array, Array]:
         if self.propagator is None:

@@ -67,15 +67,18 @@ def _combined(reports: list[Report]) -> Report:
     def worst(name: str) -> Any:
         return np.max([getattr(r, name) for r in reports]).item()
 
-    numbers = "tier", "n_poles", "error_estimate", "fit_error", "unknowns", "broadening"
-    spectral = "spectral_error_estimate", "scattering_error_estimate"
-    names = dict.fromkeys(name for r in reports for name in r.checks)
+    def checks() -> dict[str, float]:
+        names = dict.fromkeys(name for r in reports for name in r.checks)
+        return {name: max(r.checks.get(name, 0.0) for r in reports) for name in names}
+
+    numbers = "tier", "n_poles", "error_estimate", "fit_error", "unknowns"
+    spectral = "spectral_error_estimate", "scattering_error_estimate", "broadening"
     return Report(
         **{name: worst(name) for name in numbers},
         **{name: later(partial(worst, name)) for name in spectral},
         converged=all(r.converged for r in reports),
         continued=any(r.continued for r in reports),
-        checks={name: max(r.checks.get(name, 0.0) for r in reports) for name in names},
+        checks=later(checks),
         message=" ".join(dict.fromkeys(r.message for r in reports if r.message)),
         engine=max(reports, key=lambda r: (r.engine != "exact", r.unknowns)).engine,
     )

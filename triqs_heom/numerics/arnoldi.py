@@ -1,18 +1,17 @@
 """A whole spectrum by the minimal-residual method: dearer than Lanczos, but it cannot break down."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..arrays import Array
 from ..deadline import check_deadline, is_late
-from .lanczos import Operator
 
 _MOST_STEPS = 3000
 
 
 def minimal_residual(
-    transposed: Operator,
+    transposed: Callable[[Array, Array], object],
     probe: Array,
     sources: Sequence[Array],
     z: Array,

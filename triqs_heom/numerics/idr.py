@@ -33,6 +33,7 @@ def solve(
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsm = get_blas_funcs(("axpy", "gemv", "trsm"), (x,))
     shadow = np.random.default_rng(0).integers(-127, 128, (s, len(x.view(float))), np.int8)
+    shadow = shadow.astype(float) if shadow.shape[1] <= _CHUNK else shadow
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least = np.empty(n, x.dtype), np.inf
@@ -75,7 +76,9 @@ def solve(
 
 
 def _project(shadow: Array, v: Array) -> Array:
-    """shadow @ v. Any random vectors will do as shadows, so they are kept in one byte for each real part."""
+    """shadow @ v. Any random vectors will do as shadows, so long ones have a byte for each real part."""
+    if shadow.dtype == float:
+        return np.asarray(shadow.view(v.dtype) @ v)
     parts = v.view(float)
     pieces = (slice(at, at + _CHUNK) for at in range(0, len(parts), _CHUNK))
     return np.sum([shadow[:, p].astype(float).view(v.dtype) @ parts[p].view(v.dtype) for p in pieces], axis=0)

@@ -14,7 +14,7 @@ from .resolvent import Resolvent
 VECTORS = 6
 _MOST_STEPS = 4000
 
-Operator = Callable[[Array, Array], object]
+Products = Callable[[Array, Array, Array, Array], object]  # from v and w, it fills in Av and Aᵀw
 Change = Callable[[Resolvent, Resolvent], float]
 
 
@@ -26,15 +26,10 @@ class Lanczos:
     """
 
     def __init__(
-        self,
-        generator: Operator,
-        transposed: Operator,
-        probe: Array,
-        sources: Sequence[Array],
-        processes: Processes = ALONE,
+        self, products: Products, probe: Array, sources: Sequence[Array], processes: Processes = ALONE
     ) -> None:
         self._size = processes.norm(probe)
-        self._steps = _steps(generator, transposed, probe / self._size, sources, processes)
+        self._steps = _steps(products, probe / self._size, sources, processes)
         self._rows: list[list[complex]] = []
 
     def _model(self, steps: int, error: float = 0.0) -> Resolvent:
@@ -67,15 +62,14 @@ class Lanczos:
 
 
 def _steps(
-    generator: Operator, transposed: Operator, w: Array, sources: Sequence[Array], processes: Processes
+    products: Products, w: Array, sources: Sequence[Array], processes: Processes
 ) -> Iterator[list[complex]]:
     """For each step the fields of a `Resolvent`. `below` is 0 at exhaustion, and `above` at a breakdown."""
     total, v = processes.total, sources[0] / processes.norm(sources[0])
     w_before, v_before, w_next, v_next = (np.zeros_like(w) for _ in range(4))
     overlap, to_w_before, to_v_before = complex(total(w @ v)), 0j, 0j
     while True:
-        generator(v, v_next)
-        transposed(w, w_next)
+        products(v, w, v_next, w_next)
         _add(v_next, -to_v_before, v_before)
         _add(w_next, -to_w_before, w_before)
         diagonal = complex(total(w @ v_next)) / overlap

@@ -11,6 +11,8 @@ from ..atom import FockSpace, Polynomial
 from ..atom.polynomial import add, normal_ordered, quadratic, relabel
 from ..bath import Hybridization
 
+ONE_ORBITAL = 2  # modes, up to which a problem is cheap at any accuracy that DMFT needs
+
 
 @dataclass(frozen=True, eq=False)
 class Reservoir:

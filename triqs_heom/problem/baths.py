@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Array
-from ..atom.permutations import equivalent_modes
 from ..bath import BathFit
 from ..hierarchy import BathModes
 from .task import Task
@@ -31,15 +30,22 @@ class Baths:
         """The part that the lead has in each bath."""
         return np.array([shares.get(lead, 0.0) for shares in self.shares])
 
-    def equivalent_modes(self, task: Task) -> list[tuple[int, tuple[int, ...]]]:
-        """For each mode of the impurity, the first equivalent one and a permutation that leads from there."""
-        problem, scales = task.problem, task.scales
-        z = scales.centre + 1j * np.pi * scales.temperature * 3.0 ** np.arange(6)
-        z = np.append(z, z[:, None] + np.array(scales.window) / 2)
-        marks = np.zeros((2 * len(z) + 1, *problem.levels.shape), complex)
+    def propagators(self, z: Array, task: Task) -> Array:
+        """Δ^>(z) and Δ^<(z) on all modes, of shape (2, len(z), N, N)."""
+        values = np.zeros((2, len(z), *task.problem.levels.shape), complex)
         for bath in self.modes:
             rows, columns = np.ix_(bath.orbitals, bath.orbitals)
-            marks[1:, rows, columns] += np.concatenate(bath.propagators(z))
+            values[:, :, rows, columns] += bath.propagators(z)
+        return values
+
+    def invariants(self, task: Task) -> Array:
+        """Matrices of the modes, of shape (k, N, N), that a symmetry of the problem leaves unchanged."""
+        problem, scales = task.problem, task.scales
+        z = scales.centre + 1j * np.pi * scales.temperature * 3.0 ** np.arange(6)
+        values = np.concatenate(
+            self.propagators(np.append(z, z[:, None] + np.array(scales.window) / 2), task)
+        )
+        excluded = np.zeros(problem.levels.shape)
         for group in problem.excluded:
-            marks[0][np.ix_(group, group)] += abs(marks[1:]).max()
-        return equivalent_modes([problem.hamiltonian, problem.interaction], marks)
+            excluded[np.ix_(group, group)] += abs(values).max()
+        return np.concatenate([[excluded], values])

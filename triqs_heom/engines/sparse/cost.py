@@ -46,7 +46,7 @@ def _memory(equations: Equations, size: Size, ranks: int, order: float, held: in
     task, ghosts = equations.task, _GHOSTS * np.log2(ranks)
     whole, folded = size.divided(ranks), size.divided(ranks * order)
     needed = folded.memory(stationary.VECTORS + 1.5 + ghosts, 1)
-    run = whole.memory(lanczos.VECTORS + 1 + ghosts, 2 if ranks == 1 else 1)
+    run = whole.memory(lanczos.VECTORS + 1 + ghosts, 1.1)
     states = 2 * folded.memory(1, 0)  # of two earlier hierarchies
     if isinstance(task.question, Green) and task.controls.spectra:
         block = np.unique(equations.charges.of_mode, axis=0, return_counts=True)[1].max()

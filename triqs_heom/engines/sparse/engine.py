@@ -98,7 +98,9 @@ class SparseHierarchy(Engine):
         if self.slow_modes and self.slow_modes.held:
             return HierarchyState(self, resolution, self.slow_modes.state(equations, space, tolerance, spare))
         tolerance = _FIXED_RESIDUAL if self.task.controls.all_fixed else tolerance
-        found = stationary_state(space, equations.hamiltonian, broadening, tolerance, spare)
+        found = stationary_state(
+            space, equations.hamiltonian, broadening, tolerance, spare, equations.anisotropy
+        )
         return HierarchyState(self, resolution, found)
 
     def finer(self, resolution: Hierarchy, state: State) -> Hierarchy | None:

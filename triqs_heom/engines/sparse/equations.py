@@ -1,13 +1,37 @@
 """The equations of one task, ready to be solved in any hierarchy."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
 from ...atom import Charges, LiouvilleSpace
+from ...atom.permutations import equivalent_modes
+from ...atom.rotations import Rotations
 from ...hierarchy import ALONE, Hierarchy, Processes, Size, Space, Symmetry, predict_size, symmetry_of
 from ...numerics.ranks import Item, Value
 from ...problem import Baths, Task
 
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
+
+
+class Row(NamedTuple):
+    """The operators for one row of G and F."""
+
+    columns: Array  # the modes to which G connects this one, itself first
+    creator: Array
+    sources: list[sparse.csr_array]  # the anticommutators with their c†, and then with their [H_int, c†]
+
+    @classmethod
+    def of(cls, liouville: LiouvilleSpace, interaction: sparse.csr_array, mode: int) -> "Row":
+        charges = liouville.charges.of_mode
+        columns = [mode, *(k for k, q in enumerate(charges) if k != mode and (q == charges[mode]).all())]
+        creators = [liouville.fock.creator(column) for column in columns]
+        operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
+        return cls(np.array(columns), creators[0].toarray(), [liouville.anticommutator(x) for x in operators])
 
 
 class Equations:
@@ -19,9 +43,32 @@ class Equations:
         operators = [problem.hamiltonian, problem.interaction, *task.question.breaking]
         self.charges = Charges.find(problem.n_modes, operators, [bath.orbitals for bath in baths.modes])
         self.liouville = LiouvilleSpace(self.fock, self.charges)
-        self.equivalent_modes = baths.equivalent_modes(task)
+        self._invariants = baths.invariants(task)
+        self.equivalent_modes = equivalent_modes([problem.hamiltonian, problem.interaction], self._invariants)
+        self._rows: dict[int, Row] = {}
         self._last: tuple[Hierarchy, Symmetry] | None = None
         self._sized: tuple[Hierarchy, Size] | None = None
+
+    @cached_property
+    def anisotropy(self) -> sparse.csr_array | None:
+        """On the neutral operators: zero where no rotation changes them, and of order one elsewhere.
+
+        For one orbital, the exchange of the spins tells as much.
+        """
+        if self.fock.n_modes <= 2 or self.task.problem.is_restricted:
+            return None
+        space, rotations = self.liouville, Rotations(self.fock, self.hamiltonian, self._invariants)
+        neutral = space.elements(space.sector(0 * space.reach))
+        turns = [space.commutator(x)[:, neutral] for x in rotations.generators]
+        casimir = sum(
+            (turn.conj().T @ turn for turn in turns), sparse.csr_array((neutral.stop - neutral.start,) * 2)
+        )
+        return sparse.csr_array(casimir / abs(casimir).max()) if casimir.count_nonzero() else None
+
+    def row(self, mode: int) -> Row:
+        if mode not in self._rows:
+            self._rows[mode] = Row.of(self.liouville, self.interaction, mode)
+        return self._rows[mode]
 
     def size(self, hierarchy: Hierarchy) -> Size:
         if self._sized is None or self._sized[0] is not hierarchy:

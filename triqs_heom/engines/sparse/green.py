@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
-from ...hierarchy import both_ways
+from ...hierarchy import both_at_once
 from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
-from .equations import Equations
+from .equations import Equations, Row
 from .stationary import Auxiliaries
 
 
@@ -22,25 +22,15 @@ class GreenRow:
     resolvent: Resolvent
 
 
-def partners(state: Auxiliaries, mode: int) -> list[int]:
-    """The modes to which G connects this one, itself first."""
-    charges = state.space.liouville.charges.of_mode
-    return [mode] + [other for other, q in enumerate(charges) if other != mode and (q == charges[mode]).all()]
-
-
 class RowRun:
     """The Krylov run for one row of G and F, which can be taken further as long as it is kept."""
 
-    def __init__(
-        self, state: Auxiliaries, hamiltonian: sparse.csr_array, interaction: sparse.csr_array, mode: int
-    ) -> None:
-        liouville, self._columns = state.space.liouville, np.array(partners(state, mode))
-        space = state.space.with_root(liouville.charges.of_mode[mode])
-        creators = [liouville.fock.creator(column) for column in self._columns]
-        operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
-        sources = [state.space.transform(liouville.anticommutator(x), state.vector, space) for x in operators]
-        probe = space.embed(creators[0].toarray())
-        self._lanczos = Lanczos(*both_ways(space, hamiltonian), probe, sources, space.processes)
+    def __init__(self, state: Auxiliaries, hamiltonian: sparse.csr_array, row: Row) -> None:
+        self._columns, charges = row.columns, state.space.liouville.charges
+        space = state.space.with_root(charges.of_mode[row.columns[0]])
+        sources = [state.space.transform(x, state.vector, space) for x in row.sources]
+        probe = space.embed(row.creator)
+        self._lanczos = Lanczos(both_at_once(space, hamiltonian), probe, sources, space.processes)
 
     def converged(self, points: Array, tolerance: float, is_free: bool = False) -> GreenRow:
         """The row, converged at the complex frequencies `points`.
@@ -98,7 +88,7 @@ def green_function(
     def row(mode: int) -> GreenRow:
         kept = {} if runs is None else runs
         # One that is interrupted cannot go on, and so is not kept.
-        run = kept.pop(mode, None) or RowRun(state, equations.hamiltonian, equations.interaction, mode)
+        run = kept.pop(mode, None) or RowRun(state, equations.hamiltonian, equations.row(mode))
         result, kept[mode] = run.converged(z, tolerance, equations.task.problem.is_free), run
         return result
 

@@ -17,7 +17,7 @@ from scipy.linalg import null_space, qr
 
 from ...arrays import Array
 from ...bath.lorentzian import fermi_sum
-from ...hierarchy import Hierarchy, Space, both_ways
+from ...hierarchy import Hierarchy, Space, both_at_once
 from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
 from ...problem import Scales
@@ -45,10 +45,7 @@ class SlowModes:
         if equations.task.problem.equilibrium is None or not 1 < len(multiplets) <= _MOST_MULTIPLETS:
             return None
         projectors = [vectors @ vectors.conj().T / np.sqrt(vectors.shape[1]) for vectors in multiplets]
-        broadening = equations.task.scales.broadening
-        states = held_states(
-            equations.space(hierarchy), equations.hamiltonian, projectors, broadening, 1e-4, spare
-        )
+        states = _held_states(equations, equations.space(hierarchy), projectors, 1e-4, spare)
         populations = _measured(projectors, states)
         rates = np.linalg.pinv(populations) - np.eye(len(states))
         identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(equations.fock.size)
@@ -73,9 +70,7 @@ class SlowModes:
         tolerance: float,
         spare: Callable[[], float],
     ) -> Auxiliaries:
-        states = held_states(
-            space, equations.hamiltonian, self.held, equations.task.scales.broadening, tolerance, spare
-        )
+        states = _held_states(equations, space, self.held, tolerance, spare)
         populations = _measured(self.held, states)
         pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
         defects, unsolved = _defects(equations, states, self.transitions, equations.baths.accuracy / 300)
@@ -96,6 +91,13 @@ class SlowModes:
         """
         variance = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
         return 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
+
+
+def _held_states(
+    equations: Equations, space: Space, held: list[Array], tolerance: float, spare: Callable[[], float]
+) -> list[Auxiliaries]:
+    broadening = equations.task.scales.broadening
+    return held_states(space, equations.hamiltonian, held, broadening, tolerance, spare, equations.anisotropy)
 
 
 def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:
@@ -133,7 +135,7 @@ def _defect(
         return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
 
     probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
-    run = Lanczos(*both_ways(space, equations.hamiltonian), probe, sources, space.processes)
+    run = Lanczos(both_at_once(space, equations.hamiltonian), probe, sources, space.processes)
     model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
     commutator = lowering @ raising - raising @ lowering
     halves = [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]

@@ -67,6 +67,7 @@ def held_states(
     broadening: float,
     tolerance: float,
     spare: Callable[[], float] = lambda: np.inf,
+    anisotropy: sparse.csr_array | None = None,
 ) -> list[Auxiliaries]:
     """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
 
@@ -74,19 +75,22 @@ def held_states(
     solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
     that the baths give to the impurity's levels.
     The B_j must have the symmetry of the space. `spare` gives the bytes that a stubborn solve may take on
-    each process, beyond `VECTORS`.
+    each process, beyond `VECTORS`. `anisotropy` maps the top operator to a part that symmetry forbids, such
+    as the quadrupole of a free spin. That hardly relaxes by itself, and so is made to decay.
     """
     relaxed = relaxations(space, hamiltonian)
     elements = space.liouville.elements(space.liouville.sector(space.root))
     basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
-    pumps = -1j * broadening * basis
+    pumps, duals = -1j * broadening * basis, basis.conj()
     places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
+    places, signs = places >> 1, (1 - 2 * (places & 1)) / len(places)
 
     def on_top(rho: Array) -> Array:
         """The pump, and a decay of the part without the symmetry, which a folded hierarchy does not feel."""
-        images = rho[places >> 1] * (1 - 2 * (places & 1))
-        asymmetric = rho - np.where(conjugates, images.conj(), images).mean(0)
-        return pumps.T @ (basis.conj() @ (rho - asymmetric)) - 1j * broadening * asymmetric
+        images = rho[places] * signs
+        asymmetric = rho - np.where(conjugates, images.conj(), images).sum(0)
+        forbidden = asymmetric if anisotropy is None else asymmetric + anisotropy @ rho
+        return pumps.T @ (duals @ (rho - asymmetric)) - 1j * broadening * forbidden
 
     attempt, later, relaxation = _TRIES[0], list(_TRIES[1:]), None
     states: list[Auxiliaries] = []
@@ -165,9 +169,11 @@ def stationary_state(
     broadening: float,
     tolerance: float,
     spare: Callable[[], float] = lambda: np.inf,
+    anisotropy: sparse.csr_array | None = None,
 ) -> Auxiliaries:
     """Solve 𝓛ρ = 0 with Tr ρ = 1; see `held_states` for the arguments."""
     size = space.liouville.fock.size
-    (state,) = held_states(space, hamiltonian, [np.eye(size) / np.sqrt(size)], broadening, tolerance, spare)
+    held = [np.eye(size) / np.sqrt(size)]
+    (state,) = held_states(space, hamiltonian, held, broadening, tolerance, spare, anisotropy)
     state.vector[:] /= np.trace(space.operator(state.vector)).real or 1  # zero if no try made a step
     return state

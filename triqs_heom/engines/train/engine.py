@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...numerics.propagation import Unstable
-from ...problem import Baths, Green, Task, TwoTime
+from ...problem import ONE_ORBITAL, Baths, Green, Task, TwoTime
 from ..protocol import Engine, Forecast, State, Unsuitable
 from . import relaxation, series
 from .arrangement import Arrangement
@@ -22,13 +22,11 @@ from .system import System
 from .thermal import correlations, gibbs_state
 
 _MOST_MODES = 12  # the density matrix is held whole
-_ONE_ORBITAL = 2  # modes, for which the sparse hierarchy reaches far higher accuracy in the same time
 _SHORT = 4  # flavours, whose bonds are so few that it is the reduction which limits the accuracy
 _MIXING_SHARE = 0.2  # of the accuracy, for an off-diagonal Δ that is neglected
 _MEMORY_WEIGHT = 2.0  # the relative error of G, for one in ⟨n_i n_j⟩
 _MOST_PATIENCE = 8
 _ALIKE = 5  # times the accuracy, for the change of a problem from one iteration to the next
-_SAME = 0.1  # likewise; it is what the fit of the bath is allowed
 
 
 class TensorTrain(Engine):
@@ -47,6 +45,11 @@ class TensorTrain(Engine):
             (not problem.reservoirs, "modes that have no bath"),
             (not problem.equilibrium, "leads out of equilibrium"),
             (problem.is_restricted, "a restricted Fock space"),
+            # There the sparse hierarchy reaches far higher accuracy in the same time.
+            (
+                controls.engine == "auto" and problem.n_modes <= ONE_ORBITAL,
+                "one orbital unless it is asked to",
+            ),
             (problem.is_free, "modes that do not interact"),
             (problem.n_modes > _MOST_MODES, f"more than {_MOST_MODES} interacting spin-orbitals"),
         ):
@@ -57,14 +60,11 @@ class TensorTrain(Engine):
             raise Unsuitable("an off-diagonal Δ that no constant rotation makes diagonal")
 
     def start(self, baths: Baths, previous: State | None) -> Resolution:
-        """A loop that has nearly converged takes its last three resolutions again, lest its results jitter.
-
-        Once the old fit of the bath is as good as the new one, it takes their results too.
-        """
+        """A loop that has nearly converged takes its last three resolutions again, lest it jitter."""
         self.system = system = System(self.task, self.arrangement, baths)
         self.memory: Memory | None = None
         self.fillings: Array | None = None
-        self.least_level, self._known = 0, dict[int, TrainState]()
+        self.least_level = 0
         channels, is_short = max(map(len, system.commutator.charges)), system.count <= _SHORT
         first = Resolution(0, channels, system.exchanges, is_short, system.coherence_time())
         if not (isinstance(previous, TrainState) and len(previous.fillings) == system.count):
@@ -74,10 +74,7 @@ class TensorTrain(Engine):
         if not (is_repeated and distance < _ALIKE * baths.accuracy):
             return first
         self.least_level, self.memory = previous.resolution.level, previous.memory
-        states = [*previous.coarser, previous]
-        if distance < _SAME * baths.accuracy and system.marks.differ_only_in_delta(previous.marks):
-            self._known = {state.resolution.level: state for state in states if state.is_finished}
-        return replace(states[0].resolution, channels=channels, exchanges=system.exchanges)
+        return replace(previous.ladder[0], channels=channels, exchanges=system.exchanges)
 
     def forecast(self, resolution: Resolution) -> Forecast:
         system, question, ranks = self.system, self.task.question, self.task.controls.team.size
@@ -90,16 +87,12 @@ class TensorTrain(Engine):
         return resolution.forecast(system.count, len(system.distinct), sweeps)
 
     def seconds_to_converge(self, first: Resolution) -> float:
-        if self.system.count <= _ONE_ORBITAL:
-            return np.inf
         further = max(0, 1.5 * np.log(0.015 / self.task.controls.accuracy) - first.is_short)
         last = min(max(round(further), first.level) + 2, FINEST)
         return sum(self.forecast(replace(first, level=k)).seconds for k in range(first.level, last + 1))
 
     def solve(self, resolution: Resolution, coarser: State | None) -> State:
-        state = TrainState(self, resolution, coarser if isinstance(coarser, TrainState) else None)
-        known = self._known.get(resolution.level)
-        return known.standing_in_for(state) if known else state
+        return TrainState(self, resolution, coarser if isinstance(coarser, TrainState) else None)
 
     def relaxed(self, resolution: Resolution) -> tuple[Relaxed, Memory, float]:
         """With the error of the reduction. It starts afresh, lest it inherit an error that relaxes slowly."""
@@ -124,8 +117,7 @@ class TensorTrain(Engine):
         if state.has_grown:  # as it can where a bond is evolved against fast decay
             return replace(resolution, level=resolution.level + 1, caution=2 * resolution.caution)
         # Much of the drift is the truncation's, and falls by itself.
-        before = state.coarser[-1].unsettled if state.coarser else 0
-        expected = state.unsettled * min(1, state.unsettled / (before or np.inf))
+        expected = state.unsettled * min(1, state.unsettled / (state.unsettled_before or np.inf))
         is_remembered = expected > self.task.controls.accuracy / 3
         patience = resolution.patience * (2 if is_remembered else 1)
         return replace(
@@ -144,7 +136,8 @@ class TrainState(State):
     has_grown = False
 
     def __init__(self, engine: TensorTrain, resolution: Resolution, coarser: "TrainState | None") -> None:
-        self.coarser: list[TrainState] = [*coarser.coarser[-1:], coarser.for_restart()] if coarser else []
+        self.ladder: list[Resolution] = [*(coarser.ladder[-2:] if coarser else ()), resolution]
+        self.unsettled_before = coarser.unsettled if coarser else 0.0
         self.marks = engine.system.marks
         self._engine, self._system, self.resolution = engine, engine.system, resolution
         self.baths, self.may_stop = engine.system.expansion, resolution.level >= engine.least_level
@@ -166,7 +159,7 @@ class TrainState(State):
             state, memory, reduction = self._engine.relaxed(self.resolution)
         self.fillings, self.remark = state.correlations.diagonal(), f", from the {memory.start}"
         self.memory, self.unsettled = memory, _MEMORY_WEIGHT * memory.left(state)
-        self.error = self._own_error = self.unsettled + reduction + self._engine.arrangement.mixing
+        self.error = self.unsettled + reduction + self._engine.arrangement.mixing
         self.unknowns = sum(block.size for core in state.cores for block in core.values())
         return state
 
@@ -200,21 +193,9 @@ class TrainState(State):
         with self._evolving():
             return series.two_time(self._system, self._relaxed, self.resolution, question), 0.0
 
-    @property
-    def is_finished(self) -> bool:
-        """Whether it can give G and the density matrix without the train."""
-        return {"_green", "_density_matrix"} <= vars(self).keys()
-
     def for_restart(self) -> "TrainState":
         """Without the train."""
         kept = copy(self)
         for name in ("_engine", "_system", "_relaxed"):
             vars(kept).pop(name, None)
-        return kept
-
-    def standing_in_for(self, other: "TrainState") -> "TrainState":
-        """It keeps its baths and marks, so small changes cannot add up unnoticed."""
-        kept = copy(self)
-        kept.coarser, kept.may_stop, kept.remark = other.coarser, other.may_stop, ", as in the last solve"
-        kept.error = self._own_error + other.marks.distance(self.marks)
         return kept

@@ -10,6 +10,7 @@ from ...arrays import Array
 
 _WIDEST = 150  # samples that one window of a series holds
 _SHARPEST = 0.01  # the least damping of a pole, times the length of the series
+_SIGNIFICANT = 2  # times the noise, for the amplitude of a pole whose damping a series can tell
 _BRIEF = np.array([-1j, -2j, 1 - 1j, -1 - 1j])  # poles that only the first steps see, times the step
 
 
@@ -30,7 +31,7 @@ def fitted(series: Array, step: float, noise: float, moments: list[Array]) -> Po
     The poles are those of the ESPRIT method. `noise` is relative to the largest value of each function.
     """
     sizes = abs(series).max(0)
-    scaled = series / np.maximum(sizes, 0.1 * sizes.max() or 1)
+    scaled = series / (units := np.maximum(sizes, 0.1 * sizes.max() or 1))
     width = min(len(series) // 2, _WIDEST)
     hankel = sliding_window_view(scaled, width, axis=0).reshape(-1, width)
     _, weights, vectors = np.linalg.svd(hankel, full_matrices=False)
@@ -38,7 +39,15 @@ def fitted(series: Array, step: float, noise: float, moments: list[Array]) -> Po
     factors = np.linalg.eigvals(np.linalg.lstsq(signal[:-1], signal[1:], rcond=None)[0])
     poles = 1j * np.log(factors[abs(factors) > 0.05])
     poles = np.append(poles.real - 1j * np.maximum(abs(poles.imag), _SHARPEST / len(series)), _BRIEF)
+    # A pole that fits the noise would show as a sharp line. So none is narrower than the series can tell.
+    amplitudes = abs(_residues(series, poles, step, noise, moments) / units).max(1)
+    doubt = _SIGNIFICANT * noise / np.maximum(amplitudes, _SIGNIFICANT * noise) / len(series)
+    poles = poles.real + 1j * np.minimum(poles.imag, -doubt)
+    return PoleSum(poles / step, _residues(series, poles, step, noise, moments))
 
+
+def _residues(series: Array, poles: Array, step: float, noise: float, moments: list[Array]) -> Array:
+    """The poles are in units of 1/step."""
     waves, residues = np.exp(-1j * np.arange(len(series))[:, None] * poles), []
     for values, exact in zip(series.T, moments, strict=True):
         powers = np.arange(len(exact))
@@ -47,4 +56,4 @@ def fitted(series: Array, step: float, noise: float, moments: list[Array]) -> Po
         matrix = np.vstack([waves @ free, noise * np.eye(free.shape[1])])
         wanted = np.append(values - waves @ fixed, np.zeros(free.shape[1]))
         residues.append(fixed + free @ np.linalg.lstsq(matrix, wanted, rcond=None)[0])
-    return PoleSum(poles / step, np.array(residues).T)
+    return np.array(residues).T

@@ -12,10 +12,9 @@ from ...atom.permutations import equivalent_modes
 from ...atom.polynomial import add, occupation_change, quadratic
 from ...atom.rotations import Rotations
 from ...hierarchy import BathModes
-from ...problem import Baths, Task, TwoTime
+from ...problem import Baths, Marks, Task, TwoTime
 from .arrangement import Arrangement
 from .flavour import Flavour, balanced
-from .marks import Marks
 from .operators import Conserved, Readout, commutator
 from .reduction import Site, Surroundings, reduced
 from .resolution import Resolution
@@ -45,14 +44,9 @@ class System:
         z = 1j * np.pi / self.beta * 3.0 ** np.arange(6)
         z = z + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
         values = np.array([bath.propagators(z.ravel()) for bath in self.baths]).reshape(-1, 2, *z.shape)
-        fit = baths.n_poles, baths.sharpness, baths.tightness
-        self.marks = Marks(
-            self.hamiltonian, self.interaction, arrangement.rotation, values[:, :, 0].sum(1), fit
-        )
-        self._bath_values = values.reshape(self.count, -1)
-        self.equivalent = equivalent_modes(
-            [self.hamiltonian, self.interaction], self._bath_values.T[:, None] * np.eye(self.count)
-        )
+        self.marks, self._strengths = Marks.of(task, baths), -values[:, :, 0, 0].sum(1).imag
+        self._bath_values = values.reshape(self.count, -1).T[:, None] * np.eye(self.count)
+        self.equivalent = equivalent_modes([self.hamiltonian, self.interaction], self._bath_values)
         self.distinct = sorted({first for first, _ in self.equivalent})
 
         self._moving = {m: x for m, x in self.hamiltonian.items() if occupation_change(m, self.count).any()}
@@ -81,7 +75,7 @@ class System:
 
     def coherence_time(self, weights: Array | float = _USUAL_WEIGHT) -> float:
         """For flavours with these quasiparticle weights. A weak bath takes longer to fill the levels."""
-        widths = weights * -self.marks.delta[:, 0].imag
+        widths = weights * self._strengths
         return float(max(1 / (np.pi / self.beta + widths.min()), self.slow / 24))
 
     def _bath(self, flavour: int) -> BathModes:
