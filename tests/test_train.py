@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from solver_cases import (
     DOUBLE,
+    NUMBER,
     PAIR,
     PAIR_COUPLING,
     PAIR_LEVELS,
     SMALL,
+    SPINS,
     distance,
     hubbard,
     pair,
@@ -17,7 +19,7 @@ from solver_cases import (
 
 from triqs_heom import ConvergenceWarning, Solver, bath
 from triqs_heom.engines import ENGINES
-from triqs_heom.engines.train import engine, poles, relaxation
+from triqs_heom.engines.train import engine, poles, relaxation, starts
 from triqs_heom.engines.train.flavour import Flavour, balanced
 from triqs_heom.engines.train.products import times
 from triqs_heom.engines.train.reduction import Surroundings, reduced
@@ -258,15 +260,38 @@ def test_a_bath_that_the_last_fit_still_describes_is_not_solved_again(monkeypatc
     assert is_solved(1, pairs - 0.601 * number, 0 * number), "Σ depends on what counts as interaction"
 
 
+def test_a_loop_returns_to_coarser_trains_only_while_it_moves(monkeypatch):
+    S, levels, usual = in_bath(SPINS, 2.0, [[0.1]]), [], engine.TensorTrain.solve
+    monkeypatch.setattr(engine.TensorTrain, "solve", lambda *x: levels.append(x[1].level) or usual(*x))
+    monkeypatch.setattr(engine.Resolution, "states", 12)
+    monkeypatch.setattr(engine.Resolution, "labels", 12)
+
+    def levels_after(factor, unlucky=None):
+        levels.clear()
+        monkeypatch.setattr(
+            engine.TrainState, "error", property(lambda s: s.resolution.level == unlucky, lambda *_: 0)
+        )
+        for _, delta in S.Delta_iw:
+            delta.data[:] *= factor
+        S.solve(2 * DOUBLE, -0.6 * NUMBER, engine="train", n_poles=3, accuracy=0.05, verbosity=0)
+        return levels
+
+    assert levels_after(1, unlucky=2) == [0, 1, 2, 3]
+    assert levels_after(1.02) == [1, 2, 3]
+    assert levels_after(1.1) == [0, 1, 2]
+
+
 def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
     """Half filled, two orbitals have lines near U/2 and 3U/2. Only a metal gives weight to the second."""
     monkeypatch.setattr(engine, "FINEST", 0)
+    memory = starts.Memory("free flavours", 1.0, 1.0, 1.0)  # so coarse a train could as well take the atom
+    monkeypatch.setattr(engine, "best_start", lambda relax, *_: (memory, relax(memory.start)))
     S = Solver(beta=10, gf_struct=[("up", 2), ("down", 2)], **SMALL)
     S.Delta_iw << SemiCircular(2.0)
     h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 9.0, 0.0), 0.0, off_diag=True)
     with pytest.warns(ConvergenceWarning):
         S.solve(h_int, [-13.5 * np.eye(2)] * 2, engine="train", **LOOSE)
-    w = np.linspace(11.5, 15, 36)
+    w = np.linspace(11, 15, 41)
     spectrum = -S._results.solution.green(w + 0.3j)[:, 0, 0].imag
     assert w[spectrum.argmax()] == pytest.approx(13.5, abs=0.5)
 

@@ -60,7 +60,10 @@ class TensorTrain(Engine):
             raise Unsuitable("an off-diagonal Δ that no constant rotation makes diagonal")
 
     def start(self, baths: Baths, previous: State | None) -> Resolution:
-        """A loop that has nearly converged takes its last three resolutions again, lest it jitter."""
+        """A loop that has nearly converged takes its last three resolutions again, lest it jitter.
+
+        While it still moves by more than that jitter, it may take one step back to coarser ones.
+        """
         self.system = system = System(self.task, self.arrangement, baths)
         self.memory: Memory | None = None
         self.fillings: Array | None = None
@@ -73,8 +76,11 @@ class TensorTrain(Engine):
         is_repeated = isinstance(self.task.question, Green) and previous.baths.accuracy == baths.accuracy
         if not (is_repeated and distance < _ALIKE * baths.accuracy):
             return first
-        self.least_level, self.memory = previous.resolution.level, previous.memory
-        return replace(previous.ladder[0], channels=channels, exchanges=system.exchanges)
+        coarsest, back = previous.ladder[0], int(distance > baths.accuracy)
+        self.least_level, self.memory = previous.resolution.level - back, previous.memory
+        return replace(
+            coarsest, level=max(coarsest.level - back, 0), channels=channels, exchanges=system.exchanges
+        )
 
     def forecast(self, resolution: Resolution) -> Forecast:
         system, question, ranks = self.system, self.task.question, self.task.controls.team.size
