@@ -22,6 +22,7 @@ BENCHMARKS = {
     "orbitals": (["orbitals.py"], []),
     "first_run": (["first_run.py"], ["git", "tar"]),
     "spectra_cost": (["spectra_cost.py"], ["git", "tar"]),
+    "loops": (["loops.py"], ["git", "tar"]),
     "kernel": (["kernel.py"], []),
     "distributed": (["distributed.py"], ["mpirun", "mpi4py", "petsc4py"]),
     "partitions": (["partitions.py"], []),

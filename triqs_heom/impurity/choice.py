@@ -22,7 +22,10 @@ class Choice:
         """A loop keeps its engine until the bath has grown weaker, as it does on the way to an insulator."""
         self._engines, self._baths, self._previous = engines, baths, previous
         self._firsts: dict[str, Any] = {}
-        self.coupling, names = _coupling(next(iter(engines.values())).task), list(engines)
+        self._coupling = next(
+            (_coupling(engine.task) for engine in engines.values() if engine.is_steady), 0.0
+        )
+        self.coupling, names = self._coupling, list(engines)
         if previous and previous.engine in engines:
             if not (
                 engines[previous.engine].is_steady and self.coupling < _WEAKER * previous.precedent.coupling
@@ -56,7 +59,7 @@ class Choice:
             return False
         if (_ROUGH * first.seconds if is_lost else costs[name]) >= seconds_left():
             return False
-        self.name, self.coupling = name, _coupling(engine.task)
+        self.name, self.coupling = name, self._coupling
         return True
 
     def _first(self, name: str) -> Any:
@@ -74,8 +77,6 @@ class Choice:
 
 def _coupling(task: Task) -> float:
     """|Δ| at the Fermi level, over the energy that the atom needs for an electron or a hole."""
-    if not task.problem.reservoirs:
-        return 0.0
     scales = task.scales
     z = np.array([scales.centre + 1j * np.pi * scales.temperature])
     return float(abs(task.problem.hybridization(z)).max() / scales.width)
