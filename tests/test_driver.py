@@ -225,6 +225,16 @@ def test_a_loop_chooses_anew_once_its_bath_has_grown_weaker(tried):
         assert (solve(S, U=0).report.engine, bool(tried)) == (engine, is_tried)
 
 
+def test_a_loop_gives_an_engine_a_few_more_chances_if_the_steady_one_is_dear(monkeypatch, tried):
+    monkeypatch.setattr(ENGINES["steady"], "forecast", lambda _, terms: Forecast("", seconds=6, memory=0))
+    S, chances = free_level(), []
+    for _ in range(8):
+        tried.clear()
+        assert solve(S, U=0).report.engine == "steady"
+        chances.append(bool(tried))
+    assert chances[0] and not any(chances[4:])
+
+
 def test_a_result_is_kept_if_time_runs_out_in_the_next_forecast(monkeypatch):
     class Late(FreeLevel):
         def forecast(self, terms):

@@ -12,6 +12,7 @@ from .outcome import Restart
 
 _BRIEF = 1.0  # seconds of a refinement, within which no other engine is asked
 _WEAKER = 0.75  # the factor in the coupling after which a loop chooses its engine anew
+_WASTE = 0.5  # of one solve by a steady engine, for all attempts to do without it
 _ROUGH = 3  # times its first resolution, for the time in which a steady engine has a rough answer
 
 
@@ -19,18 +20,20 @@ class Choice:
     """Only forecasts are compared, so that the load of the machine does not change the result."""
 
     def __init__(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> None:
-        """A loop keeps its engine until the bath has grown weaker, as it does on the way to an insulator."""
+        """A loop keeps its engine. It reconsiders a steady one that has proved dear, or if the bath has grown
+        weaker, as on the way to an insulator.
+        """
         self._engines, self._baths, self._previous = engines, baths, previous
         self._firsts: dict[str, Any] = {}
-        self._coupling = next(
-            (_coupling(engine.task) for engine in engines.values() if engine.is_steady), 0.0
-        )
-        self.coupling, names = self._coupling, list(engines)
+        steady = [engine for engine in engines.values() if engine.is_steady]
+        self.coupling, self.wasted, names = _coupling(steady[0].task) if steady else 0.0, 0.0, list(engines)
         if previous and previous.engine in engines:
-            if not (
-                engines[previous.engine].is_steady and self.coupling < _WEAKER * previous.precedent.coupling
-            ):
-                self.coupling, names = max(self.coupling, previous.precedent.coupling), [previous.engine]
+            last = previous.precedent
+            if not engines[previous.engine].is_steady:
+                names = [previous.engine]
+            elif self.coupling >= _WEAKER * last.coupling:
+                self.coupling, self.wasted = max(self.coupling, last.coupling), last.wasted
+                names = names if 0 < last.wasted < _WASTE * last.seconds else [previous.engine]
         self.name = min(names, key=self._seconds) if len(names) > 1 else names[0]
 
     @property
@@ -42,8 +45,8 @@ class Choice:
         """The engine's first resolution."""
         return self._first(self.name)
 
-    def changes(self, seconds: float, is_lost: bool) -> bool:
-        """Whether another engine now takes over from one that would need so many more `seconds`.
+    def changes(self, spent: float, seconds: float, is_lost: bool) -> bool:
+        """Whether another engine now takes over from one that has `spent` seconds, and needs `seconds` more.
 
         If that one `is_lost`, with no useful answer, the other need not have time to converge.
         """
@@ -59,7 +62,7 @@ class Choice:
             return False
         if (_ROUGH * first.seconds if is_lost else costs[name]) >= seconds_left():
             return False
-        self.name, self.coupling = name, self._coupling
+        self.name, self.wasted = name, self.wasted + spent
         return True
 
     def _first(self, name: str) -> Any:

@@ -124,7 +124,9 @@ class Driver:
                 rest = inf if stop else forecast.seconds * (1 + completion)
                 if len(errors) > 2:  # the first two have no true estimate
                     rest *= max(1, trial.truncation / self.accuracy / trial.state.gain) ** _EFFORT
-                if trial.truncation > self.accuracy and choice.changes(rest, best.truncation > _USELESS):
+                if trial.truncation > self.accuracy and choice.changes(
+                    spent, rest, best.truncation > _USELESS
+                ):
                     return None
                 if stop:
                     break
@@ -136,7 +138,7 @@ class Driver:
                 stop = _NO_TIME
                 break
         outcome = judged(self.task, self._examined(best, neighbour), stop)
-        precedent = Precedent(choice.coupling, spent)
+        precedent = Precedent(choice.coupling, choice.wasted, spent)
         if not outcome.message:
             precedent = repetition.prepared(self.task, precedent, best, neighbour)
         return outcome._replace(precedent=precedent)

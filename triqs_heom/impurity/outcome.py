@@ -97,7 +97,8 @@ class Precedent(NamedTuple):
     """A solve, as far as the next one of a loop can learn from it."""
 
     coupling: float = 0.0  # the strongest of the baths since the engine was chosen
-    seconds: float = 0.0  # that its resolutions were forecast to take
+    wasted: float = 0.0  # seconds since then, by the forecasts, on engines that were given up
+    seconds: float = 0.0  # that the resolutions of this solve were forecast to take
     marks: Marks | None = None  # this and the trials are kept only if they may serve again
     best: Trial | None = None
     neighbour: Trial | None = None
