@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +11,11 @@ from scipy import sparse
 from ..arrays import Array
 from ..deadline import check_deadline
 from .charges import Charges
-from .fock import FockSpace
+from .fock import FockSpace, entries_of
 from .polynomial import Polynomial
 
 _NEGLIGIBLE = 1e-16  # a weight below round-off
+_DENSE = 64  # states, up to which the indexing of a sparse matrix costs more than all the zeros
 
 
 def lehmann_sum(kernel: Callable[[Array], Array], points: Array, weights: Array) -> Array:
@@ -56,13 +57,18 @@ class Eigenstates:
         order = np.argsort(self._sector, kind="stable")
         self.sectors = np.split(order, np.cumsum(np.bincount(self._sector))[:-1])  # the states of each
 
+    def _handy(self, matrix: sparse.csr_array) -> Any:
+        return matrix.toarray() if self.fock.size <= _DENSE else matrix
+
     @cached_property
     def eigen(self) -> list[tuple[Array, Array]]:
         """The energies and the eigenvectors of each sector."""
-        matrix, found = self.hamiltonian if self.hamiltonian.data.imag.any() else self.hamiltonian.real, []
+        matrix, found = self._handy(self.hamiltonian), []
+        matrix = matrix if self.hamiltonian.data.imag.any() else matrix.real
         for members in self.sectors:
             check_deadline()
-            found.append(np.linalg.eigh(matrix[members][:, members].toarray()))
+            block = matrix[members][:, members]
+            found.append(np.linalg.eigh(block.toarray() if sparse.issparse(block) else block))
         return list(found)
 
     @cached_property
@@ -95,10 +101,10 @@ class Eigenstates:
     def transitions(self, operators: Sequence[sparse.csr_array], count: Callable[[int], None]) -> Transitions:
         """Those that carry weight. `count` hears how many there are so far, and may raise."""
         stacked, size = sparse.vstack(operators, "csr"), self.fock.size
-        pattern, offsets = stacked.tocoo(), size * np.arange(len(operators))[:, None]
-        least, total = _NEGLIGIBLE * abs(pattern.data).max(initial=0) ** 2, 0
+        (to, of, values), offsets = entries_of(stacked), size * np.arange(len(operators))[:, None]
+        stacked, least, total = self._handy(stacked), _NEGLIGIBLE * abs(values).max(initial=0) ** 2, 0
         rows = [(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, len(operators)), complex))]
-        for a, b in np.unique([self._sector[pattern.col], self._sector[pattern.row % size]], axis=1).T:
+        for a, b in np.unique([self._sector[of], self._sector[to % size]], axis=1).T:
             if max(self.populations[a].max(), self.populations[b].max()) < _NEGLIGIBLE:
                 continue
             check_deadline()

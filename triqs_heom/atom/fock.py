@@ -8,13 +8,18 @@ from scipy import sparse
 from ..arrays import Array
 from .polynomial import Monomial, Polynomial
 
+Entries = tuple[Array, Array, Array]  # the rows, columns and values of a sparse matrix
+
+
+def entries_of(matrix: sparse.csr_array) -> Entries:
+    matrix = matrix.tocsr()
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data
+
 
 def overlaps(dense: Iterable[Array], operators: list[sparse.csr_array]) -> Array:
     """Tr[operator_j† dense_i]."""
-    places = [(np.arange(x.shape[0]).repeat(np.diff(x.indptr)), x.indices) for x in operators]
-    return np.array(
-        [[np.vdot(b.data, a[at]) for b, at in zip(operators, places, strict=True)] for a in dense]
-    )
+    entries = [entries_of(x) for x in operators]
+    return np.array([[np.vdot(values, a[rows, columns]) for rows, columns, values in entries] for a in dense])
 
 
 class FockSpace:
@@ -43,8 +48,8 @@ class FockSpace:
         self._position = np.where(kept, np.cumsum(kept) - 1, -1)
         self._sign = 1 - 2 * (bits.sum(1) % 2)
 
-    def action(self, monomial: Monomial) -> tuple[Array, Array, Array]:
-        """Rows, columns and values (±1) of the monomial's matrix, projected on this space."""
+    def action(self, monomial: Monomial) -> Entries:
+        """Those of the monomial's matrix, projected on this space; the values are ±1."""
         states, columns, signs = self.states, np.arange(self.size), np.ones(self.size, int)
         for dagger, mode in reversed(monomial):
             alive = ((states >> mode) & 1) != dagger

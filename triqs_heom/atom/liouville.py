@@ -6,7 +6,7 @@ from scipy import sparse
 from ..arrays import Array
 from ..deadline import check_deadline
 from .charges import Charges
-from .fock import FockSpace
+from .fock import Entries, FockSpace, entries_of
 
 _SMALL = 4  # states
 
@@ -57,18 +57,27 @@ class LiouvilleSpace:
         """The numbers of the elements |ket⟩⟨bra|."""
         return self._number[self.fock.size * ket + bra]
 
+    def on_left(self, operator: Entries) -> Entries:
+        """Those of the superoperator X → operator · X."""
+        rows, columns, values = operator
+        other = np.arange(self.fock.size)
+        to, of = (self.element(kets[:, None].astype(int), other).ravel() for kets in (rows, columns))
+        return to, of, values.repeat(self.fock.size)
+
+    def on_right(self, operator: Entries) -> Entries:
+        """Those of X → X · operator."""
+        rows, columns, values = operator
+        other = np.arange(self.fock.size)
+        to, of = (self.element(other, bras[:, None]).ravel() for bras in (columns, rows))
+        return to, of, values.repeat(self.fock.size)
+
     def left(self, operator: sparse.csr_array) -> sparse.csr_array:
         """The superoperator X → operator · X."""
-        entries = operator.tocoo()
-        other = np.arange(self.fock.size)
-        rows, columns = (self.fock.size * i[:, None].astype(int) + other for i in (entries.row, entries.col))
-        return self._superoperator(rows, columns, entries.data)
+        return self._superoperator(self.on_left(entries_of(operator)))
 
     def right(self, operator: sparse.csr_array) -> sparse.csr_array:
         """The superoperator X → X · operator."""
-        entries = operator.tocoo()
-        other = self.fock.size * np.arange(self.fock.size)
-        return self._superoperator(entries.col[:, None] + other, entries.row[:, None] + other, entries.data)
+        return self._superoperator(self.on_right(entries_of(operator)))
 
     def commutator(self, operator: sparse.csr_array) -> sparse.csr_array:
         """The superoperator X → [operator, X]."""
@@ -79,17 +88,15 @@ class LiouvilleSpace:
 
         This is how the anticommutator with a fermionic operator acts on the auxiliary operators of a state.
         """
-        return (self.left(operator) * self.parity + self.right(operator)).tocsr()
+        rows, columns, values = self.on_left(entries := entries_of(operator))
+        return self._superoperator((rows, columns, values * self.parity[columns]), self.on_right(entries))
 
     @property
     def is_small(self) -> bool:
         """Whether the upkeep of a sparse superoperator costs more than its arithmetic."""
         return self.fock.size <= _SMALL
 
-    def _superoperator(self, rows: Array, columns: Array, values: Array) -> sparse.csr_array:
+    def _superoperator(self, *terms: Entries) -> sparse.csr_array:
         check_deadline()
-        entries = (
-            np.repeat(values, self.fock.size),
-            (self._number[rows.ravel()], self._number[columns.ravel()]),
-        )
-        return sparse.csr_array(entries, shape=(self.fock.size**2,) * 2)
+        rows, columns, values = map(np.concatenate, zip(*terms, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(self.fock.size**2,) * 2)

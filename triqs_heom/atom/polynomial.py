@@ -59,6 +59,12 @@ def adjoint(polynomial: Polynomial) -> Polynomial:
     return {tuple((not d, i) for d, i in reversed(m)): np.conj(x) for m, x in polynomial.items()}
 
 
+def particle_hole_asymmetry(polynomial: Polynomial, partner: Sequence[int]) -> float:
+    """The largest change of a coefficient, but for the constant, if each c_i becomes c†_partner[i]."""
+    image = {tuple((not d, partner[i]) for d, i in monomial): -x for monomial, x in polynomial.items()}
+    return max((abs(x) for term, x in normal_ordered(add(polynomial, image)).items() if term), default=0.0)
+
+
 def is_fermionic(polynomial: Polynomial) -> bool:
     return any(len(monomial) % 2 for monomial in polynomial)
 

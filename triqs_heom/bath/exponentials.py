@@ -29,6 +29,10 @@ class Exponentials:
         """Δ(z) for Im z ≥ 0, of shape (len(z), n, n)."""
         return np.tensordot(1 / (np.asarray(z)[:, None] - self.poles), self.greater + self.lesser, 1)
 
+    def mirrored(self) -> "Exponentials":
+        """With particles and holes exchanged about ω = 0, which turns Δ(z) into −Δ(−z*)*."""
+        return Exponentials(-self.poles.conj(), self.lesser.conj(), self.greater.conj())
+
 
 class Goal(NamedTuple):
     """What an expansion is to achieve."""

@@ -4,8 +4,9 @@ S is a matrix polynomial over Π(ω − p_k). A step changes the poles at a fixe
 distribution function, which depends on the numerators alone, stays put while poles move.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -19,6 +20,18 @@ def _combine(coefficients: Array, matrices: Array) -> Array:
     """Σ_k coefficients[j, k] · matrices[..., k, :, :]."""
     *lead, count, size, _ = matrices.shape
     return (coefficients @ matrices.reshape(*lead, count, size * size)).reshape(*lead, -1, size, size)
+
+
+@lru_cache(maxsize=8)
+def _symmetric_steps(shape: tuple[int, ...], *images_of_poles: int) -> Array:
+    mirror, count, entries = np.array(images_of_poles), len(images_of_poles), math.prod(shape)
+    image = np.arange(entries).reshape(shape)[::-1, mirror].ravel()
+    images = np.concatenate([image, entries + image, 2 * entries + mirror, 2 * entries + count + mirror])
+    signs = np.repeat([-1.0, 1.0, -1.0, 1.0], [entries, entries, count, count])
+    index = np.arange(len(images))
+    directions = np.eye(len(images))
+    directions[images, index] += signs
+    return directions[:, (index < images) | ((index == images) & (signs > 0))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,18 +94,7 @@ class Factors:
 
     def free_directions(self) -> Array | None:
         """A matrix whose columns span the steps that keep particle-hole symmetry, if there is one."""
-        if self.mirror is None:
-            return None
-        count, entries = len(self.poles), self.amplitudes.size
-        image = np.arange(entries).reshape(self.amplitudes.shape)[::-1, self.mirror].ravel()
-        images = np.concatenate(
-            [image, entries + image, 2 * entries + self.mirror, 2 * entries + count + self.mirror]
-        )
-        signs = np.repeat([-1.0, 1.0, -1.0, 1.0], [entries, entries, count, count])
-        index = np.arange(len(images))
-        directions = np.eye(len(images))
-        directions[images, index] += signs
-        return directions[:, (index < images) | ((index == images) & (signs > 0))]
+        return None if self.mirror is None else _symmetric_steps(self.amplitudes.shape, *self.mirror.tolist())
 
     def hybridization_slopes(self, z: Array, weight: Array) -> Array:
         """The derivatives of weight · Δ(z), of shape (len(z), n, n, parameters)."""

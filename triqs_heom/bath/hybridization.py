@@ -120,6 +120,13 @@ class Hybridization:
         slack = 1e-10 * magnitude(mine).max() + 10 * max(self.roundoff, other.roundoff)
         return bool(magnitude(mine - other.at(z)).max() <= slack)
 
+    def mirrors(self, other: "Hybridization") -> bool:
+        """Whether Δ(z) is the other's −Δ(−z*)* to about eight digits. The Fermi levels must lie at zero."""
+        if (self.size, self.beta, self.on_real_axis) != (other.size, other.beta, other.on_real_axis):
+            return False
+        mine = self.at(z := self.probes())
+        return bool(magnitude(mine + other.at(-z.conj()).conj()).max() <= 1e-8 * magnitude(mine).max())
+
     def discrete_levels(self) -> tuple[Array, Array] | None:
         """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels.
 

@@ -55,10 +55,9 @@ def from_matsubara(
 
     _check_decay(samples, beta)
     levels = _level_grid(beta, 300 * max(omega[-1], np.abs(imaginary_part(delta[0])).max()))
-    kernel = levels(1j * omega)
     posterior = _expand(
         levels,
-        np.stack([kernel.real, kernel.imag], axis=1).reshape(2 * len(omega), -1),
+        levels.in_parts(omega).reshape(2 * len(omega), -1),
         np.tile([1.0, 0.0], len(omega)),
         pack(np.stack([real_part(delta - constant), imaginary_part(delta)], axis=1)).reshape(
             2 * len(omega), -1
@@ -219,7 +218,10 @@ def _expand(
 
 
 def _by_parity(n_levels: int) -> list[tuple[slice, Array]]:
-    """Rows of Re Δ(iω) see only the odd part of the spectrum, and those of Im Δ(iω) only the even one."""
+    """Rows of Re Δ(iω) see only the odd part of the spectrum, and those of Im Δ(iω) only the even one.
+
+    A spectrum is positive, so the even part bounds the odd one, and suffices to find their envelope.
+    """
     unit, half = np.eye(n_levels), n_levels // 2
     odd, even = (unit - unit[::-1])[:, :half], (unit + unit[::-1])[:, : half + 1]
     return [(slice(k, None, 2), x / np.linalg.norm(x, axis=0)) for k, x in enumerate((odd, even))]

@@ -81,17 +81,23 @@ def walls(
 
 
 @compiled
-def forms(poles: Array, omega: Array, inverse: Array, weights: Array, fractions: Array, out: Array) -> None:
-    """Σ_ω w δS† A⁻¹ δS as quadratic forms: the mean, plus the squared moves of the poles; and with `weights`.
+def forms(
+    poles: Array, grid: Array, inverse: Array, density: Array, deviation: Array, fractions: Array, out: Array
+) -> None:
+    """Σ_ω w δS† A⁻¹ δS as quadratic forms: the mean, plus the squared moves of the poles; and the stiffness.
 
-    `inverse` is A⁻¹, `weights` has a row for each of S^≷, and `fractions` is room for 1/(ω − p).
+    `grid` is `Grid.table`, and `fractions` is room for 1/(ω − p). The others are A⁻¹, tr A and the error of
+    the distribution function.
     """
-    count, points, size = len(poles), len(omega), inverse.shape[1]
-    entries = count * size * size
+    count, points, size = len(poles), len(density), inverse.shape[1]
+    entries, square = count * size * size, 0.0
+    for i in range(points):
+        square += ((grid[2, i] + grid[3, i] * density[i]) * deviation[i]) ** 2
+    typical = 0.3 * math.sqrt(square / points)
     for k in range(count):
         out[0, -1 - k, -1 - k] = out[0, -1 - count - k, -1 - count - k] = 1
         for i in range(points):
-            fractions[k, i] = _inverse(omega[i] - poles[k])
+            fractions[k, i] = _inverse(grid[0, i] - poles[k])
     for left in range(count * size):
         for right in range(left + 1):
             k, a, j, b = left // size, left % size, right // size, right % size
@@ -99,8 +105,10 @@ def forms(poles: Array, omega: Array, inverse: Array, weights: Array, fractions:
             for i in range(points):
                 term = fractions[k, i].conjugate() * inverse[i, a, b] * fractions[j, i]
                 mean += term
-                greater += complex(weights[0, i] * term.real, weights[0, i] * term.imag)
-                lesser += complex(weights[1, i] * term.real, weights[1, i] * term.imag)
+                weight = grid[2, i] + grid[3, i] * density[i]
+                weight *= 2 * weight * abs(deviation[i]) + typical
+                greater += complex(weight * grid[5, i] * term.real, weight * grid[5, i] * term.imag)
+                lesser += complex(weight * grid[6, i] * term.real, weight * grid[6, i] * term.imag)
             for case in range(4 * size):
                 form, part, column = case % 2, case // 2 % 2, case // 4
                 value = (lesser if part else greater) if form else mean * (1 / points)
@@ -131,10 +139,10 @@ def scalar_hybridization(
         greater = lesser = 0j
         for j in range(count):
             overlaps[j, k] = _inverse(poles[k] - poles[j].conjugate())
-            greater += overlaps[j, k] * amplitudes[0, j].conjugate()
-            lesser += overlaps[j, k] * amplitudes[1, j].conjugate()
+            greater += overlaps[j, k] * amplitudes[0, j, 0, 0].conjugate()
+            lesser += overlaps[j, k] * amplitudes[1, j, 0, 0].conjugate()
         partners[0, k], partners[1, k] = -2j * math.pi * greater, -2j * math.pi * lesser
-        residues[k] = amplitudes[0, k] * partners[0, k] + amplitudes[1, k] * partners[1, k]
+        residues[k] = amplitudes[0, k, 0, 0] * partners[0, k] + amplitudes[1, k, 0, 0] * partners[1, k]
     for k in range(count):
         beyond[k] = 0  # Δ(p*)*
         for j in range(count):
@@ -145,15 +153,15 @@ def scalar_hybridization(
             fractions[k] = weight[i] * _inverse(z[i] - poles[k])
             value += residues[k] * fractions[k]
         out[i], out[points + i] = (
-            value.real - weight[i] * delta[i].real,
-            value.imag - weight[i] * delta[i].imag,
+            value.real - weight[i] * delta[i, 0, 0].real,
+            value.imag - weight[i] * delta[i, 0, 0].imag,
         )
         for k in range(count if len(slopes) else 0):
             greater = lesser = image = 0j
             for j in range(count):
                 crossed = overlaps[k, j] * fractions[j]
-                greater += crossed * amplitudes[0, j]
-                lesser += crossed * amplitudes[1, j]
+                greater += crossed * amplitudes[0, j, 0, 0]
+                lesser += crossed * amplitudes[1, j, 0, 0]
                 image += crossed * residues[j]
             for part in range(3):
                 if part < 2:
@@ -186,8 +194,8 @@ def scalar_spectrum(
         greater = lesser = 0j
         for k in range(count):
             fraction = _inverse(grid[0, i] - poles[k])
-            greater += amplitudes[0, k] * fraction
-            lesser += amplitudes[1, k] * fraction
+            greater += amplitudes[0, k, 0, 0] * fraction
+            lesser += amplitudes[1, k, 0, 0] * fraction
         occupied = _square(lesser)
         density = _square(greater) + occupied
         filled, tail = occupied / density, grid[3, i] * density

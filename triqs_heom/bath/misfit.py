@@ -10,6 +10,7 @@ from .target import Target, occupation
 
 _SMOOTHNESS = 0.5  # the weight of the curvature of ln A(ω)
 _WALL = 10.0  # the weight of the limits on the poles
+_NO_SLOPES = np.zeros((0, 0))
 
 
 class Misfit:
@@ -18,10 +19,12 @@ class Misfit:
     They are those of Δ(z), of the distribution function, of the curvature of ln A(ω), and of the walls.
     """
 
-    def __init__(self, target: Target, factors: Factors, level: float, goal: Array | float = 0.0) -> None:
+    def __init__(self, target: Target, factors: Factors, level: float, goal: Array | None = None) -> None:
         self.target, self.factors, self.level = target, factors, level
-        self.residuals = self._evaluate(np.zeros((0, 0))) - goal
-        self.cost = float(self.residuals @ self.residuals)
+        self.residuals = self._evaluate(_NO_SLOPES)
+        if goal is not None:
+            self.residuals -= goal
+        self.cost = float(self.residuals.dot(self.residuals))
 
     def _evaluate(self, slopes: Array) -> Array:
         """The residuals; their derivatives go into `slopes`, if that has rows."""
@@ -85,34 +88,30 @@ class Misfit:
         The metric is the mean squared relative change of S on the grid, and that of the poles. The stiffness
         is the curvature that Gauss–Newton misses where S^> or S^< should vanish, and the error is |S|².
         """
-        grid, poles = self.target.grid, self.factors.poles
-        inverse = self._inverse if self.target.size > 1 else (1 / self._density + 0j)[:, None, None]
-        weight = grid.weight(self._density)
-        error = weight * np.abs(self._deviation)
-        weights = weight * (2 * error + 0.3 * (error @ error / len(error)) ** 0.5) * grid.extremes
-        forms = np.zeros((2, self.factors.n_parameters, self.factors.n_parameters))
-        kernels.forms(
-            poles, grid.omega, inverse, weights, np.empty((len(poles), len(inverse)), complex), forms
-        )
+        grid, poles, count = self.target.grid, self.factors.poles, self.factors.n_parameters
+        forms, fractions = np.zeros((2, count, count)), np.empty((len(poles), len(grid.omega)), complex)
+        kernels.forms(poles, grid.table, self._inverse, self._density, self._deviation, fractions, forms)
         return forms
 
 
 class ScalarMisfit(Misfit):
     """The same for one orbital, in compiled loops."""
 
+    @property
+    def _inverse(self) -> Array:  # type: ignore[override]
+        return np.reciprocal(self._density, dtype=complex).reshape(-1, 1, 1)
+
     def _hybridization(self, out: Array, slopes: Array) -> None:
-        target, poles, amplitudes = self.target, self.factors.poles, self.factors.amplitudes[:, :, 0, 0]
-        samples, work = (
-            (target.z, target.delta[:, 0, 0], target.weight),
-            np.empty((len(poles) + 5, len(poles)), complex),
-        )
-        kernels.scalar_hybridization(poles, amplitudes, *samples, work, out, slopes)
+        target, poles, amplitudes = self.target, self.factors.poles, self.factors.amplitudes
+        work = np.empty((len(poles) + 5, len(poles)), complex)
+        kernels.scalar_hybridization(poles, amplitudes, target.z, target.delta, target.weight, work, out, slopes)
 
     def _spectrum(self, out: Array, slopes: Array) -> None:
-        grid, poles, amplitudes = self.target.grid, self.factors.poles, self.factors.amplitudes[:, :, 0, 0]
-        self._density, self._deviation = work = np.empty((2, len(grid.omega)))
+        grid, poles, amplitudes = self.target.grid, self.factors.poles, self.factors.amplitudes
+        work = np.empty((2, len(grid.omega)))
         kernels.scalar_spectrum(poles, amplitudes, grid.table, _SMOOTHNESS * self.level, work, out, slopes)
+        self._density, self._deviation = work[0], work[1]
 
 
-def misfit_of(target: Target, factors: Factors, level: float, goal: Array | float = 0.0) -> Misfit:
+def misfit_of(target: Target, factors: Factors, level: float, goal: Array | None = None) -> Misfit:
     return (ScalarMisfit if target.size == 1 else Misfit)(target, factors, level, goal)

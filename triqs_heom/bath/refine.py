@@ -14,20 +14,16 @@ _OPERATIONS = 2 * 10**9  # between two looks at the clock, which is about a twen
 
 def normal_equations(misfit: Misfit, directions: Array | None) -> tuple[Array, Array, Array]:
     """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions."""
-    slopes, curvature = misfit.slopes(), 0.0
+    slopes, forms = misfit.slopes(), misfit.forms()
+    if directions is not None:
+        slopes, forms = directions.T.dot(slopes), directions.T @ forms @ directions
+    metric, curvature = forms
     width = 1 + _OPERATIONS // len(slopes) ** 2
     for first in range(0, slopes.shape[1], width):
         check_deadline()
         block = slopes[:, first : first + width]
         curvature += block @ block.T
-    metric, stiffness = misfit.forms()
-    if directions is None:
-        return slopes, curvature + stiffness, metric
-    return (
-        directions.T @ slopes,
-        directions.T @ (curvature + stiffness) @ directions,
-        directions.T @ metric @ directions,
-    )
+    return slopes, curvature, metric
 
 
 def promise(target: Target, factors: Factors, level: float) -> float:
@@ -40,36 +36,36 @@ def promise(target: Target, factors: Factors, level: float) -> float:
 
 
 def refine(
-    target: Target, factors: Factors, level: float, steps: int, gain: float, goal: Array | float = 0.0
+    target: Target, factors: Factors, level: float, steps: int, gain: float, goal: Array | None = None
 ) -> Factors:
     """Bring the residuals towards `goal`, until three steps running gain less than the fraction `gain`."""
     directions = factors.free_directions()
     best = misfit_of(target, factors, level, goal)
-    least = float(np.sum(np.square(goal)))  # keeps a fit with a goal from sliding along its valley
+    least = 0.0 if goal is None else float(goal @ goal)  # keeps such a fit from sliding along its valley
     damping, idle = 3 * (best.cost + least), 0
 
     def attempt(step: Array) -> Misfit | None:
-        step = step if directions is None else directions @ step
-        if not np.abs(step[-2 * len(factors.poles) :]).max() < 1.5:
+        step = step if directions is None else directions.dot(step)
+        if not all(-1.5 < move < 1.5 for move in step[-2 * len(factors.poles) :].tolist()):
             return None
         return misfit_of(target, best.factors.moved(step), level, goal)
 
     for _ in range(steps if best.cost > 1e-20 * least else 0):
         slopes, curvature, metric = normal_equations(best, directions)
-        gradient = slopes @ best.residuals
+        gradient = slopes.dot(best.residuals)
         for _ in range(12):
             check_deadline()
             cholesky, failed = dpotrf(curvature + damping * metric)
             step = -dpotrs(cholesky, gradient)[0]
             trial = None if failed else attempt(step)
-            expected = -float(step @ (2 * gradient + curvature @ step))
+            expected = -float(2 * step.dot(gradient) + step.dot(curvature.dot(step)))
             total = step
             for _ in range(3):
                 if trial is None or best.cost - trial.cost > 0.7 * expected:
                     break
                 # The valleys are curved: cancel what the step did beyond first order.
-                bend = trial.residuals - best.residuals - total @ slopes
-                total = step - dpotrs(cholesky, slopes @ bend)[0]
+                bend = trial.residuals - best.residuals - total.dot(slopes)
+                total = step - dpotrs(cholesky, slopes.dot(bend))[0]
                 second = attempt(total)
                 if second is None or second.cost > trial.cost:
                     break

@@ -10,6 +10,8 @@ from scipy.linalg.lapack import dgeqrt
 
 from ..arrays import Array
 
+_RIDGES = 10.0 ** np.arange(0, 17, 0.1)
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -32,6 +34,7 @@ class _Part(NamedTuple):
     data: Array
     unexplained: float
     offset_row: Array | None
+    freedom: int
 
     @classmethod
     def of(cls, basis: Array, design: Array, offset: Array | None, data: Array, error: Array) -> "_Part":
@@ -47,9 +50,8 @@ class _Part(NamedTuple):
         triangle = blocks[0] if len(blocks) == 1 else _triangle(np.vstack(blocks))
         rest, count = triangle[len(first) :, len(first) :], basis.shape[1]
         unexplained = float(np.sum(rest[count:, count:] ** 2))
-        return cls(
-            basis, rest[:count, :count], rest[:count, count:], unexplained, triangle[0] if first else None
-        )
+        offset_row, freedom = triangle[0] if first else None, len(data) - len(first)
+        return cls(basis, rest[:count, :count], rest[:count, count:], unexplained, offset_row, freedom)
 
     def compressed(self) -> "_Part":
         """Without the rows that hold only round-off, which are most."""
@@ -71,7 +73,7 @@ class Regression:
 
     `loudest` is the most noise to allow, in units of the stated errors. The problem may fall into `parts`.
     Each has its rows, and orthonormal columns that combine entries of x with equal priors.
-    Only one may feel the offset.
+    Only one may feel the offset, and the last alone judges a prior.
     """
 
     def __init__(
@@ -83,7 +85,7 @@ class Regression:
         loudest: float = np.inf,
         parts: Sequence[tuple[slice, Array]] = (),
     ) -> None:
-        self._loudest, self._freedom = max(loudest, 1.0), len(data) - (offset is not None)
+        self._loudest = max(loudest, 1.0)
         self._parts = [
             _Part.of(basis, design[rows], None if offset is None else offset[rows], data[rows], error[rows])
             for rows, basis in parts or [(slice(None), np.eye(design.shape[1]))]
@@ -95,28 +97,23 @@ class Regression:
         """The surprise, the ridge and the noise. `spectra` are the SVDs of the designs times the prior."""
         singular = np.concatenate([values for _, values, _ in spectra])
         projected = np.vstack([left.T @ part.data for part, (left, *_) in zip(parts, spectra, strict=True)])
-        channels, ridges = projected.shape[1], 10.0 ** np.arange(0, 17, 0.1)
-        if free_size:
-            ridges = singular.max() * 10.0 / ridges
+        channels, freedom = projected.shape[1], sum(part.freedom for part in parts)
+        ridges = singular.max() * 10.0 / _RIDGES if free_size else _RIDGES
         gain = 1 + (singular / ridges[:, None]) ** 2
-        misfit = (np.sum(projected**2, axis=1) / gain).sum(axis=1) + sum(part.unexplained for part in parts)
-        variance = (
-            np.clip(misfit / (channels * self._freedom), 1, self._loudest**2) if free_size else ridges**2
-        )
-        surprise = (
-            channels * (np.log(gain).sum(axis=1) + self._freedom * np.log(variance)) + misfit / variance
-        )
+        misfit = (1 / gain) @ np.sum(projected**2, axis=1) + sum(part.unexplained for part in parts)
+        variance = np.clip(misfit / (channels * freedom), 1, self._loudest**2) if free_size else ridges**2
+        surprise = channels * (np.log(gain).sum(axis=1) + freedom * np.log(variance)) + misfit / variance
         best = int(np.argmin(surprise))
         return surprise[best], ridges[best], np.sqrt(variance[best])
 
     @cached_property
-    def _compressed(self) -> list[_Part]:
-        return [part.compressed() for part in self._parts]
+    def _judge(self) -> _Part:
+        return self._parts[-1].compressed()
 
     def surprise(self, prior: Array) -> float:
         """−2 ln of the probability of the data, if the sizes of x are in proportion to `prior`."""
-        spectra = [np.linalg.svd(p.design * p.sizes(prior), full_matrices=False) for p in self._compressed]
-        return self._best_ridge(self._compressed, spectra, True)[0]
+        spectrum = np.linalg.svd(self._judge.design * self._judge.sizes(prior), full_matrices=False)
+        return self._best_ridge([self._judge], [spectrum], True)[0]
 
     def solve(self, prior: Array, *, free_size: bool) -> Posterior:
         """The most probable x, whose sizes are `prior`, or with `free_size` any multiple of it."""

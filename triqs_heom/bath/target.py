@@ -45,14 +45,14 @@ class Grid:
 
     @cached_property
     def table(self) -> Array:
-        return np.array([self.omega, self.fermi, self.inside, self.tails, self.smoothness])
+        return np.array([self.omega, self.fermi, self.inside, self.tails, self.smoothness, *self.extremes])
 
     @cached_property
     def smoothness(self) -> Array:
         """How much a bend of the spectrum counts."""
         return self.inside**0.25
 
-    @cached_property
+    @property
     def extremes(self) -> Array:
         """One where S^> should vanish, and where S^< should; else zero."""
         return np.array([self.fermi, 1 - self.fermi]) ** 8

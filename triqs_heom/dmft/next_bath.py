@@ -29,6 +29,7 @@ class BathMixer:
         omega_0 = sums.iw[0].imag
         x = omega_0 * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(sums.w[-1] / omega_0))
         self.to_contour = sums.spacing / ((x + 1j * np.hypot(omega_0, 0.7 * x))[:, None] - sums.w)
+        self._kernel = np.concatenate([self.to_contour.real, self.to_contour.imag])
 
     def on_contour(self, bath: Array) -> Array:
         return (self.to_contour @ bath.reshape(2, len(self.sums.w), -1)).ravel()
@@ -58,9 +59,11 @@ class BathMixer:
             seen = measure(vector)
             return largest(vector) * max(1, mode.distance(seen) / np.linalg.norm(seen)) if seen.any() else 0.0
 
-        if past and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
-            anderson.forget_last()
         x, change = np.append(state.bath, state.mu), np.append(bath - state.bath, mu - state.mu)
+        if anderson.previous and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
+            jump = report.error_estimate + past[-1].error_estimate
+            if not largest(change - anderson.previous[1]) > jump:
+                anderson.forget_last()
         mode = state.slow_mode.after(measure(x), measure(change), observables, jumped=not anderson.previous)
         step = anderson.step(x, change, measure, mode.present_amplification)
         # A slope that was measured in the solver's scatter would send μ out of the band.
@@ -92,9 +95,9 @@ class BathMixer:
         Effects below `resolution` times the largest possible one are ignored.
         """
         root = np.sqrt(np.einsum("swaa->w", bath).real)
-        kernel = np.concatenate([self.to_contour.real, self.to_contour.imag])
-        inverse = root[:, None] * np.linalg.pinv(kernel * root, resolution)
-        return (inverse @ (kernel @ change.reshape(2, len(root), -1))).reshape(change.shape)
+        weighted, effect = self._kernel * root, self._kernel @ change.reshape(2, len(root), -1)
+        amplitudes = np.linalg.pinv(weighted @ weighted.T, resolution**2, hermitian=True) @ effect
+        return np.asarray(root[:, None] * (weighted.T @ amplitudes)).reshape(change.shape)
 
     def _despiked(self, bath: Array, distance: float) -> Array:
         """Blur a gapped bath by a share of each frequency, the less the nearer it is to the fixed point.

@@ -12,6 +12,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
+from ..bath.matrices import dagger
 from ..exceptions import InputError
 from .model import Model
 
@@ -19,11 +20,14 @@ MAX_FREQUENCIES = 200_001
 _REFINE = 3
 
 
-def dagger(matrix: Array) -> Array:
-    return matrix.conj().swapaxes(-1, -2)
+def inverse(matrices: Array) -> Array:
+    """For one orbital, LAPACK's overhead would be nearly all of the cost."""
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
 def map_eigenvalues(hermitian: Array, function: Callable[[Array], Array]) -> Array:
+    if hermitian.shape[-1] == 1:
+        return function(hermitian.real).astype(hermitian.dtype)
     values, vectors = np.linalg.eigh(hermitian)
     return (vectors * function(values)[..., None, :]) @ dagger(vectors)
 
@@ -125,7 +129,7 @@ class SelfConsistency:
         return np.array([self.lattice.local(zeta[0])] * 2)
 
     def hybridization(self, zeta: Array) -> Array:
-        return zeta - self.lattice.levels - np.linalg.inv(self.local(zeta))
+        return zeta - self.lattice.levels - inverse(self.local(zeta))
 
     def zeta_iw(self, sigma_iw: Array, mu: float) -> Array:
         return (self.iw + mu)[:, None, None] * self.identity - sigma_iw
@@ -152,8 +156,8 @@ class SelfConsistency:
         """
         scale = self.lattice.scale
         offset = 1j * scale * self.identity
-        smooth = np.linalg.inv(causal_zeta(self.w + mu, sigma_w, scale) + offset)  # even at a pole of Σ
-        fine = offset - np.linalg.inv(_refined(smooth))
+        smooth = inverse(causal_zeta(self.w + mu, sigma_w, scale) + offset)  # even at a pole of Σ
+        fine = offset - inverse(_refined(smooth))
         zeta = causal_zeta(np.zeros(fine.shape[1]), fine, scale)
         stride = np.abs(np.gradient(zeta, axis=1)).max(axis=(0, 2, 3))
         step = 1j * np.maximum(stride, self.spacing)[:, None, None] * self.identity

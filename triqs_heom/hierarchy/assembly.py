@@ -14,7 +14,9 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..atom import LiouvilleSpace
+from ..atom.fock import Entries, entries_of
 from ..compiled import compiled, scratch, unchecked
+from ..deadline import check_deadline
 from .indices import Hierarchy
 from .labels import unrank
 
@@ -89,29 +91,40 @@ def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, .
     key = orbitals, *(x.tobytes() for x in (hamiltonian.indptr, hamiltonian.indices, hamiltonian.data))
     if key in _known.get(space, {}):
         return _known[space][key]
-    levels = hamiltonian.diagonal()
-    mixing = sparse.csr_array(hamiltonian - sparse.diags_array(levels))
-    mixing.eliminate_zeros()
-    values, which = np.unique(mixing.data, return_inverse=True)
-    mixing.data = 1 + which.astype(np.int32)
-    blocks = [sparse.eye_array(space.fock.size**2, dtype=np.int32, format="csr")]
-    for modes, ladder in product(orbitals, (space.fock.annihilator, space.fock.creator)):
-        sides = (
-            (2 * mu + 1) * space.left(c) + (2 * mu + 2) * (space.right(c) * space.parity)
-            for mu, c in enumerate(map(ladder, modes))
-        )
-        blocks.append(sparse.csr_array(sum(sides)).real.astype(np.int32))
-    stack = sparse.vstack([*blocks, space.commutator(mixing)], "csr")
+    levels, (rows, columns, data) = hamiltonian.diagonal(), entries_of(hamiltonian)
+    mixes, elements = (rows != columns) & (data != 0), np.arange(space.fock.size**2)
+    values, which = np.unique(data[mixes], return_inverse=True)
+    blocks = [_by_rows(len(elements), [(elements, elements, np.ones_like(elements))])]
+    for modes, dagger in product(orbitals, (False, True)):
+        sides = []
+        for mu, mode in enumerate(modes):
+            c = space.fock.action(((dagger, mode),))
+            (to, of, signs), right = space.on_left(c), space.on_right(c)
+            sides.append((to, of, (2 * mu + 1) * signs))
+            sides.append((*right[:2], (2 * mu + 2) * right[2] * space.parity[right[1]]))
+        blocks.append(_by_rows(len(elements), sides))
+    mixing = rows[mixes], columns[mixes]
+    commutator = [space.on_left((*mixing, 1 + which)), space.on_right((*mixing, -1 - which))]
+    blocks.append(_by_rows(len(elements), commutator))
+    lengths, sources, entries = map(np.concatenate, zip(*blocks, strict=True))
     tables = (
         values,
         (levels[space.ket] - levels[space.bra]).astype(complex),
-        stack.indptr.astype(np.int32),
-        np.resize(space.index_in_sector.astype(np.int32), stack.shape[0]).repeat(np.diff(stack.indptr)),
-        stack.indices.astype(np.int32, copy=False),
-        stack.data.astype(np.int32, copy=False),
+        np.append(0, lengths).cumsum(dtype=np.int32),
+        np.resize(space.index_in_sector.astype(np.int32), len(lengths)).repeat(lengths),
+        sources,
+        entries,
     )
     _known[space] = {key: tables}
     return tables
+
+
+def _by_rows(size: int, terms: list[Entries]) -> tuple[Array, ...]:
+    """The lengths of the rows of a sum whose terms do not overlap, and its columns and values row by row."""
+    check_deadline()
+    rows, columns, values = map(np.concatenate, zip(*terms, strict=True))
+    order = np.argsort(rows * size + columns)
+    return tuple(x.astype(np.int32) for x in (np.bincount(rows, minlength=size), columns[order], values[order]))
 
 
 @compiled

@@ -84,9 +84,14 @@ class Hierarchy:
         """See `labels.count_table`."""
         return labels.count_table(self.costs, self.budget)
 
+    @cached_property
+    def real_counts(self) -> Array:
+        """The same in floating point, which does not overflow."""
+        return labels.count_table(self.costs, self.budget, float)
+
     @property
     def n_labels(self) -> float:
-        return float(labels.count_table(self.costs, self.budget, float)[0, -1])
+        return float(self.real_counts[0, -1])
 
     def rank(self, *label: int) -> int:
         """The rank of the label with these ascending indices."""

@@ -1,5 +1,6 @@
 """A bath as a few damped modes, in the paper's basis or in order of importance."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,16 @@ class BathModes:
     def propagators(self, z: Array) -> tuple[Array, Array]:
         """Δ^>(z) and Δ^<(z), each of shape (len(z), n, n)."""
         poles, vectors = np.linalg.eig(self.energy)
-        response = (self.coupling @ vectors) / (z[:, None, None] - poles)
-        greater, lesser = (response @ np.linalg.solve(vectors, v) for v in (self.greater, self.lesser))
+        felt, excited = self.coupling @ vectors, np.linalg.solve(vectors[None], [self.greater, self.lesser])
+        residues = np.einsum("ik,skj->ksij", felt, excited)
+        greater, lesser = np.tensordot(1 / (z[:, None] - poles), residues, 1).swapaxes(0, 1)
         return greater, lesser
+
+
+def total_propagators(baths: Iterable[BathModes], z: Array, n_modes: int) -> Array:
+    """Δ^>(z) and Δ^<(z) on all modes, of shape (2, len(z), N, N)."""
+    values = np.zeros((2, len(z), n_modes, n_modes), complex)
+    for bath in baths:
+        rows, columns = np.ix_(bath.orbitals, bath.orbitals)
+        values[:, :, rows, columns] += bath.propagators(z)
+    return values

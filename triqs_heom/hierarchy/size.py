@@ -7,7 +7,6 @@ import numpy as np
 
 from ..numerics.processes import ALONE, Processes
 from .indices import Hierarchy
-from .labels import count_table
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 500, 2000  # a small hierarchy is built sooner than it is sampled well
 _MOST_OFFSETS = 0.9 * 2**31  # signed 32-bit integers, less a margin for the error of the prediction
@@ -66,13 +65,12 @@ def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     `local_entries` is the number of off-diagonal entries in a row of the commutator with the Hamiltonian.
     """
     h, space = hierarchy, hierarchy.liouville
-    counts = count_table(h.costs, h.budget, float)
+    counts = h.real_counts
     samples = int(np.clip((labels := counts[0, -1]) / 50, _FEWEST_SAMPLES, _MOST_SAMPLES))
     left, held = np.full(samples, h.budget), np.zeros((samples, len(h.costs)), bool)
-    random = np.random.default_rng(0)
-    for j, cost in enumerate(h.costs):
-        held[:, j] = random.random(samples) * counts[j, left] >= counts[j + 1, left]
-        left -= cost * held[:, j]
+    draws, is_empty = np.random.default_rng(0).random((len(h.costs), samples)), counts[1:] / counts[:-1]
+    for cost, draw, chance, holds in zip(h.costs, draws, is_empty, held.T, strict=True):
+        left -= cost * np.greater_equal(draw, chance.take(left), out=holds)
     sectors, hops = space.sectors(held @ h.index_charges), h.hops
     stored = sectors >= 0
     # Half of all steps and hops lead to a cheaper label, and the others are their reverses.

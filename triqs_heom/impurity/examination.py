@@ -196,7 +196,8 @@ class Examination:
             if neighbour and (examined := neighbour[1].result) and neighbour[1].second:
                 other = replace(part, propagator=examined.propagator)
             elif neighbour and examined and not is_late():
-                rough = self._tolerance(state, wanted) if wanted else 2 * self.task.controls.accuracy
+                is_sought = wanted and not self.task.controls.waives_spectrum
+                rough = self._tolerance(state, wanted) if is_sought else 2 * self.task.controls.accuracy
                 other = replace(part, propagator=neighbour[0].green(w, rough), on_axis=None)
         return part, other
 

@@ -111,22 +111,15 @@ class Expansion:
         for (reservoir, factors), earlier in zip(distinct, starts, strict=True):
             delta, total = reservoir.hybridization, sum(factors.values())
             shares.append({name: factor / total for name, factor in factors.items()})
-            for other, fit in done:  # noqa: B007
-                if other.matches(delta):
-                    break
-                if scales.bias and (factor := _ratio(delta, other)):
-                    total *= factor
-                    break
-            else:
+            if (known := _known(delta, done, bool(scales.bias), problem.mirror is not None)) is None:
                 expand = bath.EXPANSIONS["fit" if reservoir in probes else controls.expansion_name]
                 wanted = goal._replace(order=controls.n_poles) if reservoir in probes else goal
                 # One rank expands for all, since a differing last digit could lead to different hierarchies.
-                other, (fit,) = delta, controls.team.map(partial(expand, delta, wanted), [earlier])
-                done.append((other, fit))
-            terms = fit.exponentials
-            terms = Exponentials(
-                terms.poles + delta.mu - other.mu, total * terms.greater, total * terms.lesser
-            )
+                (fit,) = controls.team.map(partial(expand, delta, wanted), [earlier])
+                done.append((delta, fit))
+            fit, shift, factor = known or (fit, 0.0, 1.0)
+            terms, total = fit.exponentials, factor * total
+            terms = Exponentials(terms.poles + shift, total * terms.greater, total * terms.lesser)
             modes.append(BathModes.diagonal(reservoir.modes, terms))
             fits.append(fit)
         centre = np.array([scales.centre + 0j])
@@ -136,6 +129,19 @@ class Expansion:
         return self._judged(
             Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness)
         )
+
+
+def _known(
+    delta: Hybridization, done: list[tuple[Hybridization, BathFit]], is_biased: bool, has_mirror: bool
+) -> tuple[BathFit, float, float] | None:
+    """A fit that is `done` and serves for this bath too, with the shift and the factor that it needs."""
+    for other, fit in done:
+        if factor := 1.0 if other.matches(delta) else is_biased and _ratio(delta, other):
+            return fit, delta.mu - other.mu, factor
+    for other, fit in done if has_mirror else ():
+        if delta.mirrors(other):
+            return replace(fit, exponentials=fit.exponentials.mirrored(), channels=()), 0.0, 1.0
+    return None
 
 
 def _care(problem: Problem, scales: Scales) -> float:

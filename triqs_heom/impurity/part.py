@@ -11,6 +11,7 @@ from ..bath.matrices import imaginary_part, positive_part
 from ..display import Table, Tabulated
 from ..engines import Propagator
 from ..hierarchy import BathModes
+from ..hierarchy.modes import total_propagators
 from ..later import Lazy, amended
 
 
@@ -149,11 +150,7 @@ class PartialSolution(Lazy):
         return self._by_axis(z, self._fitted, given)
 
     def _fitted(self, z: Array) -> Array:
-        delta = np.zeros((len(z), *self.levels.shape), complex)
-        for bath in self.baths:
-            rows, columns = np.ix_(bath.orbitals, bath.orbitals)
-            delta[:, rows, columns] += sum(bath.propagators(self._off_the_lines(z)))
-        return delta
+        return np.asarray(total_propagators(self.baths, self._off_the_lines(z), len(self.levels)).sum(0))
 
     def self_energy(self, z: Array) -> Array:
         def causal(w: Array, axis: RealAxis) -> Array:

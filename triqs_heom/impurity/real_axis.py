@@ -16,7 +16,7 @@ import scipy
 from numpy.polynomial import chebyshev
 
 from ..arrays import Array, interpolated
-from ..atom.polynomial import add, normal_ordered
+from ..atom.polynomial import particle_hole_asymmetry
 from ..bath import Hybridization
 from ..bath.continuation import best_guess, left_open
 from ..bath.matrices import imaginary_part, positive_part, real_part
@@ -28,6 +28,7 @@ _FELT = 2.0  # δΔ₂ over δΔ where no echo is measured; about three in a Mot
 _RELAXATION = 0.3  # the rate at which the impurity forgets its state, over −Im Δ at the Fermi level
 _THERMAL_SPAN = 1.5  # in units of πT; further out Im Σ is no polynomial, further in noise is magnified
 _COLD = 0.18  # Im Σ(iω₀) G(iω₀), at which the thermal rule is some 5% off
+_GAPPED = 0.02  # −Im Δ at the Fermi level over its largest value
 _GAIN = 2.7  # the factor by which the error falls from one resolution to the next
 _SPREAD = 0.2  # the share of the largest error that is found even where the estimate has a zero
 _METALLIC = 0.1  # below this A(0) over the largest A(ω), transport no longer depends on Im Σ(0)
@@ -104,12 +105,11 @@ class Spectra:
         """Whether c → c† leaves the Hamiltonian and the fitted bath as they are."""
         if self.problem.equilibrium is None or self.problem.equilibrium[1] or self.problem.is_restricted:
             return False
-        hamiltonian, width = self.problem.hamiltonian, self.task.scales.width
-        image = {tuple((not dagger, mode) for dagger, mode in term): -x for term, x in hamiltonian.items()}
-        change = [abs(x) for term, x in normal_ordered(add(hamiltonian, image)).items() if term]
+        width = self.task.scales.width
+        change = particle_hole_asymmetry(self.problem.hamiltonian, range(self.problem.n_modes))
         z = width * np.array([0.3 + 0.1j, 2 + 0.5j])
         odd = part.hybridization(z) + part.hybridization(-z.conj()).conj()
-        return bool(max(*change, abs(odd).max(), 0) < 1e-7 * width)
+        return bool(max(change, abs(odd).max()) < 1e-7 * width)
 
     def _thermal_offset(self, part: PartialSolution) -> tuple[Array, Array]:
         """By how much −Im Σ is too large near the Fermi level, and the uncertainty of that.
@@ -134,6 +134,12 @@ class Spectra:
         warmth = abs(imaginary_part(part.self_energy(z)) @ part.green(z))[0].diagonal()
         return _switch(_COLD, np.maximum.outer(warmth, warmth))
 
+    def _gaplessness(self, part: PartialSolution) -> Array:
+        """0 where the bath has a gap. Im Σ then vanishes over whole ranges, which a shift would make acausal."""
+        spectrum = abs(part.hybridization(np.append(self.task.scales.centre, self.w) + 0j).imag)
+        share = (spectrum[0] / (spectrum.max(axis=0) + 1e-300)).diagonal()
+        return _switch(np.minimum.outer(share, share), _GAPPED)
+
     def _without_offset(
         self, axis: RealAxis, part: PartialSolution, other: PartialSolution
     ) -> tuple[RealAxis, RealAxis, Array]:
@@ -148,6 +154,7 @@ class Spectra:
             10 * abs(offset - other_offset) + accuracy * largest, 10 * accuracy * axis.width
         )
         trust = self._coherence(part) * _switch(abs(offset), 2 * doubt) * _switch(possible, abs(offset))
+        trust *= self._gaplessness(replace(part, real_axis=axis))
         return replace(axis, offset=trust * offset), replace(axis, offset=trust * other_offset), trust * doubt
 
     def _left_open(self, bath: Hybridization) -> Array:
@@ -254,7 +261,7 @@ def _through(dynamic: Array, change: Array) -> Array:
     return np.asarray(dynamic @ change @ dynamic.swapaxes(1, 2))
 
 
-def _switch(x: Array | float, threshold: Array) -> Array:
+def _switch(x: Array | float, threshold: Array | float) -> Array:
     """Rises smoothly from 0 to 1 as x passes the threshold, lest a loop jitter."""
     return np.asarray(x**8 / (x**8 + threshold**8 + 1e-300))
 

@@ -28,7 +28,8 @@ def solve(
     """Improve x in place, given its residual r = b − Ax, until |r| ≤ goal; return the products taken.
 
     apply(v, out) writes Av to out. r is updated by recurrence, and drifts from the true residual.
-    It holds at most so many `vectors`, real or complex, and gives up after `steps` products or on diverging.
+    It holds at most so many `vectors`, real or complex, and gives up on diverging, or once `steps` products
+    have not gained a digit.
     """
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsm = get_blas_funcs(("axpy", "gemv", "trsm"), (x,))
@@ -36,13 +37,15 @@ def solve(
     shadow = shadow.astype(float) if shadow.shape[1] <= _CHUNK else shadow
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
-    work, least = np.empty(n, x.dtype), np.inf
+    work, least, next_digit, last_step = np.empty(n, x.dtype), np.inf, np.inf, 0
     while True:
         projected = _project(shadow, r)
         for k in range(s):
             residual = _norm(r)
             least = min(least, residual)
-            if taken >= steps or not goal < residual < _RUNAWAY * least:
+            if residual < next_digit:
+                next_digit, last_step = residual / 10, taken + steps
+            if taken >= last_step or not goal < residual < _RUNAWAY * least:
                 return taken
             c = trsm(1, overlaps[k:, k:], projected[k:], lower=True)
             work[:] = r

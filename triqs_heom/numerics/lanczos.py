@@ -1,5 +1,6 @@
 """A whole spectrum from one Krylov space, by two-sided Lanczos with no stored basis."""
 
+import cmath
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
@@ -34,7 +35,6 @@ class Lanczos:
 
     def _model(self, steps: int, error: float = 0.0) -> Resolvent:
         table = np.array(self._rows[:steps], complex)
-        table[1:, 3] = 0  # the first source is orthogonal to all later vectors, but for round-off
         diagonal, below, above = table[:, :3].T.copy()
         return Resolvent(diagonal, below, above, self._size * table[:, 3:], error)
 
@@ -68,18 +68,20 @@ def _steps(
     total, v = processes.total, sources[0] / processes.norm(sources[0])
     w_before, v_before, w_next, v_next = (np.zeros_like(w) for _ in range(4))
     overlap, to_w_before, to_v_before = complex(total(w @ v)), 0j, 0j
+    with_first = complex(total(w @ sources[0]))  # all later vectors are orthogonal to that source
     while True:
         products(v, w, v_next, w_next)
         _add(v_next, -to_v_before, v_before)
         _add(w_next, -to_w_before, w_before)
-        diagonal = complex(total(w @ v_next)) / overlap
+        diagonal = complex(total(w.dot(v_next))) / overlap
         _add(v_next, -diagonal, v)
         _add(w_next, -diagonal, w)
-        sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next @ v_next, *(w @ x for x in sources)]
-        w_square, v_square, next_overlap, *overlaps = total(np.array(sums))
-        w_length, v_length = np.sqrt(w_square.real), np.sqrt(v_square.real)
+        sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next.dot(v_next), *map(w.dot, sources[1:])]
+        w_square, v_square, next_overlap, *others = total(np.array(sums))
+        w_length, v_length = w_square.real**0.5, v_square.real**0.5
+        overlaps, with_first = [with_first, *others], 0j
         exhausted = w_length <= 1e-13 * (abs(diagonal) + abs(to_w_before))
-        if exhausted or not np.isfinite(next_overlap):
+        if exhausted or not cmath.isfinite(next_overlap):
             yield [diagonal, 0 if exhausted else w_length, 0, *overlaps]
             return
         if next_overlap == 0:  # the fraction may be complete; go on as if round-off had left a trace
@@ -89,8 +91,8 @@ def _steps(
         next_overlap /= w_length * v_length
         to_w_before, to_v_before = v_length * next_overlap / overlap, w_length * next_overlap / overlap
         yield [diagonal, w_length, to_w_before, *overlaps]
-        w_next *= 1 / w_length
-        v_next *= 1 / v_length
+        for vector, length in (w_next.view(float), w_length), (v_next.view(float), v_length):
+            vector *= 1 / length
         w_before, w, w_next = w, w_next, w_before
         v_before, v, v_next, overlap = v, v_next, v_before, next_overlap
 
@@ -98,4 +100,4 @@ def _steps(
 def _add(y: Array, factor: complex, x: Array) -> None:
     """y += factor · x, with no temporary."""
     if len(x):  # a process may hold nothing, which BLAS refuses
-        zaxpy(x, y, a=factor)
+        zaxpy(x, y, len(x), factor)

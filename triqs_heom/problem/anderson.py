@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..atom import FockSpace, Polynomial
-from ..atom.polynomial import add, normal_ordered, quadratic, relabel
+from ..atom.polynomial import add, normal_ordered, particle_hole_asymmetry, quadratic, relabel
 from ..bath import Hybridization
 
 ONE_ORBITAL = 2  # modes, up to which a problem is cheap at any accuracy that DMFT needs
@@ -69,6 +70,16 @@ class Problem:
     @property
     def leads(self) -> list[str]:
         return sorted({r.name for r in self.reservoirs} - {""})
+
+    @cached_property
+    def mirror(self) -> Array | None:
+        """The mode of the other spin for each, if a flip of spins that exchanges particles and holes leaves
+        the Hamiltonian as it is. In an antiferromagnet at half filling, that makes one spin from the other.
+        """
+        if self.n_modes % 2 or self.equilibrium != (self.beta, 0) or self.is_restricted:
+            return None
+        partner, scale = np.roll(range(self.n_modes), self.n_modes // 2), abs(self.levels).max()
+        return partner if particle_hole_asymmetry(self.hamiltonian, partner.tolist()) <= 1e-7 * scale else None
 
     def hybridization(self, z: Array) -> Array:
         """Δ as it was given, without its constant, for Im z > 0."""

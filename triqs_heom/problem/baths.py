@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..bath import BathFit
 from ..hierarchy import BathModes
+from ..hierarchy.modes import total_propagators
 from .task import Task
 
 
@@ -30,22 +31,21 @@ class Baths:
         """The part that the lead has in each bath."""
         return np.array([shares.get(lead, 0.0) for shares in self.shares])
 
-    def propagators(self, z: Array, task: Task) -> Array:
-        """Δ^>(z) and Δ^<(z) on all modes, of shape (2, len(z), N, N)."""
-        values = np.zeros((2, len(z), *task.problem.levels.shape), complex)
-        for bath in self.modes:
-            rows, columns = np.ix_(bath.orbitals, bath.orbitals)
-            values[:, :, rows, columns] += bath.propagators(z)
-        return values
-
     def invariants(self, task: Task) -> Array:
         """Matrices of the modes, of shape (k, N, N), that a symmetry of the problem leaves unchanged."""
-        problem, scales = task.problem, task.scales
-        z = scales.centre + 1j * np.pi * scales.temperature * 3.0 ** np.arange(6)
-        values = np.concatenate(
-            self.propagators(np.append(z, z[:, None] + np.array(scales.window) / 2), task)
-        )
+        problem, z = task.problem, task.scales.probes
+        z = np.append(z, z[:, None] + np.array(task.scales.window) / 2)
+        values = np.concatenate(total_propagators(self.modes, z, problem.n_modes))
         excluded = np.zeros(problem.levels.shape)
         for group in problem.excluded:
             excluded[np.ix_(group, group)] += abs(values).max()
         return np.concatenate([[excluded], values])
+
+    def mirror(self, task: Task) -> Array | None:
+        """`Problem.mirror`, if these baths have that symmetry too."""
+        if (partner := task.problem.mirror) is None:
+            return None
+        z = task.scales.probes + task.scales.window[1] / 2
+        here, there = (total_propagators(self.modes, x, len(partner)) for x in (z, -z.conj()))
+        change = here[..., partner[:, None], partner] + there[::-1].conj()
+        return partner if abs(change).max() <= 1e-9 * abs(here).max() else None

@@ -79,6 +79,11 @@ class Controls:
         return self.closure_class.is_literal
 
     @property
+    def waives_spectrum(self) -> bool:
+        """Whether any A(ω) will do, as it does for a loop on its way."""
+        return (self.spectral_accuracy or 0) >= 1
+
+    @property
     def has_budget(self) -> bool:
         return self.max_time is not None or self.max_memory is not None
 

@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..arrays import Array
 from ..atom import Polynomial
+from ..hierarchy.modes import total_propagators
 from .baths import Baths
 from .task import Task
 
@@ -20,8 +19,8 @@ class Marks(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, baths: Baths) -> "Marks":
-        problem, controls, scales = task.problem, task.controls, task.scales
-        delta = baths.propagators(scales.centre + 1j * np.pi * scales.temperature * 3.0 ** np.arange(6), task)
+        problem, controls = task.problem, task.controls
+        delta = total_propagators(baths.modes, task.scales.probes, problem.n_modes)
         rest = (
             (problem.n_modes, problem.equilibrium, problem.occupancy, problem.excluded),
             (baths.n_poles, baths.sharpness, baths.tightness),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..atom.eigenstates import Eigenstates, LehmannGreen
 from ..atom.polynomial import add, quadratic
 from .anderson import Problem
@@ -17,6 +18,11 @@ class Scales:
     width: float  # 1/|G| near the Fermi level, roughly
     window: tuple[float, float]  # where the impurity has spectral weight
     bias: float  # how far the reservoirs differ in Fermi level and temperature
+
+    @property
+    def probes(self) -> Array:
+        """A few Matsubara frequencies, at which fitted baths are compared."""
+        return self.centre + 1j * np.pi * self.temperature * 3.0 ** np.arange(6)
 
     @property
     def least_current(self) -> float:

@@ -9,7 +9,8 @@ from ..protocol import Forecast
 from . import stationary
 from .equations import Equations
 
-CHEAP = 3e4  # unknowns up to which Krylov runs are kept, and polish beyond the accuracy is affordable
+CHEAP = 3e4  # unknowns up to which polish beyond the accuracy is affordable
+KEPT = 1e5  # and up to which Krylov runs are kept, to be taken further
 _ROUTINE = 3e6  # unknowns for each process, which take some minutes
 _OVERHEAD = 12e6  # bytes, for what does not grow with the hierarchy
 _GHOSTS = 3.5  # the memory for what other processes hold, in vectors for each generator
@@ -36,11 +37,6 @@ def _of_question(task: Task) -> tuple[float, float]:
     return lanczos.VECTORS + 7, 0
 
 
-def _rows(equations: Equations) -> int:
-    """Of G, that no symmetry gives."""
-    return len({first for first, _ in equations.equivalent_modes})
-
-
 def _memory(equations: Equations, size: Size, ranks: int, order: float, held: int) -> float:
     """Bytes on each of the `ranks` that share the hierarchy, which a symmetry folds by `order`."""
     task, ghosts = equations.task, _GHOSTS * np.log2(ranks)
@@ -51,7 +47,8 @@ def _memory(equations: Equations, size: Size, ranks: int, order: float, held: in
     if isinstance(task.question, Green) and task.controls.spectra:
         block = np.unique(equations.charges.of_mode, axis=0, return_counts=True)[1].max()
         row = run + whole.vectors(2 * block + 0.5)
-        needed = max(needed, row + states) + _rows(equations) * min(1, CHEAP / size.unknowns) * row
+        kept = len(equations.solved_rows) * min(1, KEPT / size.unknowns)
+        needed = max(needed, row + states) + kept * row
     if held:
         needed = max(needed, run + states + whole.vectors(held + 1.5)) + folded.vectors(held)
     needed = 1.1 * needed + _OVERHEAD
@@ -65,7 +62,7 @@ def _unfolded_solves(equations: Equations, held: int) -> int:
     """Those that need the whole hierarchy, as the stationary state does not."""
     if not isinstance(equations.task.question, Green):
         return max(held, 1)
-    return _rows(equations) + max(held - 1, 0) if equations.task.controls.spectra or held else 0
+    return len(equations.solved_rows) + max(held - 1, 0) if equations.task.controls.spectra or held else 0
 
 
 def forecast(equations: Equations, hierarchy: Hierarchy, held: int) -> Forecast:

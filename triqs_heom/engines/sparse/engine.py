@@ -50,10 +50,11 @@ class SparseHierarchy(Engine):
             task.scales.width,
             in_loop.closure if in_loop else None,
         )
-        self.is_searched = self.closure.is_literal
-        # A loop stays at the depth that it has reached, lest its results jitter.
+        self.is_searched, self._were_slow = self.closure.is_literal, in_loop.n_slow if in_loop else 0
+        # A loop stays at a depth that it has needed twice, lest its results jitter. Once may be a fluke.
         stays = in_loop and self.closure.is_unchanged and in_loop.baths.accuracy == baths.accuracy
-        self.least_budget = controls.tier or (in_loop.hierarchy.budget if in_loop and stays else 0)
+        self.depths = in_loop.depths if in_loop and stays else []
+        self.least_budget = controls.tier or min(self.depths, default=0)
         is_known = earlier and controls.all_fixed and earlier.baths.modes is baths.modes
         self._known = earlier.auxiliaries if earlier and is_known and not task.question.breaking else None
         if controls.tier is None:
@@ -90,7 +91,8 @@ class SparseHierarchy(Engine):
             return HierarchyState(self, resolution, self._known)
         if not self.is_searched:
             began = clock()
-            self.slow_modes, self.is_searched = SlowModes.find(equations, resolution, spare), True
+            self.slow_modes = SlowModes.find(equations, resolution, spare, self._were_slow)
+            self.is_searched = True
             self.setup_seconds += clock() - began
         space, broadening = equations.space(resolution), self.task.scales.broadening
         # Where it is not known which populations are slow, a small residual matters more.
@@ -119,6 +121,8 @@ class HierarchyState(State):
 
     closure: Cut
     hierarchy: Hierarchy
+    n_slow: int
+    depths: list[int]  # the two largest budgets of its loop
     auxiliaries: Auxiliaries | None
 
     def __init__(
@@ -131,6 +135,8 @@ class HierarchyState(State):
         self._spare = partial(engine.spare, hierarchy)
         self.tier = controls.tier if controls.tier and controls.all_fixed else hierarchy.tier
         self.may_stop = hierarchy.budget >= engine.least_budget
+        self.n_slow = len(slow_modes.transitions) if slow_modes else 0
+        self.depths = sorted([*engine.depths, hierarchy.budget])[-2:]
         # Without interaction, tier 2 gives G, the currents and ⟨c†c⟩, and Wick's theorem the rest.
         is_green = isinstance(task.question, Green)
         is_free = is_green and task.problem.is_free and hierarchy.tier > 1
@@ -169,9 +175,8 @@ class HierarchyState(State):
         return {name: float(self.baths.share_of(name) @ of_baths) for name in leads}
 
     def green(self, z: Array, tolerance: float) -> KrylovGreen:
-        return green_function(
-            self.equations, self._stationary, z, tolerance, self._runs if self.is_cheap else None
-        )
+        runs = self._runs if self.unknowns < cost.KEPT else None
+        return green_function(self.equations, self._stationary, z, tolerance, runs)
 
     def answer(self) -> tuple[Array, float]:
         equations, question = self.equations, self.equations.task.question

@@ -65,6 +65,18 @@ class Equations:
         )
         return sparse.csr_array(casimir / abs(casimir).max()) if casimir.count_nonzero() else None
 
+    @cached_property
+    def mirror(self) -> Array | None:
+        """`Baths.mirror`, if it spares any row of G."""
+        firsts = [first for first, _ in self.equivalent_modes]
+        return None if max(firsts) < len(firsts) // 2 else self.baths.mirror(self.task)
+
+    @cached_property
+    def solved_rows(self) -> list[int]:
+        """The modes whose rows of G no symmetry gives."""
+        firsts = sorted({first for first, _ in self.equivalent_modes})
+        return [m for m in firsts if self.mirror is None or self.mirror[m] not in firsts or self.mirror[m] > m]
+
     def row(self, mode: int) -> Row:
         if mode not in self._rows:
             self._rows[mode] = Row.of(self.liouville, self.interaction, mode)

@@ -21,6 +21,18 @@ class GreenRow:
     columns: Array  # the modes ν, with μ first
     resolvent: Resolvent
 
+    def mirrored(self, partner: Array, levels: Array) -> "GreenRow":
+        """The row of partner[μ], if c → c†_partner is a symmetry.
+
+        Its G(z) is −G(−z*)*. Its Σ(z) is −Σ(−z*)* less the levels of both, by Dyson's equation.
+        """
+        own, columns = self.resolvent, partner[self.columns]
+        shift = levels[np.ix_(self.columns, self.columns)].conj() + levels[np.ix_(columns, columns)]
+        of_g, of_f = np.hsplit(own.overlaps.conj(), 2)
+        diagonal, below, above = (-x.conj() for x in (own.diagonal, own.below, own.above))
+        overlaps = np.hstack([of_g, -of_f - of_g @ shift])
+        return GreenRow(columns, Resolvent(diagonal, below, above, overlaps, own.error))
+
 
 class RowRun:
     """The Krylov run for one row of G and F, which can be taken further as long as it is kept."""
@@ -43,7 +55,7 @@ class RowRun:
         def evaluated(model: Resolvent) -> tuple[Array, Array, float]:
             values, residual = model.with_residual(points)
             size = abs(values[:, 0])
-            return values.T.reshape(2, -1, len(points)), size + np.median(size), residual.max()
+            return values.T.reshape(2, -1, len(points)), size + np.sort(size)[len(size) // 2], residual.max()
 
         def change(model: Resolvent, shorter: Resolvent) -> float:
             (new, scale, residual), (old, _, _) = evaluated(model), evaluated(shorter)
@@ -92,6 +104,8 @@ def green_function(
         result, kept[mode] = run.converged(z, tolerance, equations.task.problem.is_free), run
         return result
 
-    return KrylovGreen(
-        equations.map(state.space, row, distinct.tolist()), row_of_mode, np.array(permutations)
-    )
+    solved, mirror, levels = equations.solved_rows, equations.mirror, equations.task.problem.levels
+    rows = dict(zip(solved, equations.map(state.space, row, solved), strict=True))
+    if mirror is not None:
+        rows = {int(mirror[mode]): found.mirrored(mirror, levels) for mode, found in rows.items()} | rows
+    return KrylovGreen([rows[mode] for mode in distinct], row_of_mode, np.array(permutations))

@@ -26,6 +26,7 @@ from .stationary import Auxiliaries, held_states
 
 _SLOW = 0.1  # a rate below this share of the broadening is not trusted
 _SLOWER = 0.02  # nor one below this share of the fastest
+_STILL_SLOW = 5  # by this factor a small hierarchy can overstate a slow rate, if the bath has sharp peaks
 _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
 
@@ -38,9 +39,12 @@ class SlowModes:
 
     @classmethod
     def find(
-        cls, equations: Equations, hierarchy: Hierarchy, spare: Callable[[], float]
+        cls, equations: Equations, hierarchy: Hierarchy, spare: Callable[[], float], expected: int = 0
     ) -> "SlowModes | None":
-        """From the rates between the atomic multiplets in a small hierarchy; None if they cannot be had."""
+        """From the rates between the atomic multiplets in a small hierarchy; None if they cannot be had.
+
+        So many modes are `expected` as the last solve of a loop had.
+        """
         multiplets = _multiplets(equations)
         if equations.task.problem.equilibrium is None or not 1 < len(multiplets) <= _MOST_MULTIPLETS:
             return None
@@ -52,7 +56,7 @@ class SlowModes:
         traceless = null_space(identity[None])
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
         trusted = max(_SLOW, _SLOWER * float(sizes[0]))
-        slow = sizes < trusted
+        slow = sizes < trusted * np.where(np.arange(len(sizes))[::-1] < expected, _STILL_SLOW, 1)
         if not slow.any():
             return cls([], [])
         held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)

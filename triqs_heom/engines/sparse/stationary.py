@@ -85,13 +85,14 @@ def held_states(
     places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
     places, signs = places >> 1, (1 - 2 * (places & 1)) / len(places)
 
-    def on_top(rho: Array) -> Array:
+    def pumped(rho: Array) -> Array:
         """The pump, and a decay of the part without the symmetry, which a folded hierarchy does not feel."""
         images = rho[places] * signs
         asymmetric = rho - np.where(conjugates, images.conj(), images).sum(0)
         forbidden = asymmetric if anisotropy is None else asymmetric + anisotropy @ rho
         return pumps.T @ (duals @ (rho - asymmetric)) - 1j * broadening * forbidden
 
+    on_top = _tabulated(pumped, basis.shape[1]) if space.liouville.is_small else pumped
     attempt, later, relaxation = _TRIES[0], list(_TRIES[1:]), None
     states: list[Auxiliaries] = []
     best: Auxiliaries | None = (
@@ -114,6 +115,12 @@ def held_states(
             attempt = attempt._replace(vectors=min(attempt.vectors, _FEWEST + room))
         del x
     return states
+
+
+def _tabulated(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
+    """A map of complex vectors that is linear over the real numbers, as one matrix product."""
+    matrix = np.array([function(unit) for unit in np.eye(2 * size).view(complex)])
+    return lambda x: x.view(float).dot(matrix)
 
 
 def _damping(space: Space, broadening: float, caution: float) -> Array:
