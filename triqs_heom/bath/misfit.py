@@ -104,7 +104,9 @@ class ScalarMisfit(Misfit):
     def _hybridization(self, out: Array, slopes: Array) -> None:
         target, poles, amplitudes = self.target, self.factors.poles, self.factors.amplitudes
         work = np.empty((len(poles) + 5, len(poles)), complex)
-        kernels.scalar_hybridization(poles, amplitudes, target.z, target.delta, target.weight, work, out, slopes)
+        kernels.scalar_hybridization(
+            poles, amplitudes, target.z, target.delta, target.weight, work, out, slopes
+        )
 
     def _spectrum(self, out: Array, slopes: Array) -> None:
         grid, poles, amplitudes = self.target.grid, self.factors.poles, self.factors.amplitudes

@@ -1,6 +1,7 @@
 """The impurity half of an iteration: one Solver, fed a bath and read out as arrays."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,6 +33,7 @@ class ImpuritySolution:
     report: Any
     complaint: str  # empty if the solver reached the accuracy
     echo: tuple[float, Array] | None  # as `Solution.echo` gives it
+    sigma_contour: Array | None  # for one orbital, unless the echoes have made Σ(ω) the better one
 
     @property
     def density(self) -> float:
@@ -48,7 +50,7 @@ class ImpurityStep:
     def __init__(self, lattice_sums: SelfConsistency) -> None:
         self.model, self._symmetrized = lattice_sums.model, lattice_sums.symmetrized
         w, n_iw = lattice_sums.w, len(lattice_sums.iw)
-        self._w, self._iw = w, lattice_sums.iw
+        self._w, self._iw, self._contour = w, lattice_sums.iw, lattice_sums.contour
         self._new_solver = partial(
             Solver,
             beta=float(self.model.beta),
@@ -101,9 +103,20 @@ class ImpurityStep:
         occupations = np.array([np.diag([average(n(spin, a)) for a in orbitals]) for spin in SPINS])
         # The next bath comes from Σ(ω), and the Matsubara axis is to describe the same function.
         results, G_iw = solver._solved(), positive_frequencies(solver.G_iw)
-        correction = np.array(
-            [*results.structure.split(results.solution.thermal_correction(self._iw)).values()]
+
+        def of_spins(function: Callable[[Array], Array], z: Array) -> Array:
+            return np.array([*results.structure.split(function(z)).values()])
+
+        correction, echo = (
+            of_spins(results.solution.thermal_correction, self._iw),
+            results.solution.echo(self._w),
         )
+        sigma_contour = None
+        if echo is None and len(orbitals) == 1:
+            parts = results.solution.self_energy, results.solution.thermal_correction
+            sigma_contour = self._symmetrized(
+                np.sum([of_spins(part, self._contour) for part in parts], axis=0)
+            )
         solution = ImpuritySolution(
             sigma_w=self._symmetrized(spin_arrays(solver.Sigma_w)),
             sigma_iw=self._symmetrized(positive_frequencies(solver.Sigma_iw) + correction),
@@ -115,7 +128,8 @@ class ImpurityStep:
             potential_energy=average(model.interaction),
             report=solver.report,
             complaint=complaint,
-            echo=results.solution.echo(self._w),
+            echo=echo,
+            sigma_contour=sigma_contour,
         )
         if not (np.isfinite(solution.sigma_w).all() and np.isfinite(solution.sigma_iw).all()):
             raise RuntimeError("The impurity solver returned a self-energy that is not finite.")

@@ -22,7 +22,7 @@ from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
-ANY_SPECTRUM = 1e3  # a spectral accuracy that asks nothing
+DRAFT, ANY_SPECTRUM = 1e3, 1.0  # spectral accuracies that ask nothing; the second has a proper error bar
 NEAR = 5  # tolerances from the fixed point, within which A(ω) is asked to be accurate too
 MAX_ROUGH_ITERATIONS = 10  # in a row, since the solver's scatter alone can keep Δ that far away
 MAX_EDGE_ITERATIONS = 8  # beyond those that the imaginary axis needs
@@ -91,7 +91,7 @@ def iterations(
         is_early = not is_last and _spectrum_can_wait(history, model, controls)
         options = controls.solver_options
         if is_early or (model.lattice.n_orbitals == 1 and not _seeks_spectrum(model, controls)):
-            options = options | {"spectral_accuracy": ANY_SPECTRUM}
+            options = options | {"spectral_accuracy": DRAFT if is_early else ANY_SPECTRUM}
         solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **options)
         report, values = solution.report, observables(sums, solution, state.mu)
         edges = BandEdges(sums, solution, state.bath, state.mu)
@@ -184,7 +184,10 @@ def _seeks_spectrum(model: Model, controls: Controls) -> bool:
 def _spectrum_can_wait(history: list[Iteration], model: Model, controls: Controls) -> bool:
     """On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep."""
     is_far = all(line.distance > NEAR * controls.tolerance for line in history)
-    return is_far and _seeks_spectrum(model, controls)
+    if _seeks_spectrum(model, controls):
+        return is_far
+    is_moving = all(line.spectral_residual > 2 * SPECTRAL_SLACK * controls.tolerance for line in history)
+    return model.lattice.n_orbitals == 1 and (is_far or is_moving)
 
 
 def _edges_move(history: list[Iteration], controls: Controls) -> bool:

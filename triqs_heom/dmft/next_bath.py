@@ -1,8 +1,4 @@
-"""From one iteration's Σ to the next one's bath and μ, and how far those are from self-consistency.
-
-Baths are compared on a contour through iω₀ that lies below all other Matsubara frequencies. There Δ is
-smooth, and yet shows all that the impurity can feel of it.
-"""
+"""From one iteration's Σ to the next one's bath and μ, and how far those are from self-consistency."""
 
 from typing import Any
 
@@ -26,9 +22,7 @@ class BathMixer:
 
     def __init__(self, sums: SelfConsistency, accuracy: float) -> None:
         self.sums, self.accuracy, self.anderson = sums, accuracy, Anderson()
-        omega_0 = sums.iw[0].imag
-        x = omega_0 * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(sums.w[-1] / omega_0))
-        self.to_contour = sums.spacing / ((x + 1j * np.hypot(omega_0, 0.7 * x))[:, None] - sums.w)
+        self.to_contour = sums.spacing / (sums.contour[:, None] - sums.w)
         self._kernel = np.concatenate([self.to_contour.real, self.to_contour.imag])
 
     def on_contour(self, bath: Array) -> Array:
@@ -45,7 +39,7 @@ class BathMixer:
         """The next input, and those measures of `Iteration` that say how far `state` is from its goal."""
         sums, anderson, report = self.sums, self.anderson, solution.report
         mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
-        bath = sums.bath(solution.sigma_w, mu)
+        bath = self._returned(solution, mu)
         size = np.abs(self.on_contour(bath)).max()
 
         def largest(vector: Array) -> float:
@@ -78,9 +72,9 @@ class BathMixer:
         if mean is not None and amplified(mean) < distance:
             distance, moving = amplified(mean), min(moving, np.abs(mean[:-1]).sum() / np.abs(bath).sum())
         # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
-        # them. Half a step makes them cancel.
+        # them. Half a step makes them cancel. The peaks of an antiferromagnet only form the later for it.
         full = step[:-1].reshape(bath.shape)
-        fine = full / 2 + share * (edges.step - full / 2)
+        fine = full if sums.model.afm else full / 2 + share * (edges.step - full / 2)
         bath = sums.physical(state.bath + fine + self._smooth_part(full - fine, state.bath + bath))
         if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
             bath = self._despiked(bath, min(distance, 2.5 * residual))
@@ -89,15 +83,32 @@ class BathMixer:
         measures["edge_distance"] = float(abs(edges.share * edges.step).max() / abs(state.bath).max())
         return Checkpoint(bath, state.mu + step[-1].real, mode), measures
 
-    def _smooth_part(self, change: Array, bath: Array, resolution: float = 1e-3) -> Array:
-        """The least relative change of `bath` that has the same effect on the contour as `change`.
+    def _returned(self, solution: ImpuritySolution, mu: float) -> Array:
+        """The bath that the lattice gives back for this Σ.
 
-        Effects below `resolution` times the largest possible one are ignored.
+        Making Σ(ω) causal moves it off the axis too, by an amount that scatters from solve to solve. So the
+        smooth part is taken from Σ on the contour, where that is at hand.
         """
+        sums = self.sums
+        bath = sums.bath(solution.sigma_w, mu)
+        if solution.sigma_contour is None:
+            return bath
+        delta = sums.hybridization(
+            (sums.contour + mu)[:, None, None] * sums.identity - solution.sigma_contour
+        )
+        missing = (delta.ravel() - self.on_contour(bath)).reshape(2, -1, 1)
+        return sums.physical(bath + self._causing(np.hstack([missing.real, missing.imag]), bath, 1e-2))
+
+    def _smooth_part(self, change: Array, bath: Array, resolution: float = 1e-3) -> Array:
+        """The least relative change of `bath` that has the same effect on the contour as `change`."""
+        return self._causing(self._kernel @ change.reshape(2, len(self.sums.w), -1), bath, resolution)
+
+    def _causing(self, effect: Array, bath: Array, resolution: float) -> Array:
+        """Effects below `resolution` times the largest possible one are ignored."""
         root = np.sqrt(np.einsum("swaa->w", bath).real)
-        weighted, effect = self._kernel * root, self._kernel @ change.reshape(2, len(root), -1)
+        weighted = self._kernel * root
         amplitudes = np.linalg.pinv(weighted @ weighted.T, resolution**2, hermitian=True) @ effect
-        return np.asarray(root[:, None] * (weighted.T @ amplitudes)).reshape(change.shape)
+        return np.asarray(root[:, None] * (weighted.T @ amplitudes)).reshape(bath.shape)
 
     def _despiked(self, bath: Array, distance: float) -> Array:
         """Blur a gapped bath by a share of each frequency, the less the nearer it is to the fixed point.

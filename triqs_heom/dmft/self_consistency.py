@@ -57,6 +57,11 @@ class SelfConsistency:
         self.w = self.spacing * np.arange(-half, half + 1)
         count = max(1025, int(model.beta * window))
         self.iw = 1j * np.pi * temperature * (2 * np.arange(count) + 1)
+        # Baths are compared on a contour through iω₀ that lies below all other Matsubara frequencies. There Δ
+        # is smooth, and yet shows all that the impurity can feel of it.
+        omega_0 = np.pi * temperature
+        x = omega_0 * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(self.w[-1] / omega_0))
+        self.contour = x + 1j * np.hypot(omega_0, 0.7 * x)
 
     def _window(self) -> float:
         """Both Hubbard bands, and the tails that particle-hole pairs add to them."""

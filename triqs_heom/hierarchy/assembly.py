@@ -124,7 +124,9 @@ def _by_rows(size: int, terms: list[Entries]) -> tuple[Array, ...]:
     check_deadline()
     rows, columns, values = map(np.concatenate, zip(*terms, strict=True))
     order = np.argsort(rows * size + columns)
-    return tuple(x.astype(np.int32) for x in (np.bincount(rows, minlength=size), columns[order], values[order]))
+    return tuple(
+        x.astype(np.int32) for x in (np.bincount(rows, minlength=size), columns[order], values[order])
+    )
 
 
 @compiled

@@ -40,7 +40,7 @@ def has_echoes(task: Task) -> bool:
 
     On its way a loop asks nothing. Its fits are then too blunt for their echoes to be exchanged.
     """
-    problem, is_wanted = task.problem, not task.controls.waives_spectrum
+    problem, is_wanted = task.problem, (task.controls.spectral_accuracy or 0) < 1
     is_diagonal = all(len(reservoir.modes) == 1 for reservoir in problem.reservoirs)
     is_plain = not (problem.is_free or problem.is_restricted)
     return is_wanted and problem.n_modes == 2 and is_plain and is_diagonal and not problem.levels[0, 1]

@@ -83,7 +83,9 @@ class Examination:
         if state.broadening or not self.task.controls.spectra:
             return answer
         if self._is_spectrum_judged:
-            return self._with_real_axis(state, answer, neighbour)
+            answer = self._with_real_axis(state, answer, neighbour)
+            is_excused = self.task.controls.is_draft and _NO_TIME not in answer.faults
+            return replace(answer, faults=(), unease=0.0) if is_excused else answer
 
         @once
         def whole() -> PartialSolution:
@@ -187,17 +189,17 @@ class Examination:
         if state.is_exact:
             return part, part
         wanted, w, other = self.spectral_accuracy, self.real_frequencies, None
+        is_draft = self.task.controls.is_draft
         with suppress(OutOfTime, Unstable):
             if wanted is None and self.task.problem.n_modes <= ONE_ORBITAL:
                 wanted = usual_spectral_accuracy(self.task.controls.accuracy)
                 finer = state.green(w, self._tolerance(state, wanted))
                 if part.propagator and finer.error < part.propagator.error:
                     part = replace(part, on_axis=finer)
-            if neighbour and (examined := neighbour[1].result) and neighbour[1].second:
+            if neighbour and (examined := neighbour[1].result) and (neighbour[1].second or is_draft):
                 other = replace(part, propagator=examined.propagator)
             elif neighbour and examined and not is_late():
-                is_sought = wanted and not self.task.controls.waives_spectrum
-                rough = self._tolerance(state, wanted) if is_sought else 2 * self.task.controls.accuracy
+                rough = self._tolerance(state, wanted) if wanted else 2 * self.task.controls.accuracy
                 other = replace(part, propagator=neighbour[0].green(w, rough), on_axis=None)
         return part, other
 

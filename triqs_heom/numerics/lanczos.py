@@ -76,7 +76,12 @@ def _steps(
         diagonal = complex(total(w.dot(v_next))) / overlap
         _add(v_next, -diagonal, v)
         _add(w_next, -diagonal, w)
-        sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next.dot(v_next), *map(w.dot, sources[1:])]
+        sums = [
+            np.vdot(w_next, w_next),
+            np.vdot(v_next, v_next),
+            w_next.dot(v_next),
+            *map(w.dot, sources[1:]),
+        ]
         w_square, v_square, next_overlap, *others = total(np.array(sums))
         w_length, v_length = w_square.real**0.5, v_square.real**0.5
         overlaps, with_first = [with_first, *others], 0j

@@ -79,7 +79,9 @@ class Problem:
         if self.n_modes % 2 or self.equilibrium != (self.beta, 0) or self.is_restricted:
             return None
         partner, scale = np.roll(range(self.n_modes), self.n_modes // 2), abs(self.levels).max()
-        return partner if particle_hole_asymmetry(self.hamiltonian, partner.tolist()) <= 1e-7 * scale else None
+        return (
+            partner if particle_hole_asymmetry(self.hamiltonian, partner.tolist()) <= 1e-7 * scale else None
+        )
 
     def hybridization(self, z: Array) -> Array:
         """Δ as it was given, without its constant, for Im z > 0."""

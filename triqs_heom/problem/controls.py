@@ -79,9 +79,9 @@ class Controls:
         return self.closure_class.is_literal
 
     @property
-    def waives_spectrum(self) -> bool:
-        """Whether any A(ω) will do, as it does for a loop on its way."""
-        return (self.spectral_accuracy or 0) >= 1
+    def is_draft(self) -> bool:
+        """Whether any A(ω) will do, with a rough error bar, as for a loop on its way."""
+        return (self.spectral_accuracy or 0) > 1
 
     @property
     def has_budget(self) -> bool:

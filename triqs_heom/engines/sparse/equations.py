@@ -75,7 +75,9 @@ class Equations:
     def solved_rows(self) -> list[int]:
         """The modes whose rows of G no symmetry gives."""
         firsts = sorted({first for first, _ in self.equivalent_modes})
-        return [m for m in firsts if self.mirror is None or self.mirror[m] not in firsts or self.mirror[m] > m]
+        return [
+            m for m in firsts if self.mirror is None or self.mirror[m] not in firsts or self.mirror[m] > m
+        ]
 
     def row(self, mode: int) -> Row:
         if mode not in self._rows:

@@ -27,6 +27,7 @@ from .stationary import Auxiliaries, held_states
 _SLOW = 0.1  # a rate below this share of the broadening is not trusted
 _SLOWER = 0.02  # nor one below this share of the fastest
 _STILL_SLOW = 5  # by this factor a small hierarchy can overstate a slow rate, if the bath has sharp peaks
+_PEAKS = 2.2  # slow modes come with a gap, beside which the baths are this much stronger than their mean
 _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
 
@@ -74,7 +75,7 @@ class SlowModes:
         tolerance: float,
         spare: Callable[[], float],
     ) -> Auxiliaries:
-        states = _held_states(equations, space, self.held, tolerance, spare)
+        states = _held_states(equations, space, self.held, tolerance, spare, _PEAKS)
         populations = _measured(self.held, states)
         pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
         defects, unsolved = _defects(equations, states, self.transitions, equations.baths.accuracy / 300)
@@ -98,10 +99,15 @@ class SlowModes:
 
 
 def _held_states(
-    equations: Equations, space: Space, held: list[Array], tolerance: float, spare: Callable[[], float]
+    equations: Equations,
+    space: Space,
+    held: list[Array],
+    tolerance: float,
+    spare: Callable[[], float],
+    peaks: float = 1.0,
 ) -> list[Auxiliaries]:
-    broadening = equations.task.scales.broadening
-    return held_states(space, equations.hamiltonian, held, broadening, tolerance, spare, equations.anisotropy)
+    hamiltonian, broadening = equations.hamiltonian, equations.task.scales.broadening
+    return held_states(space, hamiltonian, held, broadening, tolerance, spare, equations.anisotropy, peaks)
 
 
 def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:

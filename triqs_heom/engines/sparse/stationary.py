@@ -68,6 +68,7 @@ def held_states(
     tolerance: float,
     spare: Callable[[], float] = lambda: np.inf,
     anisotropy: sparse.csr_array | None = None,
+    peaks: float = 1.0,
 ) -> list[Auxiliaries]:
     """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
 
@@ -76,7 +77,8 @@ def held_states(
     that the baths give to the impurity's levels.
     The B_j must have the symmetry of the space. `spare` gives the bytes that a stubborn solve may take on
     each process, beyond `VECTORS`. `anisotropy` maps the top operator to a part that symmetry forbids, such
-    as the quadrupole of a free spin. That hardly relaxes by itself, and so is made to decay.
+    as the quadrupole of a free spin. That hardly relaxes by itself, and so is made to decay. `peaks` is
+    the factor by which the baths may be stronger than `broadening` in places.
     """
     relaxed = relaxations(space, hamiltonian)
     elements = space.liouville.elements(space.liouville.sector(space.root))
@@ -99,7 +101,7 @@ def held_states(
         None  # of the failed tries; a later one that stalls on a slow mode can run away
     )
     while len(states) < len(held):
-        relaxation = relaxation or relaxed(_damping(space, broadening, attempt.caution), on_top)
+        relaxation = relaxation or relaxed(_damping(space, peaks * broadening, attempt.caution), on_top)
         with space.without_tables():
             x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, attempt)
         solved = residual <= max(tolerance, 1e-11)
