@@ -51,6 +51,12 @@ def test_whole_band_agrees_with_nrg():
     assert up(S.G_w) == pytest.approx(dyson, rel=1e-4)
 
 
+def test_the_thermal_rule_leaves_a_gap_alone():
+    """Its wide shift would make Σ acausal wherever the spectrum vanishes."""
+    S = solve(with_bath("Delta_w", two_bands, beta=20.0), level=-0.85, accuracy=2e-2, spectral_accuracy=10)
+    assert abs(S._results.solution.thermal_correction(np.zeros(1, complex))).max() < 1e-12
+
+
 def test_exact_matsubara_data_give_the_whole_band():
     S = doped("Delta_iw")
     assert np.interp(NRG_W, W, spectrum(S)) == pytest.approx(NRG_A, abs=0.01 * NRG_A.max())

@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 from ..arrays import Array
 from ..deadline import check_deadline
 from .fock import FockSpace
+from .liouville import LiouvilleSpace
 
 _TOLERANCE = 1e-6  # relative; the products of two operators resolve no finer
 
@@ -44,6 +45,14 @@ class Rotations:
         check_deadline()
         terms = (_commutator(x.conj().T, _commutator(x, operator)) for x in self.generators)
         return _pruned(sum(terms, 0 * operator))
+
+    def anisotropy(self, space: LiouvilleSpace) -> sparse.csr_array | None:
+        """The same as a matrix on the neutral operators, scaled to order one; None if it is zero."""
+        neutral = space.elements(space.sector(0 * space.reach))
+        turns = [space.commutator(x)[:, neutral] for x in self.generators]
+        nothing = sparse.csr_array((neutral.stop - neutral.start,) * 2)
+        casimir = sum((turn.conj().T @ turn for turn in turns), nothing)
+        return sparse.csr_array(casimir / abs(casimir).max()) if casimir.count_nonzero() else None
 
     def averaged(self, operator: sparse.csr_array) -> sparse.csr_array:
         """By conjugate gradients, which need one step for each kind of multiplet in the operator."""

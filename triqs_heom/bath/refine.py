@@ -1,6 +1,5 @@
 """Levenberg–Marquardt refinement of the poles and amplitudes of a fit."""
 
-import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ..arrays import Array

@@ -11,6 +11,7 @@ import numpy as np
 from ..blas import one_blas_thread
 from ..exceptions import ConvergenceWarning, InputError
 from ..impurity.examination import usual_spectral_accuracy
+from ..problem.controls import DRAFT
 from . import files, storage
 from .band_edges import BandEdges
 from .impurity_step import ImpurityStep
@@ -22,7 +23,7 @@ from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
 ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
-DRAFT, ANY_SPECTRUM = 1e3, 1.0  # spectral accuracies that ask nothing; the second has a proper error bar
+ANY_SPECTRUM = 100.0  # a spectral accuracy that asks for nothing but an error bar
 NEAR = 5  # tolerances from the fixed point, within which A(ω) is asked to be accurate too
 MAX_ROUGH_ITERATIONS = 10  # in a row, since the solver's scatter alone can keep Δ that far away
 MAX_EDGE_ITERATIONS = 8  # beyond those that the imaginary axis needs

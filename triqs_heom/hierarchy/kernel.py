@@ -24,11 +24,10 @@ def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array | None, y
     """The rows lo … hi−1 of y = Ax."""
     start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
-        total = diagonal[i] * x[i] + row_sum(
-            start[i], end[i], start[i] + _ENTRIES_AHEAD, prefetch, column, code, table, x
-        )
+        later = start[i] + _ENTRIES_AHEAD
+        total = row_sum(start[i], end[i], later, i, prefetch, column, code, table, diagonal, x)
         if ghosts is not None:
-            total += row_sum(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts)
+            total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
         y[i] = total
 
 
@@ -39,11 +38,13 @@ def multiply_both(
     """`multiply` for two matrices that differ only in their tables. The ghosts have a row for each."""
     start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
-        a, b = row_sums(start[i], end[i], start[i] + _ENTRIES_AHEAD, prefetch, column, code, table, v, w)
+        later = start[i] + _ENTRIES_AHEAD
+        a, b = row_sums(start[i], end[i], later, i, prefetch, column, code, table, diagonal, v, w)
         if ghosts is not None:
-            c, d = row_sums(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts[0], ghosts[1])
+            stop = start[i + _u(1)]
+            c, d = row_sums(end[i], stop, 0, i, False, column, code, table, None, ghosts[0], ghosts[1])
             a, b = a + c, b + d
-        v_next[i], w_next[i] = diagonal[i] * v[i] + a, diagonal[i] * w[i] + b
+        v_next[i], w_next[i] = a, b
 
 
 @compiled
@@ -64,9 +65,9 @@ def sweep_back(
         for k in range(stop - first):
             i = stop - _u(1) - k
             later = middle[i - _ROWS_AHEAD if prefetch and i >= _ROWS_AHEAD else i]
-            total = row_sum(middle[i], end[i], later, prefetch, column, code, table, t)
+            total = row_sum(middle[i], end[i], later, i, prefetch, column, code, table, None, t)
             if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts)
+                total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
             t[i] = x[i] - inverse[i] * total
 
 
@@ -86,7 +87,8 @@ def sweep_forth(
     for segment in range(lo, hi):
         for i in range(_u(segments[segment, 0]), _u(segments[segment, 1])):
             later = start[i + _ROWS_AHEAD if prefetch and i + _ROWS_AHEAD < _u(len(start)) else i]
-            total = diagonal[i] * t[i] - row_sum(start[i], middle[i], later, prefetch, column, code, table, s)
+            lower = row_sum(start[i], middle[i], later, i, prefetch, column, code, table, None, s)
+            total = diagonal[i] * t[i] - lower
             if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], 0, False, column, code, table, ghosts)
+                total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
             s[i] += inverse[i] * total - (t[i] + t[i])

@@ -1,6 +1,5 @@
 """The inner loop of all products, written in vector instructions, which Numba does not find by itself."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -31,12 +30,13 @@ def as_table(values: Array, conjugates: bool) -> Array:
     return np.concatenate([np.stack(row, 1) for row in rows], out=table.reshape(-1, 4))
 
 
-def _generate(count: int, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signature: Any, given: Any) -> Any:
     """For `count` vectors."""
-    typed = list(zip(arguments, signature.args, strict=True))
-    lo, hi, later = (context.cast(builder, value, kind, types.intp) for value, kind in typed[:3])
-    arrays = [context.make_array(kind)(context, builder, value) for value, kind in typed[4:]]
+    typed = list(zip(given, signature.args, strict=True))
+    lo, hi, later, i = (context.cast(builder, value, kind, types.intp) for value, kind in typed[:4])
+    arrays = [context.make_array(kind)(context, builder, x) for x, kind in typed[5:] if kind != types.none]
     column, code, table, *vectors = (array.data for array in arrays)
+    diagonal = vectors.pop(0) if has_diagonal else None
     one, two, zeros = lo.type(1), lo.type(2), ir.Constant(_QUADRUPLE, [0.0] * 4)
     # Two sets of sums, so that no addition waits for the one before.
     even, odd = ([cgutils.alloca_once_value(builder, zeros) for _ in vectors] for _ in range(2))
@@ -47,32 +47,42 @@ def _generate(count: int, context: Any, builder: Any, signature: Any, arguments:
     def shuffled(x: Any, y: Any, *lanes: int) -> Any:
         return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(_LANE, 4), lanes))
 
-    def address(source: Any, indices: Any, entry: Any, kind: Any) -> Any:
-        index = builder.zext(builder.load(builder.gep(indices, [entry])), lo.type)
+    def address(source: Any, index: Any, kind: Any) -> Any:
         return builder.gep(builder.bitcast(source, kind.as_pointer()), [index])
 
-    def add(entry: Any, totals: list[Any], ahead: Any, scaled: Callable[[Any], Any] = lambda x: x) -> None:
-        for x in vectors if ahead is not None else ():
-            wanted = builder.bitcast(address(x, column, builder.add(entry, ahead), _PAIR), cgutils.voidptr_t)
-            call("llvm.prefetch.p0", _PREFETCH, wanted, _LANE(0), _LANE(3), _LANE(1))  # into every data cache
-        pairs = [builder.load(address(x, column, entry, _PAIR), align=8) for x in vectors]
-        row = scaled(builder.load(address(table, code, entry, _QUADRUPLE), align=8))
+    def read(indices: Any, entry: Any) -> Any:
+        return builder.zext(builder.load(builder.gep(indices, [entry])), lo.type)
+
+    def add(row: Any, index: Any, totals: list[Any]) -> None:
+        pairs = [builder.load(address(x, index, _PAIR), align=8) for x in vectors]
         factors = [row] if count == 1 else [shuffled(row, row, k, k, k + 2, k + 2) for k in (0, 1)]
         for factor, total in zip(factors, totals, strict=True):
             values = shuffled(pairs[0], pairs[-1], 0, 1, 2, 3)
             builder.store(call("llvm.fmuladd.v4f64", _FUSED, factor, values, builder.load(total)), total)
 
+    def add_entry(entry: Any, totals: list[Any], ahead: Any, counts: Any = cgutils.true_bit) -> None:
+        for x in vectors if ahead is not None else ():
+            wanted = address(x, read(column, builder.add(entry, ahead)), _PAIR)
+            wanted = builder.bitcast(wanted, cgutils.voidptr_t)
+            call("llvm.prefetch.p0", _PREFETCH, wanted, _LANE(0), _LANE(3), _LANE(1))  # into every data cache
+        nothing = cgutils.global_constant(builder, "no_coupling", zeros)
+        row = builder.select(counts, address(table, read(code, entry), _QUADRUPLE), nothing)
+        add(builder.load(row, align=8), read(column, entry), totals)
+
     def add_all(ahead: Any) -> None:
         """The first entry counts if their number is odd. A branch on that would often be mispredicted."""
         is_odd = builder.and_(builder.sub(hi, lo), one)
-        weight = builder.insert_element(zeros, builder.sitofp(is_odd, ir.DoubleType()), _LANE(0))
-        add(lo, odd, ahead, partial(builder.fmul, shuffled(weight, weight, 0, 0, 0, 0)))
+        add_entry(lo, odd, ahead, builder.trunc(is_odd, cgutils.bool_t))
         with cgutils.for_range_slice(builder, builder.add(lo, is_odd), hi, two) as (entry, _):
-            add(entry, even, ahead)
-            add(builder.add(entry, one), odd, ahead)
+            add_entry(entry, even, ahead)
+            add_entry(builder.add(entry, one), odd, ahead)
 
+    if diagonal is not None:  # as `as_table` would have it
+        value = builder.load(address(diagonal, i, _PAIR), align=8)
+        lanes = (0, 3, 1, 0) if count == 1 else (0, 1, 0, 1)
+        add(shuffled(value, builder.fneg(value), *lanes), i, even)
     with builder.if_then(builder.icmp_signed("<", lo, hi), likely=True):  # noqa: SIM117
-        with builder.if_else(context.cast(builder, *typed[3], types.boolean)) as (prefetching, plain):
+        with builder.if_else(context.cast(builder, *typed[4], types.boolean)) as (prefetching, plain):
             with prefetching:
                 ahead, room = builder.sub(later, lo), builder.sub(arrays[0].nitems, hi)
                 add_all(builder.select(builder.icmp_signed("<", ahead, room), ahead, room))
@@ -84,28 +94,30 @@ def _generate(count: int, context: Any, builder: Any, signature: Any, arguments:
     else:  # those with the real parts of the values, plus i times those with the imaginary parts
         signs = ir.Constant(_QUADRUPLE, [-1.0, 1.0] * 2)
         total = call("llvm.fmuladd.v4f64", _FUSED, shuffled(sums[1], sums[1], 1, 0, 3, 2), signs, sums[0])
-    lanes = [builder.extract_element(total, _LANE(k)) for k in range(2 * count)]
-    numbers = [cgutils.make_anonymous_struct(builder, lanes[k : k + 2]) for k in range(0, len(lanes), 2)]
+    parts = [builder.extract_element(total, _LANE(k)) for k in range(2 * count)]
+    numbers = [cgutils.make_anonymous_struct(builder, parts[k : k + 2]) for k in range(0, len(parts), 2)]
     return numbers[0] if count == 1 else context.make_tuple(builder, signature.return_type, numbers)
 
 
 def _typed(result: Any, count: int, *arguments: Any) -> Any:
-    is_complex = all(x.dtype == types.complex128 for x in arguments[-count:])
-    is_contiguous = all(array.is_c_contig for array in arguments[4:])
-    return (result(*arguments), partial(_generate, count)) if is_complex and is_contiguous else None
+    arrays = [x for x in arguments[5:] if x != types.none]
+    if all(x.is_c_contig for x in arrays) and all(x.dtype == types.complex128 for x in arrays[3:]):
+        return result(*arguments), partial(_generate, count, len(arrays) > 3 + count)
+    return None
 
 
-def _row_sum(context, lo, hi, later, prefetch, column, code, table, x):  # type: ignore[no-untyped-def]
-    """Σ table[code[e]] · x[column[e]] over e = lo … hi−1, for contiguous arrays and a complex x.
+def _row_sum(context, lo, hi, later, i, prefetch, column, code, table, diagonal, x):  # type: ignore[no-untyped-def]
+    """Σ table[code[e]] · x[column[e]] over e = lo … hi−1, plus diagonal[i] · x[i] unless that is None.
 
-    With `prefetch`, it also calls the x of as many entries from `later` on into the cache.
+    The arrays are contiguous. `prefetch` calls the x of as many entries from `later` on into the cache.
     """
-    return _typed(types.complex128, 1, lo, hi, later, prefetch, column, code, table, x)
+    return _typed(types.complex128, 1, lo, hi, later, i, prefetch, column, code, table, diagonal, x)
 
 
-def _row_sums(context, lo, hi, later, prefetch, column, code, table, v, w):  # type: ignore[no-untyped-def]
+def _row_sums(context, lo, hi, later, i, prefetch, column, code, table, diagonal, v, w):  # type: ignore[no-untyped-def]
     """The same for two vectors, each with its own values, at little more than the cost of one."""
-    return _typed(types.UniTuple(types.complex128, 2), 2, lo, hi, later, prefetch, column, code, table, v, w)
+    pair = types.UniTuple(types.complex128, 2)
+    return _typed(pair, 2, lo, hi, later, i, prefetch, column, code, table, diagonal, v, w)
 
 
 row_sum: Any = intrinsic(_row_sum)

@@ -135,7 +135,7 @@ class Spectra:
         return _switch(_COLD, np.maximum.outer(warmth, warmth))
 
     def _gaplessness(self, part: PartialSolution) -> Array:
-        """0 where the bath has a gap. Im Σ then vanishes over whole ranges, which a shift would make acausal."""
+        """0 where the bath has a gap. Im Σ then vanishes over whole ranges, and a shift makes it acausal."""
         spectrum = abs(part.hybridization(np.append(self.task.scales.centre, self.w) + 0j).imag)
         share = (spectrum[0] / (spectrum.max(axis=0) + 1e-300)).diagonal()
         return _switch(np.minimum.outer(share, share), _GAPPED)

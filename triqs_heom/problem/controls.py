@@ -12,6 +12,8 @@ from ..hierarchy.closures import CLOSURES, Cut
 from ..numerics.processes import ALONE, Processes
 from ..numerics.ranks import Ranks
 
+DRAFT = 1e3  # the spectral accuracy from which even the error bar of A(ω) may be rough
+
 
 @dataclass(frozen=True, eq=False)
 class Controls:
@@ -80,8 +82,8 @@ class Controls:
 
     @property
     def is_draft(self) -> bool:
-        """Whether any A(ω) will do, with a rough error bar, as for a loop on its way."""
-        return (self.spectral_accuracy or 0) > 1
+        """Whether the real axis is only a means to the next bath, as for a loop on its way."""
+        return (self.spectral_accuracy or 0) >= DRAFT
 
     @property
     def has_budget(self) -> bool:

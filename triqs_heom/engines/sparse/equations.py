@@ -13,7 +13,7 @@ from ...atom.permutations import equivalent_modes
 from ...atom.rotations import Rotations
 from ...hierarchy import ALONE, Hierarchy, Processes, Size, Space, Symmetry, predict_size, symmetry_of
 from ...numerics.ranks import Item, Value
-from ...problem import Baths, Task
+from ...problem import ONE_ORBITAL, Baths, Task
 
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
 
@@ -51,19 +51,10 @@ class Equations:
 
     @cached_property
     def anisotropy(self) -> sparse.csr_array | None:
-        """On the neutral operators: zero where no rotation changes them, and of order one elsewhere.
-
-        For one orbital, the exchange of the spins tells as much.
-        """
-        if self.fock.n_modes <= 2 or self.task.problem.is_restricted:
+        """See `Rotations.anisotropy`. For one orbital, the exchange of the spins tells as much."""
+        if self.fock.n_modes <= ONE_ORBITAL or self.task.problem.is_restricted:
             return None
-        space, rotations = self.liouville, Rotations(self.fock, self.hamiltonian, self._invariants)
-        neutral = space.elements(space.sector(0 * space.reach))
-        turns = [space.commutator(x)[:, neutral] for x in rotations.generators]
-        casimir = sum(
-            (turn.conj().T @ turn for turn in turns), sparse.csr_array((neutral.stop - neutral.start,) * 2)
-        )
-        return sparse.csr_array(casimir / abs(casimir).max()) if casimir.count_nonzero() else None
+        return Rotations(self.fock, self.hamiltonian, self._invariants).anisotropy(self.liouville)
 
     @cached_property
     def mirror(self) -> Array | None:

@@ -41,8 +41,7 @@ class System:
         self.commutator = commutator(self.hamiltonian, self.count, self.conserved)
         self.baths = [self._bath(flavour) for flavour in range(self.count)]
 
-        z = 1j * np.pi / self.beta * 3.0 ** np.arange(6)
-        z = z + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
+        z = 1j * scales.probes.imag + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
         values = np.array([bath.propagators(z.ravel()) for bath in self.baths]).reshape(-1, 2, *z.shape)
         self.marks, self._strengths = Marks.of(task, baths), -values[:, :, 0, 0].sum(1).imag
         self._bath_values = values.reshape(self.count, -1).T[:, None] * np.eye(self.count)
@@ -134,7 +133,7 @@ class System:
 
     def reduction_error(self, sites: list[Site], surroundings: list[Surroundings]) -> float:
         """The relative error that the reduction of a flavour makes in its G without interaction."""
-        z, errors = 1j * np.pi / self.beta * 3.0 ** np.arange(5), []
+        z, errors = 1j * self.task.scales.probes[:5].imag, []
         for k in self.distinct:
             exact = 1 / (z - surroundings[k].level - np.add(*self.baths[k].propagators(z))[:, 0, 0])
             errors.append(abs(sites[k].free_green(surroundings[k], z) - exact).max() / abs(exact).max())
