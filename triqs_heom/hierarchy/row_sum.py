@@ -60,19 +60,18 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
             values = shuffled(pairs[0], pairs[-1], 0, 1, 2, 3)
             builder.store(call("llvm.fmuladd.v4f64", _FUSED, factor, values, builder.load(total)), total)
 
-    def add_entry(entry: Any, totals: list[Any], ahead: Any, counts: Any = cgutils.true_bit) -> None:
+    def add_entry(entry: Any, totals: list[Any], ahead: Any) -> None:
         for x in vectors if ahead is not None else ():
             wanted = address(x, read(column, builder.add(entry, ahead)), _PAIR)
             wanted = builder.bitcast(wanted, cgutils.voidptr_t)
             call("llvm.prefetch.p0", _PREFETCH, wanted, _LANE(0), _LANE(3), _LANE(1))  # into every data cache
-        nothing = cgutils.global_constant(builder, "no_coupling", zeros)
-        row = builder.select(counts, address(table, read(code, entry), _QUADRUPLE), nothing)
-        add(builder.load(row, align=8), read(column, entry), totals)
+        row = builder.load(address(table, read(code, entry), _QUADRUPLE), align=8)
+        add(row, read(column, entry), totals)
 
     def add_all(ahead: Any) -> None:
-        """The first entry counts if their number is odd. A branch on that would often be mispredicted."""
         is_odd = builder.and_(builder.sub(hi, lo), one)
-        add_entry(lo, odd, ahead, builder.trunc(is_odd, cgutils.bool_t))
+        with builder.if_then(builder.trunc(is_odd, cgutils.bool_t)):
+            add_entry(lo, odd, ahead)
         with cgutils.for_range_slice(builder, builder.add(lo, is_odd), hi, two) as (entry, _):
             add_entry(entry, even, ahead)
             add_entry(builder.add(entry, one), odd, ahead)
@@ -81,13 +80,12 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
         value = builder.load(address(diagonal, i, _PAIR), align=8)
         lanes = (0, 3, 1, 0) if count == 1 else (0, 1, 0, 1)
         add(shuffled(value, builder.fneg(value), *lanes), i, even)
-    with builder.if_then(builder.icmp_signed("<", lo, hi), likely=True):  # noqa: SIM117
-        with builder.if_else(context.cast(builder, *typed[4], types.boolean)) as (prefetching, plain):
-            with prefetching:
-                ahead, room = builder.sub(later, lo), builder.sub(arrays[0].nitems, hi)
-                add_all(builder.select(builder.icmp_signed("<", ahead, room), ahead, room))
-            with plain:
-                add_all(None)
+    with builder.if_else(context.cast(builder, *typed[4], types.boolean)) as (prefetching, plain):
+        with prefetching:
+            ahead, room = builder.sub(later, lo), builder.sub(arrays[0].nitems, hi)
+            add_all(builder.select(builder.icmp_signed("<", ahead, room), ahead, room))
+        with plain:
+            add_all(None)
     sums = [builder.fadd(builder.load(x), builder.load(y)) for x, y in zip(even, odd, strict=True)]
     if count == 1:
         total = builder.fadd(shuffled(*sums * 2, 0, 2, 0, 2), shuffled(*sums * 2, 1, 3, 1, 3))

@@ -20,12 +20,17 @@ COMPLEX = np.complex64  # its round-off is far below what any train truncates
 BYTES = 8
 At = Any  # an address
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT, _INT, _BOTH = ir.FloatType(), ir.IntType(32), ir.DoubleType()
+
+
+def _has_masks(context: Any) -> bool:
+    """In registers of their own. Without those, a masked store can take as long as a small tile."""
+    return "+avx512f" in context.codegen().magic_tuple()[2]
 
 
 def _lanes(context: Any) -> int:
     """The complex numbers in two registers, or in one where there are only sixteen registers."""
-    return 16 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
+    return 16 if _has_masks(context) else 4
 
 
 def _tile_width(context: Any) -> Any:
@@ -83,11 +88,25 @@ def _tile(rows: int, share: int, is_full: bool = False) -> Any:
         places = [pointer(c, builder.mul(line, ldc)) for line in lines]
         olds = [load(place, builder.and_(mask, spread(adds))) for place in places]
         real, imaginary = (spread(builder.extract_value(factor, part)) for part in (0, 1))
-        for i, (place, old) in enumerate(zip(places, olds, strict=True)):
-            new = combined(builder.load(sums[i, 0]), builder.load(sums[i, 1]))
-            new = combined(fused(real, new, old), builder.fmul(imaginary, new))
-            place = builder.bitcast(place, vector.as_pointer())
-            call(f"llvm.masked.store.v{count}f32.p0", ir.VoidType(), new, place, _INT(4), mask)
+        news = [combined(builder.load(sums[i, 0]), builder.load(sums[i, 1])) for i in range(rows)]
+        news = [
+            combined(fused(real, new, old), builder.fmul(imaginary, new))
+            for new, old in zip(news, olds, strict=True)
+        ]
+        if is_full or _has_masks(context):
+            for place, new in zip(places, news, strict=True):
+                place = builder.bitcast(place, vector.as_pointer())
+                call(f"llvm.masked.store.v{count}f32.p0", ir.VoidType(), new, place, _INT(4), mask)
+            return
+        for j in range(count // 2):  # one by one, each as eight bytes
+            with builder.if_then(builder.icmp_signed("<", index(j), n)):
+                for place, new in zip(places, news, strict=True):
+                    entry = builder.extract_element(
+                        builder.bitcast(new, ir.VectorType(_BOTH, count // 2)), _INT(j)
+                    )
+                    builder.store(
+                        entry, builder.gep(builder.bitcast(place, _BOTH.as_pointer()), [_INT(j)]), 4
+                    )
 
     def typed(context, m, n, k, a, lda, b, ldb, c, ldc, factor, adds):  # type: ignore[no-untyped-def]
         return types.void(*[types.intp] * 9, types.complex64, types.boolean), generate
