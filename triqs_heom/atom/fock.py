@@ -61,7 +61,8 @@ class FockSpace:
     def permuted(self, image: tuple[int, ...]) -> tuple[Array, Array]:
         """Where each state goes if mode i becomes image[i], or −1 if it leaves the space, and its sign."""
         modes = np.array(image)
-        crossings = np.triu(modes[:, None] > modes).astype(int)
+        places = np.arange(len(modes))
+        crossings = ((modes[:, None] > modes) & (places[:, None] < places)).astype(int)
         swaps = ((self.occupations @ crossings) * self.occupations).sum(1)
         return self._position[self.occupations @ (1 << modes)], 1 - 2 * (swaps % 2)
 
@@ -96,8 +97,14 @@ class FockSpace:
 
     def annihilator(self, mode: int) -> sparse.csr_array:
         """The matrix of c_mode."""
-        return self.matrix({((False, mode),): 1})
+        return self._ladder(False, mode)
 
     def creator(self, mode: int) -> sparse.csr_array:
         """The matrix of c†_mode."""
-        return self.matrix({((True, mode),): 1})
+        return self._ladder(True, mode)
+
+    def _ladder(self, dagger: bool, mode: int) -> sparse.csr_array:
+        """Its rows have at most one entry each, and come in order."""
+        rows, columns, signs = self.action(((dagger, mode),))
+        starts = np.searchsorted(rows, np.arange(self.size + 1))
+        return sparse.csr_array((signs + 0j, columns, starts), shape=(self.size, self.size))

@@ -31,7 +31,7 @@ def _symmetric_steps(shape: tuple[int, ...], *images_of_poles: int) -> Array:
     index = np.arange(len(images))
     directions = np.eye(len(images))
     directions[images, index] += signs
-    return directions[:, (index < images) | ((index == images) & (signs > 0))]
+    return np.ascontiguousarray(directions[:, (index < images) | ((index == images) & (signs > 0))])
 
 
 @dataclass(frozen=True, eq=False)
