@@ -1,8 +1,9 @@
 """Run the benchmarks of doc/benchmarks.md, each in a process of its own. Keep the machine idle meanwhile.
 
-    python dmft_examples/benchmarks [NAMES...]
+    python dmft_examples/benchmarks [NAMES...] [--script FILE]
 
-With no names, all are run but qutip. They need the extras `peers` and `petsc`, and mpirun.
+With no names, all are run but qutip, and changed_import only with a script. They need the extras `peers`
+and `petsc`, and mpirun.
 """
 
 import subprocess
@@ -17,6 +18,7 @@ import click
 BENCHMARKS = {
     "quick": (["stationary.py", "quick"], []),
     "monte_carlo": (["monte_carlo.py"], ["pyalps"]),
+    "changed_import": (["changed_import.py"], ["triqs_cthyb"]),
     "stationary": (["stationary.py", "scipy", "tier5"], []),
     "cold_loop": (["cold_loop.py"], ["pyalps"]),
     "orbitals": (["orbitals.py"], []),
@@ -33,10 +35,14 @@ BENCHMARKS = {
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
-def main(names):
-    problems = []
-    for name in names or [name for name in BENCHMARKS if name != "qutip"]:
+@click.option("--script", "theirs", type=click.Path(exists=True), help="For cthyb; changed_import times it.")
+def main(names, theirs):
+    if "changed_import" in names and not theirs:
+        raise click.UsageError("changed_import needs --script.")
+    problems, left_out = [], {"qutip"} if theirs else {"qutip", "changed_import"}
+    for name in names or [name for name in BENCHMARKS if name not in left_out]:
         (script, *arguments), needs = BENCHMARKS[name]
+        arguments += [theirs] * (name == "changed_import")
         print(f"== {name}", flush=True)
         if missing := [need for need in needs if not (find_spec(need) or which(need))]:
             problems.append(f"NOT RUN: {name} needs {', '.join(missing)}.")

@@ -19,7 +19,7 @@ JOBS = "bethe --U 2 --beta 20 --afm", "scan bethe --U 2.2,2.38,2.7 --beta 50"
 
 
 def measured(source, job):
-    """The core-seconds, the iterations, and the largest final estimate for G(iωₙ)."""
+    """The core-seconds, the iterations, and the largest final estimates for G(iωₙ) and for A(ω)."""
     with tempfile.TemporaryDirectory() as folder:
         used, out = sum(os.times()[2:4]), Path(folder, "out.h5")
         command = [sys.executable, "-m", "triqs_heom", *job.split(), "--out", out]
@@ -27,7 +27,8 @@ def measured(source, job):
         subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
         seconds, found = sum(os.times()[2:4]) - used, load(out)
     histories = [result.history for result in getattr(found, "results", [found])]
-    return seconds, sum(map(len, histories)), max(history[-1].error_estimate for history in histories)
+    estimates = [(history[-1].error_estimate, history[-1].spectral_error_estimate) for history in histories]
+    return seconds, sum(map(len, histories)), *map(max, zip(*estimates, strict=True))
 
 
 def main(commit="3408302"):
@@ -38,7 +39,7 @@ def main(commit="3408302"):
         for job in JOBS:
             then, now = measured(earlier, job), measured(CHECKOUT, job)
             for title, row in (commit, then), ("now", now):
-                print("{}, {}: {:.0f} core-s, {} iterations, estimate {:.1e}".format(job, title, *row))
+                print("{}, {}: {:.0f} core-s, {} iterations, errors {:.1e}, {:.1%}".format(job, title, *row))
             print(f"  {then[0] / now[0]:.2f} times faster", flush=True)
 
 
