@@ -81,8 +81,9 @@ def test_the_ranks_divide_what_their_control_groups_leave(tmp_path, machine):
 @linux_only
 def test_each_rank_has_its_own_address_space(monkeypatch, tmp_path):
     limits = {psutil.RLIMIT_AS: (9000, 9000), psutil.RLIMIT_DATA: (psutil.RLIM_INFINITY,) * 2}
-    process = SimpleNamespace(rlimit=limits.get, memory_info=lambda: SimpleNamespace(vms=1000, data=500))
+    process = SimpleNamespace(memory_info=lambda: SimpleNamespace(vms=1000, data=500))
     monkeypatch.setattr(psutil, "Process", lambda: process)
+    monkeypatch.setattr("resource.getrlimit", limits.get)
     assert free_memory(1, tmp_path) == free_memory(8, tmp_path) == 8000
 
 

@@ -1,5 +1,6 @@
 """How much memory a process can still get."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -21,12 +22,12 @@ def free_memory(ranks_on_machine: int = 1, root: Path = Path("/")) -> float:
     with suppress(OSError):  # not Linux
         common += [room for kind, group in _control_groups(root) for room in _room(kind, group)]
     free = [min(common) / ranks_on_machine]
-    process = psutil.Process()
-    if hasattr(process, "rlimit"):
-        use = process.memory_info()
-        for resource, taken in ((psutil.RLIMIT_AS, use.vms), (psutil.RLIMIT_DATA, use.data)):
-            if (cap := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
-                free.append(cap - taken)
+    if sys.platform == "linux":
+        import resource
+
+        for limit, taken in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+            if (cap := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
+                free.append(cap - getattr(psutil.Process().memory_info(), taken))
     return max(float(min(free)), 0.0)
 
 

@@ -39,14 +39,10 @@ class _Part(NamedTuple):
     @classmethod
     def of(cls, basis: Array, design: Array, offset: Array | None, data: Array, error: Array) -> "_Part":
         first = [] if offset is None or not offset.any() else [offset[:, None]]
-        # In blocks of rows, which stay in the cache.
-        pieces = (slice(row, row + 2000) for row in range(0, len(data), 2000))
-        blocks = [
-            _triangle(
-                np.hstack([*(x[rows] for x in first), design[rows] @ basis, data[rows]]) / error[rows, None]
-            )
-            for rows in pieces
-        ]
+        # In blocks of rows, which stay in the cache, and column by column, as LAPACK needs them.
+        pieces = [slice(row, row + 2000) for row in range(0, len(data), 2000)]
+        columns = ([*(x[rows].T for x in first), basis.T @ design[rows].T, data[rows].T] for rows in pieces)
+        blocks = [_triangle((np.vstack(x) / error[rows]).T) for x, rows in zip(columns, pieces, strict=True)]
         triangle = blocks[0] if len(blocks) == 1 else _triangle(np.vstack(blocks))
         rest, count = triangle[len(first) :, len(first) :], basis.shape[1]
         unexplained = float(np.sum(rest[count:, count:] ** 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +16,12 @@ _UNIT = 4  # a cost of this much is a factor e in importance
 _LEAST_COST = 2
 _FIRST_BUDGET = 4 * _UNIT
 _GROWTH = 1.8  # the least factor in the number of labels from one hierarchy to the next
+
+
+@lru_cache(maxsize=256)
+def _count(budget: int, *costs: int) -> float:
+    """Of the labels, with two indices for each cost. A loop asks the same in each iteration."""
+    return float(count_table(np.array(2 * costs), budget, float)[0, -1])
 
 
 @dataclass(eq=False)
@@ -73,7 +80,7 @@ class Wick(Cut):
         return [np.minimum(costs, budget // 2) for costs in self.costs]
 
     def _n_labels(self, budget: int) -> float:
-        return float(count_table(np.concatenate(2 * self._capped(budget)), budget, float)[0, -1])
+        return _count(budget, *np.concatenate(self._capped(budget)).tolist())
 
     def hierarchy(self, budget: int, pairs: Callable[[], list[Array] | None] = lambda: None) -> Hierarchy:
         return Hierarchy(self.liouville, self.baths, self._capped(budget), budget, pairs())

@@ -95,4 +95,4 @@ class Hierarchy:
 
     def rank(self, *label: int) -> int:
         """The rank of the label with these ascending indices."""
-        return int(labels.rank_of(np.array(label, int), self.costs, self.counts))
+        return int(labels.rank_of(np.array(label), self.costs, self.counts)) if label else 0

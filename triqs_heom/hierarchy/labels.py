@@ -24,7 +24,8 @@ def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
 
 def rank_of(label: Array, costs: Array, counts: Array) -> Array:
     """The ranks of the labels that have their ascending indices along the last axis."""
-    return np.asarray(counts[label + 1, counts.shape[1] - 1 - costs[label].cumsum(-1) + costs[label]].sum(-1))
+    own = costs[label]
+    return np.asarray(counts[label + 1, counts.shape[1] - 1 - own.cumsum(-1) + own].sum(-1))
 
 
 @compiled

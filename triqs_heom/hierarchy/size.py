@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from ..arrays import Array
 from ..numerics.processes import ALONE, Processes
 from .indices import Hierarchy
 
@@ -59,6 +61,11 @@ class Size:
         return ""
 
 
+@lru_cache(maxsize=2)
+def _draws(*shape: int) -> Array:
+    return np.random.default_rng(0).random(shape)
+
+
 def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     """Count the labels exactly, and average the rest over a uniform sample of them.
 
@@ -67,11 +74,12 @@ def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     h, space = hierarchy, hierarchy.liouville
     counts = h.real_counts
     samples = int(np.clip((labels := counts[0, -1]) / 50, _FEWEST_SAMPLES, _MOST_SAMPLES))
-    left, held = np.full(samples, h.budget), np.zeros((samples, len(h.costs)), bool)
-    draws, is_empty = np.random.default_rng(0).random((len(h.costs), samples)), counts[1:] / counts[:-1]
-    for cost, draw, chance, holds in zip(h.costs, draws, is_empty, held.T, strict=True):
+    left, held = np.full(samples, h.budget), np.zeros((len(h.costs), samples), bool)
+    draws, is_empty = _draws(len(h.costs), samples), counts[1:] / counts[:-1]
+    for cost, draw, chance, holds in zip(h.costs, draws, is_empty, held, strict=True):
         left -= cost * np.greater_equal(draw, chance.take(left), out=holds)
-    sectors, hops = space.sectors(held @ h.index_charges), h.hops
+    held = held.T.astype(float)  # for BLAS
+    sectors, hops = space.sectors((held @ h.index_charges).astype(int)), h.hops
     stored = sectors >= 0
     # Half of all steps and hops lead to a cheaper label, and the others are their reverses.
     cheaper = np.tril(hops).sum(1)

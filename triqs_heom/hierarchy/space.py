@@ -46,6 +46,7 @@ class Space:
         self.symmetry = symmetry or symmetry_of(hierarchy)
         h, space = hierarchy, self.liouville
         self.root = np.zeros(len(space.reach), np.int64) if root is None else root.astype(np.int64)
+        self._top_sector = space.sector(self.root)
         width, n_labels = h.budget + 1, int(h.counts[0, -1])
         groups = np.empty(n_labels, np.int32)  # these two are explained in `labels.classify`
         self.images = np.zeros(n_labels if self.symmetry.order > 1 else 0, np.uint8)
@@ -146,6 +147,8 @@ class Space:
             yield sector, vector[start[run] : start[run + 1]].reshape(-1, dimensions[run])
 
     def _sector(self, label: Sequence[int]) -> int:
+        if not label:
+            return self._top_sector
         return self.liouville.sector(self.root + self.hierarchy.index_charges[list(label)].sum(0))
 
     def locate(self, *label: int) -> tuple[slice, slice]:

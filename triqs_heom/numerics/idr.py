@@ -6,6 +6,7 @@ variants need several times the memory.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -32,9 +33,8 @@ def solve(
     have not gained a digit.
     """
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
-    axpy, gemv, trsm = get_blas_funcs(("axpy", "gemv", "trsm"), (x,))
-    shadow = np.random.default_rng(0).integers(-127, 128, (s, len(x.view(float))), np.int8)
-    shadow = shadow.astype(float) if shadow.shape[1] <= _CHUNK else shadow
+    axpy, gemv, trsv = get_blas_funcs(("axpy", "gemv", "trsv"), (x,))
+    shadow = (_short_shadows if (length := len(x.view(float))) <= _CHUNK else _shadows)(s, length)
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least, next_digit, last_step = np.empty(n, x.dtype), np.inf, np.inf, 0
@@ -47,7 +47,7 @@ def solve(
                 next_digit, last_step = residual / 10, taken + steps
             if taken >= last_step or not goal < residual < _RUNAWAY * least:
                 return taken
-            c = trsm(1, overlaps[k:, k:], projected[k:], lower=True)
+            c = trsv(overlaps[k:, k:], projected[k:], lower=True)
             work[:] = r
             gemv(-omega, images[k:].T, c, omega, work, overwrite_y=True)
             gemv(1, directions[k:].T, c, 1, work, overwrite_y=True)
@@ -56,16 +56,16 @@ def solve(
             taken += 1
             column = _project(shadow, images[k])
             if k:
-                c = trsm(1, overlaps[:k, :k], column[:k], lower=True)
+                c = trsv(overlaps[:k, :k], column[:k], lower=True)
                 gemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
                 gemv(-1, directions[:k].T, c, 1, directions[k], overwrite_y=True)
-                column -= overlaps[:, :k] @ c
+                column -= overlaps[:, :k].dot(c)
             overlaps[k:, k] = column[k:]
             if column[k] == 0:
                 return taken
             step = projected[k] / column[k]
-            axpy(images[k], r, a=-step)
-            axpy(directions[k], x, a=step)
+            axpy(images[k], r, n, -step)
+            axpy(directions[k], x, n, step)
             projected[k:] -= step * column[k:]
         apply(r, work)
         taken += 1
@@ -78,14 +78,23 @@ def solve(
         axpy(work, r, a=-omega)
 
 
+def _shadows(s: int, length: int) -> Array:
+    return np.random.default_rng(0).integers(-127, 128, (s, length), np.int8)
+
+
+@lru_cache(maxsize=8)
+def _short_shadows(s: int, length: int) -> Array:
+    return _shadows(s, length).astype(float)
+
+
 def _project(shadow: Array, v: Array) -> Array:
     """shadow @ v. Any random vectors will do as shadows, so long ones have a byte for each real part."""
     if shadow.dtype == float:
-        return np.asarray(shadow.view(v.dtype) @ v)
+        return np.asarray(shadow.view(v.dtype).dot(v))
     parts = v.view(float)
     pieces = (slice(at, at + _CHUNK) for at in range(0, len(parts), _CHUNK))
     return np.sum([shadow[:, p].astype(float).view(v.dtype) @ parts[p].view(v.dtype) for p in pieces], axis=0)
 
 
 def _norm(v: Array) -> float:
-    return float(np.sqrt(np.vdot(v, v).real))
+    return float(np.vdot(v, v).real) ** 0.5

@@ -1,6 +1,6 @@
 """A resolvent's matrix elements as a continued fraction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Resolvent:
         """The values, and the relative residual of the equation that they solve; a guess of zero has 1."""
         last = np.zeros((len(self.below), 1), complex)
         last[-1] = self.below[-1]
-        values = replace(self, overlaps=np.hstack([self.overlaps, last]))(z)
+        values = Resolvent(self.diagonal, self.below, self.above, np.concatenate([self.overlaps, last], 1))(z)
         return values[:, :-1], abs(values[:, -1])
 
     def residual(self, z: Array) -> Array:

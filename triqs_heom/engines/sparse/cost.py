@@ -1,5 +1,7 @@
 """The memory and the time that a hierarchy will take."""
 
+from collections import Counter
+
 import numpy as np
 
 from ...hierarchy import Hierarchy, Size
@@ -45,7 +47,7 @@ def _memory(equations: Equations, size: Size, ranks: int, order: float, held: in
     run = whole.memory(lanczos.VECTORS + 1 + ghosts, 1.1)
     states = 2 * folded.memory(1, 0)  # of two earlier hierarchies
     if isinstance(task.question, Green) and task.controls.spectra:
-        block = np.unique(equations.charges.of_mode, axis=0, return_counts=True)[1].max()
+        block = max(Counter(map(bytes, equations.charges.of_mode)).values())
         row = run + whole.vectors(2 * block + 0.5)
         kept = len(equations.solved_rows) * min(1, KEPT / size.unknowns)
         needed = max(needed, row + states) + kept * row
