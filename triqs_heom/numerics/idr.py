@@ -34,7 +34,8 @@ def solve(
     """
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsv = get_blas_funcs(("axpy", "gemv", "trsv"), (x,))
-    shadow = (_short_shadows if (length := len(x.view(float))) <= _CHUNK else _shadows)(s, length)
+    n_reals = len(x.view(float))
+    shadow = (_short_shadows if n_reals <= _CHUNK else _shadows)(s, n_reals)
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least, next_digit, last_step = np.empty(n, x.dtype), np.inf, np.inf, 0
