@@ -13,6 +13,11 @@ def dagger(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2).conj()
 
 
+def inverse(matrices: Array) -> Array:
+    """For one orbital, LAPACK's overhead would be nearly all of the cost."""
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
 def real_part(matrices: Array) -> Array:
     """The Hermitian matrices X in X + iY."""
     return (matrices + dagger(matrices)) / 2

@@ -12,17 +12,12 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
-from ..bath.matrices import dagger
+from ..bath.matrices import dagger, inverse
 from ..exceptions import InputError
 from .model import Model
 
 MAX_FREQUENCIES = 200_001
 _REFINE = 3
-
-
-def inverse(matrices: Array) -> Array:
-    """For one orbital, LAPACK's overhead would be nearly all of the cost."""
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
 def map_eigenvalues(hermitian: Array, function: Callable[[Array], Array]) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import bath
 from ..arrays import Array
 from ..bath.broadening import from_broadened
+from ..bath.matrices import inverse
 from ..blas import one_blas_thread
 from ..gf import Gf, MeshReFreq, SemiCircular
 from ..impurity import Reservoir
@@ -24,9 +25,10 @@ def pointwise_inverse(matrices: Array) -> Array:
     infinite = np.isinf(matrices).any(axis=(1, 2))
     result[infinite] = 0 if matrices.shape[1] == 1 else np.inf
     rows = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
-    singular = np.linalg.slogdet(matrices[rows])[0] == 0
+    signs = matrices[rows, 0, 0] if matrices.shape[1] == 1 else np.linalg.slogdet(matrices[rows])[0]
+    singular = signs == 0
     result[rows[singular]] = np.inf
-    result[rows[~singular]] = np.linalg.inv(matrices[rows[~singular]])
+    result[rows[~singular]] = inverse(matrices[rows[~singular]])
     return result
 
 
@@ -41,14 +43,14 @@ def _rounding(data: Array) -> float:
 
 def _strip_propagator(z: Array, G0: Array) -> tuple[Array, Array]:
     """z − G0⁻¹, which is the levels plus Δ, and the round-off error that the subtraction leaves."""
-    inverse = pointwise_inverse(G0)
-    if np.isinf(inverse).any(axis=(1, 2)).mean() > 0.5:
+    inverted = pointwise_inverse(G0)
+    if np.isinf(inverted).any(axis=(1, 2)).mean() > 0.5:
         raise ValueError("It is zero or singular. Fill every block and every orbital.")
     with np.errstate(invalid="ignore", over="ignore"):
-        size = np.linalg.norm(inverse, axis=(1, 2))
+        size = np.linalg.norm(inverted, axis=(1, 2))
         error = 4 * np.finfo(float).eps * (np.abs(z) + size**2 * np.linalg.norm(G0, axis=(1, 2)))
         error += size**2 * _rounding(G0)
-    return z[:, None, None] * np.eye(G0.shape[1]) - inverse, np.where(np.isfinite(error), error, 0)
+    return z[:, None, None] * np.eye(G0.shape[1]) - inverted, np.where(np.isfinite(error), error, 0)
 
 
 @contextmanager

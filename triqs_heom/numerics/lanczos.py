@@ -32,9 +32,12 @@ class Lanczos:
         self._size = processes.norm(probe)
         self._steps = _steps(products, probe / self._size, sources, processes)
         self._rows: list[list[complex]] = []
+        self._table = np.zeros((0, 3 + len(sources)), complex)  # the same, as far as a model has needed them
 
     def _model(self, steps: int, error: float = 0.0) -> Resolvent:
-        table = np.array(self._rows[:steps], complex)
+        if steps > len(self._table):
+            self._table = np.concatenate([self._table, np.array(self._rows[len(self._table) :], complex)])
+        table = self._table[:steps]
         diagonal, below, above = table[:, :3].T.copy()
         return Resolvent(diagonal, below, above, self._size * table[:, 3:], error)
 
