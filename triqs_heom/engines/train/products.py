@@ -37,12 +37,12 @@ def _tile_width(context: Any) -> Any:
     return types.intp(), lambda context, *_: context.get_constant(types.intp, _lanes(context))
 
 
-def _tile(rows: int, share: int, is_full: bool = False) -> Any:
-    """`multiply` on at most `rows` rows and 1/`share` of the lanes. A full tile needs no mask."""
+def _tile(rows: int, share: float, is_full: bool = False) -> Any:
+    """`multiply` on at most `rows` rows and this `share` of the lanes. A full tile needs no mask."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         m, n, k, a, lda, b, ldb, c, ldc, factor, adds = arguments
-        count = 2 * _lanes(context) // share
+        count = int(2 * _lanes(context) * share)
         vector, index = ir.VectorType(_FLOAT, count), m.type
 
         def numbers(values: Any, kind: Any = _INT) -> Any:
@@ -115,7 +115,8 @@ def _tile(rows: int, share: int, is_full: bool = False) -> Any:
 
 
 _width: Any = intrinsic(_tile_width)
-_full, _wide, _low, _narrow = _tile(4, 1, is_full=True), _tile(4, 1), _tile(2, 1), _tile(4, 2)
+_full, _wide, _low, _narrow = _tile(4, 1, is_full=True), _tile(4, 1), _tile(2, 1), _tile(4, 0.5)
+_double = _tile(3, 2, is_full=True)  # it takes fewer loads for each product
 
 
 @compiled
@@ -124,7 +125,12 @@ def multiply(
 ) -> None:
     """C[m, n] = factor · A[m, k] B[k, n] + adds · C, for matrices stored by rows."""
     width = _width()
-    for j in range(0, n, width):
+    doubled = n // (2 * width) * (2 * width) if width < 16 and m > 4 else 0
+    for j in range(0, doubled, 2 * width):
+        for i in range(0, m, 3):
+            left, out = a + BYTES * i * lda, c + BYTES * (i * ldc + j)
+            _double(m - i, n - j, k, left, lda, b + BYTES * j, ldb, out, ldc, factor, adds)
+    for j in range(doubled, n, width):
         right = b + BYTES * j
         for i in range(0, m, 4):
             left, out = a + BYTES * i * lda, c + BYTES * (i * ldc + j)
