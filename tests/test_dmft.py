@@ -1,5 +1,6 @@
 """The loop against CT-HYB loops and exact limits."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -111,6 +112,22 @@ def test_an_antiferromagnet_sharpens_its_spectrum_only_on_request(monkeypatch, a
     )
     assert run(Model(lattice=Bethe(), U=1, beta=1, afm=True), Controls(spectral_accuracy=asked)).converged
     assert (min(wanted) < 1) == is_sought
+
+
+@pytest.mark.parametrize("are_enough", [True, False])
+def test_an_antiferromagnet_keeps_its_poles_while_its_spectrum_settles(monkeypatch, are_enough):
+    poles, usual = [], ImpurityStep.solve
+
+    def solve(*given, **options):
+        poles.append(options.get("n_poles"))
+        solution = usual(*given, **options)
+        return solution if are_enough or not poles[-1] else replace(solution, complaint="too few poles")
+
+    monkeypatch.setattr(ImpurityStep, "solve", solve)
+    monkeypatch.setattr("triqs_heom.dmft.loop.SPECTRAL_SLACK", 0.01)
+    result = run(Model(lattice=Bethe(), U=1, beta=1, afm=True), Controls(accuracy=3e-2, tolerance=5e-2))
+    assert result.converged and poles[0] is None and any(poles)
+    assert poles[-1] == (result.history[-2].n_poles if are_enough else None)
 
 
 def test_without_interaction_the_observables_are_those_of_the_band():

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,8 @@ def iterations(
         options = controls.solver_options
         if is_early or (model.lattice.n_orbitals == 1 and not _seeks_spectrum(model, controls)):
             options = options | {"spectral_accuracy": DRAFT if is_early else ANY_SPECTRUM}
+        if kept_poles := _settled_poles(history, model, controls):
+            options = options | {"n_poles": kept_poles}
         solution = impurity.solve(state.bath, state.mu, accuracy=accuracy, **options)
         report, values = solution.report, observables(sums, solution, state.mu)
         edges = BandEdges(sums, solution, state.bath, state.mu)
@@ -115,7 +118,8 @@ def iterations(
             core_seconds=time.process_time() - began,
         )
         history = [*history, line]
-        can_go_on = is_early or (not is_last and _edges_move(history, controls))
+        needs_poles = bool(kept_poles and solution.complaint)
+        can_go_on = is_early or (not is_last and (needs_poles or _edges_move(history, controls)))
         status = RUNNING if can_go_on else _verdict(sums, controls, line, solution.complaint)
         if status == RUNNING and is_last:
             status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
@@ -189,6 +193,17 @@ def _spectrum_can_wait(history: list[Iteration], model: Model, controls: Control
         return is_far
     is_moving = all(line.spectral_residual > 2 * SPECTRAL_SLACK * controls.tolerance for line in history)
     return model.lattice.n_orbitals == 1 and (is_far or is_moving)
+
+
+def _settled_poles(history: list[Iteration], model: Model, controls: Controls) -> int:
+    """Their number once the imaginary axis has converged, if it is to be kept from then on; else 0.
+
+    A fit would go on following the peaks of a spectrum that nobody seeks, and each new pole would move them.
+    """
+    if controls.n_poles or controls.tier or model.lattice.n_orbitals > 1 or _seeks_spectrum(model, controls):
+        return 0
+    since = [*dropwhile(lambda x: x.distance > controls.tolerance or x.accuracy > controls.accuracy, history)]
+    return since[0].n_poles if since and all(line.solver_converged for line in since) else 0
 
 
 def _edges_move(history: list[Iteration], controls: Controls) -> bool:
