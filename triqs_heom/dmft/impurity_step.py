@@ -107,11 +107,8 @@ class ImpurityStep:
         def of_spins(function: Callable[[Array], Array], z: Array) -> Array:
             return np.array([*results.structure.split(function(z)).values()])
 
-        correction, echo = (
-            of_spins(results.solution.thermal_correction, self._iw),
-            results.solution.echo(self._w),
-        )
-        sigma_contour = None
+        correction = of_spins(results.solution.thermal_correction, self._iw)
+        echo, sigma_contour = results.solution.echo(self._w), None
         if echo is None and len(orbitals) == 1:
             parts = results.solution.self_energy, results.solution.thermal_correction
             sigma_contour = self._symmetrized(

@@ -92,7 +92,7 @@ def iterations(
         accuracy = max(controls.accuracy, ROUGH_ACCURACY * (is_far and not is_last))
         is_early = not is_last and _spectrum_can_wait(history, model, controls)
         options = controls.solver_options
-        if is_early or (model.lattice.n_orbitals == 1 and not _seeks_spectrum(model, controls)):
+        if is_early or _waives_spectrum(model, controls):
             options = options | {"spectral_accuracy": DRAFT if is_early else ANY_SPECTRUM}
         if kept_poles := _settled_poles(history, model, controls):
             options = options | {"n_poles": kept_poles}
@@ -186,13 +186,18 @@ def _seeks_spectrum(model: Model, controls: Controls) -> bool:
     return controls.spectral_accuracy is not None or (model.lattice.n_orbitals == 1 and not model.afm)
 
 
+def _waives_spectrum(model: Model, controls: Controls) -> bool:
+    """Whether the solver would seek it by default, as it does for one orbital, and must be told not to."""
+    return model.lattice.n_orbitals == 1 and not _seeks_spectrum(model, controls)
+
+
 def _spectrum_can_wait(history: list[Iteration], model: Model, controls: Controls) -> bool:
     """On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep."""
     is_far = all(line.distance > NEAR * controls.tolerance for line in history)
     if _seeks_spectrum(model, controls):
         return is_far
     is_moving = all(line.spectral_residual > 2 * SPECTRAL_SLACK * controls.tolerance for line in history)
-    return model.lattice.n_orbitals == 1 and (is_far or is_moving)
+    return _waives_spectrum(model, controls) and (is_far or is_moving)
 
 
 def _settled_poles(history: list[Iteration], model: Model, controls: Controls) -> int:
@@ -200,7 +205,7 @@ def _settled_poles(history: list[Iteration], model: Model, controls: Controls) -
 
     A fit would go on following the peaks of a spectrum that nobody seeks, and each new pole would move them.
     """
-    if controls.n_poles or controls.tier or model.lattice.n_orbitals > 1 or _seeks_spectrum(model, controls):
+    if controls.n_poles or controls.tier or not _waives_spectrum(model, controls):
         return 0
     since = [*dropwhile(lambda x: x.distance > controls.tolerance or x.accuracy > controls.accuracy, history)]
     return since[0].n_poles if since and all(line.solver_converged for line in since) else 0

@@ -111,13 +111,15 @@ class Expansion:
         for (reservoir, factors), earlier in zip(distinct, starts, strict=True):
             delta, total = reservoir.hybridization, sum(factors.values())
             shares.append({name: factor / total for name, factor in factors.items()})
-            if (known := _known(delta, done, bool(scales.bias), problem.mirror is not None)) is None:
+            if known := _known(delta, done, bool(scales.bias), problem):
+                fit, shift, factor = known
+            else:
+                shift, factor = 0.0, 1.0
                 expand = bath.EXPANSIONS["fit" if reservoir in probes else controls.expansion_name]
                 wanted = goal._replace(order=controls.n_poles) if reservoir in probes else goal
                 # One rank expands for all, since a differing last digit could lead to different hierarchies.
                 (fit,) = controls.team.map(partial(expand, delta, wanted), [earlier])
                 done.append((delta, fit))
-            fit, shift, factor = known or (fit, 0.0, 1.0)
             terms, total = fit.exponentials, factor * total
             terms = Exponentials(terms.poles + shift, total * terms.greater, total * terms.lesser)
             modes.append(BathModes.diagonal(reservoir.modes, terms))
@@ -132,14 +134,14 @@ class Expansion:
 
 
 def _known(
-    delta: Hybridization, done: list[tuple[Hybridization, BathFit]], is_biased: bool, has_mirror: bool
+    delta: Hybridization, done: list[tuple[Hybridization, BathFit]], is_biased: bool, problem: Problem
 ) -> tuple[BathFit, float, float] | None:
     """A fit that is `done` and serves for this bath too, with the shift and the factor that it needs."""
     for other, fit in done:
         if factor := 1.0 if other.matches(delta) else is_biased and _ratio(delta, other):
             return fit, delta.mu - other.mu, factor
-    for other, fit in done if has_mirror else ():
-        if delta.mirrors(other):
+    for other, fit in done:
+        if problem.mirror is not None and delta.mirrors(other):
             return replace(fit, exponentials=fit.exponentials.mirrored(), channels=()), 0.0, 1.0
     return None
 
