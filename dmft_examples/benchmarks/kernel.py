@@ -48,7 +48,7 @@ def two_orbitals(unknowns):
     S, h_int = equal(True, 2, 2.0, 0.4, 10.0, -2.0).posed()
     S.solve(h_int, accuracy=0.05, engine="sparse", verbosity=0)
     state = S._results.solution.parts[0].restart.state
-    shallow, pairs = state.hierarchy, state.auxiliaries.pair_averages()
+    shallow, pairs = state.hierarchy, state.pair_averages()
     for budget in count(shallow.budget):
         costs = [np.minimum(costs, budget // 2) for costs in state.closure.costs]
         hierarchy = Hierarchy(shallow.liouville, shallow.baths, costs, budget, pairs)

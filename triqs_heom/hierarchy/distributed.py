@@ -69,14 +69,15 @@ class DistributedRelaxation(Relaxation):
     def __init__(
         self, generator: DistributedGenerator, damping: Array, on_top: Callable[[Array], Array]
     ) -> None:
-        super().__init__(generator, damping, on_top)
         space, edges = generator.space, generator.edges
+        top = None if space.processes.rank else space.locate()[0]
+        super().__init__(generator.matrix, space.segments, top, damping, on_top)
         self._ghosts, self._has_hops = generator.ghosts, space.hierarchy.hops.any()
         _, costs = space.segments
         self._by_cost = []
         for cost in np.flatnonzero(space.processes.total(np.bincount(costs, minlength=len(edges)))):
             lo, hi = int(np.count_nonzero(costs > cost)), int(np.count_nonzero(costs >= cost))
-            work = np.diff(self._segments[lo:hi]).sum() * generator.entries / max(space.size, 1) / 2
+            work = np.diff(self._segments[lo:hi]).sum() * self._work
             ghosts = slice(edges[cost], edges[cost + 1])
             transfer = generator.transfer(ghosts, self._ghosts)
             self._by_cost.append(((lo, hi, work, self._segments), ghosts, transfer))
@@ -114,9 +115,9 @@ def both_at_once(space: Space, hamiltonian: sparse.csr_array) -> Products:
 
 
 def relaxations(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., Relaxation]:
-    """What makes a `Relaxation` on any space, from the arguments that follow its generator."""
+    """What makes a `Relaxation` on any space, from the damping and the map on the top operator."""
     if space.processes.size == 1:
-        return partial(Relaxation, Generator(space, hamiltonian))
+        return partial(Relaxation, Generator(space, hamiltonian).matrix, space.segments, space.locate()[0])
     return partial(DistributedRelaxation, DistributedGenerator(space, hamiltonian))
 
 

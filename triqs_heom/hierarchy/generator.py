@@ -8,11 +8,9 @@ from scipy import sparse
 from ..arrays import Array
 from ..numerics.threads import in_parallel, in_rounds
 from .assembly import assemble, tabulate
-from .kernel import Matrix, multiply, multiply_both
+from .kernel import CACHED, Matrix, multiply, multiply_both
 from .row_sum import as_table
 from .space import Space
-
-_CACHED = 1e5  # unknowns up to which a vector stays close to the core
 
 
 class Generator:
@@ -47,7 +45,7 @@ class Generator:
             matrix = start, middle, start[1:].copy(), column, code, table, diagonal
             arguments = h.costs, h.counts, layout, space.base, storage, terms, matrix, n_codes
             in_rounds(assemble, space.n_operators, work, *arguments)
-            return start, middle, start[1:], column, code, table, space.size > _CACHED, diagonal
+            return start, middle, start[1:], column, code, table, space.size > CACHED, diagonal
 
         assembled(0, 0)
         self.entries = int(start.sum(dtype=np.int64))

@@ -15,6 +15,7 @@ from .row_sum import row_sum, row_sums
 
 Matrix = tuple[Array, Array, Array, Array, Array, Array, bool, Array]
 
+CACHED = 1e5  # unknowns up to which a vector stays close to the core, and needs no prefetching
 _u = np.uint64  # unsigned indices spare the check for negative ones
 _ENTRIES_AHEAD, _ROWS_AHEAD = 256, _u(24)  # the work that passes while the main memory answers
 

@@ -61,6 +61,12 @@ class BathModes:
         root = np.sqrt(importance[kept])
         to_new = (left[:, kept] / root).conj().T @ felt
         to_old = excited @ (right[kept].conj().T / root)
+        # The phases of the modes are free. These make a bath with particle-hole symmetry real.
+        squares = (self.coupling @ to_old)[0] ** 2 + np.conj(
+            (to_new @ self.greater) * (to_new @ self.lesser)
+        )[:, 0]
+        phases = np.exp(-0.5j * np.angle(-1j * squares) - 0.25j * np.pi)
+        to_new, to_old = to_new / phases[:, None], to_old * phases
         return BathModes(
             self.orbitals,
             to_new @ self.energy @ to_old,

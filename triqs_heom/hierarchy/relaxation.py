@@ -7,8 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..numerics.threads import in_parallel, is_worth_threads
-from .generator import Generator
-from .kernel import sweep_back, sweep_forth
+from .kernel import Matrix, sweep_back, sweep_forth
 
 
 class Relaxation:
@@ -19,22 +18,28 @@ class Relaxation:
     gives. E is a map on the top operator.
     """
 
-    def __init__(self, generator: Generator, damping: Array, on_top: Callable[[Array], Array]) -> None:
-        """`damping` is a complex vector of the space, and is overwritten."""
-        space = generator.space
-        self._top, self._on_top = space.locate()[0], on_top
-        self._matrix, self._has_top = generator.matrix, space.processes.rank == 0
+    def __init__(
+        self,
+        matrix: Matrix,
+        segments: tuple[Array, Array],
+        top: slice | None,
+        damping: Array,
+        on_top: Callable[[Array], Array],
+    ) -> None:
+        """`segments` are as a `Space` has them. `top` is None if another process holds the top operator.
+
+        `damping` is a complex vector of the space, and is overwritten.
+        """
+        self._top, self._on_top, self._matrix, self.size = top, on_top, matrix, len(damping)
         damping *= -1j
-        damping += generator.matrix[-1]
+        damping += matrix[-1]
         self._inverse = np.reciprocal(damping, out=damping)
-        self._t = np.empty(space.size, complex)
+        self._t, self._work = np.empty(self.size, complex), len(matrix[3]) / max(self.size, 1) / 2  # of a row
         # Segments of one cost are independent. Those of cheap stages are run in one call.
-        self._segments, costs = space.segments
+        self._segments, costs = segments
         rows = np.cumsum([0, *(self._segments[:, 1] - self._segments[:, 0])])
         edges = np.flatnonzero(np.diff(costs, prepend=-1, append=-1)).tolist()
-        stages = [
-            (a, b, (rows[b] - rows[a]) * generator.entries / space.size / 2) for a, b in pairwise(edges)
-        ]
+        stages = [(a, b, (rows[b] - rows[a]) * self._work) for a, b in pairwise(edges)]
         self._stages: list[tuple[int, int, float]] = []
         for threaded, group in groupby(stages, lambda stage: is_worth_threads(stage[2])):
             members = list(group)
@@ -52,7 +57,7 @@ class Relaxation:
         t, top = self._t, self._top
         out[:] = x
         self._back(out, t)
-        if self._has_top:
+        if top:
             out[top] += self._inverse[top] * self._on_top(t[top])
         self._forth(t, out)
         out += t
@@ -60,7 +65,7 @@ class Relaxation:
     def right_hand_side(self, on_top: Array, out: Array) -> None:
         """(D̃ + L)⁻¹ b for a vector b that has only a top operator; its segment is the last."""
         out[:] = self._t[:] = 0
-        if self._has_top:
+        if self._top:
             out[self._top] = self._inverse[self._top] * on_top
             last = len(self._segments)
             sweep_forth(last - 1, last, self._segments, self._matrix, self._inverse, self._t, None, out)

@@ -25,18 +25,25 @@ def as_table(values: Array, conjugates: bool) -> Array:
     a, b = values.real.T, values.imag.T
     rows = [(a[0], -b[0], b[0], a[0]) if len(a) == 1 else (a[0], b[0], a[1], b[1])]
     rows += [(a[0], b[0], b[0], -a[0])] * conjugates
-    room = np.empty(4 * len(rows) * len(values) + 3)
-    table = room[-room.ctypes.data % 32 // 8 :][: len(room) - 3]  # so that no row straddles two cache lines
-    return np.concatenate([np.stack(row, 1) for row in rows], out=table.reshape(-1, 4))
+    return aligned(np.concatenate([np.stack(row, 1) for row in rows]))
+
+
+def aligned(rows: Array) -> Array:
+    """A copy of rows of four real numbers, in which none straddles two cache lines."""
+    room = np.empty(rows.size + 3)
+    copy = room[-room.ctypes.data % 32 // 8 :][: rows.size].reshape(-1, 4)
+    copy[:] = rows
+    return copy
 
 
 def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signature: Any, given: Any) -> Any:
-    """For `count` vectors."""
+    """For `count` vectors, or with `count` = 4 for one whose entries are four real numbers."""
     typed = list(zip(given, signature.args, strict=True))
     lo, hi, later, i = (context.cast(builder, value, kind, types.intp) for value, kind in typed[:4])
     arrays = [context.make_array(kind)(context, builder, x) for x, kind in typed[5:] if kind != types.none]
     column, code, table, *vectors = (array.data for array in arrays)
     diagonal = vectors.pop(0) if has_diagonal else None
+    entry_type = _QUADRUPLE if count == 4 else _PAIR
     one, two, zeros = lo.type(1), lo.type(2), ir.Constant(_QUADRUPLE, [0.0] * 4)
     # Two sets of sums, so that no addition waits for the one before.
     even, odd = ([cgutils.alloca_once_value(builder, zeros) for _ in vectors] for _ in range(2))
@@ -54,15 +61,15 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
         return builder.zext(builder.load(builder.gep(indices, [entry])), lo.type)
 
     def add(row: Any, index: Any, totals: list[Any]) -> None:
-        pairs = [builder.load(address(x, index, _PAIR), align=8) for x in vectors]
-        factors = [row] if count == 1 else [shuffled(row, row, k, k, k + 2, k + 2) for k in (0, 1)]
+        pairs = [builder.load(address(x, index, entry_type), align=8) for x in vectors]
+        factors = [shuffled(row, row, k, k, k + 2, k + 2) for k in (0, 1)] if count == 2 else [row]
         for factor, total in zip(factors, totals, strict=True):
             values = shuffled(pairs[0], pairs[-1], 0, 1, 2, 3)
             builder.store(call("llvm.fmuladd.v4f64", _FUSED, factor, values, builder.load(total)), total)
 
     def add_entry(entry: Any, totals: list[Any], ahead: Any) -> None:
         for x in vectors if ahead is not None else ():
-            wanted = address(x, read(column, builder.add(entry, ahead)), _PAIR)
+            wanted = address(x, read(column, builder.add(entry, ahead)), entry_type)
             wanted = builder.bitcast(wanted, cgutils.voidptr_t)
             call("llvm.prefetch.p0", _PREFETCH, wanted, _LANE(0), _LANE(3), _LANE(1))  # into every data cache
         row = builder.load(address(table, read(code, entry), _QUADRUPLE), align=8)
@@ -89,10 +96,12 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
     sums = [builder.fadd(builder.load(x), builder.load(y)) for x, y in zip(even, odd, strict=True)]
     if count == 1:
         total = builder.fadd(shuffled(*sums * 2, 0, 2, 0, 2), shuffled(*sums * 2, 1, 3, 1, 3))
+    elif count == 4:
+        (total,) = sums
     else:  # those with the real parts of the values, plus i times those with the imaginary parts
         signs = ir.Constant(_QUADRUPLE, [-1.0, 1.0] * 2)
         total = call("llvm.fmuladd.v4f64", _FUSED, shuffled(sums[1], sums[1], 1, 0, 3, 2), signs, sums[0])
-    parts = [builder.extract_element(total, _LANE(k)) for k in range(2 * count)]
+    parts = [builder.extract_element(total, _LANE(k)) for k in range(min(2 * count, 4))]
     numbers = [cgutils.make_anonymous_struct(builder, parts[k : k + 2]) for k in range(0, len(parts), 2)]
     return numbers[0] if count == 1 else context.make_tuple(builder, signature.return_type, numbers)
 
@@ -118,5 +127,12 @@ def _row_sums(context, lo, hi, later, i, prefetch, column, code, table, diagonal
     return _typed(pair, 2, lo, hi, later, i, prefetch, column, code, table, diagonal, v, w)
 
 
+def _lane_sums(context, lo, hi, later, i, prefetch, column, code, table, diagonal, x):  # type: ignore[no-untyped-def]
+    """The same with no diagonal, for rows of x that are four real numbers, each with its own values."""
+    pair = types.UniTuple(types.complex128, 2)
+    return _typed(pair, 4, lo, hi, later, i, prefetch, column, code, table, diagonal, x)
+
+
 row_sum: Any = intrinsic(_row_sum)
 row_sums: Any = intrinsic(_row_sums)
+lane_sums: Any = intrinsic(_lane_sums)

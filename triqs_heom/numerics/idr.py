@@ -80,7 +80,9 @@ def solve(
 
 
 def _shadows(s: int, length: int) -> Array:
-    return np.random.default_rng(0).integers(-127, 128, (s, length), np.int8)
+    """No entry is zero, which would hide a right-hand side that has only that one."""
+    shadows = np.random.default_rng(0).integers(-127, 128, (s, length), np.int8)
+    return np.bitwise_or(shadows, 1, out=shadows)
 
 
 @lru_cache(maxsize=8)

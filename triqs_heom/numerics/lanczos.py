@@ -14,54 +14,70 @@ from .resolvent import Resolvent
 
 VECTORS = 6
 _MOST_STEPS = 4000
+_QUICK = 10**5  # unknowns times steps, between two looks at the clock
 
 Products = Callable[[Array, Array, Array, Array], object]  # from v and w, it fills in Av and Aᵀw
 Change = Callable[[Resolvent, Resolvent], float]
+Steps = Callable[[int], Array]  # takes at least one step and at most so many, and gives a row for each
 
 
 class Lanczos:
     """The Krylov space of the probe in the Heisenberg picture, which serves any number of sources.
 
-    The first source starts the opposite space: it must overlap with the probe, and converges fastest.
     Steps are taken when they are first needed, so a second `converged` goes on where the first one ended.
+    Convergence is checked after no fewer than `stride` steps.
     """
 
-    def __init__(
-        self, products: Products, probe: Array, sources: Sequence[Array], processes: Processes = ALONE
-    ) -> None:
-        self._size = processes.norm(probe)
-        self._steps = _steps(products, probe / self._size, sources, processes)
-        self._rows: list[list[complex]] = []
-        self._table = np.zeros((0, 3 + len(sources)), complex)  # the same, as far as a model has needed them
+    def __init__(self, steps: Steps, stride: int = 3) -> None:
+        self._steps, self._stride = steps, stride
+        self._rows = np.zeros((0, 3), complex)
+
+    @classmethod
+    def of(
+        cls, products: Products, probe: Array, sources: Sequence[Array], processes: Processes = ALONE
+    ) -> "Lanczos":
+        """The first source starts the opposite space: it must overlap with the probe, and converges best."""
+        size = processes.norm(probe)
+        rows, scale = _steps(products, probe / size, sources, processes), [1] * 3 + [size] * len(sources)
+        most = 1 + _QUICK * processes.size // processes.total(len(probe))
+        return cls(lambda count: np.array([*islice(rows, min(count, most))], complex) * scale)
 
     def _model(self, steps: int, error: float = 0.0) -> Resolvent:
-        if steps > len(self._table):
-            self._table = np.concatenate([self._table, np.array(self._rows[len(self._table) :], complex)])
-        table = self._table[:steps]
-        diagonal, below, above = table[:, :3].T.copy()
-        return Resolvent(diagonal, below, above, self._size * table[:, 3:], error)
+        diagonal, below, above = self._rows[:steps, :3].T.copy()
+        return Resolvent(diagonal, below, above, self._rows[:steps, 3:].copy(), error)
 
-    def converged(self, change: Change, tolerance: float) -> Resolvent:
-        """Step until `change` from two shorter models is below `tolerance`, or until it is late."""
-        rows, models = self._rows, list[Resolvent]()
-        best, steps, next_check = (np.inf, 0), 0, 8
-        while True:
+    def _extend(self, wanted: int, may_be_late: bool) -> bool:
+        """Whether it is possible to go on beyond so many steps."""
+        while len(self._rows) < wanted and self._rows[-1:, 2].all():
             check_deadline()
-            rows += islice(self._steps, int(steps == len(rows)))
-            steps += 1
-            _, below, above, *_ = rows[steps - 1]
-            if below == 0:  # the space is exhausted
+            new = self._steps(wanted - len(self._rows))
+            self._rows = np.concatenate([self._rows, new]) if len(self._rows) else new
+            if may_be_late and is_late():
+                return False
+        return len(self._rows) > wanted or bool(self._rows[-1, 2])
+
+    def converged(self, change: Change, tolerance: float, most: int = _MOST_STEPS) -> Resolvent:
+        """Step until `change` from two shorter models is below `tolerance`, or until it is late."""
+        models, best, steps = list[Resolvent](), (np.inf, 0), 8
+
+        def after(steps: int) -> int:
+            return steps + max(self._stride, steps // 16)
+
+        while after(after(steps)) < len(self._rows):  # these did not meet even an earlier demand
+            steps = after(steps)
+        while True:
+            can_go_on = self._extend(steps, len(models) > 1)
+            steps = min(steps, len(self._rows))
+            if not self._rows[steps - 1, 1]:  # the space is exhausted
                 return self._model(steps)
-            late = len(models) > 1 and steps == len(rows) and is_late()
-            must_end = above == 0 or late
-            if steps >= next_check or must_end:
-                latest, next_check = self._model(steps), steps + max(3, steps // 16)
-                error = max(change(latest, shorter) for shorter in models) if len(models) > 1 else np.inf
-                models = [*models[-1:], latest]
-                if error < best[0] or not best[1]:
-                    best = error, steps
-                if error <= tolerance or steps >= _MOST_STEPS or must_end:
-                    return self._model(best[1], best[0])
+            latest = self._model(steps)
+            error = max(change(latest, shorter) for shorter in models) if len(models) > 1 else np.inf
+            models = [*models[-1:], latest]
+            if error < best[0] or not best[1]:
+                best = error, steps
+            if error <= tolerance or steps >= most or not can_go_on:
+                return self._model(best[1], best[0])
+            steps = after(steps)
 
 
 def _steps(

@@ -96,7 +96,7 @@ class Overlaps:
             return float(abs(new - old).max() / (abs(new).max() or 1))
 
         d, vectors = self.liouvillian, [self.start, *self.sources]
-        model = lanczos.Lanczos(d.both, self.probe, vectors).converged(change, tolerance)
+        model = lanczos.Lanczos.of(d.both, self.probe, vectors).converged(change, tolerance)
         error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
         if abs(model.diagonal).max() > 20 * d.largest_energy:  # a mild breakdown leaves unseen round-off
             error = max(error, 1e-6)

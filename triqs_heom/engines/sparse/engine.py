@@ -15,11 +15,13 @@ from ..protocol import Engine, Forecast, State, Unsuitable
 from . import correlation, cost, evolution
 from .equations import Equations
 from .green import KrylovGreen, RowRun, green_function
-from .slow_modes import SlowModes
+from .half_filling import HalfFilling, MajoranaState
+from .slow_modes import SlowModes, is_slow
 from .stationary import Auxiliaries, stationary_state
 
 _FIXED_RESIDUAL = 1e-11  # of the stationary state, when one given hierarchy is solved
 _DEPTH = 7.5  # the budget of the default closure for a factor e in accuracy, as found with two orbitals
+_UNSOLVED = "The equations of the stationary state were not solved."
 _MOST_COMPETITIVE = 6  # modes; beyond them the forecast alone takes seconds, and the solve hours
 
 
@@ -49,6 +51,9 @@ class SparseHierarchy(Engine):
             task.scales.centre,
             task.scales.width,
             in_loop.closure if in_loop else None,
+        )
+        self.half_filling = (
+            None if self.closure.is_literal else HalfFilling.of(self.equations, self.closure.baths)
         )
         self.is_searched, self._were_slow = self.closure.is_literal, in_loop.n_slow if in_loop else 0
         # A loop stays at a depth that it has needed twice, lest its results jitter. Once may be a fluke.
@@ -89,6 +94,13 @@ class SparseHierarchy(Engine):
         spare = cache(partial(self.spare, resolution))
         if self._known or not self.task.question.is_stationary:
             return HierarchyState(self, resolution, self._known)
+        if self.half_filling:
+            tolerance = max(accuracy * 1e-3, 1e-13)
+            found = MajoranaState(self.half_filling, resolution, tolerance, spare, not self.is_searched)
+            if not is_slow(found.rate, self._were_slow):
+                self.is_searched = True
+                return HalfFilledState(self, resolution, found)
+            self.half_filling = None
         if not self.is_searched:
             began = clock()
             self.slow_modes = SlowModes.find(equations, resolution, spare, self._were_slow)
@@ -100,20 +112,17 @@ class SparseHierarchy(Engine):
         if self.slow_modes and self.slow_modes.held:
             return HierarchyState(self, resolution, self.slow_modes.state(equations, space, tolerance, spare))
         tolerance = _FIXED_RESIDUAL if self.task.controls.all_fixed else tolerance
-        found = stationary_state(
+        state = stationary_state(
             space, equations.hamiltonian, broadening, tolerance, spare, equations.anisotropy
         )
-        return HierarchyState(self, resolution, found)
+        return HierarchyState(self, resolution, state)
 
     def finer(self, resolution: Hierarchy, state: State) -> Hierarchy | None:
         assert isinstance(state, HierarchyState)
         tier = self.task.controls.tier
         if resolution.budget == tier or (tier is None and self.closure.is_complete(resolution.budget)):
             return None
-        found = state.auxiliaries if state.error < 1 else None
-        return self.closure.hierarchy(
-            self.closure.after(resolution.budget), lambda: found.pair_averages() if found else None
-        )
+        return self.closure.hierarchy(self.closure.after(resolution.budget), state.usable_pairs)
 
 
 class HierarchyState(State):
@@ -145,12 +154,24 @@ class HierarchyState(State):
             self.gain = self.closure.gain
         if auxiliaries is None:
             return
-        self.unknowns, ranks = auxiliaries.space.unknowns, auxiliaries.space.processes.size
-        self.is_cheap, self.remark = self.unknowns < cost.CHEAP, f" on {ranks} ranks" * (ranks > 1)
-        self.error = auxiliaries.shortfall * (1e-7 if controls.all_fixed else controls.accuracy / 100)
+        self._note(auxiliaries.space.unknowns, auxiliaries.shortfall)
+        self.remark = f" on {ranks} ranks" if (ranks := auxiliaries.space.processes.size) > 1 else ""
         if slow_modes and slow_modes.held:  # where little damps the impurity, as in a gap, there are plateaus
             self.gain = State.gain
             self.sensitivity = max(1.0, slow_modes.sensitivity(task.scales, auxiliaries.density_matrix))
+
+    def _note(self, unknowns: int, shortfall: float) -> None:
+        controls = self.equations.task.controls
+        self.unknowns, self.is_cheap = unknowns, unknowns < cost.CHEAP
+        self.error = shortfall * (1e-7 if controls.all_fixed else controls.accuracy / 100)
+
+    def pair_averages(self) -> list[Array] | None:
+        return self.auxiliaries and self.auxiliaries.space.pair_averages(self.auxiliaries.vector)
+
+    def usable_pairs(self) -> list[Array] | None:
+        """What the next hierarchy can factor out; None if they are too large for a physical state."""
+        pairs = self.pair_averages() if self.error < 1 else None
+        return pairs if pairs and max(abs(p).max() for p in pairs) <= 2 else None
 
     @property
     def _stationary(self) -> Auxiliaries:
@@ -159,7 +180,7 @@ class HierarchyState(State):
 
     def density_matrix(self) -> Array:
         if not self._stationary.space.operator(self._stationary.vector).trace().real:
-            raise Unstable("The equations of the stationary state were not solved.")
+            raise Unstable(_UNSOLVED)
         task, fock, rho = self.equations.task, self.equations.fock, self._stationary.density_matrix
         if task.problem.is_free and not task.controls.all_fixed:
             rho = fock.gaussian_state(rho)
@@ -198,3 +219,23 @@ class HierarchyState(State):
         if self.auxiliaries and self.auxiliaries.space.processes.size > 1:
             kept.auxiliaries = None
         return kept
+
+
+class HalfFilledState(HierarchyState):
+    def __init__(self, engine: SparseHierarchy, hierarchy: Hierarchy, state: MajoranaState) -> None:
+        super().__init__(engine, hierarchy, None)
+        self._state = state
+        self._note(state.unknowns, state.shortfall)
+
+    def pair_averages(self) -> list[Array]:
+        return self._state.pair_averages()
+
+    def density_matrix(self) -> Array:
+        if not self._state.trace:
+            raise Unstable(_UNSOLVED)
+        return self._state.density_matrix
+
+    def green(self, z: Array, tolerance: float) -> KrylovGreen:
+        run = self._runs.pop(0, None) or self._state.row_run()
+        row, self._runs[0] = run.converged(z, tolerance), run
+        return KrylovGreen([row], np.zeros(2, int), np.array([[0, 1], [1, 0]]))

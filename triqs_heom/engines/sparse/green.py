@@ -34,15 +34,19 @@ class GreenRow:
         return GreenRow(columns, Resolvent(diagonal, below, above, overlaps, own.error))
 
 
+@dataclass(frozen=True, eq=False)
 class RowRun:
     """The Krylov run for one row of G and F, which can be taken further as long as it is kept."""
 
-    def __init__(self, state: Auxiliaries, hamiltonian: sparse.csr_array, row: Row) -> None:
-        self._columns, charges = row.columns, state.space.liouville.charges
-        space = state.space.with_root(charges.of_mode[row.columns[0]])
+    columns: Array
+    lanczos: Lanczos
+
+    @classmethod
+    def of(cls, state: Auxiliaries, hamiltonian: sparse.csr_array, row: Row) -> "RowRun":
+        space = state.space.with_root(state.space.liouville.charges.of_mode[row.columns[0]])
         sources = [state.space.transform(x, state.vector, space) for x in row.sources]
         probe = space.embed(row.creator)
-        self._lanczos = Lanczos(both_at_once(space, hamiltonian), probe, sources, space.processes)
+        return cls(row.columns, Lanczos.of(both_at_once(space, hamiltonian), probe, sources, space.processes))
 
     def converged(self, points: Array, tolerance: float, is_free: bool = False) -> GreenRow:
         """The row, converged at the complex frequencies `points`.
@@ -65,7 +69,7 @@ class RowRun:
             unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
             return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
 
-        return GreenRow(self._columns, self._lanczos.converged(change, tolerance))
+        return GreenRow(self.columns, self.lanczos.converged(change, tolerance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,7 @@ def green_function(
     def row(mode: int) -> GreenRow:
         kept = {} if runs is None else runs
         # One that is interrupted cannot go on, and so is not kept.
-        run = kept.pop(mode, None) or RowRun(state, equations.hamiltonian, equations.row(mode))
+        run = kept.pop(mode, None) or RowRun.of(state, equations.hamiltonian, equations.row(mode))
         result, kept[mode] = run.converged(z, tolerance, equations.task.problem.is_free), run
         return result
 

@@ -32,6 +32,11 @@ _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
 
 
+def is_slow(rate: Array | float, was_slow: Array | int, trusted: float = _SLOW) -> Array:
+    """For rates over the broadening, and whether the last solve of a loop found them slow."""
+    return np.asarray(rate < trusted * np.where(was_slow, _STILL_SLOW, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class SlowModes:
     held: list[Array]  # the identity, then the nearly conserved operators; orthonormal
@@ -57,7 +62,7 @@ class SlowModes:
         traceless = null_space(identity[None])
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
         trusted = max(_SLOW, _SLOWER * float(sizes[0]))
-        slow = sizes < trusted * np.where(np.arange(len(sizes))[::-1] < expected, _STILL_SLOW, 1)
+        slow = is_slow(sizes, np.arange(len(sizes))[::-1] < expected, trusted)
         if not slow.any():
             return cls([], [])
         held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)
@@ -145,7 +150,7 @@ def _defect(
         return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
 
     probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
-    run = Lanczos(both_at_once(space, equations.hamiltonian), probe, sources, space.processes)
+    run = Lanczos.of(both_at_once(space, equations.hamiltonian), probe, sources, space.processes)
     model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
     commutator = lowering @ raising - raising @ lowering
     halves = [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]

@@ -1,6 +1,7 @@
 """The stationary state of a hierarchy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...deadline import check_deadline
-from ...hierarchy import PetscProcesses, Relaxation, Space, relaxations
+from ...hierarchy import ALONE, PetscProcesses, Processes, Relaxation, Space, relaxations
 from ...numerics import idr, ksp
 
 
@@ -42,11 +43,6 @@ class Auxiliaries:
         space, whole = self.space, self.space.with_root(self.space.root)
         sectors = whole.layout.sector.repeat(np.diff(whole.layout.first))
         return Auxiliaries(whole, space.entries(self.vector, whole.ranks, sectors), self.shortfall)
-
-    def pair_averages(self) -> list[Array] | None:
-        """What the next hierarchy can factor out; None if they are too large for a physical state."""
-        pairs = self.space.pair_averages(self.vector)
-        return pairs if max(abs(p).max() for p in pairs) <= 2 else None
 
     def currents(self) -> Array:
         """The particles per unit time that enter the impurity from each bath, from the first tier."""
@@ -95,28 +91,49 @@ def held_states(
         return pumps.T @ (duals @ (rho - asymmetric)) - 1j * broadening * forbidden
 
     on_top = _tabulated(pumped, basis.shape[1]) if space.liouville.is_small else pumped
-    attempt, later, relaxation = _TRIES[0], list(_TRIES[1:]), None
-    states: list[Auxiliaries] = []
-    best: Auxiliaries | None = (
-        None  # of the failed tries; a later one that stalls on a slow mode can run away
-    )
-    while len(states) < len(held):
-        relaxation = relaxation or relaxed(_damping(space, peaks * broadening, attempt.caution), on_top)
-        with space.without_tables():
-            x, residual = _solve(relaxation, pumps[len(states)], space, tolerance, attempt)
-        solved = residual <= max(tolerance, 1e-11)
-        shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
-        if best is None or shortfall < best.shortfall:
-            best = Auxiliaries(space, x, shortfall)
-        if solved or not later:
-            states.append(best)
-            best = None
-        else:
+
+    def relaxation(caution: float) -> Relaxation:
+        n_modes, energies = space.liouville.fock.n_modes, space.hierarchy.energies
+        damping = damping_of(energies, space.label_sums, n_modes, peaks * broadening)
+        return relaxed(space.spread(caution * damping), on_top)
+
+    solutions = pumped_solutions(relaxation, pumps, tolerance, spare, space)
+    return [Auxiliaries(space, *solution) for solution in solutions]
+
+
+def pumped_solutions(
+    relaxed: Callable[[float], Relaxation],
+    pumps: Iterable[Array],
+    tolerance: float,
+    spare: Callable[[], float],
+    space: Space | None = None,
+) -> list[tuple[Array, float]]:
+    """For each right-hand side on the top operator, the solution and its `Auxiliaries.shortfall`.
+
+    `relaxed` takes a factor on the damping. Without a `space`, the vectors are real and on this process.
+    """
+    attempt, later, relaxation, solutions = _TRIES[0], list(_TRIES[1:]), None, []
+    processes = space.processes if space else ALONE
+    # Conjugation is not complex-linear.
+    scalars = complex if space and not space.symmetry.conjugates.any() else float
+    for pump in pumps:
+        best = None  # of the failed tries; a later one that stalls on a slow mode can run away
+        while True:
+            relaxation = relaxation or relaxed(attempt.caution)
+            with space.without_tables() if space else nullcontext():
+                x, residual = _solve(relaxation, pump, processes, scalars, tolerance, attempt)
+            solved = residual <= max(tolerance, 1e-11)
+            shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
+            if best is None or shortfall < best[1]:
+                best = x, shortfall
+            del x
+            if solved or not later:
+                break
+            room = max(spare(), 0) / (16 * processes.total(relaxation.size) / processes.size)
             attempt, relaxation = later.pop(0), None
-            room = max(spare(), 0) / (16 * space.whole_size / space.processes.size)
             attempt = attempt._replace(vectors=min(attempt.vectors, _FEWEST + room))
-        del x
-    return states
+        solutions.append(best)
+    return solutions
 
 
 def _tabulated(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
@@ -125,24 +142,20 @@ def _tabulated(function: Callable[[Array], Array], size: int) -> Callable[[Array
     return lambda x: x.view(float).dot(matrix)
 
 
-def _damping(space: Space, broadening: float, caution: float) -> Array:
-    """A width for each entry that keeps the sweeps stable: from the baths, and from the hops within them.
+def damping_of(
+    energies: Array, label_sums: Callable[[Array], Array], n_modes: int, broadening: float
+) -> Array:
+    """A width for each operator that keeps the sweeps stable: from the baths, and from the hops within them.
 
     The factors were tuned on metals, insulators and wide bands with one and two orbitals.
     """
-    energies = space.hierarchy.energies
     hopping = np.linalg.norm(energies - np.diag(energies.diagonal()), axis=1)
     excess = np.maximum(hopping - 1.5 * abs(energies.diagonal()), 0)
-    of_levels = 0.9 * broadening * space.liouville.fock.n_modes**0.7
-    return space.spread(caution * (of_levels + 1.2 * np.sqrt(space.label_sums(excess**2))))
+    return np.asarray(0.9 * broadening * n_modes**0.7 + 1.2 * np.sqrt(label_sums(excess**2)))
 
 
 def _solve(
-    relaxation: Relaxation,
-    pump: Array,
-    space: Space,
-    tolerance: float,
-    attempt: _Try,
+    relaxation: Relaxation, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
 ) -> tuple[Array, float]:
     """The solution and its relative residual."""
 
@@ -150,9 +163,7 @@ def _solve(
         check_deadline()
         relaxation(x.view(complex), out.view(complex))
 
-    processes = space.processes
-    scalars = float if space.symmetry.conjugates.any() else complex  # conjugation is not complex-linear
-    x, r = np.zeros(space.size, complex), np.empty(space.size, complex)
+    x, r = np.zeros(relaxation.size, complex), np.empty(relaxation.size, complex)
     relaxation.right_hand_side(pump, r)
     top = np.flatnonzero(r)
     wanted, unit, residual = r[top], processes.norm(r), 1.0

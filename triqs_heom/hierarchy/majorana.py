@@ -1,0 +1,206 @@
+"""The hierarchy of one orbital with particle-hole symmetry and equal spins, in four Majorana flavours.
+
+With Γ₀ ∓ iΓ₁ = 2c↑ and 2c†↑, and Γ₂ and Γ₃ likewise for ↓, the Hamiltonian is −U Γ₀Γ₁Γ₂Γ₃/4. Each Γ has a copy of the
+bath's modes to itself, so the auxiliary operators are symmetric under permutations of the flavours, and
+one label of each orbit is stored. The labels that are kept span the same space as those of `Space`, and
+the results are the same. But a response has an eighth of the unknowns, and all of them are real.
+
+Let b†_j add the index j to a flavour's label, and f† put its Γ into the operator. With the energies E, the
+couplings g and Δ^> = g (z − E)⁻¹ η of `BathModes`, the terms of `equation` for one flavour are
+
+    d/dt = Σ Im E_jk b†_j b_k + √2 Σ (g_j f† b_j − Re η_j b†_j f + Im η_j b†_j f†),
+
+once each b† has taken the phase e^{iπ/4} and each f† its inverse. That conserves the parity of the number
+of b and f. Only U changes it, for all four flavours at once, so a label has two amplitudes. They are held
+as the real and the imaginary part of one number, on which U acts as an imaginary factor.
+"""
+
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..numerics.threads import rounds
+from .kernel import CACHED, Matrix
+from .modes import BathModes
+from .row_sum import aligned
+
+MOST_MODES = 62  # the label of one flavour is the binary digits of an integer
+_FLAVOURS = 4
+
+
+def _runs(lengths: Array) -> tuple[Array, Array]:
+    """For the members of runs of these lengths, the number of the run and the place within it."""
+    run = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
+    return run, np.arange(len(run), dtype=np.int32) - (lengths.cumsum() - lengths).astype(np.int32)[run]
+
+
+class Flavour:
+    """The labels of one flavour in ascending order of cost, and the couplings between them, row by row."""
+
+    def __init__(self, costs: Array, budget: int) -> None:
+        digits, spent = np.zeros(1, np.int64), np.zeros(1, np.int64)
+        for j, cost in enumerate(costs):
+            fits = spent + cost <= budget
+            digits, spent = np.append(digits, digits[fits] + (1 << j)), np.append(spent, spent[fits] + cost)
+        order, count = np.argsort(spent, kind="stable"), len(costs)
+        self.budget, self.costs = budget, spent[order]
+        self.holds = (digits[order, None] >> np.arange(count + 1)) & 1  # the last index stands for none
+        self.tiers = self.holds.sum(1)
+        self.affordable = np.searchsorted(self.costs, np.arange(budget + 1), "right")
+
+        # A coupling toggles the indices j < k.
+        change = np.append(costs, 0) * (1 - 2 * self.holds)
+        j, k = np.triu_indices(count + 1, 1)
+        row, term = np.nonzero(self.costs[:, None] + change[:, j] + change[:, k] <= budget)
+        j, k = j[term], k[term]
+        toggled = digits[order][row] ^ (1 << j) ^ (1 << k) * (k < count)
+        column = np.argsort(order)[np.searchsorted(digits, toggled)]
+        by_row = np.lexsort((column, row))
+        self.row, self.column, self.j, self.k = row[by_row], column[by_row], j[by_row], k[by_row]
+        before = self.holds.cumsum(1) - self.holds
+        self._signs = 1 - 2 * ((before[self.row, self.j] + before[self.row, self.k] * (self.k < count)) & 1)
+        self._reverse = np.lexsort((self.row, self.column))
+        # [label, c]: the end of its couplings to labels that cost at most c; at c = −1, their start.
+        key = self.row * (budget + 2) + self.costs[self.column]
+        bounds = (budget + 2) * np.arange(len(order))[:, None] + np.append(np.arange(budget + 1), -1)
+        self.ends = np.searchsorted(key, bounds, "right")
+
+    def values(self, bath: BathModes, pairs: Array) -> Array:
+        """[parity, coupling, d/dt or its transpose], with the real antisymmetric `pairs` factored out."""
+        rates, none = bath.energy.imag, len(pairs)
+        g, eta = 2**0.5 * bath.coupling[0].real, 2**0.5 * bath.greater[:, 0]
+        table = np.zeros((2, 2, 2, none + 1, none + 1))  # [the row holds f, holds j, holds k, j, k]
+        table[:, 1, 0, :-1, :-1], table[:, 0, 1, :-1, :-1] = rates, -rates.T
+        table[:, 1, 1, :-1, :-1] = rates @ pairs + pairs @ rates.T
+        table[1, 0, 0, :-1, -1] = g
+        table[:, 1, 0, :-1, -1] = -eta.real, g @ pairs - eta.imag
+        has_f = (np.arange(2)[:, None] + self.tiers[self.row]) & 1
+        holds = self.holds[self.row, self.j], self.holds[self.row, self.k]
+        values = self._signs * table[has_f, *holds, self.j, self.k] * np.where(self.k < none, -1, 1)
+        return np.stack([values, values[:, self._reverse]], 2)
+
+
+class Orbits:
+    """One label of each orbit, in descending order of cost; in a response, the first flavour stands apart.
+
+    The real amplitude is that in which all flavours have even parity, but for the first one of a response.
+    """
+
+    def __init__(self, flavour: Flavour, is_response: bool) -> None:
+        self.flavour, self._apart = flavour, int(is_response)
+        labels: list[Array] = []
+        left, self._firsts = np.array([flavour.budget]), []
+        for position in range(_FLAVOURS):
+            choices = flavour.affordable[left]
+            if position > self._apart:
+                choices = np.minimum(choices, labels[-1] + 1)
+            parent, label = _runs(choices)
+            self._firsts.append((choices.cumsum() - choices).astype(np.int32))
+            labels, left = [*(x[parent] for x in labels), label], left[parent] - flavour.costs[label]
+        order = np.argsort(left, kind="stable")
+        self.size, self._places = len(order), np.argsort(order).astype(np.int32)
+        self.labels, left = np.array(labels)[:, order], left[order]
+
+        edges = np.append(np.flatnonzero(np.diff(left, prepend=-1)), self.size)
+        self.segments = np.column_stack([edges[:-1], edges[1:]]), flavour.budget - left[edges[:-1]]
+        alike = self.labels[self._apart :]
+        ties = np.tril(np.ones((len(alike),) * 2))[:, :, None] * (alike[:, None] == alike)
+        self.multiplicity = (np.arange(1, len(alike) + 1)[:, None] / ties.sum(1)).prod(0)
+        self._parities = np.arange(_FLAVOURS) < self._apart
+        self.has_f = (flavour.tiers[self.labels] + self._parities[:, None]) & 1  # in the real amplitude
+        self._couple(left)
+
+    def place(self, labels: Array) -> Array:
+        """Where the orbits of these labels lie. The first axis is that of the flavours."""
+        ordered = list(labels)
+        for a, b in combinations(range(self._apart, _FLAVOURS), 2):
+            ordered[a], ordered[b] = np.maximum(ordered[a], ordered[b]), np.minimum(ordered[a], ordered[b])
+        at = ordered[0]
+        for first, label in zip(self._firsts[1:], ordered[1:], strict=True):
+            at = first.take(at) + label
+        return self._places.take(at)
+
+    def _couple(self, left: Array) -> None:
+        """The pattern of the matrix. A code is that of the flavour's coupling, for the flavour's parity."""
+        flavour, labels = self.flavour, self.labels.T
+        firsts = flavour.ends[labels, -1]
+        lengths = flavour.ends[labels, left[:, None] + flavour.costs[labels]] - firsts
+        self._start = np.append(0, lengths.sum(1).cumsum()).astype(np.uint32)
+        self.entries, n_couplings = int(self._start[-1]), len(flavour.row)
+        self._middle, self._column = self._start[:-1].copy(), np.empty(self.entries, np.uint32)
+        self._code = np.empty(self.entries, np.uint16 if n_couplings <= 2**15 else np.uint32)
+        for lo, hi in rounds(self.size, 100 * self.entries):
+            run, coupling = _runs(lengths[lo:hi].ravel())
+            coupling += firsts[lo:hi].ravel()[run]
+            row, position = run >> 2, run & 3
+            others = self.labels[:, lo:hi].take(row, axis=1)
+            others[position, np.arange(len(run))] = flavour.column[coupling]
+            column, entries = self.place(others), slice(self._start[lo], self._start[hi])
+            is_upper = column > lo + row
+            order = np.argsort(2 * row + is_upper, kind="stable")
+            self._column[entries] = column[order]
+            self._code[entries] = (coupling + n_couplings * self._parities[position])[order]
+            self._middle[lo:hi] += np.bincount(row[~is_upper], minlength=hi - lo).astype(np.uint32)
+
+    def summed(self, values: Array) -> Array:
+        """For each orbit, the sum of `values` over the indices in its label."""
+        return np.asarray((self.flavour.holds[:, :-1] @ values)[self.labels].sum(0))
+
+    def interaction(self, repulsion: float) -> Array:
+        """The part of d/dt that is due to U. It acts on the operators with one Γ and with three."""
+        count = self.has_f.sum(0)
+        return np.asarray((self._apart - 0.5) * 1j * repulsion * (2 - count) * (count & 1))
+
+    def matrix(self, values: Array, diagonal: Array) -> Matrix:
+        """From `Flavour.values`. That of a response has the transpose too, for `real_lanczos`."""
+        real, imaginary = values.reshape(-1, 2).T, values[::-1].reshape(-1, 2).T
+        zero = np.zeros_like(real[0])
+        lanes = (imaginary[0], real[1], imaginary[1]) if self._apart else (zero, zero, imaginary[0])
+        table, start = aligned(np.stack([real[0], *lanes], 1)), self._start
+        return start, self._middle, start[1:], self._column, self._code, table, self.size > CACHED, diagonal
+
+
+class Majoranas(NamedTuple):
+    """All that depends on the truncation alone."""
+
+    flavour: Flavour
+    stationary: Orbits
+    response: Orbits
+    origins: Array  # of the response's labels, among the stationary ones
+    unknowns: int  # of the same stationary state in a `Space`
+
+    @classmethod
+    def of(cls, costs: Array, budget: int) -> "Majoranas":
+        flavour = Flavour(costs, budget)
+        stationary, response = Orbits(flavour, False), Orbits(flavour, True)
+        # One spin has two operators if its label holds as many σ = + as σ = −, and one if they differ by one.
+        tiers = np.arange(flavour.tiers.max() + 1)
+        number = np.array(
+            [np.bincount(flavour.costs[flavour.tiers == t], minlength=budget + 1) for t in tiers]
+        )
+        partners = (2 - abs(tiers[:, None] - tiers)).clip(0) @ number
+        of_spin = np.sum([np.convolve(*pair) for pair in zip(number, partners, strict=True)], axis=0)
+        unknowns = int(np.convolve(of_spin, of_spin)[: budget + 1].sum())
+        return cls(flavour, stationary, response, stationary.place(response.labels), unknowns)
+
+    def created(self, state: Array) -> Array:
+        """f† of the first flavour on a stationary vector, which is half the anticommutator with Γ₀."""
+        values = state[self.origins]
+        return np.where(self.response.has_f[0], values.real, 1j * values.imag)
+
+    def pairs(self, state: Array) -> Array:
+        """Tr ρ_jk in one flavour, as an antisymmetric matrix."""
+        (doubles,), count = np.nonzero(self.flavour.tiers == 2), self.flavour.holds.shape[1] - 1
+        j, k = np.nonzero(self.flavour.holds[doubles])[1].reshape(-1, 2).T
+        pairs = np.zeros((count, count))
+        pairs[j, k] = state[self.stationary.place(np.array([doubles, *[0 * doubles] * 3]))].real
+        return pairs - pairs.T
+
+
+@lru_cache(maxsize=12)
+def remembered(budget: int, *costs: int) -> Majoranas:
+    """A loop asks for the same ones in each iteration."""
+    return Majoranas.of(np.array(costs), budget)
