@@ -7,9 +7,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array, interpolated
+from ..numerics.hilbert import PiecewiseLinear
 from .discrete import DiscreteBath, Samples, find_levels
 from .matrices import dagger, magnitude, real_part, repair
-from .shapes import Levels, Shapes, superpose
+from .shapes import Hats, Levels, Shapes, superpose
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,15 @@ class Hybridization:
 
         Imaginary-axis data fix it on the Matsubara frequencies only.
         """
-        return superpose(self.shapes, np.atleast_1d(np.asarray(z, dtype=complex)), self.weights)
+        z = np.atleast_1d(np.asarray(z, dtype=complex))
+        return self._transform(z)[:, None, None] if self._transform else superpose(self.shapes, z, self.weights)
+
+    @cached_property
+    def _transform(self) -> PiecewiseLinear | None:
+        """The faster way for one orbital on the real axis. Several share the cost of `superpose`."""
+        if self.size == 1 and isinstance(self.shapes, Hats):
+            return PiecewiseLinear(self.shapes.nodes, self.weights[:, 0, 0].real)
+        return None
 
     def retarded(self, w: Array) -> Array:
         """Δ(ω) without the constant. Within the mesh of real-axis data it is those data, joined by lines."""
@@ -71,6 +80,8 @@ class Hybridization:
 
     def projected(self, orbitals: Array) -> "Hybridization":
         """The hybridization of the orbitals that are the orthonormal columns of `orbitals`."""
+        if np.array_equal(orbitals, np.eye(self.size)):
+            return self
 
         def project(matrices: Array) -> Array:
             return dagger(orbitals) @ matrices @ orbitals
@@ -103,6 +114,8 @@ class Hybridization:
 
     def matches(self, other: "Hybridization") -> bool:
         """Whether the two are one bath to about ten digits. The constants are not compared."""
+        if other is self:
+            return True
         if self.size != other.size or abs(self.beta / other.beta - 1) > 1e-10:
             return False
         if self.is_zero or other.is_zero:

@@ -13,9 +13,32 @@ def dagger(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2).conj()
 
 
+def _is_diagonal(matrices: Array) -> bool:
+    """For one orbital, with or without spin, LAPACK's overhead would be nearly all of the cost."""
+    size = matrices.shape[-1]
+    return size == 1 or (size == 2 and not (matrices[..., 0, 1].any() or matrices[..., 1, 0].any()))
+
+
+def _on_diagonal(values: Array) -> Array:
+    matrices = np.zeros((*values.shape, values.shape[-1]), values.dtype)
+    np.einsum("...ii->...i", matrices)[:] = values
+    return matrices
+
+
 def inverse(matrices: Array) -> Array:
-    """For one orbital, LAPACK's overhead would be nearly all of the cost."""
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+    return _on_diagonal(1 / matrices.diagonal(0, -2, -1)) if _is_diagonal(matrices) else np.linalg.inv(matrices)
+
+
+def quotient(divisors: Array, matrices: Array) -> Array:
+    """divisors⁻¹ · matrices."""
+    if _is_diagonal(divisors):
+        return np.asarray(matrices / divisors.diagonal(0, -2, -1)[..., None])
+    return np.linalg.solve(divisors, matrices)
+
+
+def eigenvalues(hermitian: Array) -> Array:
+    """In no particular order."""
+    return hermitian.diagonal(0, -2, -1).real if _is_diagonal(hermitian) else np.linalg.eigvalsh(hermitian)
 
 
 def real_part(matrices: Array) -> Array:
@@ -35,7 +58,7 @@ def magnitude(matrices: Array) -> Array:
 
 def positive_part(hermitian: Array) -> Array:
     """Without the negative eigenvalues."""
-    if hermitian.shape[-1] == 1:
+    if _is_diagonal(hermitian):
         return np.maximum(hermitian.real, 0)
     values, vectors = np.linalg.eigh(hermitian)
     return np.asarray((vectors * np.maximum(values, 0)[..., None, :]) @ dagger(vectors))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -19,6 +20,7 @@ from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
 PARAMETERS = ("U", "J", "T", "beta", "filling", "mu")
+CHECKPOINT_SECONDS = 5.0  # within a point; writing one can take as long as an iteration
 
 
 def model_at(model: Model, parameter: str, value: float) -> Model:
@@ -47,9 +49,10 @@ def scan(
 ) -> Scan:
     """Run `model` with `parameter` ("U", "J", "T", "beta", "filling" or "mu") at each of `values`, and back.
 
-    `out` is replaced atomically after every iteration. After every point a CSV file beside it is too, and
-    `progress` is called. Points that do not converge are kept and marked. `resume` returns to them, and
-    takes further `values` after the stored ones. The other arguments are those of `run`.
+    After every point `out` and a CSV file beside it are replaced atomically, and `progress` is called.
+    Within a point `out` is replaced after an iteration if it is five seconds old, and on any exception.
+    Points that do not converge are kept and marked. `resume` returns to them, and takes further `values`
+    after the stored ones. The other arguments are those of `run`.
     """
     controls = controls or Controls.default_for(model.lattice)
     done = Scan(parameter, [float(value) for value in values], bool(both_ways), [])
@@ -61,9 +64,10 @@ def scan(
     if out is not None:
         done = _earlier_scan(done, models[0], controls, Path(out), overwrite, resume)
     image = None  # of the file, without the point under way
+    due = 0.0  # the time for the next checkpoint
 
     def save(changed: list[int]) -> None:
-        nonlocal image
+        nonlocal image, due
         if out is None:
             return
         if image is None or changed:
@@ -73,6 +77,7 @@ def scan(
         files.write_atomically(
             out, image if changed else files.archive_image(storage.scan_entries(done, []), image)
         )
+        due = time.monotonic() + CHECKPOINT_SECONDS
 
     interrupted = done._under_way
     for index, each in enumerate(models):
@@ -80,11 +85,18 @@ def scan(
         earlier = (dict(enumerate(done.results)) | interrupted).get(index)
         if earlier and earlier.finished and not (resume and asks_more(controls, earlier)):
             continue
-        with one_blas_thread():
-            for result in iterations(each, controls, earlier, before[-1] if before else start):
-                if not result.finished:
-                    done = replace(done, _under_way={index: result})
-                    save([])
+        is_saved = True
+        try:
+            with one_blas_thread():
+                for result in iterations(each, controls, earlier, before[-1] if before else start):
+                    if not result.finished:
+                        done, is_saved = replace(done, _under_way={index: result}), time.monotonic() >= due
+                        if is_saved:
+                            save([])
+        except BaseException:
+            if not is_saved:
+                save([])
+            raise
         done = replace(done, results=[*before, result, *after], _under_way={})
         save([index])
         if progress is not None:

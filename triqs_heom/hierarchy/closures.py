@@ -59,8 +59,8 @@ class Cut:
 class Wick(Cut):
     """The labels whose importance, the product of that of their modes, is above exp(−budget/4).
 
-    Pair averages are factored out, as in Wick's theorem. Tiers 1 and 2 are always whole. The earlier costs
-    are kept while they nearly fit, so that the result varies smoothly from one iteration to the next.
+    Pair averages are factored out, as in Wick's theorem. Tiers 1 and 2 are always whole. An earlier cost
+    is kept while it nearly fits, so that the result varies smoothly from one iteration to the next.
     """
 
     is_literal, gain = False, 2.7
@@ -68,11 +68,13 @@ class Wick(Cut):
     def __post_init__(self, earlier: Cut | None) -> None:
         self.baths = [bath.balanced(self.centre, self.width) for bath in self.baths]
         exact = [np.maximum(-_UNIT * np.log(bath.importance), _LEAST_COST) for bath in self.baths]
-        kept = earlier.costs if isinstance(earlier, Wick) else []
-        self.is_unchanged = [len(c) for c in kept] == [len(c) for c in exact] and all(
-            (abs(old - new) < 0.7 + 0.08 * new).all() for old, new in zip(kept, exact, strict=True)
-        )
-        self.costs = list(kept) if self.is_unchanged else [np.round(c).astype(int) for c in exact]
+        self.costs, self._deepest = [np.round(c).astype(int) for c in exact], 0
+        if isinstance(earlier, Wick) and len(earlier.costs) == len(exact):
+            self.is_unchanged, cap = True, earlier._deepest // 2
+            for costs, old, new in zip(self.costs, earlier.costs, exact, strict=True):
+                own, old, new = costs[: len(old)], old[: len(new)], new[: len(old)]
+                np.copyto(own, old, where=abs(old - new) < 0.7 + 0.08 * new)
+                self.is_unchanged &= bool((np.minimum(own, cap) == np.minimum(old, cap)).all())
         self._step = max(_UNIT, min(int(costs.min()) for costs in self.costs))
         self.first = max(_FIRST_BUDGET, 2 * self._step)
 
@@ -83,6 +85,7 @@ class Wick(Cut):
         return _count(budget, *np.concatenate(self._capped(budget)).tolist())
 
     def hierarchy(self, budget: int, pairs: Callable[[], list[Array] | None] = lambda: None) -> Hierarchy:
+        self._deepest = budget
         return Hierarchy(self.liouville, self.baths, self._capped(budget), budget, pairs())
 
     def after(self, budget: int) -> int:

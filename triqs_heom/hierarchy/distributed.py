@@ -69,9 +69,8 @@ class DistributedRelaxation(Relaxation):
     def __init__(
         self, generator: DistributedGenerator, damping: Array, on_top: Callable[[Array], Array]
     ) -> None:
+        super().__init__(generator, damping, on_top)
         space, edges = generator.space, generator.edges
-        top = None if space.processes.rank else space.locate()[0]
-        super().__init__(generator.matrix, space.segments, top, damping, on_top)
         self._ghosts, self._has_hops = generator.ghosts, space.hierarchy.hops.any()
         _, costs = space.segments
         self._by_cost = []
@@ -115,9 +114,9 @@ def both_at_once(space: Space, hamiltonian: sparse.csr_array) -> Products:
 
 
 def relaxations(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., Relaxation]:
-    """What makes a `Relaxation` on any space, from the damping and the map on the top operator."""
+    """What makes a `Relaxation` on any space, from the arguments that follow its generator."""
     if space.processes.size == 1:
-        return partial(Relaxation, Generator(space, hamiltonian).matrix, space.segments, space.locate()[0])
+        return partial(Relaxation, Generator(space, hamiltonian))
     return partial(DistributedRelaxation, DistributedGenerator(space, hamiltonian))
 
 

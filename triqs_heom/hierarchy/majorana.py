@@ -3,7 +3,7 @@
 With Γ₀ ∓ iΓ₁ = 2c↑ and 2c†↑, and Γ₂ and Γ₃ likewise for ↓, the Hamiltonian is −U Γ₀Γ₁Γ₂Γ₃/4. Each Γ has a copy of the
 bath's modes to itself, so the auxiliary operators are symmetric under permutations of the flavours, and
 one label of each orbit is stored. The labels that are kept span the same space as those of `Space`, and
-the results are the same. But a response has an eighth of the unknowns, and all of them are real.
+the results are the same. But a response has a fifth of the unknowns, and all of them are real.
 
 Let b†_j add the index j to a flavour's label, and f† put its Γ into the operator. With the energies E, the
 couplings g and Δ^> = g (z − E)⁻¹ η of `BathModes`, the terms of `equation` for one flavour are
@@ -58,29 +58,35 @@ class Flavour:
         j, k = j[term], k[term]
         toggled = digits[order][row] ^ (1 << j) ^ (1 << k) * (k < count)
         column = np.argsort(order)[np.searchsorted(digits, toggled)]
-        by_row = np.lexsort((column, row))
-        self.row, self.column, self.j, self.k = row[by_row], column[by_row], j[by_row], k[by_row]
         before = self.holds.cumsum(1) - self.holds
-        self._signs = 1 - 2 * ((before[self.row, self.j] + before[self.row, self.k] * (self.k < count)) & 1)
-        self._reverse = np.lexsort((self.row, self.column))
+        minus = (before[row, j] + (before[row, k] + 1) * (k < count)) & 1
+        fields = term, self.holds[row, j], self.holds[row, k], minus, self.tiers[row] & 1
+        by_row = np.lexsort((column, row))
+        # The place in `coefficients`, if the flavour has even parity.
+        self.code = np.ravel_multi_index(fields, (term.max() + 1, 2, 2, 2, 2))[by_row].astype(np.uint16)
+        row, self.column = row[by_row], column[by_row]
         # [label, c]: the end of its couplings to labels that cost at most c; at c = −1, their start.
-        key = self.row * (budget + 2) + self.costs[self.column]
+        key = row * (budget + 2) + self.costs[self.column]
         bounds = (budget + 2) * np.arange(len(order))[:, None] + np.append(np.arange(budget + 1), -1)
         self.ends = np.searchsorted(key, bounds, "right")
 
-    def values(self, bath: BathModes, pairs: Array) -> Array:
-        """[parity, coupling, d/dt or its transpose], with the real antisymmetric `pairs` factored out."""
-        rates, none = bath.energy.imag, len(pairs)
-        g, eta = 2**0.5 * bath.coupling[0].real, 2**0.5 * bath.greater[:, 0]
-        table = np.zeros((2, 2, 2, none + 1, none + 1))  # [the row holds f, holds j, holds k, j, k]
-        table[:, 1, 0, :-1, :-1], table[:, 0, 1, :-1, :-1] = rates, -rates.T
-        table[:, 1, 1, :-1, :-1] = rates @ pairs + pairs @ rates.T
-        table[1, 0, 0, :-1, -1] = g
-        table[:, 1, 0, :-1, -1] = -eta.real, g @ pairs - eta.imag
-        has_f = (np.arange(2)[:, None] + self.tiers[self.row]) & 1
-        holds = self.holds[self.row, self.j], self.holds[self.row, self.k]
-        values = self._signs * table[has_f, *holds, self.j, self.k] * np.where(self.k < none, -1, 1)
-        return np.stack([values, values[:, self._reverse]], 2)
+
+def coefficients(bath: BathModes, pairs: Array) -> Array:
+    """Those of d/dt and of its transpose, with the real antisymmetric `pairs` factored out.
+
+    The axes are: the pair j < k, whether the row holds j, whether it holds k, minus, whether it holds f.
+    """
+    rates, none = bath.energy.imag, len(pairs)
+    g, eta = 2**0.5 * bath.coupling[0].real, 2**0.5 * bath.greater[:, 0]
+    table = np.zeros((none + 1, none + 1, 2, 2, 2))
+    table[:-1, :-1, 1, 0], table[:-1, :-1, 0, 1] = rates[..., None], -rates.T[..., None]
+    table[:-1, :-1, 1, 1] = (rates @ pairs + pairs @ rates.T)[..., None]
+    table[:-1, -1, 0, 0, 1] = g
+    table[:-1, -1, 1, 0] = np.column_stack([-eta.real, g @ pairs - eta.imag])
+    transposed = -table[:, :, ::-1, ::-1]
+    transposed[:, -1] = table[:, -1, ::-1, :, ::-1]
+    terms = np.triu_indices(none + 1, 1)
+    return np.array([table[terms], transposed[terms]])[..., None, :] * np.array([[1], [-1]])
 
 
 class Orbits:
@@ -100,18 +106,20 @@ class Orbits:
             parent, label = _runs(choices)
             self._firsts.append((choices.cumsum() - choices).astype(np.int32))
             labels, left = [*(x[parent] for x in labels), label], left[parent] - flavour.costs[label]
-        order = np.argsort(left, kind="stable")
+        flat = np.array(labels)
+        lengths = flavour.ends[flat, left + flavour.costs[flat]] - flavour.ends[flat, -1]
+        order = np.lexsort((lengths.sum(0), left))  # a processor foresees the ends of equal rows
         self.size, self._places = len(order), np.argsort(order).astype(np.int32)
-        self.labels, left = np.array(labels)[:, order], left[order]
+        self.labels, left = flat[:, order], left[order]
 
         edges = np.append(np.flatnonzero(np.diff(left, prepend=-1)), self.size)
         self.segments = np.column_stack([edges[:-1], edges[1:]]), flavour.budget - left[edges[:-1]]
         alike = self.labels[self._apart :]
         ties = np.tril(np.ones((len(alike),) * 2))[:, :, None] * (alike[:, None] == alike)
         self.multiplicity = (np.arange(1, len(alike) + 1)[:, None] / ties.sum(1)).prod(0)
-        self._parities = np.arange(_FLAVOURS) < self._apart
-        self.has_f = (flavour.tiers[self.labels] + self._parities[:, None]) & 1  # in the real amplitude
-        self._couple(left)
+        parities = np.arange(_FLAVOURS)[:, None] < self._apart
+        self.has_f = (flavour.tiers[self.labels] + parities) & 1  # in the real amplitude
+        self._couple(lengths.T[order])
 
     def place(self, labels: Array) -> Array:
         """Where the orbits of these labels lie. The first axis is that of the flavours."""
@@ -123,15 +131,12 @@ class Orbits:
             at = first.take(at) + label
         return self._places.take(at)
 
-    def _couple(self, left: Array) -> None:
-        """The pattern of the matrix. A code is that of the flavour's coupling, for the flavour's parity."""
-        flavour, labels = self.flavour, self.labels.T
-        firsts = flavour.ends[labels, -1]
-        lengths = flavour.ends[labels, left[:, None] + flavour.costs[labels]] - firsts
+    def _couple(self, lengths: Array) -> None:
+        """The pattern of the matrix, from the number of couplings that each row has in each flavour."""
+        flavour, firsts = self.flavour, self.flavour.ends[self.labels.T, -1]
         self._start = np.append(0, lengths.sum(1).cumsum()).astype(np.uint32)
-        self.entries, n_couplings = int(self._start[-1]), len(flavour.row)
-        self._middle, self._column = self._start[:-1].copy(), np.empty(self.entries, np.uint32)
-        self._code = np.empty(self.entries, np.uint16 if n_couplings <= 2**15 else np.uint32)
+        self._middle, self.entries = self._start[:-1].copy(), int(self._start[-1])
+        self._column, self._code = np.empty(self.entries, np.uint32), np.empty(self.entries, np.uint16)
         for lo, hi in rounds(self.size, 100 * self.entries):
             run, coupling = _runs(lengths[lo:hi].ravel())
             coupling += firsts[lo:hi].ravel()[run]
@@ -142,7 +147,7 @@ class Orbits:
             is_upper = column > lo + row
             order = np.argsort(2 * row + is_upper, kind="stable")
             self._column[entries] = column[order]
-            self._code[entries] = (coupling + n_couplings * self._parities[position])[order]
+            self._code[entries] = (flavour.code[coupling] ^ (position < self._apart))[order]
             self._middle[lo:hi] += np.bincount(row[~is_upper], minlength=hi - lo).astype(np.uint32)
 
     def summed(self, values: Array) -> Array:
@@ -155,8 +160,8 @@ class Orbits:
         return np.asarray((self._apart - 0.5) * 1j * repulsion * (2 - count) * (count & 1))
 
     def matrix(self, values: Array, diagonal: Array) -> Matrix:
-        """From `Flavour.values`. That of a response has the transpose too, for `real_lanczos`."""
-        real, imaginary = values.reshape(-1, 2).T, values[::-1].reshape(-1, 2).T
+        """From the `coefficients`. That of a response has the transpose too, for `real_lanczos`."""
+        real, imaginary = values.reshape(2, -1), values[..., ::-1].reshape(2, -1)
         zero = np.zeros_like(real[0])
         lanes = (imaginary[0], real[1], imaginary[1]) if self._apart else (zero, zero, imaginary[0])
         table, start = aligned(np.stack([real[0], *lanes], 1)), self._start

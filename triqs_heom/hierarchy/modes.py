@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -76,11 +77,15 @@ class BathModes:
             importance[kept],
         )
 
-    def propagators(self, z: Array) -> tuple[Array, Array]:
-        """Δ^>(z) and Δ^<(z), each of shape (len(z), n, n)."""
+    @cached_property
+    def _poles_and_residues(self) -> tuple[Array, Array]:
         poles, vectors = np.linalg.eig(self.energy)
         felt, excited = self.coupling @ vectors, np.linalg.solve(vectors[None], [self.greater, self.lesser])
-        residues = np.einsum("ik,skj->ksij", felt, excited)
+        return poles, np.einsum("ik,skj->ksij", felt, excited)
+
+    def propagators(self, z: Array) -> tuple[Array, Array]:
+        """Δ^>(z) and Δ^<(z), each of shape (len(z), n, n)."""
+        poles, residues = self._poles_and_residues
         greater, lesser = np.tensordot(1 / (z[:, None] - poles), residues, 1).swapaxes(0, 1)
         return greater, lesser
 

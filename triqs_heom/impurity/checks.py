@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..atom.fock import overlaps
 from ..bath.lorentzian import fermi_sum
-from ..bath.matrices import imaginary_part
+from ..bath.matrices import eigenvalues, imaginary_part
 from ..problem import Task
 from .part import PartialSolution
 
@@ -46,7 +46,7 @@ def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
 def on_real_axis(part: PartialSolution, w: Array) -> dict[str, float]:
     """The most negative A(ω), and the largest change that Im Σ(ω) > 0 makes in G, over the largest A."""
     green = part.green(w)
-    spectrum = -np.linalg.eigvalsh(imaginary_part(green))
+    spectrum = -eigenvalues(imaginary_part(green))
     violations = {"positive spectrum": max(0.0, -float(spectrum.min() / spectrum.max()))}
     if not part.is_restricted:
         values, vectors = np.linalg.eigh(imaginary_part(part.self_energy(w)))
@@ -59,4 +59,4 @@ def acausality(part: PartialSolution, w: Array) -> float:
     """The most positive Im Σ(ω), or 0."""
     if part.is_restricted:
         return 0.0
-    return max(0.0, float(np.linalg.eigvalsh(imaginary_part(part.self_energy(w))).max()))
+    return max(0.0, float(eigenvalues(imaginary_part(part.self_energy(w))).max()))

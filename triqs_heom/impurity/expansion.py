@@ -73,15 +73,15 @@ class Expansion:
                 best, least = last, error
         return None if best is baths else best
 
-    def blunted(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
-        """Leaner baths that would do as well. The first baths of a loop are often sharper than its last."""
+    def blunted(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths:
+        """Leaner baths if they do as well. The first baths of a loop are often sharper than its last."""
         agree = self._task.controls.team.agree
-        if not baths.sharpness or self._is_final or agree(misfit(baths)) > _SPECTRAL_SHARE / 5:
-            return None
+        if not baths.sharpness or self._is_final or (error := agree(misfit(baths))) > baths.oversharp:
+            return baths
         blunter = self._expanded(baths.tightness, baths.reach, None, baths.sharpness - 1)
         if agree(misfit(blunter)) > 0.8 * _SPECTRAL_SHARE:
-            return None
-        return self.blunted(blunter, misfit) or blunter
+            return replace(baths, oversharp=error / 2)
+        return self.blunted(blunter, misfit)
 
     def _judged(self, baths: Baths) -> Baths:
         demand, controls = self._demand, self._task.controls
@@ -128,9 +128,9 @@ class Expansion:
         leak = -2 * np.sum(modes[-1].propagators(centre)).imag.item() if probes else 0.0
         error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
         n_poles = max(len(fit.exponentials.poles) for fit in fits)
-        return self._judged(
-            Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness)
-        )
+        baths = Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness)
+        is_as_sharp = start and start.sharpness == sharpness
+        return self._judged(replace(baths, oversharp=start.oversharp) if start and is_as_sharp else baths)
 
 
 def _known(

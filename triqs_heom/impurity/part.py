@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, interpolated
-from ..bath.matrices import imaginary_part, positive_part
+from ..bath.matrices import imaginary_part, inverse, positive_part, quotient
 from ..display import Table, Tabulated
 from ..engines import Propagator
 from ..hierarchy import BathModes
@@ -135,7 +135,7 @@ class PartialSolution(Lazy):
         def rebuilt(w: Array, axis: RealAxis) -> Array:
             # A level outside the band, without interaction, may lie right on the mesh.
             finite = 1e-12j * axis.width * np.eye(len(self.levels))
-            return np.linalg.inv(self._free(w) - self.self_energy(w + 0j) + finite)
+            return inverse(self._free(w) - self.self_energy(w + 0j) + finite)
 
         return self._by_axis(z, lambda z: self._green_and_f(z)[0], rebuilt)
 
@@ -162,8 +162,8 @@ class PartialSolution(Lazy):
         """Σ = G⁻¹F, which is what the symmetric estimator comes to in this hierarchy."""
         green, f = self._green_and_f(z)
         if self.is_restricted:  # projected operators do not obey the equation of motion behind F
-            return amended(self, real_axis=None)._free(z) - np.linalg.inv(green)
-        return np.linalg.solve(green, f)
+            return amended(self, real_axis=None)._free(z) - inverse(green)
+        return quotient(green, f)
 
     def corrected(self, w: Array, axis: RealAxis) -> Array:
         """Σ(ω) for the given bath, with its symmetry and without its offset, but not yet made causal."""
@@ -171,9 +171,10 @@ class PartialSolution(Lazy):
         if axis.is_symmetric:
             # The mean is taken of a function that has no pole where Σ has one.
             origin = 1j * axis.width * np.eye(len(self.levels)) - self.levels.real
-            mirrored = axis.echoed(-w, self._estimator(-w + 0j))
-            here, there = (np.linalg.inv(x - origin) for x in (sigma, mirrored))
-            sigma = origin + np.linalg.inv((here - there.conj()) / 2)
+            is_even = np.allclose(w, -w[::-1], 0, 1e-13 * axis.width)
+            mirrored = sigma[::-1] if is_even else axis.echoed(-w, self._estimator(-w + 0j))
+            here, there = (inverse(x - origin) for x in (sigma, mirrored))
+            sigma = origin + inverse((here - there.conj()) / 2)
         return np.asarray(sigma + axis.thermal_correction(w))
 
     def thermal_correction(self, z: Array) -> Array:

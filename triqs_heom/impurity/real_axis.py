@@ -19,7 +19,7 @@ from ..arrays import Array, interpolated
 from ..atom.polynomial import particle_hole_asymmetry
 from ..bath import Hybridization
 from ..bath.continuation import best_guess, left_open
-from ..bath.matrices import imaginary_part, positive_part, real_part
+from ..bath.matrices import imaginary_part, inverse, positive_part, real_part
 from ..problem import Baths, Task
 from .echoes import Echoes, has_echoes
 from .part import PartialSolution, RealAxis, propagated
@@ -201,7 +201,7 @@ class Spectra:
         misfit = partial(self._misfit, dynamic, part, echoes)
         # An error of the distribution function, and a share of the worst other one, reach all frequencies.
         fit = misfit(baths)
-        reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(np.linalg.inv(green)))
+        reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(green)))
         fit += (baths.error / 2 + _SPREAD * min(in_spectrum(truncation + fit), 1)) * reach
         error = np.hypot(truncation, fit) + _through(
             dynamic, _FELT * axis.hybridization_error * self._reaches_self_energy()

@@ -1,7 +1,7 @@
 """Exact Hilbert transforms of piecewise-linear spectra, valid right down to the real axis."""
 
 import math
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,8 +9,7 @@ from ..arrays import Array
 from ..compiled import compiled
 
 _ORDER = 28  # multipoles; they are used from three radii away, where 3**-28 is a rounding error
-_LEAF = 64  # points, up to which the plain sum is quicker
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER // 2 + 1)
+_LEAF = 8  # the most intervals in a stretch that is not divided
 
 
 def hat_transforms(nodes: Array, z: Array) -> Array:
@@ -25,72 +24,122 @@ def _hat_transforms(nodes: Array, z: Array, out: Array) -> None:
     for i in range(len(z)):
         rising = 0j
         for k in range(len(nodes) - 1):
-            left, width, below = z[i] - nodes[k], nodes[k + 1] - nodes[k], rising
-            square = left.real**2 + left.imag**2
-            # With u = width / left, an interval gives −ln(1 − u), and its rising flank −ln(1 − u)/u − 1.
-            if width**2 > 1e-4 * square:
-                right = z[i] - nodes[k + 1]
-                turn, size = left * right.conjugate(), square / (right.real**2 + right.imag**2)
-                whole = complex(0.5 * math.log(size), math.atan2(turn.imag, turn.real))
-                rising = whole * left * (1 / width) - 1
-            else:  # where that difference would cancel
-                u = left.conjugate() * (width / square)
-                rising = u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5 + u * (1 / 6)))))
-                whole = u * (1 + rising)
-            out[i, k] = whole - rising + below
+            below = rising
+            falling, rising = _flanks(z[i], nodes[k], nodes[k + 1])
+            out[i, k] = falling + below
         out[i, len(nodes) - 1] = rising
 
 
+@compiled
+def _flanks(z: complex, low: float, high: float) -> tuple[complex, complex]:
+    """The transforms of the lines that fall from one and rise to one within an interval."""
+    left, width = z - low, high - low
+    square = left.real**2 + left.imag**2
+    # With u = width / left, the interval gives −ln(1 − u), and its rising flank −ln(1 − u)/u − 1.
+    if width**2 > 1e-4 * square:
+        right = z - high
+        turn, size = left * right.conjugate(), square / (right.real**2 + right.imag**2)
+        whole = complex(0.5 * math.log(size), math.atan2(turn.imag, turn.real))
+        rising = whole * left * (1 / width) - 1
+    else:  # where that difference would cancel
+        u = left.conjugate() * (width / square)
+        rising = u * (1 / 2 + u * (1 / 3 + u * (1 / 4 + u * (1 / 5 + u * (1 / 6)))))
+        whole = u * (1 + rising)
+    return whole - rising, rising
+
+
 class PiecewiseLinear:
-    """∫ ρ(ε) dε / (z − ε) for ρ linear between ascending `energies` and zero outside them.
+    """∫ ρ(ε) dε / (z − ε) for a real ρ, linear between ascending `energies` and zero outside them.
 
     Distant stretches are summed as multipoles, which avoids the cancellation between logarithms
-    at large z and makes the cost logarithmic in the number of points.
+    at large z and makes the cost logarithmic in the number of points. Stretch 1 is the whole, and the
+    halves of stretch b are 2b and 2b + 1.
     """
 
     def __init__(self, energies: Array, values: Array) -> None:
-        self.energies, self.values = energies, values
-        self.centre = (energies[-1] + energies[0]) / 2
-        self.radius = (energies[-1] - energies[0]) / 2
-
-    @cached_property
-    def multipoles(self) -> Array:
-        """∫ ρ(ε) xᵏ dε with x = (ε − centre) / radius."""
-        nodes, weights = (_NODES + 1) / 2, _WEIGHTS / 2
-        widths = np.diff(self.energies)[:, None]
-        x = (self.energies[:-1, None] - self.centre + widths * nodes) / self.radius
-        term = (self.values[:-1, None] + np.diff(self.values)[:, None] * nodes) * widths * weights
-        moments = np.empty(_ORDER)
-        for k in range(_ORDER):
-            moments[k] = term.sum()
-            term *= x
-        return moments
-
-    @cached_property
-    def _halves(self) -> list["PiecewiseLinear"]:
-        cut = len(self.energies) // 2
-        return [PiecewiseLinear(self.energies[s], self.values[s]) for s in (np.s_[: cut + 1], np.s_[cut:])]
+        self.energies, self.values = np.array(energies, float), np.array(values, float)
+        intervals = len(energies) - 1
+        leaves = 1 << (intervals // _LEAF).bit_length()
+        self._edges = intervals * np.arange(leaves + 1) // leaves
+        ends = [self.energies[self._edges[:: leaves >> level]] for level in range(leaves.bit_length())]
+        low, high = (np.concatenate([[0], *(x[side] for x in ends)]) for side in (np.s_[:-1], np.s_[1:]))
+        self._centres, self._radii = (high + low) / 2, (high - low) / 2
+        self.centre, self.radius = self._centres[1], self._radii[1]
+        self._multipoles = np.zeros((2 * leaves, _ORDER))
+        self._tree = self.energies, self.values, self._edges, self._centres, self._radii, self._multipoles
+        _fill_multipoles(*self._tree, np.empty(_ORDER + 1))
+        self.multipoles = self._multipoles[1]  # ∫ ρ(ε) xᵏ dε with x = (ε − centre) / radius
 
     def __call__(self, z: Array) -> Array:
         """The transform at a vector of points with Im z > 0."""
         result = np.empty(len(z), complex)
-        far = np.abs(z - self.centre) > 3 * self.radius
-        if far.any():
-            u = self.radius / (z[far] - self.centre)
-            result[far] = np.polynomial.polynomial.polyval(u, self.multipoles) * u / self.radius
-        near = z[~far]
-        if len(near) and len(self.energies) > _LEAF:
-            result[~far] = sum(half(near) for half in self._halves)
-        elif len(near):
-            result[~far] = hat_transforms(self.energies, near) @ self.values
+        _transform(*self._tree, np.array(z, complex), result)
         return result
+
+
+@compiled
+def _fill_multipoles(
+    energies: Array, values: Array, edges: Array, centres: Array, radii: Array, multipoles: Array, work: Array
+) -> None:
+    leaves = len(edges) - 1
+    for b in range(2 * leaves - 1, 0, -1):
+        for i in range(edges[b - leaves], edges[b - leaves + 1]) if b >= leaves else range(0):
+            # A flank gives Σ_j (j + 1) xʲ yᵏ⁻ʲ / (k + 1)(k + 2), if it is one at x and zero at y.
+            x, y = (energies[i] - centres[b]) / radii[b], (energies[i + 1] - centres[b]) / radii[b]
+            width, of_x, of_y, falling, rising = energies[i + 1] - energies[i], 1.0, 1.0, 0.0, 0.0
+            for k in range(_ORDER):
+                falling, rising = y * falling + (k + 1) * of_x, x * rising + (k + 1) * of_y
+                multipoles[b, k] += width * (values[i] * falling + values[i + 1] * rising) / ((k + 1) * (k + 2))
+                of_x, of_y = x * of_x, y * of_y
+        if b > 1:  # (shift + scale · x)ᵏ, by Pascal's triangle
+            scale, shift = radii[b] / radii[b >> 1], (centres[b] - centres[b >> 1]) / radii[b >> 1]
+            for j in range(_ORDER):
+                work[j] = multipoles[b, j]
+            for k in range(_ORDER):
+                multipoles[b >> 1, k] += work[0]
+                for j in range(_ORDER - 1 - k):
+                    work[j] = shift * work[j] + scale * work[j + 1]
+
+
+@compiled
+def _transform(
+    energies: Array, values: Array, edges: Array, centres: Array, radii: Array, multipoles: Array, z: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    leaves = len(edges) - 1
+    for n in range(len(z)):
+        b, total = 1, 0j
+        while b:
+            offset = z[n] - centres[b]
+            square = offset.real**2 + offset.imag**2
+            if square > 9 * radii[b] ** 2:  # a real polynomial in u, modulo the quadratic whose root is u
+                inverse, ratio = offset.conjugate() * (1 / square), radii[b] ** 2 / square
+                u, first, second = inverse * radii[b], 0.0, 0.0
+                for k in range(_ORDER - 1, -1, -1):
+                    first, second = multipoles[b, k] - ratio * second + 2 * u.real * first, first
+                total += (first - u.conjugate() * second) * inverse
+            elif b < leaves:
+                b *= 2
+                continue
+            else:
+                for i in range(edges[b - leaves], edges[b - leaves + 1]):
+                    falling, rising = _flanks(z[n], energies[i], energies[i + 1])
+                    total += values[i] * falling + values[i + 1] * rising
+            while b & 1:
+                b >>= 1
+            b += b > 0
+        out[n] = total
+
+
+@lru_cache(maxsize=2)
+def _hat_in_time(count: int) -> Array:
+    hat = hat_transforms(np.arange(-1, 2), np.arange(1 - count, count) + 1e-30j)[:, 1].real
+    return np.fft.fft(hat, 1 << (2 * count).bit_length())[:, None, None]
 
 
 def retarded(spectrum: Array) -> Array:
     """The retarded function of a spectral density (..., ω, n, n), on the even mesh that holds it."""
-    count = spectrum.shape[-3]
-    hat = hat_transforms(np.arange(-1, 2), np.arange(1 - count, count) + 1e-30j)[:, 1].real
-    size = 1 << (2 * count).bit_length()
-    product = np.fft.fft(spectrum, size, axis=-3) * np.fft.fft(hat, size)[:, None, None]
+    hat = _hat_in_time(count := spectrum.shape[-3])
+    product = np.fft.fft(spectrum, len(hat), axis=-3) * hat
     principal = np.fft.ifft(product, axis=-3)[..., count - 1 : 2 * count - 1, :, :]
     return (principal + principal.conj().swapaxes(-1, -2)) / 2 - 1j * np.pi * spectrum

@@ -13,7 +13,7 @@ from .processes import ALONE, Processes
 from .resolvent import Resolvent
 
 VECTORS = 6
-_MOST_STEPS = 4000
+_MOST_STEPS, _DRAFT = 4000, 4
 _QUICK = 10**5  # unknowns times steps, between two looks at the clock
 
 Products = Callable[[Array, Array, Array, Array], object]  # from v and w, it fills in Av and Aᵀw
@@ -31,6 +31,7 @@ class Lanczos:
     def __init__(self, steps: Steps, stride: int = 3) -> None:
         self._steps, self._stride = steps, stride
         self._rows = np.zeros((0, 3), complex)
+        self._first_check = 8  # of the three that last sufficed; shorter models would not meet a new demand
 
     @classmethod
     def of(
@@ -56,15 +57,13 @@ class Lanczos:
                 return False
         return len(self._rows) > wanted or bool(self._rows[-1, 2])
 
-    def converged(self, change: Change, tolerance: float, most: int = _MOST_STEPS) -> Resolvent:
-        """Step until `change` from two shorter models is below `tolerance`, or until it is late."""
-        models, best, steps = list[Resolvent](), (np.inf, 0), 8
+    def converged(self, change: Change, tolerance: float, is_draft: bool = False) -> Resolvent:
+        """Step until `change` from two shorter models is below `tolerance`, or until it is late.
 
-        def after(steps: int) -> int:
-            return steps + max(self._stride, steps // 16)
-
-        while after(after(steps)) < len(self._rows):  # these did not meet even an earlier demand
-            steps = after(steps)
+        A draft takes the run only a few times further than it was, since one that stalls may never recover.
+        """
+        most = _DRAFT * max(len(self._rows), 100) if is_draft else _MOST_STEPS
+        models, best, steps = list[Resolvent](), (np.inf, 0), self._first_check
         while True:
             can_go_on = self._extend(steps, len(models) > 1)
             steps = min(steps, len(self._rows))
@@ -72,12 +71,12 @@ class Lanczos:
                 return self._model(steps)
             latest = self._model(steps)
             error = max(change(latest, shorter) for shorter in models) if len(models) > 1 else np.inf
-            models = [*models[-1:], latest]
             if error < best[0] or not best[1]:
-                best = error, steps
+                best, self._first_check = (error, steps), len([*models, latest][0].below)
+            models = [*models[-1:], latest]
             if error <= tolerance or steps >= most or not can_go_on:
                 return self._model(best[1], best[0])
-            steps = after(steps)
+            steps += max(self._stride, steps // 16)
 
 
 def _steps(

@@ -23,7 +23,8 @@ class Resolvent:
         z = np.asarray(z, complex)
         point, tail = np.array([z.real, z.imag]), np.zeros((2, len(z)))
         values = np.zeros((2, self.overlaps.shape[1], len(z)))
-        _continued_fraction(point, self.diagonal, self.below, self.above, self.overlaps, tail, values)
+        if len(z):
+            _continued_fraction(point, self.diagonal, self.below, self.above, self.overlaps, tail, values)
         return (values[0] + 1j * values[1]).T
 
     def with_residual(self, z: Array) -> tuple[Array, Array]:
@@ -51,7 +52,8 @@ def _continued_fraction(
             tail[0, i], tail[1, i] = scale * x, -scale * y
         for s in range(overlaps.shape[1]):
             overlap = overlaps[k, s]
-            for i in range(z.shape[1]):
+            is_idle = overlap == 0 and values[0, s, 0] == 0 and values[1, s, 0] == 0  # as the first source is
+            for i in range(0 if is_idle else z.shape[1]):
                 value = complex(tail[0, i], tail[1, i]) * (
                     overlap + b * complex(values[0, s, i], values[1, s, i])
                 )

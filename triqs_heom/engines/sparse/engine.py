@@ -237,5 +237,5 @@ class HalfFilledState(HierarchyState):
 
     def green(self, z: Array, tolerance: float) -> KrylovGreen:
         run = self._runs.pop(0, None) or self._state.row_run()
-        row, self._runs[0] = run.converged(z, tolerance), run
+        row, self._runs[0] = run.converged(z[z.real >= 0], tolerance, self.equations.task), run
         return KrylovGreen([row], np.zeros(2, int), np.array([[0, 1], [1, 0]]))

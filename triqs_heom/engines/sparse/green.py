@@ -10,6 +10,7 @@ from ...arrays import Array
 from ...hierarchy import both_at_once
 from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
+from ...problem import Task
 from .equations import Equations, Row
 from .stationary import Auxiliaries
 
@@ -48,12 +49,13 @@ class RowRun:
         probe = space.embed(row.creator)
         return cls(row.columns, Lanczos.of(both_at_once(space, hamiltonian), probe, sources, space.processes))
 
-    def converged(self, points: Array, tolerance: float, is_free: bool = False) -> GreenRow:
+    def converged(self, points: Array, tolerance: float, task: Task) -> GreenRow:
         """The row, converged at the complex frequencies `points`.
 
         Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
         """
-        f_weight = 0.25 if (points.imag == 0).any() else 0.01  # F = GΣ is of order 1
+        is_real, is_free = bool((points.imag == 0).any()), task.problem.is_free
+        f_weight = 0.25 if is_real else 0.01  # F = GΣ is of order 1
 
         @lru_cache(maxsize=4)
         def evaluated(model: Resolvent) -> tuple[Array, Array, float]:
@@ -69,7 +71,7 @@ class RowRun:
             unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
             return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
 
-        return GreenRow(self.columns, self.lanczos.converged(change, tolerance))
+        return GreenRow(self.columns, self.lanczos.converged(change, tolerance, is_real and task.controls.is_draft))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,7 @@ def green_function(
         kept = {} if runs is None else runs
         # One that is interrupted cannot go on, and so is not kept.
         run = kept.pop(mode, None) or RowRun.of(state, equations.hamiltonian, equations.row(mode))
-        result, kept[mode] = run.converged(z, tolerance, equations.task.problem.is_free), run
+        result, kept[mode] = run.converged(z, tolerance, equations.task), run
         return result
 
     solved, mirror, levels = equations.solved_rows, equations.mirror, equations.task.problem.levels

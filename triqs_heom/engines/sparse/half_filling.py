@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...hierarchy import BathModes, Hierarchy, Relaxation, majorana
+from ...hierarchy import BathModes, Hierarchy, majorana
+from ...hierarchy.relaxation import Sweeps
 from ...hierarchy.real_lanczos import RealSteps
 from ...numerics.lanczos import Lanczos
 from ...problem import ONE_ORBITAL, Green
@@ -73,12 +74,12 @@ class MajoranaState:
         self._pairs = np.zeros((len(costs),) * 2)
         if hierarchy.pairs is not None:
             self._pairs = -hierarchy.pairs[np.ix_(indices, hierarchy.indices(0, 1))].imag
-        self._values = tables.flavour.values(bath, self._pairs)
+        self._values = majorana.coefficients(bath, self._pairs)
         matrix, pump = self._matrix(orbits), -impurity.broadening
 
-        def relaxed(caution: float) -> Relaxation:
+        def relaxed(caution: float) -> Sweeps:
             damping = -1j * caution * damping_of(bath.energy, orbits.summed, ONE_ORBITAL, impurity.broadening)
-            return Relaxation(matrix, orbits.segments, slice(orbits.size - 1, None), damping, on_top)
+            return Sweeps(matrix, orbits.segments, slice(orbits.size - 1, None), damping, on_top)
 
         def on_top(x: Array) -> Array:
             return pump * x.real

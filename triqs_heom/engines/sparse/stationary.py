@@ -10,7 +10,8 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...deadline import check_deadline
-from ...hierarchy import ALONE, PetscProcesses, Processes, Relaxation, Space, relaxations
+from ...hierarchy import ALONE, PetscProcesses, Processes, Space, relaxations
+from ...hierarchy.relaxation import Sweeps
 from ...numerics import idr, ksp
 
 
@@ -92,7 +93,7 @@ def held_states(
 
     on_top = _tabulated(pumped, basis.shape[1]) if space.liouville.is_small else pumped
 
-    def relaxation(caution: float) -> Relaxation:
+    def relaxation(caution: float) -> Sweeps:
         n_modes, energies = space.liouville.fock.n_modes, space.hierarchy.energies
         damping = damping_of(energies, space.label_sums, n_modes, peaks * broadening)
         return relaxed(space.spread(caution * damping), on_top)
@@ -102,7 +103,7 @@ def held_states(
 
 
 def pumped_solutions(
-    relaxed: Callable[[float], Relaxation],
+    relaxed: Callable[[float], Sweeps],
     pumps: Iterable[Array],
     tolerance: float,
     spare: Callable[[], float],
@@ -155,7 +156,7 @@ def damping_of(
 
 
 def _solve(
-    relaxation: Relaxation, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
+    relaxation: Sweeps, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
 ) -> tuple[Array, float]:
     """The solution and its relative residual."""
 
