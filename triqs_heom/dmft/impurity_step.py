@@ -18,7 +18,6 @@ from .result import positive_frequencies, spin_arrays
 from .self_consistency import SelfConsistency
 
 WILD_ERROR = 0.05
-CONTOUR = 0
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ class ImpurityStep:
 
         correction = of_spins(results.solution.thermal_correction, self._iw)
         echo, sigma_contour = results.solution.echo(self._w), None
-        if (echo is None or CONTOUR) and len(orbitals) == 1:
+        if echo is None and len(orbitals) == 1:
             parts = results.solution.self_energy, results.solution.thermal_correction
             sigma_contour = self._symmetrized(
                 np.sum([of_spins(part, self._contour) for part in parts], axis=0)

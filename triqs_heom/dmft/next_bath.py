@@ -13,7 +13,9 @@ from .result import Checkpoint, Iteration
 from .self_consistency import SelfConsistency
 
 BLUR, BLUR_FADES = 0.07, 1e-2  # the relative width of a blur, and the distance below which it shrinks
-BLUR_ENDS = 1e-3  # for good at this distance, so that sharp features of the solution can form
+BLUR_ENDS = 5e-3  # for good at this distance, so that sharp features of the solution can form
+FAR = 0.05  # the relative size of a step beyond which the peaks of a bath move, and do not just grow
+FINEST, COARSEST = 1e-2, 0.1  # resolutions for `_causing`; a fine one answers a large change with ripples
 GAPPED = 0.3  # the spectrum at the Fermi level over its maximum, below which a bath is blurred
 
 
@@ -73,9 +75,13 @@ class BathMixer:
             distance, moving = amplified(mean), min(moving, np.abs(mean[:-1]).sum() / np.abs(bath).sum())
         # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
         # them. Half a step makes them cancel. The peaks of an antiferromagnet only form the later for it.
-        full = step[:-1].reshape(bath.shape)
-        fine = full if sums.model.afm else full / 2 + share * (edges.step - full / 2)
-        bath = sums.physical(state.bath + fine + self._smooth_part(full - fine, state.bath + bath))
+        full, plain = step[:-1].reshape(bath.shape), change[:-1].reshape(bath.shape)
+        beyond = abs(full - plain).sum() / abs(bath).sum()
+        fine = plain + (full - plain) / (1 + (beyond / FAR) ** 2)
+        if not sums.model.afm:
+            fine = fine * (1 - 0.5 / (1 + (residual / FAR) ** 2))
+            fine = fine + share * (edges.step - fine)
+        bath = self._bent(sums.physical(state.bath + fine), state.bath + full)
         if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
             bath = self._despiked(bath, min(distance, 2.5 * residual))
         measures = {"residual": residual, "distance": distance, "spectral_residual": moving}
@@ -97,9 +103,22 @@ class BathMixer:
             (sums.contour + mu)[:, None, None] * sums.identity - solution.sigma_contour
         )
         missing = (delta.ravel() - self.on_contour(bath)).reshape(2, -1, 1)
-        return sums.physical(bath + self._causing(np.hstack([missing.real, missing.imag]), bath, 1e-2))
+        return sums.physical(bath + self._causing(np.hstack([missing.real, missing.imag]), bath, FINEST))
 
-    def _smooth_part(self, change: Array, bath: Array, resolution: float = 1e-3) -> Array:
+    def _bent(self, bath: Array, goal: Array) -> Array:
+        """`bath` times a smooth factor, with about the effect of `goal` on the contour."""
+        size = np.abs(self.on_contour(bath)).max()
+        resolution = np.clip(np.abs(self.on_contour(goal - bath)).max() / size, FINEST, COARSEST)
+        for _ in range(3):
+            change = self._smooth_part(goal - bath, bath, resolution)
+            ratio = np.einsum("swaa->sw", change).real / (np.einsum("swaa->sw", bath).real + 1e-100)
+            loss = np.minimum(ratio, -1e-9)[..., None, None]
+            bath = self.sums.physical(bath + change * np.expm1(loss) / loss)
+            if loss.min() > -0.1:
+                break
+        return bath
+
+    def _smooth_part(self, change: Array, bath: Array, resolution: float) -> Array:
         """The least relative change of `bath` that has the same effect on the contour as `change`."""
         return self._causing(self._kernel @ change.reshape(2, len(self.sums.w), -1), bath, resolution)
 
