@@ -47,7 +47,9 @@ class Hybridization:
         Imaginary-axis data fix it on the Matsubara frequencies only.
         """
         z = np.atleast_1d(np.asarray(z, dtype=complex))
-        return self._transform(z)[:, None, None] if self._transform else superpose(self.shapes, z, self.weights)
+        return (
+            self._transform(z)[:, None, None] if self._transform else superpose(self.shapes, z, self.weights)
+        )
 
     @cached_property
     def _transform(self) -> PiecewiseLinear | None:

@@ -84,13 +84,13 @@ def from_real_axis(
     freedom[inside.stop :, bumps : 2 * bumps] = right_doubt
     freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = 0.3 * roughness[rough]
 
-    errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
     if (magnitude(real) > 10 * error.max()).any():
         doubt = 0.3 * local_maximum(_roughness(w, delta)) + error + 1e-9 * height
         doubt[singular] = np.inf
         correction, constant, errors, unexplained = _use_real_part(w, real, doubt, hats, weights, freedom)
         weights, shift = weights + correction, shift + constant
     else:  # only the imaginary part was given
+        errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
         z = w[:: len(w) // 80 + 1] + 1e-10j * steps.min()
         unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
     inconsistency = repair(
@@ -204,7 +204,8 @@ def _use_real_part(
             "poles (give them a width of a few mesh steps, or give Δ on the Matsubara axis), or the window "
             "cuts off much of the bath's weight (widen w_min and w_max), or Δ grows with frequency."
         )
-    errors = np.vstack([freedom @ posterior.errors[:-1], posterior.errors[-1]])
+    errors, rows = np.zeros((len(freedom) + 1, len(posterior.errors))), np.flatnonzero(freedom.any(axis=1))
+    errors[rows], errors[-1] = freedom[rows] @ posterior.errors[:-1], posterior.errors[-1]
     errors[-1, -1] = np.hypot(errors[-1, -1], np.median(unexplained))
     return unpack(freedom @ corrections), unpack(constant), errors, float(unexplained.max())
 

@@ -13,9 +13,9 @@ _OPERATIONS = 2 * 10**9  # between two looks at the clock, which is about a twen
 
 def normal_equations(misfit: Misfit, directions: Array | None) -> tuple[Array, Array, Array]:
     """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions."""
-    slopes, forms = misfit.slopes(), [*misfit.forms()]
+    slopes, forms = misfit.slopes(), misfit.forms()
     if directions is not None:
-        slopes, forms = slopes.T.dot(directions).T, [directions.T.dot(x).dot(directions) for x in forms]
+        slopes, forms = slopes.T.dot(directions).T, directions.T @ forms @ directions
     metric, curvature = forms
     width = 1 + _OPERATIONS // len(slopes) ** 2
     for first in range(0, slopes.shape[1], width):

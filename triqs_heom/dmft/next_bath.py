@@ -24,11 +24,20 @@ class BathMixer:
 
     def __init__(self, sums: SelfConsistency, accuracy: float) -> None:
         self.sums, self.accuracy, self.anderson = sums, accuracy, Anderson()
-        self.to_contour = sums.spacing / (sums.contour[:, None] - sums.w)
-        self._kernel = np.concatenate([self.to_contour.real, self.to_contour.imag])
+        fractions = sums.spacing / (sums.contour[:, None] - sums.w)
+        self._kernel = np.concatenate([fractions.real, fractions.imag])
+        squares, basis = np.linalg.eigh(self._kernel @ self._kernel.T)
+        self._basis = basis[:, squares > 1e-9 * squares[-1]]  # of all effects that `_causing` may resolve
+        self._causes = self._basis.T @ self._kernel
+
+    def _effect(self, bath: Array) -> Array:
+        """On the real and then the imaginary part of Δ on the contour, as [spin, part and point, element]."""
+        elements = np.ascontiguousarray(bath, complex).reshape(2, len(self.sums.w), -1)
+        return (self._kernel @ elements.view(float)).view(complex)
 
     def on_contour(self, bath: Array) -> Array:
-        return (self.to_contour @ bath.reshape(2, len(self.sums.w), -1)).ravel()
+        real, imaginary = np.split(self._effect(bath), 2, axis=1)
+        return np.ravel(real + 1j * imaginary)
 
     def advance(
         self,
@@ -120,14 +129,17 @@ class BathMixer:
 
     def _smooth_part(self, change: Array, bath: Array, resolution: float) -> Array:
         """The least relative change of `bath` that has the same effect on the contour as `change`."""
-        return self._causing(self._kernel @ change.reshape(2, len(self.sums.w), -1), bath, resolution)
+        return self._causing(self._effect(change), bath, resolution)
 
     def _causing(self, effect: Array, bath: Array, resolution: float) -> Array:
         """Effects below `resolution` times the largest possible one are ignored."""
         root = np.sqrt(np.einsum("swaa->w", bath).real)
-        weighted = self._kernel * root
-        amplitudes = np.linalg.pinv(weighted @ weighted.T, resolution**2, hermitian=True) @ effect
-        return np.asarray(root[:, None] * (weighted.T @ amplitudes)).reshape(bath.shape)
+        weighted = self._causes * root
+        amplitudes = (
+            np.linalg.pinv(weighted @ weighted.T, resolution**2, hermitian=True) @ self._basis.T @ effect
+        )
+        changes = (weighted.T @ (amplitudes + 0j).view(float)).view(complex)
+        return np.asarray(root[:, None] * changes).reshape(bath.shape)
 
     def _despiked(self, bath: Array, distance: float) -> Array:
         """Blur a gapped bath by a share of each frequency, the less the nearer it is to the fixed point.

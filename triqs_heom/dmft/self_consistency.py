@@ -154,7 +154,7 @@ class SelfConsistency:
         wide. Extrapolating from η and 2η amounts to a positive kernel with 1/ω⁴ tails, which changes
         Δ(iωₙ) only in second order.
         """
-        scale = self.lattice.scale
+        scale, sigma_w = self.lattice.scale, sigma_w[: 1 + self.model.afm]
         offset = 1j * scale * self.identity
         smooth = inverse(causal_zeta(self.w + mu, sigma_w, scale) + offset)  # even at a pole of Σ
         fine = offset - inverse(_refined(smooth))
@@ -220,7 +220,7 @@ def _refined(values: Array) -> Array:
     padded = np.pad(values, [(0, 0), (1, 2), (0, 0), (0, 0)], "reflect", reflect_type="odd")
     weights = np.vander(np.arange(_REFINE) / _REFINE, 4) @ np.linalg.inv(np.vander(np.arange(-1, 3)))
     fine = np.einsum("swabk,fk->swfab", sliding_window_view(padded, 4, axis=1), weights)
-    return fine.reshape(2, -1, *values.shape[2:])[:, : 1 - _REFINE]
+    return fine.reshape(len(values), -1, *values.shape[2:])[:, : 1 - _REFINE]
 
 
 def _coarsened(values: Array) -> Array:

@@ -175,21 +175,12 @@ class Majoranas(NamedTuple):
     stationary: Orbits
     response: Orbits
     origins: Array  # of the response's labels, among the stationary ones
-    unknowns: int  # of the same stationary state in a `Space`
 
     @classmethod
-    def of(cls, costs: Array, budget: int) -> "Majoranas":
-        flavour = Flavour(costs, budget)
+    def of(cls, budget: int, *costs: int) -> "Majoranas":
+        flavour = Flavour(np.array(costs), budget)
         stationary, response = Orbits(flavour, False), Orbits(flavour, True)
-        # One spin has two operators if its label holds as many σ = + as σ = −, and one if they differ by one.
-        tiers = np.arange(flavour.tiers.max() + 1)
-        number = np.array(
-            [np.bincount(flavour.costs[flavour.tiers == t], minlength=budget + 1) for t in tiers]
-        )
-        partners = (2 - abs(tiers[:, None] - tiers)).clip(0) @ number
-        of_spin = np.sum([np.convolve(*pair) for pair in zip(number, partners, strict=True)], axis=0)
-        unknowns = int(np.convolve(of_spin, of_spin)[: budget + 1].sum())
-        return cls(flavour, stationary, response, stationary.place(response.labels), unknowns)
+        return cls(flavour, stationary, response, stationary.place(response.labels))
 
     def created(self, state: Array) -> Array:
         """f† of the first flavour on a stationary vector, which is half the anticommutator with Γ₀."""
@@ -205,7 +196,18 @@ class Majoranas(NamedTuple):
         return pairs - pairs.T
 
 
-@lru_cache(maxsize=12)
-def remembered(budget: int, *costs: int) -> Majoranas:
-    """A loop asks for the same ones in each iteration."""
-    return Majoranas.of(np.array(costs), budget)
+@lru_cache(maxsize=64)
+def unknowns(budget: int, *costs: int) -> int:
+    """Of the same stationary state in a `Space`."""
+    tiers = np.arange(min(len(costs), budget) + 1)
+    number = np.zeros((len(tiers), budget + 1))  # of one flavour's labels, by tier and cost
+    number[0, 0] = 1
+    for cost in costs:
+        number[1:, cost:] += number[:-1, : budget + 1 - cost].copy()
+    # One spin has two operators if its label holds as many σ = + as σ = −, and one if they differ by one.
+    partners = (2 - abs(tiers[:, None] - tiers)).clip(0) @ number
+    of_spin = np.sum([np.convolve(*pair) for pair in zip(number, partners, strict=True)], axis=0)
+    return int(np.convolve(of_spin, of_spin)[: budget + 1].sum())
+
+
+remembered = lru_cache(maxsize=12)(Majoranas.of)  # a loop asks for the same ones in each iteration

@@ -128,7 +128,9 @@ class Expansion:
         leak = -2 * np.sum(modes[-1].propagators(centre)).imag.item() if probes else 0.0
         error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
         n_poles = max(len(fit.exponentials.poles) for fit in fits)
-        baths = Baths(modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness)
+        baths = Baths(
+            modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness
+        )
         is_as_sharp = start and start.sharpness == sharpness
         return self._judged(replace(baths, oversharp=start.oversharp) if start and is_as_sharp else baths)
 

@@ -89,8 +89,10 @@ def _fill_multipoles(
             width, of_x, of_y, falling, rising = energies[i + 1] - energies[i], 1.0, 1.0, 0.0, 0.0
             for k in range(_ORDER):
                 falling, rising = y * falling + (k + 1) * of_x, x * rising + (k + 1) * of_y
-                multipoles[b, k] += width * (values[i] * falling + values[i + 1] * rising) / ((k + 1) * (k + 2))
+                multipoles[b, k] += width * (values[i] * falling + values[i + 1] * rising)
                 of_x, of_y = x * of_x, y * of_y
+        for k in range(_ORDER if b >= leaves else 0):
+            multipoles[b, k] /= (k + 1) * (k + 2)
         if b > 1:  # (shift + scale · x)ᵏ, by Pascal's triangle
             scale, shift = radii[b] / radii[b >> 1], (centres[b] - centres[b >> 1]) / radii[b >> 1]
             for j in range(_ORDER):

@@ -8,7 +8,7 @@ from ...hierarchy import Hierarchy, Size
 from ...numerics import lanczos, propagation
 from ...problem import Admittance, Green, Problem, Protocol, Task, TwoTime
 from ..protocol import Forecast
-from . import stationary
+from . import half_filling, stationary
 from .equations import Equations
 
 CHEAP = 3e4  # unknowns up to which polish beyond the accuracy is affordable
@@ -67,21 +67,25 @@ def _unfolded_solves(equations: Equations, held: int) -> int:
     return len(equations.solved_rows) + max(held - 1, 0) if equations.task.controls.spectra or held else 0
 
 
-def forecast(equations: Equations, hierarchy: Hierarchy, held: int) -> Forecast:
+def forecast(equations: Equations, hierarchy: Hierarchy, held: int, is_half_filled: bool) -> Forecast:
     """`held` counts the stationary solves that slow populations need, and is 0 without any."""
-    controls, size, processes = (
-        equations.task.controls,
-        equations.size(hierarchy),
-        equations.processes(hierarchy),
-    )
-    order, unfolded = equations.symmetry(hierarchy).order ** 0.95, _unfolded_solves(equations, held)
+    controls, processes = equations.task.controls, equations.processes(hierarchy)
+    if is_half_filled:  # it stores more for each of its fewer unknowns, and so needs nearly as much memory
+        size, order, seconds = half_filling.size_of(hierarchy), 4.0, _SECONDS / 5
+    else:
+        size, order, seconds = (
+            equations.size(hierarchy),
+            equations.symmetry(hierarchy).order ** 0.95,
+            _SECONDS,
+        )
+    unfolded = _unfolded_solves(equations, held)
     remedy = "Use fewer orbitals, poles or tiers, or a looser accuracy."
     if controls.team.size > controls.processes.size:
         remedy += " With distribute=True, each MPI rank would hold only a part of it."
     overflow = (size if unfolded else size.divided(order)).overflow(processes)
     return Forecast(
         f"tier {hierarchy.tier} with {size.unknowns:.1e} unknowns",
-        _SECONDS * (max(held, 1) / order + unfolded) * size.entries / processes.size,
+        seconds * (max(held, 1) / order + unfolded) * size.entries / processes.size,
         _memory(equations, size, processes.size, order, held),
         remedy,
         is_routine=size.unknowns <= _ROUTINE * controls.processes.size or controls.tier is not None,

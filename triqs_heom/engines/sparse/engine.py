@@ -73,7 +73,8 @@ class SparseHierarchy(Engine):
         return self.closure.hierarchy(controls.tier if controls.all_fixed else max(1, controls.tier - 2))
 
     def forecast(self, resolution: Hierarchy) -> Forecast:
-        return cost.forecast(self.equations, resolution, len(self.slow_modes.held) if self.slow_modes else 0)
+        held = len(self.slow_modes.held) if self.slow_modes else 0
+        return cost.forecast(self.equations, resolution, held, bool(self.half_filling))
 
     def seconds_to_converge(self, first: Hierarchy) -> float:
         """The depth that an accuracy needs grows with the number of modes beyond two orbitals."""
@@ -237,5 +238,7 @@ class HalfFilledState(HierarchyState):
 
     def green(self, z: Array, tolerance: float) -> KrylovGreen:
         run = self._runs.pop(0, None) or self._state.row_run()
-        row, self._runs[0] = run.converged(z[z.real >= 0], tolerance, self.equations.task), run
+        row = run.converged(z[z.real >= 0], tolerance, self.equations.task)
+        if self.unknowns < cost.KEPT:
+            self._runs[0] = run
         return KrylovGreen([row], np.zeros(2, int), np.array([[0, 1], [1, 0]]))

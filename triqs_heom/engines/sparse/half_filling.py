@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...hierarchy import BathModes, Hierarchy, majorana
+from ...hierarchy import BathModes, Hierarchy, Size, majorana
 from ...hierarchy.relaxation import Sweeps
 from ...hierarchy.real_lanczos import RealSteps
 from ...numerics.lanczos import Lanczos
@@ -16,7 +16,7 @@ from .green import RowRun
 from .stationary import damping_of, pumped_solutions
 
 _ROUND_OFF = 1e-9  # a relative asymmetry up to which the input is taken to mean none
-_REMEMBERED = 3e5  # labels, up to which the tables of a truncation are kept for the next solve
+_REMEMBERED = 1e5  # unknowns, up to which the tables of a truncation are kept for the next solve
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,17 @@ class HalfFilling:
         return cls(2 * (empty - single), levels[0, 0].real, task.scales.broadening)
 
 
+def _truncation(hierarchy: Hierarchy) -> tuple[int, ...]:
+    """The budget, and the costs of the bath's modes."""
+    return hierarchy.budget, *hierarchy.costs[hierarchy.indices(0, -1)].tolist()
+
+
+def size_of(hierarchy: Hierarchy) -> Size:
+    """That of the same hierarchy in a `Space`, with typical numbers of operators and couplings."""
+    unknowns = majorana.unknowns(*_truncation(hierarchy))
+    return Size(0, unknowns / 2, unknowns, 5 * hierarchy.tier * unknowns)
+
+
 class MajoranaState:
     """`rate` is that at which the double occupancy relaxes, over the broadening, if it was asked for."""
 
@@ -64,16 +75,14 @@ class MajoranaState:
         spare: Callable[[], float],
         with_rate: bool,
     ) -> None:
-        self._impurity, bath, indices = impurity, hierarchy.baths[0], hierarchy.indices(0, -1)
-        costs, budget = hierarchy.costs[indices], hierarchy.budget
-        is_small = hierarchy.n_labels < _REMEMBERED
-        self._tables = tables = (
-            majorana.remembered(budget, *costs.tolist()) if is_small else majorana.Majoranas.of(costs, budget)
-        )
-        self.unknowns, orbits, self._rates = tables.unknowns, tables.stationary, bath.energy.imag.diagonal()
-        self._pairs = np.zeros((len(costs),) * 2)
+        self._impurity, bath, truncation = impurity, hierarchy.baths[0], _truncation(hierarchy)
+        self.unknowns, self._rates = majorana.unknowns(*truncation), bath.energy.imag.diagonal()
+        tables = majorana.remembered if self.unknowns < _REMEMBERED else majorana.Majoranas.of
+        self._tables = tables(*truncation)
+        orbits = self._tables.stationary
+        self._pairs = np.zeros(bath.energy.shape)
         if hierarchy.pairs is not None:
-            self._pairs = -hierarchy.pairs[np.ix_(indices, hierarchy.indices(0, 1))].imag
+            self._pairs = -hierarchy.pairs[np.ix_(hierarchy.indices(0, -1), hierarchy.indices(0, 1))].imag
         self._values = majorana.coefficients(bath, self._pairs)
         matrix, pump = self._matrix(orbits), -impurity.broadening
 
