@@ -22,4 +22,4 @@ def interpolated(x: Array, mesh: Array, table: Array) -> Array:
     place = np.interp(x, mesh, np.arange(len(mesh)))
     left = np.minimum(place.astype(int), len(mesh) - 2)
     share = (place - left).reshape(*place.shape, *[1] * (table.ndim - 1))
-    return np.asarray((1 - share) * table[left] + share * table[left + 1])
+    return np.asarray((1 - share) * table.take(left, 0) + share * table.take(left + 1, 0))

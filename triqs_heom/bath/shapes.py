@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..numerics.hilbert import hat_transforms
+from ..numerics.hilbert import PiecewiseLinear, hat_transforms
 from .matrices import local_maximum
 
 
@@ -79,6 +79,8 @@ def superpose(shapes: Shapes, z: Array, weights: Array) -> Array:
     if isinstance(shapes, Hats):
         needed = shapes.needed_for(weights)
         shapes, weights = Hats(shapes.nodes[needed]), weights[needed]
+        if weights.size == len(needed) and np.isrealobj(weights):
+            return PiecewiseLinear(shapes.nodes, weights.ravel())(z).reshape(result.shape)
     columns, chunk = weights.reshape(len(weights), -1).astype(complex), max(1, 30_000 // len(weights))
     for first in range(0, len(z), chunk):
         result.reshape(len(z), -1)[first : first + chunk] = shapes(z[first : first + chunk]) @ columns

@@ -112,7 +112,7 @@ class Bethe(SingleBand):
     name, title, variance = "bethe", "Bethe lattice", 1 / 4
 
     def hilbert(self, z: Array) -> Array:
-        return 2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
+        return 2 / (z + 1j * np.sqrt((1 - z) * (1 + z)))
 
 
 class Square(SingleBand):

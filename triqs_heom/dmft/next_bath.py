@@ -33,11 +33,16 @@ class BathMixer:
     def _effect(self, bath: Array) -> Array:
         """On the real and then the imaginary part of Δ on the contour, as [spin, part and point, element]."""
         elements = np.ascontiguousarray(bath, complex).reshape(2, len(self.sums.w), -1)
+        if elements.shape[2] == 1 and not elements.imag.any():  # for which BLAS's matrix product is slow
+            return np.array([self._kernel @ spin.real.ravel() for spin in elements], complex)[..., None]
         return (self._kernel @ elements.view(float)).view(complex)
 
     def on_contour(self, bath: Array) -> Array:
         real, imaginary = np.split(self._effect(bath), 2, axis=1)
         return np.ravel(real + 1j * imaginary)
+
+    def _relative(self, change: Array, bath: Array) -> float:
+        return float(abs(self.on_contour(change)).max() / abs(self.on_contour(bath)).max())
 
     def advance(
         self,
@@ -51,20 +56,22 @@ class BathMixer:
         sums, anderson, report = self.sums, self.anderson, solution.report
         mu = sums.next_mu(solution.sigma_iw, state.mu, solution.density)
         bath = self._returned(solution, mu)
-        size = np.abs(self.on_contour(bath)).max()
+        # A vector is the spectrum, Δ on the contour, and μ.
+        x, y = (np.r_[b.ravel(), self.on_contour(b), m] for b, m in ((state.bath, state.mu), (bath, mu)))
+        change, spectrum, contour = y - x, slice(bath.size), slice(bath.size, -1)
+        size = np.abs(y[contour]).max()
 
         def largest(vector: Array) -> float:
-            return float(np.abs(self.on_contour(vector[:-1])).max() / size)
+            return float(np.abs(vector[contour]).max() / size)
 
         def measure(vector: Array) -> Array:
-            delta = self.on_contour(vector[:-1]) / size
+            delta = vector[contour] / size
             return np.append(delta.view(float) / len(delta) ** 0.5, 2 * vector[-1].real / sums.lattice.scale)
 
         def amplified(vector: Array) -> float:
             seen = measure(vector)
             return largest(vector) * max(1, mode.distance(seen) / np.linalg.norm(seen)) if seen.any() else 0.0
 
-        x, change = np.append(state.bath, state.mu), np.append(bath - state.bath, mu - state.mu)
         if anderson.previous and (past[-1].tier, past[-1].n_poles) != (report.tier, report.n_poles):
             jump = report.error_estimate + past[-1].error_estimate
             if not largest(change - anderson.previous[1]) > jump:
@@ -81,22 +88,24 @@ class BathMixer:
         # shrinks, so it is its mean that has to vanish.
         mean = anderson.mean_of_noise(largest, self.accuracy)
         if mean is not None and amplified(mean) < distance:
-            distance, moving = amplified(mean), min(moving, np.abs(mean[:-1]).sum() / np.abs(bath).sum())
-        # Inside a Hubbard band, each iteration turns ripples that the contour cannot see without damping
-        # them. Half a step makes them cancel. The peaks of an antiferromagnet only form the later for it.
-        full, plain = step[:-1].reshape(bath.shape), change[:-1].reshape(bath.shape)
-        beyond = abs(full - plain).sum() / abs(bath).sum()
-        fine = plain + (full - plain) / (1 + (beyond / FAR) ** 2)
-        if not sums.model.afm:
-            fine = fine * (1 - 0.5 / (1 + (residual / FAR) ** 2))
-            fine = fine + share * (edges.step - fine)
-        bath = self._bent(sums.physical(state.bath + fine), state.bath + full)
+            distance, moving = amplified(mean), min(moving, abs(mean[spectrum]).sum() / abs(bath).sum())
+        full = step[spectrum].reshape(bath.shape)
+        fine = self._fine_step(full, bath, bath - state.bath, residual)
+        bath = self._bent(sums.physical(state.bath + fine + share * (edges.step - fine)), state.bath + full)
         if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
             bath = self._despiked(bath, min(distance, 2.5 * residual))
         measures = {"residual": residual, "distance": distance, "spectral_residual": moving}
         measures["amplification"] = mode.present_amplification
         measures["edge_distance"] = float(abs(edges.share * edges.step).max() / abs(state.bath).max())
         return Checkpoint(bath, state.mu + step[-1].real, mode), measures
+
+    def _fine_step(self, extrapolated: Array, bath: Array, plain: Array, residual: float) -> Array:
+        """The step for what the contour cannot see. A peak that moves must not be extrapolated."""
+        beyond = abs(extrapolated - plain).sum() / abs(bath).sum()
+        step = plain + (extrapolated - plain) / (1 + (beyond / FAR) ** 2)
+        # Inside a Hubbard band, each iteration turns ripples without damping them. Half a step makes them
+        # cancel. The peaks of an antiferromagnet only form the later for it.
+        return np.asarray(step if self.sums.model.afm else step * (1 - 0.5 / (1 + (residual / FAR) ** 2)))
 
     def _returned(self, solution: ImpuritySolution, mu: float) -> Array:
         """The bath that the lattice gives back for this Σ.
@@ -116,8 +125,7 @@ class BathMixer:
 
     def _bent(self, bath: Array, goal: Array) -> Array:
         """`bath` times a smooth factor, with about the effect of `goal` on the contour."""
-        size = np.abs(self.on_contour(bath)).max()
-        resolution = np.clip(np.abs(self.on_contour(goal - bath)).max() / size, FINEST, COARSEST)
+        resolution = np.clip(self._relative(goal - bath, bath), FINEST, COARSEST)
         for _ in range(3):
             change = self._smooth_part(goal - bath, bath, resolution)
             ratio = np.einsum("swaa->sw", change).real / (np.einsum("swaa->sw", bath).real + 1e-100)
@@ -160,8 +168,7 @@ class BathMixer:
         )
         # Restoring finer details of Δ would bring the spikes back.
         change = sums.physical(blurred + self._smooth_part(bath - blurred, blurred, resolution=0.12)) - bath
-        effect = np.abs(self.on_contour(change)).max() / np.abs(self.on_contour(bath)).max()
-        return bath + change / max(1, 3 * effect / distance)
+        return bath + change / max(1, 3 * self._relative(change, bath) / distance)
 
 
 def displaced_weight(spectrum: Array, reference: Array) -> float:

@@ -36,9 +36,10 @@ class Expansion:
         earlier, tightness = (previous.baths, previous.sensitivity) if previous else (None, 1.0)
         demand, question = self._demand, self._task.question
         if isinstance(question, Green):
-            return self._expanded(
-                tightness, 0, earlier, earlier.sharpness if earlier and self._problem.is_on_real_axis else 0
-            )
+            sharpness = earlier.sharpness if earlier and self._problem.is_on_real_axis else 0
+            # A far rougher fit would gather more poles on its way than a fresh one needs.
+            is_of_use = earlier and earlier.accuracy < 3 * self._accuracy
+            return self._expanded(tightness, 0, earlier if is_of_use else None, sharpness)
         is_as_solved = self._accuracy == self._task.controls.accuracy and not (
             demand.margin or demand.separate_leads
         )
