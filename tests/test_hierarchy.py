@@ -181,11 +181,11 @@ def test_a_folded_state_is_the_whole_one(groups, hopping, order, with_pairs):
         hierarchy = Hierarchy(liouville, baths, costs, budget, pairs)
         space = Space(hierarchy, symmetry=symmetry_of(hierarchy, [SPINS, ORBITALS], hermitian=True))
         folded, whole = (stationary_state(s, hamiltonian, 0.4, 1e-11) for s in (space, Space(hierarchy)))
-        pairs = folded.pair_averages()
+        pairs = folded.space.pair_averages(folded.vector)
     assert space.symmetry.order == order
     assert space.unknowns == whole.space.size > 0.7 * order * space.size
     assert abs(folded.unfolded().vector - whole.vector).max() < 1e-9
-    assert np.allclose(pairs, whole.pair_averages(), rtol=0, atol=1e-9)
+    assert np.allclose(pairs, whole.space.pair_averages(whole.vector), rtol=0, atol=1e-9)
 
 
 def test_a_symmetry_that_the_hierarchy_lacks_is_not_used():
@@ -206,7 +206,7 @@ def test_a_symmetry_that_the_hierarchy_lacks_is_not_used():
 def test_a_continued_krylov_run_is_a_fresh_one():
     liouville, H, h_int, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
     state, w = stationary_state(Space(filtered(liouville, baths, 7)), H, 0.4, 1e-9), np.arange(-3, 4)
-    kept, fresh = (RowRun(state, H, Row.of(liouville, h_int, 0)) for _ in range(2))
+    kept, fresh = (RowRun.of(state, H, Row.of(liouville, h_int, 0)) for _ in range(2))
     short = kept.converged(np.array([3j]), 1e-3).resolvent
     continued, anew = (run.converged(w + 0j, 1e-6).resolvent for run in (kept, fresh))
     assert len(short.diagonal) < len(continued.diagonal)
@@ -220,7 +220,7 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
     z, results = np.array([0.3 + 0.2j, 1j]), []
     for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
         state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
-        row = RowRun(state, hamiltonian, Row.of(liouville, interaction, 0)).converged(z, 1e-10)
+        row = RowRun.of(state, hamiltonian, Row.of(liouville, interaction, 0)).converged(z, 1e-10)
         pairs = state.space.pair_averages(state.vector)[0]
         coupling = hierarchy.baths[0].coupling[0]
         results.append(
@@ -241,7 +241,7 @@ def test_prefetching_does_not_change_a_bit(monkeypatch):
     liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
     space, results = Space(filtered(liouville, baths, 4)), []
     for limit in np.inf, 0:
-        monkeypatch.setattr("triqs_heom.hierarchy.generator._CACHED", limit)
+        monkeypatch.setattr("triqs_heom.hierarchy.generator.CACHED", limit)
         state = stationary_state(space, hamiltonian, 0.4, 1e-8).vector
         results.append([state, Generator(space, hamiltonian)(state)])
     assert np.array_equal(*results)

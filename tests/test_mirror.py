@@ -29,8 +29,8 @@ def solved(size, mu=U / 2, centres=(0.4, -0.4), **options):
 @pytest.fixture
 def rows(monkeypatch):
     """The modes for which a Krylov run was begun."""
-    begun, usual = set(), green.RowRun
-    monkeypatch.setattr(green, "RowRun", lambda *given: begun.add(given[2].columns[0]) or usual(*given))
+    begun, usual = set(), green.RowRun.of
+    monkeypatch.setattr(green.RowRun, "of", lambda *given: begun.add(given[2].columns[0]) or usual(*given))
     return begun
 
 

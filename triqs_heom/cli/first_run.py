@@ -15,10 +15,11 @@ from ..solver import Solver
 
 
 def _compile_the_hierarchy() -> None:
-    """A tiny solve that fits no bath."""
+    """Two tiny solves that fit no bath. The first takes the way for half filling, and the second the other."""
     up, down, leads = n("up", 0), n("down", 0), {"L": Lead(Lorentzian(0.3, 2.0))}
     solver = Solver(1.0, [("up", 1), ("down", 1)], n_iw=2, n_w=2)
-    solver.solve(up * down, -up - down, leads=leads, tier=2, n_pade=1, verbosity=0)
+    for depth in ({"accuracy": 0.5}, {"tier": 2}):
+        solver.solve(2 * up * down, -up - down, leads=leads, n_pade=1, verbosity=0, **depth)
 
 
 @contextmanager

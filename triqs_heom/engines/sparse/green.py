@@ -49,12 +49,13 @@ class RowRun:
         probe = space.embed(row.creator)
         return cls(row.columns, Lanczos.of(both_at_once(space, hamiltonian), probe, sources, space.processes))
 
-    def converged(self, points: Array, tolerance: float, task: Task) -> GreenRow:
+    def converged(self, points: Array, tolerance: float, task: Task | None = None) -> GreenRow:
         """The row, converged at the complex frequencies `points`.
 
         Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
         """
-        is_real, is_free = bool((points.imag == 0).any()), task.problem.is_free
+        is_real, is_free = bool((points.imag == 0).any()), task and task.problem.is_free
+        is_draft = bool(is_real and task and task.controls.is_draft)
         f_weight = 0.25 if is_real else 0.01  # F = GΣ is of order 1
 
         @lru_cache(maxsize=4)
@@ -72,7 +73,7 @@ class RowRun:
             return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
 
         return GreenRow(
-            self.columns, self.lanczos.converged(change, tolerance, is_real and task.controls.is_draft)
+            self.columns, self.lanczos.converged(change, tolerance, is_draft)
         )
 
 
