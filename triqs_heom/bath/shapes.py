@@ -49,7 +49,7 @@ class Hats:
 
     def needed_for(self, weights: Array) -> Array:
         """The nodes that have weight, and their neighbours: the others can be left out."""
-        return np.flatnonzero(local_maximum(weights.reshape(len(self.nodes), -1).any(axis=1)))
+        return np.flatnonzero(local_maximum(np.asarray(weights.reshape(len(self.nodes), -1).any(axis=1))))
 
 
 @dataclass(frozen=True, eq=False)

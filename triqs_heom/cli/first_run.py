@@ -15,7 +15,7 @@ from ..solver import Solver
 
 
 def _compile_the_hierarchy() -> None:
-    """Two tiny solves that fit no bath. The first takes the way for half filling, and the second the other."""
+    """Two tiny solves that fit no bath. The first takes the short way for half filling."""
     up, down, leads = n("up", 0), n("down", 0), {"L": Lead(Lorentzian(0.3, 2.0))}
     solver = Solver(1.0, [("up", 1), ("down", 1)], n_iw=2, n_w=2)
     for depth in ({"accuracy": 0.5}, {"tier": 2}):

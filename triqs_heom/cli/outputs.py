@@ -73,9 +73,6 @@ def draw(outcome: Any, path: Path, k_path: KPath | None = None) -> Path:
             dmft.Scan: plot.scan_figure,
         }
         figure, content = figures.get(type(outcome), plot.comparison_figure)(outcome), io.BytesIO()
-        if layout := figure.get_layout_engine():  # left to savefig, it would take a drawing of its own
-            layout.execute(figure)
-            figure.set_layout_engine(None)
         figure.savefig(content, format=path.suffix[1:].lower(), dpi=100, metadata={"Creator": _SIGNATURE})
         files.write_atomically(path, content.getvalue())
     finally:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Array
 from ..blas import one_blas_thread
 from ..exceptions import ConvergenceWarning, InputError
 from ..impurity.examination import usual_spectral_accuracy
@@ -17,7 +18,7 @@ from . import files, storage
 from .band_edges import BandEdges
 from .impurity_step import ImpurityStep
 from .model import Controls, Model
-from .next_bath import BathMixer, displaced_weight
+from .next_bath import BathMixer, displaced_weight, is_gapped
 from .observables import direct_errors, observables
 from .result import CONVERGED, RUNNING, Checkpoint, Iteration, Result
 from .resuming import asks_more, claim
@@ -161,13 +162,25 @@ def _first_input(sums: SelfConsistency, start: Result | files.FilePath | None) -
         raise InputError("The run to start from has another number of orbitals.")
     if not sums.fixed_mu:
         mu = _predicted_mu(sums, other)
-    stored = other._next.bath
-    guess = np.apply_along_axis(lambda x: np.interp(sums.w, other.omega, x, left=0, right=0), 1, stored)
+    guess = _carried_over(sums, other)
     weight = np.einsum("swaa->", guess).real / np.einsum("swaa->", bath).real
     # A bath in other units, or one that lies mostly outside the window, is no useful guess.
     if not 0.5 < weight < 16 or (sums.model.afm and abs(other.magnetization) < ORDERED):
         return Checkpoint(bath, mu)
     return Checkpoint(sums.physical(guess / weight), mu, other._next.slow_mode.inherited())
+
+
+def _carried_over(sums: SelfConsistency, other: Result) -> Array:
+    """Its next bath on this mesh. The two bands of a half-filled Mott insulator move with U."""
+    stored, above, shift = other._next.bath, (1 + np.sign(other.omega))[:, None, None] / 2, 0.0
+    is_half_filled = sums.symmetric and other.model.particle_hole_symmetric and sums.lattice.n_orbitals == 1
+    if is_half_filled and is_gapped(stored):
+        shift = (abs(sums.full_shift) - abs(other.model.full_shift)) / 2
+
+    def moved(part: Array, by: float) -> Array:
+        return np.apply_along_axis(lambda x: np.interp(sums.w - by, other.omega, x, 0, 0), 1, part)
+
+    return moved(above * stored, shift) + moved((1 - above) * stored, -shift) if shift else moved(stored, 0)
 
 
 def _predicted_mu(sums: SelfConsistency, other: Result) -> float:

@@ -92,7 +92,7 @@ class BathMixer:
         full = step[spectrum].reshape(bath.shape)
         fine = self._fine_step(full, bath, bath - state.bath, residual)
         bath = self._bent(sums.physical(state.bath + fine + share * (edges.step - fine)), state.bath + full)
-        if min([distance, *(line.distance for line in past)]) > BLUR_ENDS and residual > 0:
+        if is_forming and residual > 0:
             bath = self._despiked(bath, min(distance, 2.5 * residual))
         measures = {"residual": residual, "distance": distance, "spectral_residual": moving}
         measures["amplification"] = mode.present_amplification
@@ -155,9 +155,9 @@ class BathMixer:
         A gap that closes sheds spikes from its edges. They wander inwards for tens of iterations, and take
         more poles and longer Krylov runs than the solution does. A metal would only be slowed down.
         """
-        sums, spectrum = self.sums, np.einsum("swaa->w", bath).real
-        if spectrum[len(spectrum) // 2] > GAPPED * spectrum.max():
+        if not is_gapped(bath):
             return bath
+        sums = self.sums
         core = min(25 / sums.model.beta, sums.lattice.scale / 2)  # below it the blur is even
         u = np.arcsinh(sums.w / core) / (BLUR * (1.5 * min(1, distance / BLUR_FADES)) ** 0.5)
         # Onto cubic B-splines and back, which keeps the weight and the sign.
@@ -168,7 +168,13 @@ class BathMixer:
         )
         # Restoring finer details of Δ would bring the spikes back.
         change = sums.physical(blurred + self._smooth_part(bath - blurred, blurred, resolution=0.12)) - bath
-        return bath + change / max(1, 3 * self._relative(change, bath) / distance)
+        # It must take back only a small part of the step.
+        return bath + change / max(1, 7 * self._relative(change, bath) / distance)
+
+
+def is_gapped(bath: Array) -> bool:
+    spectrum = np.einsum("swaa->w", bath).real
+    return bool(spectrum[len(spectrum) // 2] <= GAPPED * spectrum.max())
 
 
 def displaced_weight(spectrum: Array, reference: Array) -> float:

@@ -17,7 +17,8 @@ Matrix = tuple[Array, Array, Array, Array, Array, Array, bool, Array]
 
 CACHED = 1e5  # unknowns up to which a vector stays close to the core, and needs no prefetching
 _u = np.uint64  # unsigned indices spare the check for negative ones
-_ENTRIES_AHEAD, _ROWS_AHEAD = 256, _u(24)  # the work that passes while the main memory answers
+_ENTRIES_AHEAD, _ROWS_AHEAD = 384, _u(24)  # the work that passes while the main memory answers
+_SHORT = 8  # entries; such a row belongs to the last tier, and reads only the few operators before it
 
 
 @compiled
@@ -25,8 +26,8 @@ def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array | None, y
     """The rows lo … hi−1 of y = Ax."""
     start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
-        later = start[i] + _ENTRIES_AHEAD
-        total = row_sum(start[i], end[i], later, i, prefetch, column, code, table, diagonal, x)
+        later, is_far = start[i] + _ENTRIES_AHEAD, prefetch and end[i] - start[i] > _SHORT
+        total = row_sum(start[i], end[i], later, i, is_far, column, code, table, diagonal, x)
         if ghosts is not None:
             total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
         y[i] = total
@@ -39,8 +40,8 @@ def multiply_both(
     """`multiply` for two matrices that differ only in their tables. The ghosts have a row for each."""
     start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
-        later = start[i] + _ENTRIES_AHEAD
-        a, b = row_sums(start[i], end[i], later, i, prefetch, column, code, table, diagonal, v, w)
+        later, is_far = start[i] + _ENTRIES_AHEAD, prefetch and end[i] - start[i] > _SHORT
+        a, b = row_sums(start[i], end[i], later, i, is_far, column, code, table, diagonal, v, w)
         if ghosts is not None:
             stop = start[i + _u(1)]
             c, d = row_sums(end[i], stop, 0, i, False, column, code, table, None, ghosts[0], ghosts[1])

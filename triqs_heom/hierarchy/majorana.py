@@ -1,9 +1,9 @@
 """The hierarchy of one orbital with particle-hole symmetry and equal spins, in four Majorana flavours.
 
-With Γ₀ ∓ iΓ₁ = 2c↑ and 2c†↑, and Γ₂ and Γ₃ likewise for ↓, the Hamiltonian is −U Γ₀Γ₁Γ₂Γ₃/4. Each Γ has a copy of the
-bath's modes to itself, so the auxiliary operators are symmetric under permutations of the flavours, and
-one label of each orbit is stored. The labels that are kept span the same space as those of `Space`, and
-the results are the same. But a response has a fifth of the unknowns, and all of them are real.
+With 2c↑ = Γ₀ − iΓ₁ and 2c↓ = Γ₂ − iΓ₃, the Hamiltonian is −U Γ₀Γ₁Γ₂Γ₃/4. Each Γ has a copy of the bath's
+modes to itself, so the auxiliary operators are symmetric under permutations of the flavours, and one label
+of each orbit is stored. The truncation is that of a `Space`, and so are the results. But a response has a
+fifth of the couplings, and all of them are real.
 
 Let b†_j add the index j to a flavour's label, and f† put its Γ into the operator. With the energies E, the
 couplings g and Δ^> = g (z − E)⁻¹ η of `BathModes`, the terms of `equation` for one flavour are
@@ -27,8 +27,17 @@ from .kernel import CACHED, Matrix
 from .modes import BathModes
 from .row_sum import aligned
 
-MOST_MODES = 62  # the label of one flavour is the binary digits of an integer
+_MOST_MODES = 62  # the label of one flavour is the binary digits of an integer
 _FLAVOURS = 4
+
+
+def takes(bath: BathModes) -> bool:
+    """Whether the modes are few enough, and are those of a symmetric bath with the phases of `balanced`."""
+    weights = np.sqrt(bath.importance)[:, None]  # round-off is larger in the feeble modes
+    energy, columns = weights * bath.energy * weights.T, np.hstack([bath.coupling.T, bath.greater])
+    image = np.hstack([bath.coupling.T, bath.lesser]).conj()
+    odd = max(abs(energy.real).max() / abs(energy).max(), abs(columns - image).max() / abs(columns).max())
+    return len(weights) <= _MOST_MODES and odd < 1e-8
 
 
 def _runs(lengths: Array) -> tuple[Array, Array]:
@@ -42,9 +51,12 @@ class Flavour:
 
     def __init__(self, costs: Array, budget: int) -> None:
         digits, spent = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        for j, cost in enumerate(costs):
+        for index, cost in enumerate(costs):
             fits = spent + cost <= budget
-            digits, spent = np.append(digits, digits[fits] + (1 << j)), np.append(spent, spent[fits] + cost)
+            digits, spent = (
+                np.append(digits, digits[fits] + (1 << index)),
+                np.append(spent, spent[fits] + cost),
+            )
         order, count = np.argsort(spent, kind="stable"), len(costs)
         self.budget, self.costs = budget, spent[order]
         self.holds = (digits[order, None] >> np.arange(count + 1)) & 1  # the last index stands for none

@@ -20,7 +20,7 @@ _LABELS = {
     "magnetization": "magnetization",
     "density": "density",
     "mu": "μ",
-    "Im_G_iw0": "Im G(i$ω_0$)",
+    "Im_G_iw0": "Im G(iω₀)",
     "kinetic_energy": "kinetic energy",
     "error_estimate": "solver's error estimate",
 }
@@ -44,8 +44,9 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
         "error_estimate",
     ]
     transport = scan.results[0].transport
-    figure = Figure(figsize=(14.4 if transport else 11, 6.4), layout="constrained")
-    grid = figure.add_gridspec(2, 4 if transport else 3)
+    figure = Figure(figsize=(14.4 if transport else 11, 6.4))
+    margins = {"left": 0.075, "right": 0.985, "bottom": 0.08, "top": 0.92, "hspace": 0.22, "wspace": 0.34}
+    grid = figure.add_gridspec(2, 4 if transport else 3, **margins)
     *panels, last = (figure.add_subplot(grid[place]) for place in np.ndindex(2, 3))
     for axes, name in zip(panels, names, strict=True):
         _draw_both_ways(axes, table[scan.parameter], table[name], table)

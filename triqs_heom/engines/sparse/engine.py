@@ -12,14 +12,14 @@ from ...hierarchy.closures import Cut
 from ...numerics.propagation import Unstable
 from ...problem import Admittance, Baths, Green, Protocol, Task, TwoTime
 from ..protocol import Engine, Forecast, State, Unsuitable
-from . import correlation, cost, evolution
+from . import correlation, cost, evolution, half_filling
 from .equations import Equations
 from .green import KrylovGreen, RowRun, green_function
-from .half_filling import HalfFilling, MajoranaState
 from .slow_modes import SlowModes, is_slow
 from .stationary import Auxiliaries, stationary_state
 
-_FIXED_RESIDUAL = 1e-11  # of the stationary state, when one given hierarchy is solved
+_RESIDUAL = 1e-3  # of the stationary state, over the accuracy
+_FIXED_RESIDUAL = 1e-11  # the residual when one given hierarchy is solved
 _DEPTH = 7.5  # the budget of the default closure for a factor e in accuracy, as found with two orbitals
 _UNSOLVED = "The equations of the stationary state were not solved."
 _MOST_COMPETITIVE = 6  # modes; beyond them the forecast alone takes seconds, and the solve hours
@@ -52,10 +52,8 @@ class SparseHierarchy(Engine):
             task.scales.width,
             in_loop.closure if in_loop else None,
         )
-        self.half_filling = (
-            None if self.closure.is_literal else HalfFilling.of(self.equations, self.closure.baths)
-        )
         self.is_searched, self._were_slow = self.closure.is_literal, in_loop.n_slow if in_loop else 0
+        self.is_half_filled = self._suits_half_filling()
         # A loop stays at a depth that it has needed twice, lest its results jitter. Once may be a fluke.
         stays = in_loop and self.closure.is_unchanged and in_loop.baths.accuracy == baths.accuracy
         self.depths = in_loop.depths if in_loop and stays else []
@@ -72,9 +70,16 @@ class SparseHierarchy(Engine):
             raise MemoryError(f"{what} {controls.tier} {obstacle} {last.remedy}")
         return self.closure.hierarchy(controls.tier if controls.all_fixed else max(1, controls.tier - 2))
 
+    def _suits_half_filling(self) -> bool:
+        """Only the general equations can hold a slow population."""
+        if self.closure.is_literal or not half_filling.applies(self.equations, list(self.closure.baths)):
+            return False
+        first = half_filling.Stationary(self.equations, self.closure.hierarchy(self.closure.first), lambda: 0)
+        return not is_slow(first.relaxation_rate(), self._were_slow)
+
     def forecast(self, resolution: Hierarchy) -> Forecast:
         held = len(self.slow_modes.held) if self.slow_modes else 0
-        return cost.forecast(self.equations, resolution, held, bool(self.half_filling))
+        return cost.forecast(self.equations, resolution, held, self.is_half_filled)
 
     def seconds_to_converge(self, first: Hierarchy) -> float:
         """The depth that an accuracy needs grows with the number of modes beyond two orbitals."""
@@ -95,13 +100,10 @@ class SparseHierarchy(Engine):
         spare = cache(partial(self.spare, resolution))
         if self._known or not self.task.question.is_stationary:
             return HierarchyState(self, resolution, self._known)
-        if self.half_filling:
-            tolerance = max(accuracy * 1e-3, 1e-13)
-            found = MajoranaState(self.half_filling, resolution, tolerance, spare, not self.is_searched)
-            if not is_slow(found.rate, self._were_slow):
-                self.is_searched = True
-                return HalfFilledState(self, resolution, found)
-            self.half_filling = None
+        if self.is_half_filled:
+            found = half_filling.Stationary(equations, resolution, spare)
+            found.solve(max(accuracy * _RESIDUAL, 1e-13))
+            return HalfFilledState(self, resolution, found)
         if not self.is_searched:
             began = clock()
             self.slow_modes = SlowModes.find(equations, resolution, spare, self._were_slow)
@@ -109,7 +111,7 @@ class SparseHierarchy(Engine):
             self.setup_seconds += clock() - began
         space, broadening = equations.space(resolution), self.task.scales.broadening
         # Where it is not known which populations are slow, a small residual matters more.
-        tolerance = max(accuracy * (1e-7 if self.slow_modes is None else 1e-3), 1e-13)
+        tolerance = max(accuracy * (1e-7 if self.slow_modes is None else _RESIDUAL), 1e-13)
         if self.slow_modes and self.slow_modes.held:
             return HierarchyState(self, resolution, self.slow_modes.state(equations, space, tolerance, spare))
         tolerance = _FIXED_RESIDUAL if self.task.controls.all_fixed else tolerance
@@ -167,7 +169,7 @@ class HierarchyState(State):
         self.error = shortfall * (1e-7 if controls.all_fixed else controls.accuracy / 100)
 
     def pair_averages(self) -> list[Array] | None:
-        return self.auxiliaries and self.auxiliaries.space.pair_averages(self.auxiliaries.vector)
+        return self.auxiliaries.space.pair_averages(self.auxiliaries.vector) if self.auxiliaries else None
 
     def usable_pairs(self) -> list[Array] | None:
         """What the next hierarchy can factor out; None if they are too large for a physical state."""
@@ -223,7 +225,7 @@ class HierarchyState(State):
 
 
 class HalfFilledState(HierarchyState):
-    def __init__(self, engine: SparseHierarchy, hierarchy: Hierarchy, state: MajoranaState) -> None:
+    def __init__(self, engine: SparseHierarchy, hierarchy: Hierarchy, state: half_filling.Stationary) -> None:
         super().__init__(engine, hierarchy, None)
         self._state = state
         self._note(state.unknowns, state.shortfall)

@@ -72,9 +72,7 @@ class RowRun:
             unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
             return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
 
-        return GreenRow(
-            self.columns, self.lanczos.converged(change, tolerance, is_draft)
-        )
+        return GreenRow(self.columns, self.lanczos.converged(change, tolerance, is_draft))
 
 
 @dataclass(frozen=True, eq=False)
