@@ -14,10 +14,8 @@ from .row_sum import aligned, lane_sums
 class RealSteps:
     """The `lanczos.Steps` for 𝓛 = i·`matrix`, with the `weights` in every inner product.
 
-    The probe is the first source, and has the length 1. The second source is i·`source`.
+    The probe has the length 1. The sources are `start` and i·`source`.
     """
-
-    stride = 8
 
     def __init__(self, matrix: Matrix, weights: Array, probe: Array, start: Array, source: Array) -> None:
         self._fixed, self._taken = (matrix, weights, weights * source), 0

@@ -25,23 +25,28 @@ class Lanczos:
     """The Krylov space of the probe in the Heisenberg picture, which serves any number of sources.
 
     Steps are taken when they are first needed, so a second `converged` goes on where the first one ended.
-    Convergence is checked after no fewer than `stride` steps.
+    Convergence is checked after no fewer than `stride` steps, lest a plateau be taken for it.
     """
 
-    def __init__(self, steps: Steps, stride: int = 3) -> None:
+    def __init__(self, steps: Steps, stride: int) -> None:
         self._steps, self._stride = steps, stride
         self._rows = np.zeros((0, 3), complex)
         self._first_check = 8  # of the three that last sufficed; shorter models would not meet a new demand
 
     @classmethod
     def of(
-        cls, products: Products, probe: Array, sources: Sequence[Array], processes: Processes = ALONE
+        cls,
+        products: Products,
+        probe: Array,
+        sources: Sequence[Array],
+        processes: Processes = ALONE,
+        stride: int = 3,
     ) -> "Lanczos":
         """The first source starts the opposite space: it must overlap with the probe, and converges best."""
         size = processes.norm(probe)
         rows, scale = _steps(products, probe / size, sources, processes), [1] * 3 + [size] * len(sources)
         most = 1 + _QUICK * processes.size // processes.total(len(probe))
-        return cls(lambda count: np.array([*islice(rows, min(count, most))], complex) * scale)
+        return cls(lambda count: np.array([*islice(rows, min(count, most))], complex) * scale, stride)
 
     def _model(self, steps: int, error: float = 0.0) -> Resolvent:
         diagonal, below, above = self._rows[:steps, :3].T.copy()

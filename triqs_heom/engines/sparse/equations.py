@@ -70,6 +70,12 @@ class Equations:
             m for m in firsts if self.mirror is None or self.mirror[m] not in firsts or self.mirror[m] > m
         ]
 
+    @property
+    def stride(self) -> int:
+        """Between the checks of a Krylov run. It can rest for twice as long before it finds a narrow peak."""
+        scales = self.task.scales
+        return max(3, round(np.sqrt(np.ptp(scales.window) / (np.pi * scales.temperature))))
+
     def row(self, mode: int) -> Row:
         if mode not in self._rows:
             self._rows[mode] = Row.of(self.liouville, self.interaction, mode)

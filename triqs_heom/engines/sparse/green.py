@@ -43,11 +43,13 @@ class RowRun:
     lanczos: Lanczos
 
     @classmethod
-    def of(cls, state: Auxiliaries, hamiltonian: sparse.csr_array, row: Row) -> "RowRun":
+    def of(cls, state: Auxiliaries, hamiltonian: sparse.csr_array, row: Row, stride: int = 3) -> "RowRun":
         space = state.space.with_root(state.space.liouville.charges.of_mode[row.columns[0]])
         sources = [state.space.transform(x, state.vector, space) for x in row.sources]
         probe = space.embed(row.creator)
-        return cls(row.columns, Lanczos.of(both_at_once(space, hamiltonian), probe, sources, space.processes))
+        return cls(
+            row.columns, Lanczos.of(both_at_once(space, hamiltonian), probe, sources, space.processes, stride)
+        )
 
     def converged(self, points: Array, tolerance: float, task: Task | None = None) -> GreenRow:
         """The row, converged at the complex frequencies `points`.
@@ -107,7 +109,9 @@ def green_function(
     def row(mode: int) -> GreenRow:
         kept = {} if runs is None else runs
         # One that is interrupted cannot go on, and so is not kept.
-        run = kept.pop(mode, None) or RowRun.of(state, equations.hamiltonian, equations.row(mode))
+        run = kept.pop(mode, None) or RowRun.of(
+            state, equations.hamiltonian, equations.row(mode), equations.stride
+        )
         result, kept[mode] = run.converged(z, tolerance, equations.task), run
         return result
 

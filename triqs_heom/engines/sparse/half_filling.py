@@ -49,6 +49,7 @@ class Stationary:
 
     def __init__(self, equations: Equations, hierarchy: Hierarchy, spare: Callable[[], float]) -> None:
         self._task, self._bath, self._spare = equations.task, hierarchy.baths[0], spare
+        self._stride = max(equations.stride, 8)  # steps are cheaper than checks
         self._repulsion = float(equations.hamiltonian.diagonal().real @ [1, -1, -1, 1])
         self.unknowns = majorana.unknowns(*(truncation := _truncation(hierarchy)))
         tables = majorana.remembered if self.unknowns < _REMEMBERED else majorana.Majoranas.of
@@ -104,4 +105,4 @@ class Stationary:
             rows[:, 4] -= self._task.problem.levels[0, 0].real * rows[:, 3]
             return rows
 
-        return RowRun(np.zeros(1, int), Lanczos(without_level, steps.stride))
+        return RowRun(np.zeros(1, int), Lanczos(without_level, self._stride))

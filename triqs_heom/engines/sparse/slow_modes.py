@@ -150,7 +150,9 @@ def _defect(
         return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
 
     probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
-    run = Lanczos.of(both_at_once(space, equations.hamiltonian), probe, sources, space.processes)
+    run = Lanczos.of(
+        both_at_once(space, equations.hamiltonian), probe, sources, space.processes, equations.stride
+    )
     model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
     commutator = lowering @ raising - raising @ lowering
     halves = [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]
