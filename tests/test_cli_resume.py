@@ -49,12 +49,14 @@ def test_a_scan_returns_to_its_unconverged_points_and_can_be_extended():
     assert after.results[1].history == before.results[1].history
 
 
-def test_a_scan_that_is_interrupted_in_its_first_point_goes_on_from_its_file(monkeypatch):
+@pytest.mark.parametrize("call", [2, 3])
+def test_a_scan_that_is_interrupted_in_its_first_point_goes_on_from_its_file(monkeypatch, call):
+    """The first iteration is written at once, and the second only because of the interruption."""
     solve, calls = ImpurityStep.solve, []
 
     def interrupted_once(*arguments, **options):
         calls.append(1)
-        if len(calls) == 2:
+        if len(calls) == call:
             raise KeyboardInterrupt
         return solve(*arguments, **options)
 

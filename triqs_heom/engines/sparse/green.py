@@ -14,6 +14,8 @@ from ...problem import Task
 from .equations import Equations, Row
 from .stationary import Auxiliaries
 
+_F_WEIGHT = 0.25  # of a change in F = GΣ, which is of order 1 and converges half as fast as G
+
 
 @dataclass(frozen=True, eq=False)
 class GreenRow:
@@ -47,18 +49,13 @@ class RowRun:
         space = state.space.with_root(state.space.liouville.charges.of_mode[row.columns[0]])
         sources = [state.space.transform(x, state.vector, space) for x in row.sources]
         probe = space.embed(row.creator)
-        return cls(
-            row.columns, Lanczos.of(both_at_once(space, hamiltonian), probe, sources, space.processes, stride)
-        )
+        products = both_at_once(space, hamiltonian)
+        return cls(row.columns, Lanczos.of(products, probe, sources, space.processes, stride))
 
     def converged(self, points: Array, tolerance: float, task: Task | None = None) -> GreenRow:
-        """The row, converged at the complex frequencies `points`.
-
-        Runs that avoid the real axis serve to compare truncations, and converge F only roughly.
-        """
-        is_real, is_free = bool((points.imag == 0).any()), task and task.problem.is_free
-        is_draft = bool(is_real and task and task.controls.is_draft)
-        f_weight = 0.25 if is_real else 0.01  # F = GΣ is of order 1
+        """The row, converged at the complex frequencies `points`."""
+        is_free = task and task.problem.is_free
+        is_draft = bool(task and task.controls.is_draft and (points.imag == 0).any())
 
         @lru_cache(maxsize=4)
         def evaluated(model: Resolvent) -> tuple[Array, Array, float]:
@@ -72,7 +69,7 @@ class RowRun:
             # After a near-breakdown the values can stand still at a wrong place, but the residual stays
             # large. Without interaction the space is exhausted after a few steps, and it is round-off's.
             unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
-            return float(max((of_g / scale).max(), f_weight * of_f.max(), unsolved))
+            return float(max((of_g / scale).max(), _F_WEIGHT * of_f.max(), unsolved))
 
         return GreenRow(self.columns, self.lanczos.converged(change, tolerance, is_draft))
 
