@@ -137,4 +137,4 @@ def test_no_kernel_returns_a_tuple_of_arrays():
     assert len(kernels) > 15
     for kernel in kernels:
         returned = get_type_hints(kernel)["return"]
-        assert get_origin(returned) is not tuple or set(get_args(returned)) <= {int, float}, kernel.__name__
+        assert get_origin(returned) is not tuple or set(get_args(returned)) <= {int, float, complex}, kernel

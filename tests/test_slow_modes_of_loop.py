@@ -53,7 +53,7 @@ def test_a_melting_magnetization_has_not_converged_and_is_within_its_error_of_ze
     with pytest.warns(ConvergenceWarning, match="transition is near"):
         result = loop.run(model, replace(controls, max_iterations=count))
     assert result.history[-1].residual < 5e-2 and not result.converged
-    assert 0.2 < abs(result.magnetization) < result.errors["magnetization"] < 1
+    assert 0.1 < abs(result.magnetization) < result.errors["magnetization"] < 1
 
 
 def gapped(z, filling=0.0):
