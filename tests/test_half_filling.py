@@ -6,7 +6,7 @@ from hard_cases import assert_right, band, exact, green, solve, with_bath
 from solver_cases import DOUBLE, NUMBER, distance
 
 from triqs_heom.engines.sparse import half_filling
-from triqs_heom.engines.sparse.engine import HalfFilledState
+from triqs_heom.engines.sparse.states import HalfFilledState
 from triqs_heom.hierarchy import Space, majorana
 from triqs_heom.operators import n
 

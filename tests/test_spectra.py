@@ -8,7 +8,7 @@ import pytest
 from hard_cases import band, solve, with_bath
 
 from triqs_heom import ConvergenceWarning
-from triqs_heom.engines.sparse.engine import HierarchyState
+from triqs_heom.engines.sparse.states import HierarchyState
 from triqs_heom.impurity.real_axis import Spectra
 
 W = np.linspace(-10, 10, 2001)

@@ -16,7 +16,7 @@ from .equations import Equations
 from .green import RowRun
 from .stationary import damping_of, pumped_solutions
 
-_REMEMBERED = 1e5  # unknowns, up to which the tables of a truncation are kept for the next solve
+_REMEMBERED = 5e4  # unknowns, up to which the tables of a truncation are kept for the next solve
 
 
 def applies(equations: Equations, baths: list[BathModes]) -> bool:
