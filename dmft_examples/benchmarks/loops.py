@@ -3,6 +3,8 @@
     python loops.py [COMMIT]
 
 It needs a git checkout. The core-seconds are those of the whole command, once its kernels are compiled.
+The errors are the solver's largest final estimates, and the largest distances from a finer run of this
+version. Only the latter include what the loop amplifies.
 """
 
 import os
@@ -11,36 +13,57 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from first_run import CHECKOUT, unpack
 
 from triqs_heom.dmft import load
 
-JOBS = "bethe --U 2 --beta 20 --afm", "scan bethe --U 2.2,2.38,2.7 --beta 50"
+JOBS = {  # and the options of the finer run
+    "bethe --U 2 --beta 20 --afm": "--accuracy 1e-3",
+    "scan bethe --U 2.2,2.38,2.7 --beta 50": "--accuracy 5e-4 --tolerance 1e-4",
+}
+MATSUBARA = 100  # frequencies that are compared
 
 
 def measured(source, job):
-    """The core-seconds, the iterations, and the largest final estimates for G(iωₙ) and for A(ω)."""
+    """The core-seconds, and the result at each point."""
     with tempfile.TemporaryDirectory() as folder:
         used, out = sum(os.times()[2:4]), Path(folder, "out.h5")
         command = [sys.executable, "-m", "triqs_heom", *job.split(), "--out", out]
         variables = os.environ | {"PYTHONPATH": str(source), "NUMBA_NUM_THREADS": "1"}
         subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
         seconds, found = sum(os.times()[2:4]) - used, load(out)
-    histories = [result.history for result in getattr(found, "results", [found])]
-    estimates = [(history[-1].error_estimate, history[-1].spectral_error_estimate) for history in histories]
-    return seconds, sum(map(len, histories)), *map(max, zip(*estimates, strict=True))
+    return seconds, getattr(found, "results", [found])
+
+
+def errors(result, finer):
+    """The estimates for G(iωₙ) and A(ω), and then the distances; all relative to the largest value."""
+    last, found = result.history[-1], []
+    for x in result, finer:
+        matsubara, real = x.G_iw["up"].data[:, 0, 0], x.G_w["up"].data[:, 0, 0]
+        found.append(
+            (matsubara[len(matsubara) // 2 :][:MATSUBARA], np.interp(finer.omega, x.omega, real.imag))
+        )
+    distances = (abs(own - other).max() / abs(other).max() for own, other in zip(*found, strict=True))
+    return last.error_estimate, last.spectral_error_estimate, *distances
 
 
 def main(commit="3408302"):
     with tempfile.TemporaryDirectory() as earlier:
         unpack(commit, earlier)
         for source in earlier, CHECKOUT:
-            measured(source, "bethe --U 1 --beta 2")  # compiles
-        for job in JOBS:
+            measured(source, "scan bethe --mu 0.5,0.3 --U 1 --beta 2 --one-way")  # compiles
+        for job, options in JOBS.items():
             then, now = measured(earlier, job), measured(CHECKOUT, job)
-            for title, row in (commit, then), ("now", now):
-                print("{}, {}: {:.0f} core-s, {} iterations, errors {:.1e}, {:.1%}".format(job, title, *row))
-            print(f"  {then[0] / now[0]:.2f} times faster", flush=True)
+            print(f"{job}: {then[0] / now[0]:.2f} times faster", flush=True)
+            _, finer = measured(CHECKOUT, f"{job} {options}")
+            for title, (seconds, results) in (commit, then), ("now", now):
+                worst = np.max([errors(*pair) for pair in zip(results, finer, strict=True)], axis=0)
+                print(
+                    f"  {title}: {seconds:.1f} core-s, {sum(x.iterations for x in results)} iterations, "
+                    + "estimates {:.1e} and {:.1%}, distances {:.1e} and {:.1%}".format(*worst),
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":
