@@ -43,7 +43,7 @@ def _control_groups(root: Path) -> Iterator[tuple[str, Path]]:
             continue
         fields = line.split(" ")
         top, mount, kind = fields[3], root / fields[4].lstrip("/"), fields[fields.index("-") + 1]
-        if kind in paths:
+        if kind in paths and (kind == "cgroup2" or "memory" in fields[-1].split(",")):
             # A container sees the tree from its own group downward.
             below = paths[kind].relative_to(top) if paths[kind].is_relative_to(top) else PurePosixPath()
             yield from ((kind, mount / group) for group in (below, *below.parents))

@@ -45,12 +45,12 @@ def eigenvalues(hermitian: Array) -> Array:
 
 def real_part(matrices: Array) -> Array:
     """The Hermitian matrices X in X + iY."""
-    return (matrices + dagger(matrices)) / 2
+    return (matrices + dagger(matrices)) * 0.5
 
 
 def imaginary_part(matrices: Array) -> Array:
     """The Hermitian matrices Y in X + iY."""
-    return (matrices - dagger(matrices)) / 2j
+    return (matrices - dagger(matrices)) * -0.5j
 
 
 def magnitude(matrices: Array) -> Array:

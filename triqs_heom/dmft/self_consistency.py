@@ -12,7 +12,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
-from ..bath.matrices import dagger, inverse
+from ..bath.matrices import dagger, imaginary_part, inverse, real_part
 from ..exceptions import InputError
 from .model import Model
 
@@ -238,11 +238,11 @@ def causal_zeta(energy: Array, sigma_w: Array, scale: float) -> Array:
     """
 
     def repaired(x: Array) -> Array:
-        return np.where(x >= 0, x, np.abs(x) ** 3 / (x**2 + (0.1 * scale) ** 2)) + 1e-12 * scale
+        return np.asarray(abs(x) * np.where(x >= 0, 1, x**2 / (x**2 + (0.1 * scale) ** 2)) + 1e-12 * scale)
 
-    size = np.abs(sigma_w).max(axis=(-1, -2), keepdims=True)
-    zeta = energy[:, None, None] * np.eye(sigma_w.shape[-1]) - sigma_w / np.maximum(1, size / (1e4 * scale))
-    return (zeta + dagger(zeta)) / 2 + 1j * map_eigenvalues((zeta - dagger(zeta)) / 2j, repaired)
+    size, largest = np.abs(sigma_w).max(axis=(-1, -2), keepdims=True), 1e4 * scale
+    zeta = energy[:, None, None] * np.eye(sigma_w.shape[-1]) - sigma_w * (largest / np.maximum(size, largest))
+    return real_part(zeta) + 1j * map_eigenvalues(imaginary_part(zeta), repaired)
 
 
 def _matsubara_sum(values: Array, iw: Array) -> Array:

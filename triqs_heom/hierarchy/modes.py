@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -86,14 +87,22 @@ class BathModes:
     def propagators(self, z: Array) -> tuple[Array, Array]:
         """Δ^>(z) and Δ^<(z), each of shape (len(z), n, n)."""
         poles, residues = self._poles_and_residues
-        greater, lesser = np.tensordot(1 / (z[:, None] - poles), residues, 1).swapaxes(0, 1)
+        values = np.reciprocal(z[:, None] - poles) @ residues.reshape(len(poles), -1)
+        greater, lesser = values.reshape(len(z), *residues.shape[1:]).swapaxes(0, 1)
         return greater, lesser
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """It is the same for equal baths on different orbitals."""
+        return b"".join(x.tobytes() for x in (self.energy, self.coupling, self.greater, self.lesser))
 
 
 def total_propagators(baths: Iterable[BathModes], z: Array, n_modes: int) -> Array:
     """Δ^>(z) and Δ^<(z) on all modes, of shape (2, len(z), N, N)."""
-    values = np.zeros((2, len(z), n_modes, n_modes), complex)
+    values, known = np.zeros((2, len(z), n_modes, n_modes), complex), dict[bytes, Array]()
     for bath in baths:
-        rows, columns = np.ix_(bath.orbitals, bath.orbitals)
-        values[:, :, rows, columns] += bath.propagators(z)
+        if bath.fingerprint not in known:
+            known[bath.fingerprint] = np.array(bath.propagators(z))
+        for (a, row), (b, column) in product(enumerate(bath.orbitals), repeat=2):
+            values[:, :, row, column] += known[bath.fingerprint][:, :, a, b]
     return values

@@ -23,7 +23,7 @@ class RealSteps:
         self._vectors = aligned(np.zeros((3 * len(probe), 4))).view(complex).reshape(3, -1, 2)
         self._vectors[0, :, 0], self._vectors[0, :, 1] = start, probe
         self._first = np.vdot(probe, weights * start).real
-        self._memory = np.array([self._first, 0, 0])
+        self._memory = np.array([self._first, 0, 1])
 
     def __call__(self, count: int) -> Array:
         rows = np.zeros((min(count, self._most), 5))
@@ -37,7 +37,10 @@ class RealSteps:
 def _steps(
     matrix: Matrix, weights: Array, source: Array, vectors: Array, memory: Array, taken: int, rows: Array
 ) -> int:
-    """The recurrence of `lanczos`. Each complex number stands for two real ones; v and w lie side by side."""
+    """The recurrence of `lanczos`. Each complex number stands for two real ones; v and w lie side by side.
+
+    They are normalized only before they would overflow, which saves a pass over them.
+    """
     start, _, end, column, code, table, prefetch, own = matrix
     size = np.uint64(len(weights))
     for k in range(len(rows)):
@@ -46,32 +49,34 @@ def _steps(
             vectors[(taken + k + 1) % 3],
             vectors[(taken + k + 2) % 3],
         )
-        overlap, to_w_before, to_v_before = memory[0], memory[1], memory[2]
-        diagonal = with_source = w_square = v_square = next_overlap = 0.0
+        overlap, to_before, length = memory[0], memory[1], memory[2]
+        diagonal = with_source = square = next_overlap = 0.0
         for i in range(size):
             v, w = lane_sums(start[i], end[i], start[i] + 128, i, prefetch, column, code, table, None, now)
-            v += own[i] * now[i, 0] - _times(to_v_before, before[i, 0])
-            w += own[i].conjugate() * now[i, 1] - _times(to_w_before, before[i, 1])
-            new[i, 0], new[i, 1] = v, w
+            v += own[i] * now[i, 0] - _times(to_before, before[i, 0])
+            w += own[i].conjugate() * now[i, 1] - _times(to_before, before[i, 1])
             diagonal += weights[i] * _dot(now[i, 1], v)
             with_source += _dot(now[i, 1], source[i])
+            new[i, 0], new[i, 1] = v, w
         diagonal /= overlap
         for i in range(size):
             v, w = new[i, 0] - _times(diagonal, now[i, 0]), new[i, 1] - _times(diagonal, now[i, 1])
-            new[i, 0], new[i, 1] = v, w
-            v_square += weights[i] * _dot(v, v)
-            w_square += weights[i] * _dot(w, w)
+            square += weights[i] * _dot(w, w)
             next_overlap += weights[i] * _dot(w, v)
-        w_length, v_length = math.sqrt(w_square), math.sqrt(v_square)
-        is_exhausted = w_length <= 1e-13 * (abs(diagonal) + abs(to_w_before))
-        rows[k, 0], rows[k, 1], rows[k, 4] = diagonal, 0.0 if is_exhausted else w_length, with_source
+            new[i, 0], new[i, 1] = v, w
+        next_length = math.sqrt(square)
+        growth = next_length / length
+        is_exhausted = growth <= 1e-13 * (abs(diagonal) + math.sqrt(abs(to_before)))
+        rows[k, 0], rows[k, 1], rows[k, 4] = diagonal, 0.0 if is_exhausted else growth, with_source / length
         if is_exhausted or not 0 < abs(next_overlap) < math.inf:
             return k + 1
-        memory[0] = next_overlap / (w_length * v_length)
-        memory[1], memory[2] = v_length * memory[0] / overlap, w_length * memory[0] / overlap
-        rows[k, 2] = memory[1]
-        for i in range(size):
-            new[i, 0], new[i, 1] = _times(1 / v_length, new[i, 0]), _times(1 / w_length, new[i, 1])
+        memory[0], memory[1], memory[2] = next_overlap, next_overlap / overlap, next_length
+        rows[k, 2] = memory[1] / growth
+        if not (1e-50 < square < 1e50 and 1e-50 < abs(next_overlap) < 1e50):
+            of_v, of_w, memory[0], memory[2] = next_length / next_overlap, 1 / next_length, 1.0, 1.0
+            for i in range(size):
+                new[i, 0], new[i, 1] = _times(of_v, new[i, 0]), _times(of_w, new[i, 1])
+                now[i, 0], now[i, 1] = _times(of_v, now[i, 0]), _times(of_w, now[i, 1])
     return len(rows)
 
 

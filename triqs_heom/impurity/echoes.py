@@ -104,10 +104,9 @@ class Echoes:
         inner = slice(3 * _STRIDE // 2, -3 * _STRIDE // 2)
         table, centres = table * weight[inner, :, None], np.linspace(w[0], w[-1], _STRETCHES)
         windows = np.exp(-(((w[inner] - centres[:, None]) / (centres[1] - centres[0])) ** 2) / 4)
-        fits = np.array(
-            [[_regressed((x * u[:, None])[u > 0.02]) for x in table.swapaxes(0, 1)] for u in windows]
-        )
-        fits = interpolated(w, centres, fits)
+        spins = table.swapaxes(0, 1)[: 2 - np.array_equal(table[:, 0], table[:, 1])]
+        fits = np.array([[_regressed(x[u > 0.02] * u[u > 0.02, None]) for x in spins] for u in windows])
+        fits = interpolated(w, centres, fits[:, [0, -1]])
         found, unexplained = fits[..., 1:].reshape(echoes.shape), fits[..., :1]
         of_each = abs(echoes.imag) + 1e-100
         found *= _by_damping(-second.imag, (found * of_each).sum((2, 3)))[..., None, None]
@@ -128,13 +127,13 @@ class Echoes:
     def missing(self, w: Array) -> Array:
         """What 1/(Σ − Σ_H) lacks, since the engine had the fitted Δ."""
         found = interpolated(w, self._w, self._strengths[0])
-        return np.asarray(-(found * self._echoes_of(w, self._part)).sum((2, 3)) / self._moment)
+        return np.asarray(-np.einsum("wsrk,wsrk->ws", found, self._echoes_of(w, self._part)) / self._moment)
 
     def response(self, w: Array, is_symmetric: bool) -> Array:
         """The slope of 1/(Σ − Σ_H) in a narrow change of both spins' Δ."""
         is_here = np.array([True, not self._splitting, is_symmetric])
         sharpness = np.exp(-self._rates / (_NARROW * self._width))
-        return np.asarray(-interpolated(w, self._w, self._strengths[0]) @ is_here @ sharpness / self._moment)
+        return interpolated(w, self._w, -self._strengths[0] @ is_here @ sharpness / self._moment)
 
     def doubt(self, w: Array, baths: Baths) -> Array:
         """The error that the misfit of these baths leaves in Δ₂."""

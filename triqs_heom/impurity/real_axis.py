@@ -8,7 +8,7 @@ and made to obey what holds exactly: particle-hole symmetry if the problem has i
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -198,11 +198,11 @@ class Spectra:
         change = (sigma - other.corrected(w, other_axis)) / (_GAIN - 1)
         acausal = 2 * abs(positive_part(imaginary_part(sigma))) * (not part.is_restricted)
         truncation = _widened(abs(change) + acausal) + doubt * abs(axis.envelope(w))
-        misfit = partial(self._misfit, dynamic, part, echoes)
+        misfit = cache(partial(self._misfit, dynamic, part, echoes))
         # An error of the distribution function, and a share of the worst other one, reach all frequencies.
         fit = misfit(baths)
         reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(green)))
-        fit += (baths.error / 2 + _SPREAD * min(in_spectrum(truncation + fit), 1)) * reach
+        fit = fit + (baths.error / 2 + _SPREAD * min(in_spectrum(truncation + fit), 1)) * reach
         error = np.hypot(truncation, fit) + _through(
             dynamic, _FELT * axis.hybridization_error * self._reaches_self_energy()
         )

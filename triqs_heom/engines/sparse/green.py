@@ -1,7 +1,7 @@
 """The one-particle Green's function of a stationary state."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from .equations import Equations, Row
 from .stationary import Auxiliaries
 
 _F_WEIGHT = 0.25  # of a change in F = GΣ, which is of order 1 and converges half as fast as G
+_FEW, _MANY = 200, 10**4  # between these numbers of frequencies, the values are worth keeping
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +87,19 @@ class KrylovGreen:
     def error(self) -> float:
         return max(row.resolvent.error for row in self.rows)
 
+    @cached_property
+    def _last(self) -> dict[bytes, list[Array]]:
+        """The rows at the last frequencies. G, Σ and each check ask for the same ones in turn."""
+        return {}
+
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """G and F for Im z ≥ 0, each of shape (len(z), N, N)."""
-        n_modes = len(self.row_of_mode)
-        values = [row.resolvent(z).reshape(len(z), 2, len(row.columns)) for row in self.rows]
+        n_modes, key = len(self.row_of_mode), np.asarray(z, complex).tobytes()
+        if (values := self._last.get(key)) is None:
+            values = [row.resolvent(z).reshape(len(z), 2, len(row.columns)) for row in self.rows]
+            if _FEW < len(z) < _MANY:
+                self._last.clear()
+                self._last[key] = values
         both = np.zeros((len(z), 2, n_modes, n_modes), complex)
         for mode, (index, permutation) in enumerate(zip(self.row_of_mode, self.permutations, strict=True)):
             both[:, :, mode, permutation[self.rows[index].columns]] = values[index]
