@@ -156,7 +156,8 @@ class Examination:
         controls, scales = self.task.controls, self.task.scales
         if controls.all_fixed or state.is_exact:
             return _ROUND_OFF
-        tolerance = controls.accuracy * (KRYLOV_SHARE if state.is_cheap else 1 / REAL_AXIS_SLACK)
+        is_polished = state.is_cheap and not controls.is_draft
+        tolerance = controls.accuracy * (KRYLOV_SHARE if is_polished else 1 / REAL_AXIS_SLACK)
         thermal_rate = (
             np.pi * scales.temperature / scales.width
         ) ** 2  # the order of Im Σ at the Fermi level

@@ -14,6 +14,7 @@ from .resolvent import Resolvent
 
 VECTORS = 6
 _MOST_STEPS, _DRAFT = 4000, 4
+_JUMP = 1e4  # of the diagonal over its median, at a near-breakdown from which a run may never recover
 _QUICK = 10**5  # unknowns times steps, between two looks at the clock
 
 Products = Callable[[Array, Array, Array, Array], object]  # from v and w, it fills in Av and Aᵀw
@@ -26,10 +27,11 @@ class Lanczos:
 
     Steps are taken when they are first needed, so a second `converged` goes on where the first one ended.
     Convergence is checked after no fewer than `stride` steps, lest a plateau be taken for it.
+    `detour` begins a slightly different run, if this one nearly breaks down; real ones do so most often.
     """
 
-    def __init__(self, steps: Steps, stride: int) -> None:
-        self._steps, self._stride = steps, stride
+    def __init__(self, steps: Steps, stride: int, detour: Callable[[], Steps] | None = None) -> None:
+        self._steps, self._stride, self._detour = steps, stride, detour
         self._rows = np.zeros((0, 3), complex)
         self._first_check = 8  # of the three that last sufficed; shorter models would not meet a new demand
 
@@ -81,7 +83,11 @@ class Lanczos:
             models = [*models[-1:], latest]
             if error <= tolerance or steps >= most or not can_go_on:
                 return self._model(best[1], best[0])
-            steps += max(self._stride, steps // 16)
+            if self._detour and (size := abs(latest.diagonal)).max() > _JUMP * np.sort(size)[steps // 2] > 0:
+                self._steps, self._detour, self._rows = self._detour(), None, self._rows[:0]
+                models, best = [], (np.inf, 0)
+            else:
+                steps += max(self._stride, steps // 16)
 
 
 def _steps(

@@ -10,13 +10,14 @@ from ...hierarchy import BathModes, Hierarchy, Size, majorana
 from ...hierarchy.kernel import Matrix
 from ...hierarchy.real_lanczos import RealSteps
 from ...hierarchy.relaxation import Sweeps
-from ...numerics.lanczos import Lanczos
+from ...numerics.lanczos import Lanczos, Steps
 from ...problem import ONE_ORBITAL, Green
 from .equations import Equations
 from .green import RowRun
 from .stationary import damping_of, pumped_solutions
 
 _REMEMBERED = 5e4  # unknowns, up to which the tables of a truncation are kept for the next solve
+_DETOUR = 1e-3  # by which the start is moved after a near-breakdown
 
 
 def applies(equations: Equations, baths: list[BathModes]) -> bool:
@@ -97,12 +98,19 @@ class Stationary:
         probe[-1] = 1
         of_f = orbits.interaction(self._repulsion) * source
         of_f -= tables.created(tables.stationary.interaction(self._repulsion) * self._vector)
-        steps = RealSteps(self._matrix(orbits), orbits.multiplicity, probe, source, of_f)
+        matrix, level = self._matrix(orbits), self._task.problem.levels[0, 0].real
 
-        def without_level(count: int) -> Array:
-            """That commutator has the whole Hamiltonian, and F only the interaction."""
-            rows = steps(count)
-            rows[:, 4] -= self._task.problem.levels[0, 0].real * rows[:, 3]
+        def steps(admixture: float) -> Steps:
+            """The opposite space starts from G's source, with so much of F's."""
+            run = RealSteps(matrix, orbits.multiplicity, probe, source + admixture * of_f, of_f)
+
+            def rows(count: int) -> Array:
+                new = run(count)
+                new[:, 3] += 1j * admixture * new[:, 4]
+                new[:, 4] -= level * new[:, 3]  # the commutator has all of H, and F only the interaction
+                return new
+
             return rows
 
-        return RowRun(np.zeros(1, int), Lanczos(without_level, self._stride))
+        detour = partial(steps, _DETOUR / self._task.scales.width)
+        return RowRun(np.zeros(1, int), Lanczos(steps(0.0), self._stride, detour))
