@@ -8,6 +8,7 @@ from solver_cases import DOUBLE, NUMBER, distance
 from triqs_heom.engines.sparse import half_filling
 from triqs_heom.engines.sparse.states import HalfFilledState
 from triqs_heom.hierarchy import Space, majorana
+from triqs_heom.numerics import lanczos
 from triqs_heom.operators import n
 
 
@@ -88,3 +89,24 @@ def test_large_tables_are_built_in_pieces_and_not_kept(monkeypatch):
     monkeypatch.setattr("triqs_heom.numerics.threads._ROUND", 1e4)
     monkeypatch.setattr(majorana, "CACHED", 0)
     assert np.array_equal(solved(), usual) and not majorana.remembered.cache_info().currsize
+
+
+def test_a_run_that_nearly_breaks_down_begins_anew_with_the_same_result(monkeypatch):
+    def solved():
+        return solve(with_bath("Delta_w", two_bands, beta=8.0), 1.7, -0.85)
+
+    straight = solved()
+    monkeypatch.setattr(lanczos, "_JUMP", 1.0)
+    monkeypatch.setattr(half_filling, "_DETOUR", 0.1)
+    S = solved()
+    for name, tolerance in ("G_iw", 1e-4), ("Sigma_iw", 3e-4), ("G_w", 2e-3), ("Sigma_w", 2e-3):
+        assert 0 < distance(getattr(S, name), getattr(straight, name)) < tolerance
+
+
+def test_a_long_run_neither_overflows_nor_underflows():
+    def in_units(unit):
+        S = with_bath("Delta_iw", lambda z: unit * two_bands(z / unit), beta=20 / unit)
+        return unit * solve(S, 2 * unit, -unit).G_iw["up"].data
+
+    for unit in 1e-6, 1e6:
+        assert in_units(unit) == pytest.approx(in_units(1.0), abs=2e-3)

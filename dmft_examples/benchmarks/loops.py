@@ -4,13 +4,15 @@
 
 It needs a git checkout. The core-seconds are those of the whole command, once its kernels are compiled.
 The errors are the solver's largest final estimates, and the largest distances from a finer run of this
-version. Only the latter include what the loop amplifies.
+version. Only the latter include what the loop amplifies. Round-off changes the path of a loop, and so
+the scan, whose time depends most on that, is repeated with a β that differs in the sixth digit.
 """
 
 import os
 import subprocess
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +20,10 @@ from first_run import CHECKOUT, unpack
 
 from triqs_heom.dmft import load
 
-JOBS = {  # and the options of the finer run
-    "bethe --U 2 --beta 20 --afm": "--accuracy 1e-3",
-    "scan bethe --U 2.2,2.38,2.7 --beta 50": "--accuracy 5e-4 --tolerance 1e-4",
-}
+JOBS = [  # the command, its values of β, and the options of the finer run
+    ("bethe --U 2 --afm", [20], "--accuracy 1e-3"),
+    ("scan bethe --U 2.2,2.38,2.7", [50, 50.0001, 50.0002, 50.0003], "--accuracy 5e-4 --tolerance 2e-4"),
+]
 MATSUBARA = 100  # frequencies that are compared
 
 
@@ -53,17 +55,20 @@ def main(commit="3408302"):
         unpack(commit, earlier)
         for source in earlier, CHECKOUT:
             measured(source, "scan bethe --mu 0.5,0.3 --U 1 --beta 2 --one-way")  # compiles
-        for job, options in JOBS.items():
-            then, now = measured(earlier, job), measured(CHECKOUT, job)
-            print(f"{job}: {then[0] / now[0]:.2f} times faster", flush=True)
-            _, finer = measured(CHECKOUT, f"{job} {options}")
-            for title, (seconds, results) in (commit, then), ("now", now):
+        for job, betas, options in JOBS:
+            _, finer = measured(CHECKOUT, f"{job} --beta {betas[0]} {options}")
+            totals = np.zeros(2)
+            for beta, (version, source) in product(betas, enumerate([earlier, CHECKOUT])):
+                seconds, results = measured(source, f"{job} --beta {beta}")
+                totals[version] += seconds
                 worst = np.max([errors(*pair) for pair in zip(results, finer, strict=True)], axis=0)
                 print(
-                    f"  {title}: {seconds:.1f} core-s, {sum(x.iterations for x in results)} iterations, "
+                    f"  β = {beta}, {(commit, 'now')[version]}: {seconds:.1f} core-s, "
+                    + f"{sum(x.iterations for x in results)} iterations, "
                     + "estimates {:.1e} and {:.1%}, distances {:.1e} and {:.1%}".format(*worst),
                     flush=True,
                 )
+            print(f"{job}: {totals[0] / totals[1]:.2f} times faster", flush=True)
 
 
 if __name__ == "__main__":
