@@ -70,7 +70,7 @@ def _unfolded_solves(equations: Equations, held: int) -> int:
 def forecast(equations: Equations, hierarchy: Hierarchy, held: int, is_half_filled: bool) -> Forecast:
     """`held` counts the stationary solves that slow populations need, and is 0 without any."""
     controls, processes = equations.task.controls, equations.processes(hierarchy)
-    if is_half_filled:  # it stores more for each of its fewer unknowns, and so needs nearly as much memory
+    if is_half_filled:  # it stores more for each of its fewer unknowns; this is about twice what it takes
         size, order, seconds = half_filling.size_of(hierarchy), 4.0, _SECONDS / 5
     else:
         size, order, seconds = (
