@@ -87,8 +87,7 @@ class BathModes:
     def propagators(self, z: Array) -> tuple[Array, Array]:
         """Δ^>(z) and Δ^<(z), each of shape (len(z), n, n)."""
         poles, residues = self._poles_and_residues
-        values = np.reciprocal(z[:, None] - poles) @ residues.reshape(len(poles), -1)
-        greater, lesser = values.reshape(len(z), *residues.shape[1:]).swapaxes(0, 1)
+        greater, lesser = np.tensordot(np.reciprocal(z[:, None] - poles), residues, 1).swapaxes(0, 1)
         return greater, lesser
 
     @cached_property
