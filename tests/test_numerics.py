@@ -37,9 +37,11 @@ def by_idr(matrix, wanted, patience):
     return np.linalg.norm(matrix @ x - wanted), products
 
 
-def test_idr_sees_a_right_hand_side_in_any_single_entry():
+@pytest.mark.parametrize("next_entry", [0, 1, -1])
+def test_idr_sees_any_right_hand_side_with_few_entries(next_entry):
     matrix = np.eye(300) + np.random.default_rng(1).normal(size=(300, 300)) / 100
-    assert max(by_idr(matrix, unit, 50)[0] for unit in np.eye(300)) < 1e-9
+    sides = np.eye(300) + next_entry * np.eye(300, k=1)
+    assert max(by_idr(matrix, side, 50)[0] for side in sides) < 1e-9
 
 
 def test_idr_goes_on_while_it_gains_digits_and_no_longer():

@@ -7,6 +7,7 @@ variants need several times the memory.
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -35,7 +36,10 @@ def solve(
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsv = get_blas_funcs(("axpy", "gemv", "trsv"), (x,))
     n_reals = len(x.view(float))
-    shadow = (_short_shadows if n_reals <= _CHUNK else _shadows)(s, n_reals)
+    for seed in count():  # small integers can hide a right-hand side with few entries
+        shadow = (_short_shadows if n_reals <= _CHUNK else _shadows)(s, n_reals, seed)
+        if not abs(_project(shadow[:1], r)[0]) < 1e-6 * _norm(r):
+            break
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least, next_digit, last_step = np.empty(n, x.dtype), np.inf, np.inf, 0
@@ -79,15 +83,13 @@ def solve(
         axpy(work, r, a=-omega)
 
 
-def _shadows(s: int, length: int) -> Array:
-    """No entry is zero, which would hide a right-hand side that has only that one."""
-    shadows = np.random.default_rng(0).integers(-127, 128, (s, length), np.int8)
-    return np.bitwise_or(shadows, 1, out=shadows)
+def _shadows(s: int, length: int, seed: int) -> Array:
+    return np.random.default_rng(seed).integers(-127, 128, (s, length), np.int8)
 
 
 @lru_cache(maxsize=8)
-def _short_shadows(s: int, length: int) -> Array:
-    return _shadows(s, length).astype(float)
+def _short_shadows(s: int, length: int, seed: int) -> Array:
+    return _shadows(s, length, seed).astype(float)
 
 
 def _project(shadow: Array, v: Array) -> Array:
