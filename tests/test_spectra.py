@@ -120,6 +120,18 @@ def test_elastic_scattering_is_not_taken_for_an_error():
     assert up(S.Sigma_w)[1000].imag == pytest.approx((-BETHE(np.zeros(1))[0] - 2 / sum(free)).imag, rel=0.05)
 
 
+def peaked(z):
+    return band(z, 0.04, width=0.2) + band(z, 0.075, -0.85, 0.8) + band(z, 0.075, 0.85, 0.8)
+
+
+@pytest.mark.parametrize(("bath", "beta", "U", "level"), [(peaked, 4.5, 2.4, 0.14), (BETHE, 7.4, 1.2, -0.4)])
+def test_the_scattering_of_a_warm_impurity_is_not_taken_for_an_error(bath, beta, U, level):
+    """A(ω) must give G(iω₀), which the thermal rule never touches."""
+    S = solve(with_bath("Delta_w", bath, beta=beta), U=U, level=level)
+    summed = (W[1] - W[0]) * np.sum(spectrum(S) / (1j * np.pi / beta - W))
+    assert summed == pytest.approx(up(S.G_iw)[S.n_iw], rel=2e-3)
+
+
 def test_the_fit_is_sharpened_where_sigma_follows_it():
     """A local moment's Hubbard band lies on the edge of a weak bath, and few poles leave ripples.
 

@@ -28,6 +28,7 @@ _FELT = 2.0  # δΔ₂ over δΔ where no echo is measured; about three in a Mot
 _RELAXATION = 0.3  # the rate at which the impurity forgets its state, over −Im Δ at the Fermi level
 _THERMAL_SPAN = 1.5  # in units of πT; further out Im Σ is no polynomial, further in noise is magnified
 _COLD = 0.18  # Im Σ(iω₀) G(iω₀), at which the thermal rule is some 5% off
+_SLOW = 0.5  # πT over the broadening by the bath, from which the rule is further off than an engine
 _GAPPED = 0.02  # −Im Δ at the Fermi level over its largest value
 _GAIN = 2.7  # the factor by which the error falls from one resolution to the next
 _SPREAD = 0.2  # the share of the largest error that is found even where the estimate has a zero
@@ -129,10 +130,15 @@ class Spectra:
         return extrapolated(4), abs(extrapolated(4) - extrapolated(2)) / 2
 
     def _coherence(self, part: PartialSolution) -> Array:
-        """1 in a Fermi liquid, and 0 once T nears the width of its resonance, where no polynomial will do."""
-        z = np.array([self.task.scales.centre + 1j * np.pi * self.task.scales.temperature])
+        """1 in a Fermi liquid, and 0 once T nears the width of its resonance, where no polynomial will do.
+
+        It is 0 too if the bath lets the impurity keep its state for longer than 1/πT, however small Σ is.
+        """
+        scales = self.task.scales
+        z = np.array([scales.centre + 1j * np.pi * scales.temperature])
         warmth = abs(imaginary_part(part.self_energy(z)) @ part.green(z))[0].diagonal()
-        return _switch(_COLD, np.maximum.outer(warmth, warmth))
+        forgets = _switch(_SLOW * scales.broadening, np.pi * scales.temperature)
+        return np.asarray(forgets * _switch(_COLD, np.maximum.outer(warmth, warmth)))
 
     def _gaplessness(self, part: PartialSolution) -> Array:
         """0 where the bath has a gap. Im Σ then vanishes over whole ranges, and a shift makes it acausal."""
@@ -151,7 +157,7 @@ class Spectra:
         # not an elastic rate, on which the two resolutions would agree.
         accuracy, largest = self.task.controls.accuracy, abs(part.self_energy(self.w[::8] + 0j).imag).max()
         possible = np.minimum(
-            10 * abs(offset - other_offset) + accuracy * largest, 10 * accuracy * axis.width
+            10 * abs(offset - other_offset) + accuracy * min(largest, axis.width), 10 * accuracy * axis.width
         )
         trust = self._coherence(part) * _switch(abs(offset), 2 * doubt) * _switch(possible, abs(offset))
         trust *= self._gaplessness(replace(part, real_axis=axis))
