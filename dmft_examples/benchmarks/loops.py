@@ -19,6 +19,7 @@ import numpy as np
 from first_run import CHECKOUT, unpack
 
 from triqs_heom.dmft import load
+from triqs_heom.dmft.result import positive_frequencies
 
 JOBS = [  # the command, its values of β, and the options of the finer run
     ("bethe --U 2 --afm", [20], "--accuracy 1e-3"),
@@ -43,10 +44,8 @@ def errors(result, finer):
     """The estimates for G(iωₙ) and A(ω), and then the distances; all relative to the largest value."""
     last, found = result.history[-1], []
     for x in result, finer:
-        matsubara, real = x.G_iw["up"].data[:, 0, 0], x.G_w["up"].data[:, 0, 0]
-        found.append(
-            (matsubara[len(matsubara) // 2 :][:MATSUBARA], np.interp(finer.omega, x.omega, real.imag))
-        )
+        spectrum = np.interp(finer.omega, x.omega, x.G_w["up"].data[:, 0, 0].imag)
+        found.append((positive_frequencies(x.G_iw)[0, :MATSUBARA], spectrum))
     distances = (abs(own - other).max() / abs(other).max() for own, other in zip(*found, strict=True))
     return last.error_estimate, last.spectral_error_estimate, *distances
 

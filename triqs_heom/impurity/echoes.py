@@ -104,7 +104,8 @@ class Echoes:
         inner = slice(3 * _STRIDE // 2, -3 * _STRIDE // 2)
         table, centres = table * weight[inner, :, None], np.linspace(w[0], w[-1], _STRETCHES)
         windows = np.exp(-(((w[inner] - centres[:, None]) / (centres[1] - centres[0])) ** 2) / 4)
-        spins = table.swapaxes(0, 1)[: 2 - np.array_equal(table[:, 0], table[:, 1])]
+        up, down = table.swapaxes(0, 1)
+        spins = [up] if np.array_equal(up, down) else [up, down]
         fits = np.array([[_regressed(x[u > 0.02] * u[u > 0.02, None]) for x in spins] for u in windows])
         fits = interpolated(w, centres, fits[:, [0, -1]])
         found, unexplained = fits[..., 1:].reshape(echoes.shape), fits[..., :1]

@@ -1,5 +1,6 @@
 """The one-particle Green's function of a stationary state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -106,21 +107,33 @@ class KrylovGreen:
         return both[:, 0], both[:, 1]
 
 
+def resumed_row(
+    runs: dict[int, RowRun] | None,
+    mode: int,
+    begin: Callable[[], RowRun],
+    z: Array,
+    tolerance: float,
+    task: Task,
+) -> GreenRow:
+    """Converged at `z`. If there are `runs`, the mode's is taken further, and a new one is kept in them."""
+    kept = {} if runs is None else runs
+    run = kept.pop(mode, None) or begin()  # one that is interrupted cannot go on, and so is not kept
+    row, kept[mode] = run.converged(z, tolerance, task), run
+    return row
+
+
 def green_function(
     equations: Equations, state: Auxiliaries, z: Array, tolerance: float, runs: dict[int, RowRun] | None
 ) -> KrylovGreen:
-    """Converged at `z`. If there are `runs`, they are taken further, and the new ones are kept in them."""
+    """From a `resumed_row` for each mode that is no image of another."""
     firsts, permutations = zip(*equations.equivalent_modes, strict=True)
     distinct, row_of_mode = np.unique(firsts, return_inverse=True)
 
     def row(mode: int) -> GreenRow:
-        kept = {} if runs is None else runs
-        # One that is interrupted cannot go on, and so is not kept.
-        run = kept.pop(mode, None) or RowRun.of(
-            state, equations.hamiltonian, equations.row(mode), equations.stride
-        )
-        result, kept[mode] = run.converged(z, tolerance, equations.task), run
-        return result
+        def begin() -> RowRun:
+            return RowRun.of(state, equations.hamiltonian, equations.row(mode), equations.stride)
+
+        return resumed_row(runs, mode, begin, z, tolerance, equations.task)
 
     solved, mirror, levels = equations.solved_rows, equations.mirror, equations.task.problem.levels
     rows = dict(zip(solved, equations.map(state.space, row, solved), strict=True))

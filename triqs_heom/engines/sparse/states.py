@@ -14,7 +14,7 @@ from ...problem import Admittance, Green, Protocol, TwoTime
 from ..protocol import State
 from . import correlation, cost, evolution, half_filling
 from .equations import Equations
-from .green import KrylovGreen, RowRun, green_function
+from .green import KrylovGreen, RowRun, green_function, resumed_row
 from .slow_modes import SlowModes
 from .stationary import Auxiliaries
 
@@ -102,9 +102,12 @@ class HierarchyState(State):
         leads = dict.fromkeys(name for shares in self.baths.shares for name in shares)
         return {name: float(self.baths.share_of(name) @ of_baths) for name in leads}
 
+    @property
+    def _kept_runs(self) -> dict[int, RowRun] | None:
+        return self._runs if self.unknowns < cost.KEPT else None
+
     def green(self, z: Array, tolerance: float) -> KrylovGreen:
-        runs = self._runs if self.unknowns < cost.KEPT else None
-        return green_function(self.equations, self._stationary, z, tolerance, runs)
+        return green_function(self.equations, self._stationary, z, tolerance, self._kept_runs)
 
     def answer(self) -> tuple[Array, float]:
         equations, question = self.equations, self.equations.task.question
@@ -146,8 +149,6 @@ class HalfFilledState(HierarchyState):
 
     def green(self, z: Array, tolerance: float) -> KrylovGreen:
         """G(−z*) = −G(z)*, so half of the points suffice."""
-        run = self._runs.pop(0, None) or self._state.row_run()
-        row = run.converged(z[z.real >= 0], tolerance, self.equations.task)
-        if self.unknowns < cost.KEPT:
-            self._runs[0] = run
+        half = z[z.real >= 0]
+        row = resumed_row(self._kept_runs, 0, self._state.row_run, half, tolerance, self.equations.task)
         return KrylovGreen([row], np.zeros(2, int), np.array([[0, 1], [1, 0]]))
