@@ -11,5 +11,5 @@ def ticking(tick):
     """Within it, the solver's clock goes on by `tick` seconds when it is read, and not while compiling."""
     read = count(0, tick).__next__
     clock = SimpleNamespace(monotonic=read, process_time=read)
-    with patch.multiple("triqs_heom.deadline", time=clock, _compiler=SimpleNamespace(done=False)):
+    with patch.multiple("triqs_heom.runtime.deadline", time=clock, _compiler=SimpleNamespace(done=False)):
         yield clock

@@ -15,11 +15,11 @@ from unittest.mock import patch
 import click
 import numpy as np
 
-from .arrays import Array
 from .exceptions import InputError
 from .gf import dyson
 from .interop.structure import Structure
-from .numerics.ranks import Ranks
+from .numerics.arrays import Array
+from .runtime.ranks import Ranks
 from .solver import Solver
 
 try:

@@ -1,6 +1,6 @@
 """The guard that scripts put around their output, on either back end and with or without MPI."""
 
-from .numerics.ranks import Ranks
+from .runtime.ranks import Ranks
 
 __all__ = ["is_master_node"]
 

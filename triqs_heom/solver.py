@@ -13,9 +13,6 @@ from functools import partial
 from typing import Any
 
 from . import impurity
-from .compiled import compile_notice
-from .deadline import seconds_left, solve_within, time_limit
-from .display import Table
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.solved import SolvedImpurity
@@ -28,8 +25,11 @@ from .interop.inputs import Inputs
 from .interop.progress import now_and_then
 from .interop.results import Results
 from .interop.structure import Structure, is_hermitian
-from .numerics.ranks import Ranks
+from .io.display import Table
 from .operators import Operator
+from .runtime.compiled import compile_notice
+from .runtime.deadline import seconds_left, solve_within, time_limit
+from .runtime.ranks import Ranks
 from .version import version
 
 __all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]

@@ -19,12 +19,13 @@ import numpy as np
 from orbitals import CASES, equal, solved
 
 from triqs_heom import bath
-from triqs_heom.atom import Charges, FockSpace, LiouvilleSpace
-from triqs_heom.blas import one_blas_thread
+from triqs_heom.bath.modes import BathModes
+from triqs_heom.engines.hierarchy import Generator, Hierarchy, Space, predict_size
 from triqs_heom.engines.train import sweeps
 from triqs_heom.engines.train.kernels import ABSENT
-from triqs_heom.hierarchy import BathModes, Generator, Hierarchy, Space, predict_size
-from triqs_heom.numerics.threads import in_parallel
+from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
+from triqs_heom.runtime.blas import one_blas_thread
+from triqs_heom.runtime.threads import in_parallel
 
 ROUNDS = 80
 

@@ -12,8 +12,9 @@ import numba
 import numpy as np
 from kernel import seconds_of, two_orbitals
 
-from triqs_heom.hierarchy import Generator, Processes, Space
-from triqs_heom.hierarchy.distributed import DistributedGenerator
+from triqs_heom.engines.hierarchy import Generator, Space
+from triqs_heom.engines.hierarchy.distributed import DistributedGenerator
+from triqs_heom.runtime.processes import Processes
 
 UNKNOWNS = 5e6
 BANDWIDTH, LATENCY = 1e9, 5e-6  # assumed, for each rank: bytes per second, and seconds per message

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.optimize import least_squares
 
-from triqs_heom.arrays import Array
+from triqs_heom.numerics.arrays import Array
 
 # Takes c†(spin, orbital) and c(spin, orbital), which `*` multiplies, and gives the interaction.
 Interaction = Callable[[Callable[[int, int], Any], Callable[[int, int], Any]], Any]

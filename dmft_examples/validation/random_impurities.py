@@ -11,9 +11,10 @@ import numpy as np
 from diagonalization import with_fitted_bath
 from scipy.optimize import brentq
 
-from triqs_heom import ConvergenceWarning, Solver, deadline
+from triqs_heom import ConvergenceWarning, Solver
 from triqs_heom.gf import inverse, iOmega_n
 from triqs_heom.operators import c, c_dag
+from triqs_heom.runtime import deadline
 
 SPINS = ("up", "down")
 N_GENERIC, N_PROBLEMS = 120, 130

@@ -9,9 +9,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from triqs_heom import Lead, Lorentzian, Solver, deadline
+from triqs_heom import Lead, Lorentzian, Solver
 from triqs_heom.gf import SemiCircular
 from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori, n
+from triqs_heom.runtime import deadline
 
 SPINS = ["up", "down"]
 LIMITS = 0.2, 1, 3

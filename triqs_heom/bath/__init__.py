@@ -2,11 +2,11 @@
 
 from .expansions import EXPANSIONS
 from .exponentials import BathFit, Exponentials, Goal
-from .fitting import fit
+from .fitting.fit import fit
 from .hybridization import Hybridization
-from .imaginary_axis import from_imaginary_time, from_matsubara
 from .lorentzian import fermi_poles, from_lorentzian, pade
-from .real_axis import from_real_axis
+from .reading.imaginary_axis import from_imaginary_time, from_matsubara
+from .reading.real_axis import from_real_axis
 
 __all__ = [
     "EXPANSIONS",

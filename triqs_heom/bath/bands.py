@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ..arrays import Array
+from ..numerics.arrays import Array
+from ..numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
 from .hybridization import Hybridization
-from .matrices import imaginary_part, magnitude, pack, real_part, unpack
 from .shapes import Bands, Hats
 
 # The number of bands and the terms of each, as in `Bands`, by ascending number of parameters

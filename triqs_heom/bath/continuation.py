@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ..arrays import Array
+from ..numerics.arrays import Array
+from ..numerics.matrices import imaginary_part, magnitude, real_part
 from .bands import sharp_bands
 from .hybridization import Hybridization
-from .matrices import imaginary_part, magnitude, real_part
 from .shapes import Hats
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from .matrices import dagger, magnitude, real_part, unpack
+from ..numerics.arrays import Array
+from ..numerics.matrices import dagger, magnitude, real_part, unpack
 
 _MOST_LEVELS = 16  # more than can be diagonalized, or than double precision can tell from a continuum
 _NOISE = 3.0  # eigenvalues up to this multiple of the most negative one are put down to errors in the data

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .exponentials import BathFit, Goal
-from .fitting import by_fit
+from .fitting.fit import by_fit
 from .hybridization import Hybridization
 from .lorentzian import by_pade
 

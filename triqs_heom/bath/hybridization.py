@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array, interpolated
+from ..numerics.arrays import Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
+from ..numerics.matrices import dagger, magnitude, real_part, repair
 from .discrete import DiscreteBath, Samples, find_levels
-from .matrices import dagger, magnitude, real_part, repair
 from .shapes import Hats, Levels, Shapes, superpose
 
 

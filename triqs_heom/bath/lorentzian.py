@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
-from ..arrays import Array
+from ..numerics.arrays import Array
+from ..numerics.matrices import check_reservoir, imaginary_part, real_part
 from .exponentials import BathFit, Exponentials, Goal
 from .hybridization import Hybridization
-from .matrices import check_reservoir, imaginary_part, real_part
 from .shapes import LorentzianPeak
 
 _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error of keeping them apart

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear, hat_transforms
-from .matrices import local_maximum
+from ..numerics.matrices import local_maximum
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import gc
 import click
 
 from ..dmft import Scan
-from ..dmft.lattices import Lattice, lattice_commands
+from ..lattice.lattices import Lattice, lattice_commands
 from ..version import version
 from .common import reporting
 from .compare import compare

@@ -17,10 +17,10 @@ from click.core import ParameterSource
 from rich.console import Console
 
 from ..dmft import Controls, Model
-from ..dmft.lattices import Lattice
 from ..exceptions import ConvergenceWarning, InputError
-from ..interrupt import interruptible
-from ..numerics.ranks import Ranks
+from ..lattice.lattices import Lattice
+from ..runtime.interrupt import interruptible
+from ..runtime.ranks import Ranks
 from . import outputs
 from .first_run import first_run
 

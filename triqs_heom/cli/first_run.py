@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import Context
 
-from ..compiled import before_compiling, compile_notice
 from ..interop.leads import Lead, Lorentzian
-from ..numerics.threads import n_threads
 from ..operators import n
+from ..runtime.compiled import before_compiling, compile_notice
+from ..runtime.threads import n_threads
 from ..solver import Solver
 
 

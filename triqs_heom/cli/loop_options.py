@@ -8,8 +8,8 @@ import click
 from rich.console import Console
 
 from .. import dmft
-from ..dmft.lattices import READERS, Lattice, lattice_commands
 from ..exceptions import InputError
+from ..lattice.lattices import READERS, Lattice, lattice_commands
 from .common import EXISTING_FILE, Options, controls_from, model_options, option
 from .outputs import RESULTS_SUFFIXES, results_path
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from .. import dmft
 from ..dmft import files
-from ..dmft.k_path import KPath
 from ..exceptions import InputError
+from ..io.k_path import KPath
 
 RESULTS_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _SIGNATURE = "Figure drawn by triqs_heom"  # in the metadata, to tell it from a picture that must be kept

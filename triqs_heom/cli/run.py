@@ -10,11 +10,11 @@ from rich.console import Console
 
 from .. import dmft
 from ..dmft import files
-from ..dmft.k_path import parse_path
-from ..dmft.lattices import READERS, Lattice
 from ..dmft.loop import CRITICAL
 from ..dmft.result import absence
 from ..exceptions import InputError
+from ..io.k_path import parse_path
+from ..lattice.lattices import READERS, Lattice
 from . import common, outputs
 from .loop_options import LoopCommand, chosen_lattice, loop_arguments, loop_options, resumed
 

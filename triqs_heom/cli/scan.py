@@ -6,7 +6,7 @@ import click
 import numpy as np
 
 from .. import dmft
-from ..dmft.lattices import lattice_commands
+from ..lattice.lattices import lattice_commands
 from . import common, outputs
 from .loop_options import LoopCommand, chosen_lattice, loop_arguments, loop_options, resumed
 

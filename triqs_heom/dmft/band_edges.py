@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
 from .impurity_step import ImpuritySolution
 from .self_consistency import SelfConsistency, causal_zeta

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..exceptions import ConvergenceWarning
+from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
 from ..operators import Operator, c, c_dag, n
 from ..solver import Solver

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..blas import one_blas_thread
+from ..engines.controls import DRAFT
 from ..exceptions import ConvergenceWarning, InputError
 from ..impurity.examination import usual_spectral_accuracy
-from ..problem.controls import DRAFT
+from ..numerics.arrays import Array
+from ..runtime.blas import one_blas_thread
 from . import files, storage
 from .band_edges import BandEdges
 from .impurity_step import ImpurityStep

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 
 DEPTH = 5  # older steps tell of slopes elsewhere
 AVERAGED = 4  # the fewest residuals in which scatter can be told from a trend

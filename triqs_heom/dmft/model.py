@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..bath.fitting import MOST_POLES
+from ..bath.fitting.fit import MOST_POLES
 from ..engines import ENGINES
 from ..exceptions import InputError
+from ..io.records import members
+from ..lattice.degenerate import Degenerate
+from ..lattice.lattices import Lattice
 from ..operators import Operator, U_matrix_kanamori, c, c_dag, h_int_density, h_int_kanamori, n
-from ..records import members
-from .degenerate import Degenerate
-from .lattices import Lattice
 
 SPINS = ("up", "down")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 from .band_edges import BandEdges
 from .impurity_step import ImpuritySolution
 from .mixing import Anderson

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..display import Table, Tabulated
+from ..io.display import Table, Tabulated
+from ..numerics.arrays import Array
 from .model import SPINS, Controls, Model
 from .slow_mode import SlowMode
 from .transport import CONVENTIONS, Transport

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..blas import one_blas_thread
 from ..exceptions import ConvergenceWarning, InputError
+from ..runtime.blas import one_blas_thread
 from . import files, storage
 from .loop import iterations
 from .model import Controls, Model

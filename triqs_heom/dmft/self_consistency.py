@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import Array
-from ..bath.matrices import dagger, imaginary_part, inverse, real_part
 from ..exceptions import InputError
+from ..numerics.arrays import Array
+from ..numerics.matrices import dagger, imaginary_part, inverse, real_part
 from .model import Model
 
 MAX_FREQUENCIES = 200_001

@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.linalg import norm
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..h5 import HDFArchive
-from ..records import array, members, read, register
+from ..io.records import array, members, read, register
+from ..lattice.lattices import lattice_from
 from ..version import version
 from .files import FilePath
-from .lattices import lattice_from
 from .model import Controls, Model
 from .result import Checkpoint, Iteration, Result, Scan
 from .slow_mode import SlowMode

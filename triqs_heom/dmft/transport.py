@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..arrays import Array
+from ..lattice.lattices import Bethe, Cubic, Lattice, Square
+from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear
-from .lattices import Bethe, Cubic, Lattice, Square
 from .self_consistency import causal_zeta
 
 

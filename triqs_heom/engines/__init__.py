@@ -1,10 +1,10 @@
 """The methods that solve an impurity at a given resolution."""
 
 from ..exceptions import InputError
-from ..problem import Task
 from .exact import Diagonalization
 from .protocol import Engine, Forecast, Propagator, State, Unsuitable
 from .sparse.engine import SparseHierarchy
+from .task import Task
 from .train import TensorTrain
 
 __all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]

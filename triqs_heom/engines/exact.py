@@ -8,15 +8,16 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from ..arrays import Array
-from ..atom import FockSpace
-from ..atom.eigenstates import Eigenstates, LehmannGreen, lehmann_sum
-from ..atom.polynomial import add, quadratic
-from ..hierarchy import BathModes
+from ..bath.modes import BathModes
+from ..model import FockSpace, Protocol, TwoTime
+from ..model.eigenstates import Eigenstates, LehmannGreen, lehmann_sum
+from ..model.polynomial import add, quadratic
+from ..model.questions import WEIGHTS
 from ..numerics import propagation
-from ..problem import Baths, Protocol, Task, TwoTime
-from ..problem.questions import WEIGHTS
+from ..numerics.arrays import Array
+from .baths import Baths
 from .protocol import Engine, Forecast, State, Unsuitable
+from .task import Task
 
 _MOST_MODES = 12  # of impurity and bath together; beyond them the hierarchy is the cheaper
 _TOLERANCE = 1e-10  # of a propagation

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol
 
-from ..arrays import Array
-from ..problem import Baths, Task
+from ..numerics.arrays import Array
+from .baths import Baths
+from .task import Task
 
 
 class Unsuitable(Exception):

@@ -1,6 +1,7 @@
 """An impurity problem in arrays, solved with its error under control."""
 
-from ..problem import Controls, Problem, Reservoir
+from ..engines.controls import Controls
+from ..model import Problem, Reservoir
 from . import stored  # noqa: F401  (registers the layouts)
 from .part import Report
 from .solution import Solution

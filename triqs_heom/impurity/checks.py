@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom.fock import overlaps
 from ..bath.lorentzian import fermi_sum
-from ..bath.matrices import eigenvalues, imaginary_part
-from ..problem import Task
+from ..engines.task import Task
+from ..model.fock import overlaps
+from ..numerics.arrays import Array
+from ..numerics.matrices import eigenvalues, imaginary_part
 from .part import PartialSolution
 
 

@@ -16,8 +16,9 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..arrays import Array, interpolated
-from ..problem import Baths, Task
+from ..engines.baths import Baths
+from ..engines.task import Task
+from ..numerics.arrays import Array, interpolated
 from .part import PartialSolution
 
 _BLURS = np.array([0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over the thermal mean of −Im Δ

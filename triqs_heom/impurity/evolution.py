@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom import FockSpace, Polynomial
+from ..convergence.misfit import Misfit
+from ..convergence.observable import Answer, BathDemand, Observable
 from ..engines import State
-from ..problem import Protocol, Task
-from .misfit import Misfit
-from .observable import Answer, BathDemand, Observable
+from ..engines.task import Task
+from ..model import FockSpace, Polynomial, Protocol
+from ..numerics.arrays import Array
 
 _SAMPLES = 2000  # of a signal, to find its size and its frequency
 

@@ -8,15 +8,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..arrays import Array
-from ..blas import one_blas_thread
-from ..deadline import OutOfTime, is_late
+from ..convergence.observable import REAL_AXIS_SLACK, Answer, SecondTarget
 from ..engines import State
+from ..engines.task import Task
 from ..later import amended, later, once
+from ..model import ONE_ORBITAL
+from ..numerics.arrays import Array
 from ..numerics.propagation import Unstable
-from ..problem import ONE_ORBITAL, Task
+from ..runtime.blas import one_blas_thread
+from ..runtime.deadline import OutOfTime, is_late
 from . import checks
-from .observable import REAL_AXIS_SLACK, Answer, SecondTarget
 from .part import PartialSolution, RealAxis
 from .real_axis import Spectra, SpectralErrors
 

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..convergence.observable import Answer, BathDemand, Observable
+from ..convergence.outcome import FIT_WEIGHT, Outcome
 from ..engines import State
 from ..later import amended, later
+from ..numerics.arrays import Array
 from . import checks
 from .examination import KRYLOV_SHARE, Examination
-from .observable import Answer, BathDemand, Observable
-from .outcome import FIT_WEIGHT, Outcome
 from .part import PartialSolution, Report
 
 _OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G

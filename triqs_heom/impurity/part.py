@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, interpolated
-from ..bath.matrices import imaginary_part, inverse, positive_part, quotient
-from ..display import Table, Tabulated
+from ..bath.modes import BathModes, total_propagators
 from ..engines import Propagator
-from ..hierarchy import BathModes
-from ..hierarchy.modes import total_propagators
+from ..io.display import Table, Tabulated
 from ..later import Lazy, amended
+from ..numerics.arrays import Array, interpolated
+from ..numerics.matrices import imaginary_part, inverse, positive_part, quotient
 
 
 @dataclass(frozen=True)

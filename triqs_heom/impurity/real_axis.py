@@ -15,12 +15,13 @@ import numpy as np
 import scipy
 from numpy.polynomial import chebyshev
 
-from ..arrays import Array, interpolated
-from ..atom.polynomial import particle_hole_asymmetry
 from ..bath import Hybridization
 from ..bath.continuation import best_guess, left_open
-from ..bath.matrices import imaginary_part, inverse, positive_part, real_part
-from ..problem import Baths, Task
+from ..engines.baths import Baths
+from ..engines.task import Task
+from ..model.polynomial import particle_hole_asymmetry
+from ..numerics.arrays import Array, interpolated
+from ..numerics.matrices import imaginary_part, inverse, positive_part, real_part
 from .echoes import Echoes, has_echoes
 from .part import PartialSolution, RealAxis, propagated
 

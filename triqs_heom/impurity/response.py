@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom import polynomial
 from ..bath.shapes import LorentzianPeak
+from ..convergence.misfit import Misfit
+from ..convergence.observable import REAL_AXIS_SLACK, Answer, BathDemand, Observable
 from ..engines import State
-from ..problem import Admittance, Task, TwoTime
-from .misfit import Misfit
-from .observable import REAL_AXIS_SLACK, Answer, BathDemand, Observable
+from ..engines.task import Task
+from ..model import Admittance, TwoTime, polynomial
+from ..numerics.arrays import Array
 from .part import PartialSolution
 
 _FINER_BATH = 5.0  # these functions depend on the slope of the Fermi function, which G hardly does

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import records
-from ..arrays import Array, interpolated, on_both_halves
-from ..atom import FockSpace, Polynomial
+from ..io import records
+from ..model import FockSpace, Polynomial
+from ..numerics.arrays import Array, interpolated, on_both_halves
 from .part import PartialSolution, Report
 
 

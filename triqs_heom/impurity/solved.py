@@ -5,14 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom import Polynomial
-from ..numerics.processes import ALONE
-from ..numerics.ranks import Ranks
-from ..problem import Admittance, Controls, Problem, Protocol, Question, Task, TwoTime
+from ..convergence.observable import Observable
+from ..convergence.outcome import Outcome
+from ..engines.controls import Controls
+from ..engines.task import Task
+from ..model import Admittance, Polynomial, Problem, Protocol, Question, TwoTime
+from ..numerics.arrays import Array
+from ..runtime.processes import ALONE
+from ..runtime.ranks import Ranks
 from .evolution import History, TimeEvolution
-from .observable import Observable
-from .outcome import Outcome
 from .part import PartialSolution
 from .response import AdmittanceFunction, TwoTimeFunction, slack
 from .solution import Solution

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..blas import one_blas_thread
-from ..deadline import clock, seconds_left, solve_within, time_limit
+from ..convergence.driver import Driver
+from ..convergence.observable import Observable
+from ..convergence.outcome import Outcome, Restart
+from ..engines.controls import Controls
+from ..engines.task import MemoryBudget, Task
 from ..later import amended, later
-from ..problem import Controls, Green, MemoryBudget, Problem, Task
-from .driver import Driver
+from ..model import Green, Problem
+from ..runtime.blas import one_blas_thread
+from ..runtime.deadline import clock, seconds_left, solve_within, time_limit
 from .green import GreensFunction
-from .observable import Observable
-from .outcome import Outcome, Restart
 from .part import Report
 from .solution import Solution
 

@@ -1,10 +1,11 @@
 """The kinds and keys of a solution in a solver's archive. Keys may be added, but never renamed or dropped."""
 
-from ..atom.eigenstates import LehmannGreen
+from ..bath.modes import BathModes
 from ..engines.sparse.green import GreenRow, KrylovGreen
-from ..hierarchy import BathModes
+from ..engines.train.series import PoleGreen
+from ..io.records import array, dict_of, list_of, read, register
+from ..model.eigenstates import LehmannGreen
 from ..numerics.resolvent import Resolvent
-from ..records import array, dict_of, list_of, read, register
 from .part import PartialSolution, RealAxis, Report
 from .solution import Solution
 
@@ -39,6 +40,7 @@ register(
     {"orbitals": tuple} | dict.fromkeys(("energy", "coupling", "greater", "lesser", "importance"), array),
 )
 register(LehmannGreen, "LehmannGreen", {"poles": array, "weights": array})
+register(PoleGreen, "PoleGreen", {"poles": array, "weights": array, "is_symmetric": bool, "error": float})
 register(KrylovGreen, "KrylovGreen", {"rows": list_of(read), "row_of_mode": array, "permutations": array})
 register(GreenRow, "GreenRow", {"columns": array, "resolvent": read})
 register(

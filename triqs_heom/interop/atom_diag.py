@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
-from ..atom import FockSpace, Polynomial
+from ..model import FockSpace, Polynomial
+from ..numerics.arrays import Array
 from .backend import backend
 from .keywords import Parameters
 from .structure import ROUNDOFF, Structure

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, on_both_halves
-from ..atom import Polynomial
-from ..atom.polynomial import adjoint, is_charged, is_fermionic, normal_ordered
 from ..gf import Gf
 from ..impurity.solved import SolvedImpurity
+from ..model import Polynomial
+from ..model.polynomial import adjoint, is_charged, is_fermionic, normal_ordered
+from ..model.questions import Order, Points, TwoTime
+from ..numerics.arrays import Array, on_both_halves
 from ..numerics.imaginary_time import ImaginaryTime
-from ..problem.questions import Order, Points, TwoTime
 from . import meshes
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom.polynomial import adjoint
 from ..exceptions import ConvergenceWarning
 from ..impurity.solved import SolvedImpurity
-from ..numerics.ranks import Ranks
+from ..model.polynomial import adjoint
+from ..numerics.arrays import Array
+from ..runtime.ranks import Ranks
 from . import checks, evolution, meshes, progress
 from .correlators import Correlators, scalar_gf
 from .evolution import Evolution

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..impurity.solved import Trajectory
-from ..problem.questions import Protocol, Signal
+from ..model.questions import Protocol, Signal
+from ..numerics.arrays import Array
 from . import checks
 from .structure import Structure, is_hermitian
 

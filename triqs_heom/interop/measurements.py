@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..deadline import seconds_left, time_limit
 from ..gf import Gf, MeshImTime
 from ..impurity.solved import SolvedImpurity
+from ..numerics.arrays import Array
+from ..runtime.deadline import seconds_left, time_limit
 from .backend import backend
 from .correlators import Correlators, scalar_gf
 from .keywords import Parameters

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, on_both_halves
+from ..numerics.arrays import Array, on_both_halves
 from ..numerics.imaginary_time import ImaginaryTime
 from .backend import backend
 

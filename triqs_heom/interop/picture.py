@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..figure import Figure
+from ..io.figure import Figure
+from ..numerics.arrays import Array
 from . import meshes
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..impurity import Problem, Reservoir
+from ..numerics.arrays import Array
 from .keywords import Parameters
 from .structure import Structure
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import bath
-from ..arrays import Array
-from ..bath.broadening import from_broadened
-from ..bath.matrices import inverse
-from ..blas import one_blas_thread
+from ..bath.reading.broadening import from_broadened
 from ..gf import Gf, MeshReFreq, SemiCircular
 from ..impurity import Reservoir
+from ..numerics.arrays import Array
+from ..numerics.matrices import inverse
+from ..runtime.blas import one_blas_thread
 from . import meshes
 from .leads import Lead, Lorentzian
 from .structure import Structure

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom import FockSpace, Polynomial
-from ..atom.polynomial import add, quadratic
-from ..blas import one_blas_thread
 from ..impurity import Solution
 from ..impurity.solved import SolvedImpurity
+from ..model import FockSpace, Polynomial
+from ..model.polynomial import add, quadratic
+from ..numerics.arrays import Array
 from ..numerics.imaginary_time import ImaginaryTime
+from ..runtime.blas import one_blas_thread
 from . import meshes
 from .atom_diag import in_eigenbasis
 from .keywords import Parameters

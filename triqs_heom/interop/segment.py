@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom import FockSpace
 from ..gf import MeshImTime
+from ..model import FockSpace
+from ..numerics.arrays import Array
 from . import measurements
 from .results import Results
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..atom import Polynomial
 from ..gf import BlockGf, Gf
+from ..model import Polynomial
+from ..numerics.arrays import Array
 from ..operators import Operator, c, c_dag, dagger
 from . import checks
 

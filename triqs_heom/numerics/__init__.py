@@ -1,1 +1,1 @@
-"""Krylov methods, transforms and MPI, which know no physics."""
+"""Krylov methods, transforms and small matrices, which know no physics."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..deadline import check_deadline, is_late
+from ..runtime.deadline import check_deadline, is_late
+from .arrays import Array
 
 _MOST_STEPS = 3000
 

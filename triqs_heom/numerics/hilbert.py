@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import compiled
+from ..runtime.compiled import compiled
+from .arrays import Array
 
 _ORDER = 28  # multipoles; they are used from three radii away, where 3**-28 is a rounding error
 _LEAF = 8  # the most intervals in a stretch that is not divided

@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from ..arrays import Array
+from .arrays import Array
 
 _MOST_SHADOWS = 16
 _CHUNK = 2**14

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import legendre
 
-from ..arrays import Array
+from .arrays import Array
 
 # Energies and frequencies are in units of the temperature, and times in units of β.
 _SPACING = 0.18  # of the levels' logarithms; it represents any spectrum to about _RESOLUTION

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .petsc import PetscProcesses
+from ..runtime.petsc import PetscProcesses
+from .arrays import Array
 
 _PREFIX = "heom_"  # of the options by which a user can choose another method
 

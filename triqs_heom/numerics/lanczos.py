@@ -7,9 +7,9 @@ from itertools import islice
 import numpy as np
 from scipy.linalg.blas import zaxpy
 
-from ..arrays import Array
-from ..deadline import check_deadline, is_late
-from .processes import ALONE, Processes
+from ..runtime.deadline import check_deadline, is_late
+from ..runtime.processes import ALONE, Processes
+from .arrays import Array
 from .resolvent import Resolvent
 
 VECTORS = 6

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array
-from ..deadline import check_deadline
+from ..runtime.deadline import check_deadline
+from .arrays import Array
 
 if TYPE_CHECKING:
     from scipy.integrate import DOP853

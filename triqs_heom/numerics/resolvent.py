@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import compiled
+from ..runtime.compiled import compiled
+from .arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 from .montecarlo import Estimate, MonteCarloResult, solve_chains
 from .problem import DensityImpurity, matsubara
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..dmft import Bethe, Controls, Model, run
 from ..dmft.impurity_step import ImpurityStep
 from ..dmft.result import positive_frequencies
 from ..dmft.self_consistency import SelfConsistency
 from ..dmft.storage import header
 from ..exceptions import InputError
-from ..records import members
+from ..io.records import members
+from ..numerics.arrays import Array
 from .bethe import bethe_loop, semicircular_bath
 from .montecarlo import Estimate, choose_peer, solve_cthyb
 from .problem import DensityImpurity, to_imaginary_time

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 from .problem import DensityImpurity, to_imaginary_time
 
 _WORKERS = {"pyalps": "_run_alps.py", "triqs_cthyb": "_run_triqs.py"}

@@ -5,10 +5,10 @@ import scipy
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from ..dmft.k_path import KPath, spectral_function
 from ..dmft.result import Result, spin_arrays
 from ..dmft.self_consistency import causal_zeta
-from ..dmft.wannier import Wannier
+from ..io.k_path import KPath, spectral_function
+from ..lattice.wannier import Wannier
 
 
 def draw_bands(axes: Axes, result: Result, window: tuple[float, float], path: KPath | None = None) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..dmft.result import Result, spin_arrays
+from ..numerics.arrays import Array
 
 
 def spectra(result: Result) -> Array:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..arrays import Array
-from ..figure import Figure
+from ..io.figure import Figure
+from ..numerics.arrays import Array
 
 if TYPE_CHECKING:
     from ..peers.comparison import Comparison

@@ -8,12 +8,12 @@ from matplotlib.colors import PowerNorm
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from ..dmft.degenerate import Degenerate
-from ..dmft.k_path import KPath, parse_path
 from ..dmft.result import Result, positive_frequencies, spin_arrays
 from ..dmft.self_consistency import causal_zeta
-from ..dmft.wannier import Wannier
-from ..figure import Figure
+from ..io.figure import Figure
+from ..io.k_path import KPath, parse_path
+from ..lattice.degenerate import Degenerate
+from ..lattice.wannier import Wannier
 from .bands import draw_bands
 from .common import spectra, visible_range
 from .transport import draw_conductivity

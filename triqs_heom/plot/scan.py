@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..arrays import Array
 from ..dmft.result import Result, Scan
 from ..exceptions import InputError
-from ..figure import Figure
+from ..io.figure import Figure
+from ..numerics.arrays import Array
 from .common import spectra, visible_range
 from .transport import draw_conductivities
 

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..arrays import Array
 from ..dmft.result import Result
 from ..dmft.transport import Transport
+from ..numerics.arrays import Array
 
 
 def draw_conductivity(whole: Axes, drude: Axes, transport: Transport) -> None:

@@ -10,15 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...atom.polynomial import is_charged
 from ...bath.lorentzian import fermi_sum
-from ...deadline import check_deadline, is_late
-from ...hierarchy import Generator, Space
+from ...model import Admittance, Points, TwoTime
+from ...model.polynomial import is_charged
+from ...model.questions import WEIGHTS, Order
 from ...numerics import arnoldi, lanczos, propagation
+from ...numerics.arrays import Array
 from ...numerics.resolvent import Resolvent
-from ...problem import Admittance, Points, Task, TwoTime
-from ...problem.questions import WEIGHTS, Order
+from ...runtime.deadline import check_deadline, is_late
+from ..hierarchy import Generator, Space
+from ..task import Task
 from .equations import Equations
 from .evolution import current_probe, voltage_diagonal
 from .stationary import Auxiliaries

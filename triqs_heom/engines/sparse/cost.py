@@ -4,10 +4,11 @@ from collections import Counter
 
 import numpy as np
 
-from ...hierarchy import Hierarchy, Size
+from ...model import Admittance, Green, Problem, Protocol, TwoTime
 from ...numerics import lanczos, propagation
-from ...problem import Admittance, Green, Problem, Protocol, Task, TwoTime
+from ..hierarchy import Hierarchy, Size
 from ..protocol import Forecast
+from ..task import Task
 from . import half_filling, stationary
 from .equations import Equations
 

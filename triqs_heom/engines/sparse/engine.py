@@ -4,10 +4,12 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...deadline import clock
-from ...hierarchy import Hierarchy
-from ...problem import Baths, Green, Task
+from ...model import Green
+from ...runtime.deadline import clock
+from ..baths import Baths
+from ..hierarchy import Hierarchy
 from ..protocol import Engine, Forecast, State, Unsuitable
+from ..task import Task
 from . import cost, half_filling
 from .equations import Equations
 from .slow_modes import SlowModes, is_slow

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...atom import Charges, LiouvilleSpace
-from ...atom.permutations import equivalent_modes
-from ...atom.rotations import Rotations
-from ...hierarchy import ALONE, Hierarchy, Processes, Size, Space, Symmetry, predict_size, symmetry_of
-from ...numerics.ranks import Item, Value
-from ...problem import ONE_ORBITAL, Baths, Task
+from ...model import ONE_ORBITAL, Charges, LiouvilleSpace
+from ...model.permutations import equivalent_modes
+from ...model.rotations import Rotations
+from ...numerics.arrays import Array
+from ...runtime.processes import ALONE, Processes
+from ...runtime.ranks import Item, Value
+from ..baths import Baths
+from ..hierarchy import Hierarchy, Size, Space, Symmetry, predict_size, symmetry_of
+from ..task import Task
 
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
 

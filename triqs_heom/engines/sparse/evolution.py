@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...hierarchy import Generator, Space
+from ...model import Protocol
 from ...numerics import propagation
-from ...problem import Protocol
+from ...numerics.arrays import Array
+from ..hierarchy import Generator, Space
 from .equations import Equations
 from .stationary import Auxiliaries
 

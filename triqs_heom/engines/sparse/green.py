@@ -7,11 +7,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...hierarchy import both_at_once
+from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
-from ...problem import Task
+from ..hierarchy import both_at_once
+from ..task import Task
 from .equations import Equations, Row
 from .stationary import Auxiliaries
 

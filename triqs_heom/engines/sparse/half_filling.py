@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array
-from ...hierarchy import BathModes, Hierarchy, Size, majorana
-from ...hierarchy.kernel import Matrix
-from ...hierarchy.real_lanczos import RealSteps
-from ...hierarchy.relaxation import Sweeps
+from ...bath.modes import BathModes
+from ...model import ONE_ORBITAL, Green
+from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos, Steps
-from ...problem import ONE_ORBITAL, Green
+from ..hierarchy import Hierarchy, Size, majorana
+from ..hierarchy.kernel import Matrix
+from ..hierarchy.real_lanczos import RealSteps
+from ..hierarchy.relaxation import Sweeps
 from .equations import Equations
 from .green import RowRun
 from .stationary import damping_of, pumped_solutions

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space, qr
 
-from ...arrays import Array
 from ...bath.lorentzian import fermi_sum
-from ...hierarchy import Hierarchy, Space, both_at_once
+from ...model import Scales
+from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
-from ...problem import Scales
+from ..hierarchy import Hierarchy, Space, both_at_once
 from .equations import Equations
 from .stationary import Auxiliaries, held_states
 

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array
-from ...hierarchy import Hierarchy, Space
-from ...hierarchy.closures import Cut
+from ...model import Admittance, Green, Protocol, TwoTime
+from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
-from ...problem import Admittance, Green, Protocol, TwoTime
+from ..hierarchy import Hierarchy, Space
+from ..hierarchy.closures import Cut
 from ..protocol import State
 from . import correlation, cost, evolution, half_filling
 from .equations import Equations

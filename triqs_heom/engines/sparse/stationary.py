@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...deadline import check_deadline
-from ...hierarchy import ALONE, PetscProcesses, Processes, Space, relaxations
-from ...hierarchy.relaxation import Sweeps
 from ...numerics import idr, ksp
+from ...numerics.arrays import Array
+from ...runtime.deadline import check_deadline
+from ...runtime.petsc import PetscProcesses
+from ...runtime.processes import ALONE, Processes
+from ..hierarchy import Space, relaxations
+from ..hierarchy.relaxation import Sweeps
 
 
 class _Try(NamedTuple):

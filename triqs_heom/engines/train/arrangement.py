@@ -8,12 +8,11 @@ from scipy import sparse
 from scipy.linalg import block_diag, schur
 from scipy.sparse.csgraph import connected_components
 
-from ...arrays import Array
-from ...atom import FockSpace, Polynomial
-from ...atom.polynomial import add, normal_ordered, quadratic, relabel
-from ...bath.matrices import imaginary_part, real_part
-from ...hierarchy import BathModes
-from ...problem import Problem
+from ...bath.modes import BathModes
+from ...model import FockSpace, Polynomial, Problem
+from ...model.polynomial import add, normal_ordered, quadratic, relabel
+from ...numerics.arrays import Array
+from ...numerics.matrices import imaginary_part, real_part
 
 _ROUND_OFF = 1e-10
 

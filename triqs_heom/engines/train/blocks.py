@@ -5,7 +5,7 @@ from itertools import accumulate, product
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .kernels import ABSENT, stack_rows, turn
 from .operators import Charge
 from .products import COMPLEX

@@ -9,10 +9,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
+from ...model import ONE_ORBITAL, Green, TwoTime
+from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
-from ...problem import ONE_ORBITAL, Baths, Green, Task, TwoTime
+from ..baths import Baths
 from ..protocol import Engine, Forecast, State, Unsuitable
+from ..task import Task
 from . import relaxation, series
 from .arrangement import Arrangement
 from .relaxation import Relaxed

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.linalg.blas import caxpy
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
 from .products import length_of
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from ...arrays import Array
-from ...hierarchy import BathModes
+from ...bath.modes import BathModes
+from ...numerics.arrays import Array
 from .operators import BRA, KET, A, B
 
 _MOST_IMPORTANCE = 0.8  # every index must cost something

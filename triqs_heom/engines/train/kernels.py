@@ -9,8 +9,8 @@ columns:  [charge ahead]: where its matrix starts in the core, and the start and
 
 import numpy as np
 
-from ...arrays import Array
-from ...compiled import compiled
+from ...numerics.arrays import Array
+from ...runtime.compiled import compiled
 from .products import BYTES, COMPLEX, At, multiply
 
 ABSENT = -1  # for an identity among the factors, and for a block that does not exist

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .operators import DONE, IDLE, NUMBERS, Chain, Conserved
 from .reduction import Site
 from .terms import CONSTANT, LINEAR, Passage

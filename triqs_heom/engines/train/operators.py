@@ -12,9 +12,9 @@ from functools import cache, reduce
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...atom import Charges, Polynomial
-from ...atom.polynomial import Monomial, normal_ordered
+from ...model import Charges, Polynomial
+from ...model.polynomial import Monomial, normal_ordered
+from ...numerics.arrays import Array
 
 Charge = tuple[int, ...]  # the particle number of ket less bra, and then all else that is conserved
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import null_space
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 
 _WIDEST = 150  # samples that one window of a series holds
 _SHARPEST = 0.01  # the least damping of a pole, times the length of the series

@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...arrays import Array
-from ...compiled import compiled
+from ...numerics.arrays import Array
+from ...runtime.compiled import compiled
 
 COMPLEX = np.complex64  # its round-off is far below what any train truncates
 BYTES = 8

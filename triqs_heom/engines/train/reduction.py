@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from ...arrays import Array
-from ...deadline import check_deadline
+from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
+from ...runtime.deadline import check_deadline
 from .flavour import Flavour
 from .operators import BRA, KET, PARITY, A, B
 from .products import COMPLEX, times

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
 from .blocks import Core
 from .liouvillian import Liouvillian

@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...atom import Polynomial
-from ...atom.eigenstates import lehmann_sum
-from ...atom.polynomial import add, normal_ordered
 from ...bath.lorentzian import fermi_sum
+from ...model import Polynomial, TwoTime
+from ...model.eigenstates import lehmann_sum
+from ...model.polynomial import add, normal_ordered
+from ...model.questions import WEIGHTS
+from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
-from ...problem import TwoTime
-from ...problem.questions import WEIGHTS
-from ...records import array, register
 from ..sparse.correlation import from_fluctuations
 from .operators import Charge, product
 from .poles import PoleSum, fitted
@@ -47,9 +45,6 @@ class PoleGreen:
         if self.is_symmetric:
             green, sigma = ((x + x.swapaxes(1, 2)) / 2 for x in (green, sigma))
         return green, green @ sigma
-
-
-register(PoleGreen, "PoleGreen", {"poles": array, "weights": array, "is_symmetric": bool, "error": float})
 
 
 class _Column(NamedTuple):

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .blocks import Core, bonds_of
 from .operators import BRA, KET, LETTERS, Chain, Charge, Conserved, Readout, elements
 from .products import COMPLEX

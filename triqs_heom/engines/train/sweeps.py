@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...deadline import check_deadline
+from ...numerics.arrays import Array
+from ...runtime.deadline import check_deadline
 from .blocks import Bond, Core, Layout, Routes, Rows, bonds_of
 from .exponential import propagated
 from .kernels import project

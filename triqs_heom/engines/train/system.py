@@ -5,14 +5,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array
-from ...atom import FockSpace, Polynomial
-from ...atom.eigenstates import Eigenstates
-from ...atom.permutations import equivalent_modes
-from ...atom.polynomial import add, occupation_change, quadratic
-from ...atom.rotations import Rotations
-from ...hierarchy import BathModes
-from ...problem import Baths, Marks, Task, TwoTime
+from ...bath.modes import BathModes
+from ...model import FockSpace, Polynomial, TwoTime
+from ...model.eigenstates import Eigenstates
+from ...model.permutations import equivalent_modes
+from ...model.polynomial import add, occupation_change, quadratic
+from ...model.rotations import Rotations
+from ...numerics.arrays import Array
+from ..baths import Baths
+from ..marks import Marks
+from ..task import Task
 from .arrangement import Arrangement
 from .flavour import Flavour, balanced
 from .operators import Conserved, Readout, commutator

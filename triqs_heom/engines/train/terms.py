@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .blocks import Bond, Layout, Routes, Rows
 from .exponential import Map
 from .kernels import ABSENT, apply_terms

@@ -4,10 +4,10 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from ...arrays import Array
-from ...atom.eigenstates import Eigenstates
 from ...bath.lorentzian import fermi_sum
-from ...hierarchy import BathModes
+from ...bath.modes import BathModes
+from ...model.eigenstates import Eigenstates
+from ...numerics.arrays import Array
 
 _UNPOPULATED = 1e-6
 

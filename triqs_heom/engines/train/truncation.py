@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import zherk
 from scipy.linalg.lapack import zheevd
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .operators import Charge
 from .products import COMPLEX, length_of
 

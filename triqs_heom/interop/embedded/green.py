@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from ...numerics.imaginary_time import ImaginaryTime, to_matsubara
 from .lazy import Blocks, Fillable, Lazy, Operation, resolve
 from .meshes import Mesh, MeshImFreq, MeshImTime, MeshLegendre, MeshPoint, MeshReFreq

@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .operators import Operator, c, c_dag, n
 
 Mode = tuple[str, int]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .block import BlockGf
 from .green import Gf
 from .meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq

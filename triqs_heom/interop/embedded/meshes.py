@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .lazy import Arithmetic, Operation
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from numbers import Complex
 from typing import Any
 
-from ...atom.polynomial import add, normal_ordered
+from ...model.polynomial import add, normal_ordered
 from .lazy import Arithmetic, Operation
 
 Indices = tuple[str | int, ...]

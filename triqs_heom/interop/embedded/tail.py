@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Array
+from ...numerics.arrays import Array
 from .meshes import MeshImFreq
 
 _TAIL_SHARE = 0.2

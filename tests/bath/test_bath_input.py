@@ -1,0 +1,225 @@
+"""Reading hybridizations: constants, zeros, discrete levels, and the inputs that are refused."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from triqs_heom import bath
+from triqs_heom.bath.reading.imaginary_axis import _by_parity
+from triqs_heom.bath.reading.regression import Regression
+
+BETA = 20.0
+W = np.linspace(-10, 10, 2001)
+Z = 1j * (2 * np.arange(300) + 1) * np.pi / BETA
+MIXING = np.array([[1, 0.3 + 0.4j], [0.3 - 0.4j, 0.5]])
+
+
+def semicircle(z):
+    """t² G of the Bethe lattice with half bandwidth 1, for Im z ≥ 0."""
+    return (z - np.sqrt(z - 1 + 0j) * np.sqrt(z + 1 + 0j)) / 2
+
+
+def doped(z):
+    return semicircle(z + 0.4)
+
+
+def block(values):
+    return values[:, None, None] if values.ndim == 1 else values
+
+
+def on_matsubara(function, beta=BETA, indices=None, **options):
+    omega = (2 * (np.arange(-200, 200) if indices is None else np.array(indices)) + 1) * np.pi / beta
+    delta = block(function(1j * np.abs(omega)))
+    delta = np.where(omega[:, None, None] > 0, delta, delta.conj().transpose(0, 2, 1))
+    return bath.from_matsubara(omega, delta, beta, **options)
+
+
+def on_real_axis(function, w=W, beta=BETA, **options):
+    return bath.from_real_axis(w, block(function(w + 0j)), beta, **options)
+
+
+def in_time(energies, strengths, beta=BETA):
+    tau = np.linspace(0, beta, 501)
+    kernel = -np.exp(-tau[:, None] * energies - np.logaddexp(0, -beta * energies))
+    return bath.from_imaginary_time(tau, block(kernel @ strengths), beta)
+
+
+def distance(hybridization, function):
+    return np.abs(hybridization.at(Z) - block(function(Z))).max()
+
+
+SPARSE = [-900, -200, -60, -25, -12, -7, -4, -3, -2, -1, 0, 1, 2, 3, 5, 9, 17, 40, 110, 400]
+
+
+@pytest.mark.parametrize(
+    ("read", "accuracy"),
+    [
+        (on_matsubara, 1e-9),
+        (lambda f: on_matsubara(f, indices=SPARSE), 1e-7),
+        (lambda f: on_matsubara(f, indices=range(8)), 1e-4),
+        (on_real_axis, 2e-5),
+        (lambda f: on_real_axis(f, 0.1 * np.sinh(np.linspace(-4, 5, 400))), 5e-5),
+        (lambda f: on_real_axis(f, np.linspace(-5, 5, 101)), 1e-3),
+    ],
+)
+def test_constant_is_split_from_a_complex_matrix(read, accuracy):
+    shift = np.array([[0.7, 0.2j], [-0.2j, -1.1]])
+    found = read(lambda z: block(doped(z)) * MIXING + shift)
+    assert np.abs(found.constant - shift).max() < accuracy / 2
+    assert distance(found, lambda z: block(doped(z)) * MIXING) < accuracy
+    assert found.discrete_levels() is None
+
+
+def test_imaginary_time():
+    angles = (np.arange(200) + 0.5) * np.pi / 200
+    found = in_time(np.cos(angles) - 0.4, np.sin(angles) ** 2 / 400)
+    assert distance(found, doped) < 1e-10
+    assert not found.on_real_axis and found.discrete_levels() is None
+
+
+@pytest.mark.parametrize("edge", [np.inf, np.nan])
+def test_flat_band_with_a_mesh_point_on_its_edge(edge):
+    with np.errstate(divide="ignore"):
+        delta = np.log(np.abs((W + 1) / (W - 1))) / 2 - 0.5j * np.pi * (np.abs(W) < 1)
+    delta[[900, 1100]] = edge
+    found = bath.from_real_axis(W, block(delta), BETA)
+    assert distance(found, lambda z: np.log((z + 1) / (z - 1)) / 2) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("function", "accuracy"),
+    [
+        (lambda z: -1j + 0 * z, 1e-5),
+        (lambda z: doped(z + 0.01j) - 0.01j, 1e-4),
+        (lambda z: 2 / (z - 1 + 4j), 3e-4),
+    ],
+    ids=["wide band", "broadened", "Lorentzian tails"],
+)
+@pytest.mark.parametrize("read", [on_matsubara, on_real_axis])
+def test_weight_beyond_the_mesh(read, function, accuracy):
+    assert distance(read(function), function) < accuracy
+
+
+@pytest.mark.parametrize(("read", "reach"), [(on_matsubara, 63), (on_real_axis, 10)])
+def test_atom_is_zero_and_a_faint_bath_is_not(read, reach):
+    def from_propagator(strength):
+        return read(lambda z: z - 1 / (1 / (z + 1.0003 - strength * doped(z))), roundoff=4e-16 * reach)
+
+    assert from_propagator(0).is_zero
+    assert from_propagator(0).constant[0, 0] == pytest.approx(-1.0003, abs=1e-12)
+    assert distance(from_propagator(1e-7), lambda z: 1e-7 * doped(z)) < 1e-11
+
+
+@pytest.mark.parametrize("read", [on_matsubara, on_real_axis])
+def test_components_and_matches(read):
+    def four_orbitals(z):
+        delta = np.zeros((len(z), 4, 4), dtype=complex)
+        delta[:, 0::2, 0::2] = block(doped(z)) * MIXING
+        delta[:, 3, 3] = semicircle(z) + 0.5
+        return delta
+
+    groups = dict(read(four_orbitals).components())
+    assert list(groups) == [(0, 2), (1,), (3,)]
+    assert [part.is_zero for part in groups.values()] == [False, True, False]
+    assert distance(groups[3,], semicircle) < 1e-4
+    assert read(doped).matches(read(lambda z: doped(z) + 0.3))
+    assert not read(doped).matches(read(lambda z: (1 + 1e-7) * doped(z)))
+    assert not read(doped).matches(read(doped, beta=21))
+
+
+@pytest.mark.parametrize("beta", [1, 10, 100])
+def test_discrete_levels(beta):
+    energies, hoppings = np.array([-1.0, 0, 0, 4]), np.array([[1, 2, 0.5j, 5], [0.3j, 0, 1, 1]])
+
+    def levels(z, energies=energies, hoppings=hoppings):
+        return np.einsum("ik,zk,jk->zij", hoppings, 1 / (z[:, None] - energies), hoppings.conj())
+
+    found = on_matsubara(lambda z: levels(z) + 0.3 * np.eye(2), beta)
+    assert found.discrete_levels()[0] == pytest.approx(energies, abs=1e-8)
+    assert levels(Z, *found.discrete_levels()) == pytest.approx(levels(Z), abs=1e-6)
+    assert found.constant == pytest.approx(0.3 * np.eye(2), abs=1e-10)
+    from_time = in_time(np.array([0.0, 4]), np.array([4.0, 25]), beta).discrete_levels()
+    assert from_time[0] == pytest.approx([0, 4], abs=1e-7)
+    assert np.abs(from_time[1][0]) == pytest.approx([2, 5])
+
+
+@pytest.mark.parametrize("beta", [0.01, 0.1, 1])
+def test_hot_continuum_is_not_discrete(beta):
+    assert on_matsubara(doped, beta).discrete_levels() is None
+
+
+def with_hole(z):
+    return np.where(np.arange(len(z)) == 150, np.nan, doped(z))
+
+
+@pytest.mark.parametrize("read", [on_matsubara, on_real_axis])
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (with_hole, "NaN"),
+        (lambda z: -doped(z), "wrong sign"),
+        (lambda z: block(doped(z)) * np.array([[1, 2], [2, 1]]), "wrong sign"),
+        (lambda z: doped(z) - 0.01 * z, "grows with frequency"),
+        (lambda z: doped(z) + z, "grows with frequency"),
+    ],
+)
+def test_bad_data(read, function, message):
+    with pytest.raises(ValueError, match=message):
+        read(function)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: on_real_axis(semicircle, W / 20), "cuts off"),
+        (lambda: on_real_axis(lambda z: 1 / (z - 0.123)), "unbroadened"),
+        (lambda: on_real_axis(lambda z: doped(z) + 0.1 / (z - 2.003)), "unbroadened"),
+        (lambda: on_real_axis(doped, W[::-1]), "ascend"),
+        (lambda: on_real_axis(doped, beta=0), "beta"),
+        (lambda: on_matsubara(doped, indices=[0, -1]), "One Matsubara frequency"),
+        (lambda: bath.from_matsubara(Z.imag, block(doped(Z)), 21), "with that beta"),
+        (lambda: bath.from_matsubara(Z.imag, doped(Z), BETA), "shape"),
+        (
+            lambda: bath.from_matsubara(np.append(-Z.imag, Z.imag), np.full((600, 1, 1), -1j), BETA),
+            "one half",
+        ),
+        (lambda: in_time(np.array([0.3]), np.array([-1.0])), "wrong sign"),
+        (lambda: bath.from_lorentzian(-1, 5, BETA), "wrong sign"),
+        (lambda: bath.from_lorentzian([[1, 1], [0, 1]], 5, BETA), "Hermitian"),
+        (lambda: bath.from_lorentzian(1, 0, BETA), "width"),
+        (lambda: bath.pade(on_real_axis(doped), 3), "Lorentzian"),
+    ],
+)
+def test_refusals(attempt, message):
+    with pytest.raises(ValueError, match=message):
+        attempt()
+
+
+# The third width is the one pole of the [0/1] approximant, √12 T; the last is the first of any long one.
+@pytest.mark.parametrize(("width", "n_pade"), [(5, 12), (0.01, 12), (12**0.5 / 2, 1), (np.pi / 2, 12)])
+def test_pade(width, n_pade):
+    beta, mu = 2, 0.4
+    lead = bath.from_lorentzian(MIXING, width, beta, mu)
+    exponentials = bath.pade(lead, n_pade)
+    assert len(exponentials.poles) == n_pade + 1
+    assert exponentials.hybridization(Z) == pytest.approx(lead.at(Z), rel=2e-5)
+    w = np.linspace(-3, 3, 31)
+    x = beta * (w - mu)
+    fermi = expit(-x) if n_pade > 1 else 0.5 - 3 * x / (x**2 + 12)
+    lesser = -(1 / (w[:, None] - exponentials.poles) @ exponentials.lesser[:, 0, 0]).imag
+    assert lesser == pytest.approx(fermi * width**2 / ((w - mu) ** 2 + width**2), abs=1e-5)
+
+
+@pytest.mark.parametrize("count", [3, 300])
+def test_the_even_and_the_odd_spectrum_are_found_apart_as_they_are_together(count):
+    levels, data = np.sinh(np.linspace(-2, 2, 21)), doped(Z[:count]).ravel() + 0.3
+    design, data = (
+        np.stack([x.real, x.imag], 1).reshape(2 * count, -1) for x in (1 / (Z[:count, None] - levels), data)
+    )
+    given, prior = (design, np.tile([1.0, 0.0], count), data, np.full(2 * count, 1e-5)), 1 / (1 + levels**4)
+    together, apart = Regression(*given), Regression(*given, parts=_by_parity(21))
+    even = Regression(design[1::2], None, data[1::2], given[3][1::2])
+    assert apart.surprise(prior) == pytest.approx(even.surprise(prior))
+    one, other = (x.solve(prior, free_size=True) for x in (together, apart))
+    assert other.coefficients == pytest.approx(one.coefficients, abs=1e-8)
+    assert other.errors @ other.errors.T == pytest.approx(one.errors @ one.errors.T, abs=1e-10)

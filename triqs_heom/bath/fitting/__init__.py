@@ -1,0 +1,1 @@
+"""From a `Hybridization` to the fewest exponentials that meet a tolerance."""

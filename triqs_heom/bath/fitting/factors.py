@@ -1,0 +1,117 @@
+"""A bath that is positive by construction: A^≷(ω) = S^≷ S^≷†, with S^≷ = Σ_k a^≷_k / (ω − p_k).
+
+S is a matrix polynomial over Π(ω − p_k). A step changes the poles at a fixed numerator, so the
+distribution function, which depends on the numerators alone, stays put while poles move.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ...numerics.matrices import dagger
+from .kernels import move
+
+
+def _combine(coefficients: Array, matrices: Array) -> Array:
+    """Σ_k coefficients[j, k] · matrices[..., k, :, :]."""
+    *lead, count, size, _ = matrices.shape
+    return (coefficients @ matrices.reshape(*lead, count, size * size)).reshape(*lead, -1, size, size)
+
+
+@lru_cache(maxsize=8)
+def _symmetric_steps(shape: tuple[int, ...], *images_of_poles: int) -> Array:
+    mirror, count, entries = np.array(images_of_poles), len(images_of_poles), math.prod(shape)
+    image = np.arange(entries).reshape(shape)[::-1, mirror].ravel()
+    images = np.concatenate([image, entries + image, 2 * entries + mirror, 2 * entries + count + mirror])
+    signs = np.repeat([-1.0, 1.0, -1.0, 1.0], [entries, entries, count, count])
+    index = np.arange(len(images))
+    directions = np.eye(len(images))
+    directions[images, index] += signs
+    return np.ascontiguousarray(directions[:, (index < images) | ((index == images) & (signs > 0))])
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Poles and amplitudes, in units in which the bath's energies are of order one.
+
+    The real parameters of a step are, in this order: the real and the imaginary parts of the changes of
+    `amplitudes`; the shifts of the poles in units of their widths; the changes of ln(width).
+    """
+
+    poles: Array  # (M,)
+    amplitudes: Array  # (2, M, n, n): greater, lesser
+    mirror: Array | None = None  # with particle-hole symmetry, the index of each pole's image −p*
+
+    def __post_init__(self) -> None:
+        """One memory layout, so that the kernels are compiled once."""
+        object.__setattr__(self, "amplitudes", np.ascontiguousarray(self.amplitudes, complex))
+
+    @property
+    def n_parameters(self) -> int:
+        return 2 * (self.amplitudes.size + len(self.poles))
+
+    @cached_property
+    def _overlaps(self) -> Array:
+        return -2j * np.pi / (self.poles[:, None] - self.poles.conj())
+
+    @cached_property
+    def residues(self) -> Array:
+        """Those of the greater and the lesser hybridization, of shape (2, M, n, n)."""
+        return self.amplitudes @ _combine(self._overlaps, dagger(self.amplitudes))
+
+    def hybridization(self, z: Array) -> Array:
+        return _combine(1 / (z[:, None] - self.poles), self.residues[0] + self.residues[1])
+
+    def roots(self, omega: Array) -> Array:
+        """S^> and S^< on the real axis, of shape (2, len(omega), n, n)."""
+        return _combine(1 / (omega[:, None] - self.poles), self.amplitudes)
+
+    def moved(self, step: Array) -> "Factors":
+        poles, amplitudes = np.empty_like(self.poles), np.zeros(self.amplitudes.shape, complex)
+        flat = 2, len(poles), -1
+        move(self.poles, self.amplitudes.reshape(flat), step, poles, amplitudes.reshape(flat))
+        return Factors(poles, amplitudes, self.mirror)
+
+    def extended(self, pole: complex) -> "Factors":
+        """The same bath with one more pole, and its image if it needs one, of amplitude zero."""
+        count, new, mirror = len(self.poles), [pole], self.mirror
+        if mirror is not None:
+            new += [-pole.conjugate()] if pole.real else []
+            mirror = np.append(mirror, count + np.arange(len(new))[::-1])
+        amplitudes = np.concatenate([self.amplitudes, np.zeros((2, len(new), *self.amplitudes.shape[2:]))], 1)
+        return Factors(np.append(self.poles, new), amplitudes, mirror)
+
+    def symmetrized(self) -> "Factors":
+        """Without the round-off that spoils S^<(ω) = S^>(−ω)*."""
+        if self.mirror is None:
+            return self
+        poles = (self.poles - self.poles[self.mirror].conj()) / 2
+        return Factors(poles, (self.amplitudes - self.amplitudes[::-1, self.mirror].conj()) / 2, self.mirror)
+
+    def free_directions(self) -> Array | None:
+        """A matrix whose columns span the steps that keep particle-hole symmetry, if there is one."""
+        return None if self.mirror is None else _symmetric_steps(self.amplitudes.shape, *self.mirror.tolist())
+
+    def hybridization_slopes(self, z: Array, weight: Array) -> Array:
+        """The derivatives of weight · Δ(z), of shape (len(z), n, n, parameters)."""
+        poles, residues, size = self.poles, self.residues[0] + self.residues[1], self.amplitudes.shape[2]
+        fractions = weight[:, None] / (z[:, None] - poles)
+        crossed = self._overlaps.T * fractions[:, None]
+        # An amplitude changes Δ by δa · right + left · δa†.
+        right = np.einsum("zk,skbj->zjskb", fractions, _combine(self._overlaps, dagger(self.amplitudes)))
+        left = np.einsum("zkj,sjib->ziskb", crossed, self.amplitudes)
+        by_amplitude = np.zeros((len(z), size, size, 2, *self.amplitudes.shape), complex)
+        for a, (part, unit) in product(range(size), enumerate((1, 1j))):
+            by_amplitude[:, a, :, part, :, :, a] += unit * right
+            by_amplitude[:, :, a, part, :, :, a] += left / unit
+        # Moving p multiplies the spectrum by 1 + δp/(ω − p) + c.c.
+        delta, gauge = self.hybridization(z)[..., None], weight[:, None, None, None] / (poles - 1j)
+        beyond = self.hybridization(poles.conj()).conj().T
+        own = fractions[:, None, None] * (delta - beyond) + gauge * delta
+        image = np.einsum("zkj,jab->zabk", crossed, residues) / (-2j * np.pi) + gauge.conj() * delta
+        by_pole = [-poles.imag * (own + image), 1j * poles.imag * (own - image)]
+        return np.concatenate([by_amplitude.reshape(len(z), size, size, -1), *by_pole], axis=3)

@@ -1,0 +1,1 @@
+"""From samples of Δ on any axis to a `Hybridization`."""

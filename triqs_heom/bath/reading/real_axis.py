@@ -1,0 +1,226 @@
+"""Hybridizations given on the real axis.
+
+The spectrum is −Im Δ/π, linear between mesh points. The real part then gives the constant, the weight
+that the mesh misses at band edges and peaks, and the tails beyond the mesh.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ...numerics.matrices import (
+    ACAUSALITY,
+    check_finite,
+    check_reservoir,
+    checked_samples,
+    dagger,
+    imaginary_part,
+    local_maximum,
+    magnitude,
+    not_finite,
+    pack,
+    real_part,
+    repair,
+    unpack,
+)
+from ..hybridization import Hybridization, no_bath
+from ..shapes import Hats, superpose
+from .regression import Regression
+
+_MOST_OUTSIDE = 0.1  # the share of Δ, at the scale of the window, that may come from beyond it
+_MOST_UNEXPLAINED = 0.05  # the share of Re Δ that may violate the Kramers–Kronig relation
+_USUAL_UNEXPLAINED = 0.01  # the share that needs no notice: a solver's own G(ω), as in a loop, is no better
+
+
+def from_real_axis(
+    w: Array, delta: Array, beta: float, mu: float = 0.0, *, roundoff: Array | float | None = None
+) -> Hybridization:
+    """The bath with the retarded Δ(ω) = delta on the ascending mesh `w`, filled up to `mu`.
+
+    `delta` has the shape (point, orbital, orbital).
+    """
+    check_reservoir(beta, mu)
+    w, delta, error = checked_samples(w, delta, roundoff, 5)
+    if (np.diff(w) <= 0).any():
+        raise ValueError("The real frequencies do not ascend: sort them and remove duplicates.")
+    singular = _bridge_singularities(w, delta)
+    shift = real_part(delta[np.argmin(singular)])
+    if (magnitude(delta - shift) <= 10 * error.max()).all():
+        return no_bath(shift, beta, mu, True)
+    real, spectrum = real_part(delta) - shift, -imaginary_part(delta) / np.pi
+    spectrum[np.pi * magnitude(spectrum) <= 10 * error] = 0
+    acausal = _acausal_part(w, spectrum)
+    steps, height = np.gradient(w), magnitude(delta - shift).max()
+    repairs = repair(
+        steps @ magnitude(acausal),
+        steps @ magnitude(spectrum),
+        "Im Δ(ω) has the wrong sign in places. That is not causal, so {} of the weight was removed.",
+    ) + repair(
+        steps[singular] @ magnitude(spectrum[singular]),
+        steps @ magnitude(spectrum),
+        f"Δ(ω) is not finite at {singular.sum()} of the mesh points, which got the mean of their neighbours "
+        "and hold {} of the weight.",
+    )
+
+    centre, half = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2
+    distance = half * np.sinh(np.linspace(0, 1, 91)[1:] ** 2 * 19) / 4  # of the nodes beyond either end
+    hats = Hats(np.concatenate([w[0] - distance[::-1], w, w[-1] + distance]))
+    inside = slice(len(distance), -len(distance))
+    left, left_doubt = _tail(centre - w[::-1], spectrum[::-1], distance)
+    right, right_doubt = _tail(w - centre, spectrum, distance)
+    # Backgrounds that differ at −∞ and +∞ would add a divergent constant.
+    background = min(left[-1].copy(), right[-1].copy(), key=np.linalg.norm)
+    for tail in (left, right):
+        tail += (background - tail[-1]) * ((distance / (distance + half)) ** 2)[:, None, None]
+    weights = np.concatenate([left[::-1], spectrum, right])
+
+    # What the mesh leaves open, a column each: the tails, and the weight at the roughest points.
+    roughness = _roughness(w, spectrum)
+    rough = np.flatnonzero(roughness > 1.000001 * np.sort(roughness)[-min(len(w), 41)])
+    bumps = left_doubt.shape[1]
+    freedom = np.zeros((len(weights), 2 * bumps + len(rough)))
+    freedom[: inside.start, :bumps] = left_doubt[::-1]
+    freedom[inside.stop :, bumps : 2 * bumps] = right_doubt
+    freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = 0.3 * roughness[rough]
+
+    if (magnitude(real) > 10 * error.max()).any():
+        doubt = 0.3 * local_maximum(_roughness(w, delta)) + error + 1e-9 * height
+        doubt[singular] = np.inf
+        correction, constant, errors, unexplained = _use_real_part(w, real, doubt, hats, weights, freedom)
+        weights, shift = weights + correction, shift + constant
+    else:  # only the imaginary part was given
+        errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
+        z = w[:: len(w) // 80 + 1] + 1e-10j * steps.min()
+        unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
+    inconsistency = repair(
+        unexplained,
+        height,
+        "Re Δ(ω) is not the Kramers–Kronig partner of Im Δ(ω). Replacing it by that changes Δ by {}.",
+    )
+    is_as_given = not (repairs or inconsistency)
+    repairs += inconsistency * bool(unexplained > _USUAL_UNEXPLAINED * height)
+    _check_window(hats, weights, inside)
+    if acausal.any():
+        weights[inside] -= acausal
+        removed = np.zeros(len(errors))
+        removed[:-1][inside] = magnitude(acausal)
+        errors = np.column_stack([errors, removed])
+    needed = hats.needed_for(magnitude(weights) + errors[:-1].any(axis=1))
+    hats, weights, errors = Hats(hats.nodes[needed]), weights[needed], errors[np.append(needed, -1)]
+    bath = Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error)))
+    return replace(bath, sampled=(w, delta - shift)) if is_as_given else bath.noting(*repairs)
+
+
+def _bridge_singularities(w: Array, delta: Array) -> Array:
+    """Replace lone infinite points (band edges, van Hove peaks) by their neighbours' mean; say which."""
+    singular = not_finite(delta)
+    for index in np.flatnonzero(singular):
+        around = np.arange(index - 3, index + 4).clip(0, len(w) - 1)
+        if singular[around[[2, 4]]].any() and 0 < index < len(w) - 1:
+            break
+        if not np.isinf(delta[index]).any():
+            # Arithmetic turns an infinity into NaN. It was one if Δ steepens towards it from both sides.
+            steps = magnitude(np.diff(delta[around], axis=0))
+            jump = magnitude(delta[around[4]] - delta[around[2]])
+            if not (
+                steps[1] > 1.3 * steps[0] and steps[4] > 1.3 * steps[5] or jump > 10 * (steps[1] + steps[4])
+            ):
+                break
+        neighbours = delta[[j for j in (index - 1, index + 1) if 0 <= j < len(w)]]
+        delta[index] = neighbours.mean(axis=0)
+    check_finite(w, delta, "ω")
+    return singular
+
+
+def _roughness(w: Array, values: Array) -> Array:
+    """Twice the distance of each point from the line through its neighbours."""
+    share = ((w[1:-1] - w[:-2]) / (w[2:] - w[:-2]))[:, None, None]
+    return np.pad(
+        2 * magnitude(values[1:-1] - (1 - share) * values[:-2] - share * values[2:]), 1, mode="edge"
+    )
+
+
+def _acausal_part(w: Array, spectrum: Array) -> Array:
+    """The negative part of the spectrum, if it is small and more than noise."""
+    values, vectors = np.linalg.eigh(spectrum)
+    noise = np.median(_roughness(w, spectrum))
+    negative = np.where(values < -2 * noise - 1e-12 * np.abs(values).max(), values, 0)
+    steps = np.gradient(w)
+    if -steps @ negative.sum(axis=1) > ACAUSALITY * steps @ np.abs(values).sum(axis=1):
+        worst = int(np.argmin(values[:, 0]))
+        raise ValueError(
+            f"The hybridization has the wrong sign: Im Δ = {-np.pi * values[worst, 0]:+.3g} at ω = "
+            f"{w[worst]:.4g}. Give the retarded function, with Im Δ(ω) ≤ 0."
+        )
+    return (vectors * negative[:, None, :]) @ dagger(vectors)
+
+
+def _tail(x: Array, spectrum: Array, distance: Array) -> tuple[Array, Array]:
+    """The spectrum beyond x[-1], and smooth bumps by which the truth may differ from it.
+
+    It is a power law, on top of a flat background (a wide band, or ω + iη) if the mesh shows one.
+    """
+    last = np.searchsorted(x, np.array([0.8, 0.9, 1]) * x[-1]).clip(max=len(x) - np.array([3, 2, 1]))
+    where, size = x[last], magnitude(spectrum[last])
+    power, flat = 2.0, 0.0
+    if size.min() > 0 and where[0] > 0:
+        slopes = -np.diff(size) / np.diff(where)
+        power = float(np.log(size[1] / size[2]) / np.log(where[2] / where[1]))
+        if abs(power) < 1e-3:
+            flat = 1.0
+        if slopes.min() > 0:
+            bend = np.log(slopes[0] / slopes[1]) / np.log(where[1:].sum() / where[:2].sum()) - 1
+            if bend > max(1.5, 2 * power):
+                power, flat = bend, 1 - power / bend * (where[1:].mean() / where[2]) ** bend
+    ratio = 1 + distance / x[-1]
+    profile = flat + (1 - flat) * ratio ** -np.clip(power, 2, 50)
+    bumps = np.exp(-(((np.log(distance / x[-1])[:, None] - np.arange(-5, 6, 0.7)) / 0.7) ** 2))
+    doubt = 0.5 * size[-1] * ratio**-2
+    return spectrum[-1] * profile[:, None, None], doubt[:, None] * bumps
+
+
+def _use_real_part(
+    w: Array, real: Array, doubt: Array, hats: Hats, weights: Array, freedom: Array
+) -> tuple[Array, Array, Array, float]:
+    """The weights and the constant to add for Kramers–Kronig, their errors, and the largest misfit left."""
+    points = np.linspace(0, len(w) - 1, 81).round().astype(int)
+    points = np.union1d(points, len(w) - 1 - points)
+    points = points[np.isfinite(doubt[points])]
+    z = w[points] + 1e-10j * np.gradient(w)[points]
+    expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
+    data = pack(real[points]) - expected
+    regression = Regression(design, np.ones(len(z)), data, doubt[points])
+    posterior = regression.solve(np.ones(design.shape[1]), free_size=False)
+    corrections, constant = posterior.coefficients[:-1], posterior.coefficients[-1]
+
+    unexplained = np.linalg.norm(data - design @ corrections - constant, axis=1)
+    unexplained = np.maximum(unexplained - 3 * doubt[points], 0)
+    inside = np.searchsorted(hats.nodes, w[points])
+    size = np.linalg.norm(pack(real[points]) - constant, axis=1) + np.pi * magnitude(weights[inside])
+    if not weights.any() or np.median(unexplained) > _MOST_UNEXPLAINED * np.median(size):
+        raise ValueError(
+            "Re Δ(ω) varies in a way that Im Δ(ω) on this mesh does not explain. Either Δ has unbroadened "
+            "poles (give them a width of a few mesh steps, or give Δ on the Matsubara axis), or the window "
+            "cuts off much of the bath's weight (widen w_min and w_max), or Δ grows with frequency."
+        )
+    errors, rows = np.zeros((len(freedom) + 1, len(posterior.errors))), np.flatnonzero(freedom.any(axis=1))
+    errors[rows], errors[-1] = freedom[rows] @ posterior.errors[:-1], posterior.errors[-1]
+    errors[-1, -1] = np.hypot(errors[-1, -1], np.median(unexplained))
+    return unpack(freedom @ corrections), unpack(constant), errors, float(unexplained.max())
+
+
+def _check_window(hats: Hats, weights: Array, inside: slice) -> None:
+    """Refuse a window beyond which much weight lies, unless that is a band without end."""
+    w = hats.nodes[inside]
+    kernel = -hats(np.array([(w[0] + w[-1]) / 2 + 0.5j * (w[-1] - w[0])]))[0].imag
+    density = np.trace(weights, axis1=1, axis2=2).real
+    outside = density - density[[0, -1]].min()
+    outside[inside] = 0
+    share = kernel @ np.abs(outside) / (kernel @ np.abs(density))
+    if share > _MOST_OUTSIDE:
+        raise ValueError(
+            f"The window from {w[0]:.4g} to {w[-1]:.4g} cuts off much of the bath's weight: −Im Δ is still "
+            f"{np.pi * density[inside][[0, -1]].max():.3g} at its edge. Widen w_min and w_max until Δ has "
+            "decayed (a Δ that grows with frequency describes no bath)."
+        )

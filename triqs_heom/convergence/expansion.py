@@ -1,0 +1,224 @@
+"""From the reservoirs of a problem to sums of exponentials, as accurate as a question needs them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from .. import bath
+from ..bath import BathFit, Exponentials, Hybridization
+from ..bath.modes import BathModes
+from ..engines.baths import Baths
+from ..engines.task import Task
+from ..model import Charges, Green, Polynomial, Problem, Reservoir, Scales
+from .misfit import Misfit
+from .observable import BathDemand
+from .outcome import Restart
+
+FIT_SHARE = 0.1  # of the accuracy
+_MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
+_PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
+_SPECTRAL_SHARE = 0.5  # of the spectral accuracy
+_SHARPEST = 4  # beyond it a fit would need more poles than it can have
+_PATIENCE = 2  # steps of sharpness in a row that may fail to lower the misfit
+
+
+class Expansion:
+    def __init__(self, task: Task, demand: BathDemand) -> None:
+        self._task, self._demand, self._problem, controls = task, demand, task.problem, task.controls
+        self._accuracy = controls.accuracy / (1 if controls.all_fixed else demand.finer)
+        self._scales = replace(task.scales, bias=task.scales.bias + demand.margin)
+        self._is_final = bool(controls.n_poles or controls.n_pade)
+
+    def first(self, previous: Restart | None) -> Baths:
+        """G starts its fit from the baths of the last solve; other questions keep those if they can."""
+        earlier, tightness = (previous.baths, previous.sensitivity) if previous else (None, 1.0)
+        demand, question = self._demand, self._task.question
+        if isinstance(question, Green):
+            sharpness = earlier.sharpness if earlier and self._problem.is_on_real_axis else 0
+            # A far rougher fit would gather more poles on its way than a fresh one needs.
+            is_of_use = earlier and earlier.accuracy < 3 * self._accuracy
+            return self._expanded(tightness, 0, earlier if is_of_use else None, sharpness)
+        is_as_solved = self._accuracy == self._task.controls.accuracy and not (
+            demand.margin or demand.separate_leads
+        )
+        if earlier and earlier.fits and is_as_solved and question.is_stationary:
+            self._is_final = True
+            return self._judged(earlier)
+        return self._expanded(tightness, 0, None)
+
+    def excess(self, baths: Baths) -> float:
+        """The misfit on the real axis, over what is allowed."""
+        return baths.misfit * self._problem.is_on_real_axis / (_MISFIT_SHARE * self._task.controls.accuracy)
+
+    def refit(self, baths: Baths, excess: float) -> Baths | None:
+        """Baths whose error is lower by `excess`, or at least markedly; None if there are none."""
+        if self._is_final:
+            return None
+        attempts = [(baths.tightness * float(np.clip(2 * excess, 4, 20)), baths.reach, baths)]
+        if self.excess(baths) > 1 and not baths.reach:
+            # The fit follows Δ(ω) closely only within the bias, and the misfit that counts may lie beyond.
+            attempts.append((baths.tightness, np.ptp(self._scales.window) / 2, Baths()))
+        finer = (self._expanded(*attempt, baths.sharpness) for attempt in attempts)
+        return next((b for b in finer if max(b.misfit, b.error) < 0.8 * max(baths.misfit, baths.error)), None)
+
+    def sharpened(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
+        """Baths whose `misfit` on the real axis is within its share, or at least lower; else None."""
+        agree = self._task.controls.team.agree
+        best, last, least = baths, baths, agree(misfit(baths))
+        allowed = max(1.5 * baths.error, _MISFIT_SHARE * self._accuracy)  # on the Matsubara axis
+        while least > _SPECTRAL_SHARE and last.sharpness < min(_SHARPEST, best.sharpness + _PATIENCE):
+            last = self._expanded(baths.tightness, baths.reach, last, last.sharpness + 1)
+            if (error := agree(misfit(last))) < 0.9 * least and last.error <= allowed:
+                best, least = last, error
+        return None if best is baths else best
+
+    def blunted(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths:
+        """Leaner baths if they do as well. The first baths of a loop are often sharper than its last."""
+        agree = self._task.controls.team.agree
+        if not baths.sharpness or self._is_final or (error := agree(misfit(baths))) > baths.oversharp:
+            return baths
+        blunter = self._expanded(baths.tightness, baths.reach, None, baths.sharpness - 1)
+        if agree(misfit(blunter)) > 0.8 * _SPECTRAL_SHARE:
+            return replace(baths, oversharp=error / 2)
+        return self.blunted(blunter, misfit)
+
+    def _judged(self, baths: Baths) -> Baths:
+        demand, controls = self._demand, self._task.controls
+        if not self._problem.is_on_real_axis:
+            return replace(baths, misfit=demand.guesswork * max(fit.error_real for fit in baths.fits))
+        if demand.misfit is None or controls.all_fixed:
+            return replace(baths, misfit=0.0)
+        return replace(
+            baths, misfit=controls.team.agree(demand.misfit(Misfit(self._problem, self._scales, baths)))
+        )
+
+    def _expanded(self, tightness: float, reach: float, start: Baths | None, sharpness: int = 0) -> Baths:
+        """Equal reservoirs share one fit, and leads that differ by a factor become one bath if they may."""
+        problem, controls = self._problem, self._task.controls
+        scales = replace(self._scales, bias=self._scales.bias + reach)
+        probes = _probes(problem, scales, self._accuracy) if self._task.question.is_stationary else []
+        distinct = _merged(problem.reservoirs, not self._demand.separate_leads) + [
+            (p, {"": 1.0}) for p in probes
+        ]
+        starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
+        care = _care(problem, scales)
+        tolerance = FIT_SHARE * care * self._accuracy / tightness
+        window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
+        goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias, sharpness)
+        modes, shares, fits = list[BathModes](), [], []
+        done: list[tuple[Hybridization, BathFit]] = []
+        for (reservoir, factors), earlier in zip(distinct, starts, strict=True):
+            delta, total = reservoir.hybridization, sum(factors.values())
+            shares.append({name: factor / total for name, factor in factors.items()})
+            if known := _known(delta, done, bool(scales.bias), problem):
+                fit, shift, factor = known
+            else:
+                shift, factor = 0.0, 1.0
+                expand = bath.EXPANSIONS["fit" if reservoir in probes else controls.expansion_name]
+                wanted = goal._replace(order=controls.n_poles) if reservoir in probes else goal
+                # One rank expands for all, since a differing last digit could lead to different hierarchies.
+                (fit,) = controls.team.map(partial(expand, delta, wanted), [earlier])
+                done.append((delta, fit))
+            terms, total = fit.exponentials, factor * total
+            terms = Exponentials(terms.poles + shift, total * terms.greater, total * terms.lesser)
+            modes.append(BathModes.diagonal(reservoir.modes, terms))
+            fits.append(fit)
+        centre = np.array([scales.centre + 0j])
+        leak = -2 * np.sum(modes[-1].propagators(centre)).imag.item() if probes else 0.0
+        error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
+        n_poles = max(len(fit.exponentials.poles) for fit in fits)
+        baths = Baths(
+            modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness
+        )
+        is_as_sharp = start and start.sharpness == sharpness
+        return self._judged(replace(baths, oversharp=start.oversharp) if start and is_as_sharp else baths)
+
+
+def _known(
+    delta: Hybridization, done: list[tuple[Hybridization, BathFit]], is_biased: bool, problem: Problem
+) -> tuple[BathFit, float, float] | None:
+    """A fit that is `done` and serves for this bath too, with the shift and the factor that it needs."""
+    for other, fit in done:
+        if factor := 1.0 if other.matches(delta) else is_biased and _ratio(delta, other):
+            return fit, delta.mu - other.mu, factor
+    for other, fit in done:
+        if problem.mirror is not None and delta.mirrors(other):
+            return replace(fit, exponentials=fit.exponentials.mirrored(), channels=()), 0.0, 1.0
+    return None
+
+
+def _care(problem: Problem, scales: Scales) -> float:
+    """How much better than for G the baths must be fitted, for the sake of the currents.
+
+    An error in a lead's Fermi function drives a current of its own. Between leads that share one fit
+    that current vanishes with the bias; between others it does not. In a blockade it counts the more.
+    """
+    if not scales.bias:
+        return 1.0
+    alike = all(
+        a.name == b.name or a.modes != b.modes or _ratio(a.hybridization, b.hybridization)
+        for a, b in combinations(problem.reservoirs, 2)
+    )
+    gap = max(0.0, scales.width - np.pi * scales.temperature - scales.bias / 2)
+    conduction = 1.5 * scales.broadening / scales.width + np.exp(-gap / scales.temperature)
+    care = 0.3 if alike else min(scales.bias / scales.width, 0.3)
+    return float(max(care * min(conduction, 1), 0.01))
+
+
+def _merged(reservoirs: tuple[Reservoir, ...], merge: bool) -> list[tuple[Reservoir, dict[str, float]]]:
+    """Each distinct reservoir, with the factor by which every lead like it is stronger."""
+    distinct: list[tuple[Reservoir, dict[str, float]]] = []
+    for reservoir in reservoirs:
+        for other, factors in distinct if merge else []:
+            a, b = reservoir.hybridization, other.hybridization
+            if (reservoir.modes, a.mu) == (other.modes, b.mu) and (factor := _ratio(a, b)):
+                factors[reservoir.name] = factors.get(reservoir.name, 0.0) + factor
+                break
+        else:
+            distinct.append((reservoir, {reservoir.name: 1.0}))
+    return distinct
+
+
+def _ratio(a: Hybridization, b: Hybridization) -> float | None:
+    """The factor from b to a, if they are alike as seen from their own Fermi levels."""
+    if (a.size, a.beta, a.on_real_axis) != (b.size, b.beta, b.on_real_axis):
+        return None
+    x, y = a.at(b.probes() + a.mu - b.mu), b.at(b.probes())
+    factor = float(np.vdot(y, x).real / np.vdot(y, y).real)
+    return factor if abs(x - factor * y).max() <= 1e-11 * abs(x).max() else None
+
+
+def _probes(problem: Problem, scales: Scales, accuracy: float) -> list[Reservoir]:
+    """Feeble thermal baths for the modes whose population no reservoir can change.
+
+    Without them every such population would be conserved, and the stationary state would not be unique.
+    """
+    exchanges: list[Polynomial] = [{((True, mode),): 1 + 0j} for r in problem.reservoirs for mode in r.modes]
+    trapped = Charges.find(problem.n_modes, [problem.hamiltonian, *exchanges], []).of_mode.any(1)
+    coupled = {mode for r in problem.reservoirs for mode in r.modes}
+    deficient = {mode for r in problem.reservoirs for mode in r.modes if _has_dark_orbital(problem, r.modes)}
+    modes = sorted({int(m) for m in np.flatnonzero(trapped)} - coupled | deficient)
+    if not modes:
+        return []
+    beta, mu = problem.equilibrium or (problem.beta, 0.0)
+    gamma = _PROBE_SHARE * accuracy * np.pi / beta
+    width = max(abs(edge - mu) for edge in scales.window)
+    probe = bath.from_lorentzian(np.array([[gamma]]), width, beta, mu)
+    return [Reservoir("", (mode,), probe) for mode in modes]
+
+
+def _has_dark_orbital(problem: Problem, modes: tuple[int, ...]) -> bool:
+    """Whether a combination of these modes is reached neither by a bath nor by hopping from one."""
+    if len(modes) == 1:
+        return False
+    coupling = np.zeros((problem.n_modes,) * 2, complex)
+    for r in problem.reservoirs:
+        delta = r.hybridization.at(r.hybridization.probes()[:1])[0]
+        coupling[np.ix_(r.modes, r.modes)] += 1j * (delta - delta.conj().T)
+    hopping = problem.levels / (abs(problem.levels).max() or 1)
+    powers = [np.linalg.matrix_power(hopping, k) @ coupling for k in range(problem.n_modes)]
+    reached = np.linalg.svd(np.hstack(powers)[list(modes)], compute_uv=False)
+    return bool(reached[-1] < 1e-7 * reached[0])

@@ -1,0 +1,171 @@
+"""The error of an answer, and what the user is told about it.
+
+The error is that of the truncation, judged by the distance to coarser answers, plus that of the expansion
+of the baths. If the answer violates an exact property by more, the violation is the error.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+from math import inf, isnan, nan
+from typing import NamedTuple
+
+from ..engines import State
+from ..engines.baths import Baths
+from ..engines.marks import Marks
+from ..engines.task import Task
+from ..exceptions import InputError
+from .observable import Answer
+
+FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
+_RETRIES = 2  # finer resolutions that are tried for the sake of a failed check
+_SECOND_RETRIES = 3  # and for a second target; each doubles the cost
+_SOLVED = 1e-4  # the most that the numerical methods may leave in the answer of one given hierarchy
+
+
+def truncation_error(answer: Answer, coarser: list[Answer], gain: float, accuracy: float) -> float:
+    """If the error falls by `gain` at each step, the k-th answer before lies gainᵏ − 1 errors away.
+
+    One answer may agree by chance, so two must. A resolution with a spurious resonance stands out alone,
+    so these may be any two of the last three.
+    """
+    distances = [answer.distance(other) for other in coarser[:-4:-1]]
+    if len(distances) < 2:
+        return 2 * max(distances[0], accuracy) if distances else inf
+    return min(max(newer / (gain - 1), older / (gain**2 - 1)) for newer, older in combinations(distances, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The answer at one resolution."""
+
+    engine: str
+    state: State
+    answer: Answer
+    truncation: float  # with the error of the numerical methods
+    seconds: float
+    unexamined: Answer | None = None  # as it was measured, once it has been examined
+
+    @property
+    def is_examined(self) -> bool:
+        return self.unexamined is not None
+
+    def for_restart(self) -> "Trial | None":
+        if (state := self.state.for_restart()) is None:
+            return None
+        return Trial(self.engine, state, self.unexamined or self.answer, self.truncation, self.seconds)
+
+    @property
+    def fit_error(self) -> float:
+        return max(FIT_WEIGHT * self.state.sensitivity * self.state.baths.error, self.state.baths.misfit)
+
+    @property
+    def error(self) -> float:
+        total, violation = self.truncation + self.fit_error, self.answer.violation
+        return inf if isnan(total + violation) else float(max(total, violation))
+
+    @property
+    def second_fit_error(self) -> float:
+        return self.answer.second.fit(self.state.baths) if self.answer.second else 0.0
+
+    @property
+    def is_too_coarse(self) -> bool:
+        """For the second target. Where the bath alone misses that, a far better truncation is wasted."""
+        second, fit = self.answer.second, self.second_fit_error
+        return second is not None and second.total > 1 and second.truncation > max(0.5, fit)
+
+    def unease(self, accuracy: float) -> float:
+        """Above 1 if the checks make a finer resolution worth trying."""
+        return max(1, self.answer.unease, self.answer.violation / max(accuracy, self.fit_error))
+
+    def is_settled(self, accuracy: float, n_coarser: int) -> bool:
+        """For the first target. Where the bath alone misses that, a far better truncation would be wasted."""
+        is_vouched_for = self.state.may_stop and (self.state.is_exact or n_coarser > 1)
+        goal = max(accuracy - self.fit_error, accuracy / 2, self.fit_error / 2)
+        return is_vouched_for and self.truncation <= goal
+
+    def worth_retrying(self, accuracy: float) -> int:
+        """How many resolutions to try beyond the first that is settled, for a check or the second target."""
+        return max(_RETRIES * (self.unease(accuracy) > 1), _SECOND_RETRIES * self.is_too_coarse)
+
+    def is_worse_than(self, coarser: "Trial", accuracy: float) -> bool:
+        """One that merely disagrees is not: it shows that the estimate of the coarser one was too low."""
+        if self.is_examined and coarser.is_examined:
+            mine, theirs = ((bool(t.answer.faults), t.unease(accuracy)) for t in (self, coarser))
+            return mine > theirs
+        return self.answer.error > max(min(coarser.truncation, 1), coarser.answer.error)
+
+
+class Precedent(NamedTuple):
+    """A solve, as far as the next one of a loop can learn from it."""
+
+    coupling: float = 0.0  # the strongest of the baths since the engine was chosen
+    wasted: float = 0.0  # seconds since then, by the forecasts, on engines that were given up
+    seconds: float = 0.0  # that the resolutions of this solve were forecast to take
+    marks: Marks | None = None  # this and the trials are kept only if they may serve again
+    best: Trial | None = None
+    neighbour: Trial | None = None
+
+
+class Restart(NamedTuple):
+    """What an answer leaves for the next solve of a loop, and for further questions about the same state."""
+
+    engine: str
+    baths: Baths
+    state: State | None
+    sensitivity: float
+    precedent: Precedent
+
+
+class Outcome(NamedTuple):
+    """`error` is NaN if none was sought, and `message` says why the accuracy was missed."""
+
+    best: Trial
+    error: float
+    message: str
+    leaner: Baths | None = None  # for the next solve of a loop to start from
+    precedent: Precedent = Precedent()
+
+    def shortfall(self, accuracy: float) -> tuple[bool, bool, float]:
+        """Least for the best of several outcomes; the first target goes before the second."""
+        second, error = self.best.answer.second, self.error / accuracy
+        return bool(self.message), error > 1, max(error, second.total if second and error <= 1 else 0)
+
+    @property
+    def restart(self) -> Restart:
+        state, baths = self.best.state, self.leaner or self.best.state.baths
+        return Restart(self.best.engine, baths, state.for_restart(), state.sensitivity, self.precedent)
+
+
+def judged(task: Task, best: Trial, stop: str) -> Outcome:
+    """`stop` says why no finer resolution was tried."""
+    name, accuracy = task.question.name, task.controls.accuracy
+    error, reasons = best.error, list(best.answer.faults)
+    if best.answer.result is None:
+        raise InputError(f"{name.capitalize()} failed. {' '.join(reasons)} Try another tier or more poles.")
+    if task.controls.all_fixed and best.state.baths.fits:
+        message = f"The equations of {name} were not solved in this hierarchy. Try another tier or more time."
+        return Outcome(best, nan, message if reasons or best.answer.error > _SOLVED else "")
+    if error > accuracy:
+        reasons.insert(0, f"the estimated error is {error:.1e}")
+        if best.fit_error > accuracy / 2:
+            stop = f"{_bath_remedy(task, best)} {stop if best.truncation > accuracy / 2 else ''}"
+        elif error == best.answer.violation:
+            stop = f"The state is not thermal to that accuracy. {stop}"
+    elif reasons:
+        stop = f"G(iωₙ) is good to {error:.1e}; a tighter accuracy may mend the real axis. {stop}"
+    message = f"accuracy={accuracy:g} was missed for {name}: {', and '.join(reasons)}. {stop}"
+    if not reasons and (second := best.answer.second) and second.complaint:
+        return Outcome(best, error, f"{second.complaint} {stop if best.is_too_coarse else ''}".strip())
+    return Outcome(best, error, message.strip() if reasons else "")
+
+
+def _bath_remedy(task: Task, best: Trial) -> str:
+    baths, share = best.state.baths, f"The expansion of the bath accounts for {best.fit_error:.1e}"
+    if task.controls.n_poles or task.controls.n_pade:
+        return f"{share}: allow more poles."
+    if baths.misfit == best.fit_error:
+        return f"{share}, by its misfit on the real axis; n_pade or a large n_poles lowers that."
+    if max((fit.noise for fit in baths.fits), default=inf) > baths.error / 2:
+        return f"{share}, since the input fixes it no better: give less noisy data or a finer mesh."
+    hurry = ", or max_time cut the fit short" if task.controls.max_time else ""
+    return f"{share}: its spectrum is too sharp or not causal{hurry}."

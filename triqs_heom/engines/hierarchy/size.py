@@ -1,0 +1,91 @@
+"""How large a hierarchy will be, found without building it."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ...runtime.processes import ALONE, Processes
+from .indices import Hierarchy
+
+_FEWEST_SAMPLES, _MOST_SAMPLES = 500, 2000  # a small hierarchy is built sooner than it is sampled well
+_MOST_OFFSETS = 0.9 * 2**31  # signed 32-bit integers, less a margin for the error of the prediction
+
+
+@dataclass(frozen=True)
+class Size:
+    """Counts for the stationary state, good to a few per cent; a response has a little fewer unknowns."""
+
+    labels: float
+    operators: float  # the labels that the charges allow
+    unknowns: float
+    entries: float  # of the generator
+
+    def memory(self, vectors: float, generators: float) -> float:
+        """Bytes for that many vectors and generators on the space."""
+        space = 5 * self.labels + 4 * self.operators
+        return space + generators * (24 * self.unknowns + 6 * self.entries) + self.vectors(vectors)
+
+    def vectors(self, count: float) -> float:
+        """Bytes for that many vectors alone."""
+        return 16 * count * self.unknowns
+
+    def divided(self, parts: float) -> "Size":
+        """One of so many equal parts; each has the tables over all labels."""
+        return Size(self.labels, self.operators / parts, self.unknowns / parts, self.entries / parts)
+
+    @property
+    def is_addressable(self) -> bool:
+        """Whether 32-bit offsets are enough for one process."""
+        return not self.overflow()
+
+    def overflow(self, processes: Processes = ALONE) -> str:
+        """Why 32-bit offsets are not enough, however much memory there is; empty if they are.
+
+        Labels and unknowns are numbered over all processes, but each numbers only its own couplings.
+        """
+        for name, count, most in (
+            ("labels", self.labels, _MOST_OFFSETS),
+            ("unknowns", self.unknowns, _MOST_OFFSETS / processes.block),
+        ):
+            if count > most:
+                return f"{count:.1e} {name}, but 32-bit offsets reach only {most:.1e} on any number of ranks."
+        ranks = math.ceil(self.entries / (2 * _MOST_OFFSETS))
+        if ranks > processes.size:
+            return (
+                f"{self.entries:.1e} couplings, but the 32-bit offsets of one process reach only "
+                f"{2 * _MOST_OFFSETS:.1e}. It needs distribute=True on {ranks} or more MPI ranks."
+            )
+        return ""
+
+
+@lru_cache(maxsize=2)
+def _draws(*shape: int) -> Array:
+    return np.random.default_rng(0).random(shape)
+
+
+def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
+    """Count the labels exactly, and average the rest over a uniform sample of them.
+
+    `local_entries` is the number of off-diagonal entries in a row of the commutator with the Hamiltonian.
+    """
+    h, space = hierarchy, hierarchy.liouville
+    counts = h.real_counts
+    samples = int(np.clip((labels := counts[0, -1]) / 50, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    left, held = np.full(samples, h.budget), np.zeros((len(h.costs), samples), bool)
+    draws, is_empty = _draws(len(h.costs), samples), counts[1:] / counts[:-1]
+    for cost, draw, chance, holds in zip(h.costs, draws, is_empty, held, strict=True):
+        left -= cost * np.greater_equal(draw, chance.take(left), out=holds)
+    held = held.T.astype(float)  # for BLAS
+    sectors, hops = space.sectors((held @ h.index_charges).astype(int)), h.hops
+    stored = sectors >= 0
+    # Half of all steps and hops lead to a cheaper label, and the others are their reverses.
+    cheaper = np.tril(hops).sum(1)
+    orbitals = np.array([len(bath.orbitals) for bath in h.baths])[h.bath]
+    occupied_partners = (held @ hops.astype(float)) * held
+    entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * (h.pairs is not None)) - occupied_partners.sum(1)
+    unknowns = stored * space.dimensions[sectors]
+    means = stored, unknowns, unknowns * (1.1 * entries + local_entries)
+    return Size(labels, *(labels * max(np.mean(x), 1 / samples) for x in means))

@@ -1,0 +1,258 @@
+"""Reads Wannier90's NAME_hr.dat, and refuses a model that is more than one correlated shell.
+
+The file has a line of comment, the number of orbitals, the number of lattice vectors R, the degeneracy of
+each R, and then rows of R₁ R₂ R₃ a b Re Im for ⟨a, 0|H|b, R⟩.
+"""
+
+import re
+import warnings
+from array import array
+from collections.abc import Iterator
+from itertools import combinations, islice, product
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..lattice.degenerate import MAX_ORBITALS
+from ..lattice.hoppings import with_adjoint
+from ..lattice.lattices import reads
+from ..lattice.wannier import Wannier
+from ..numerics.arrays import Array
+from .text import LineError, lines_of, row_of, without_comment
+
+MAX_BYTES = 50_000_000
+_HEAD = 4096  # bytes, which hold the number of orbitals
+_SAME = 2e-3  # energies closer than this part of the half bandwidth
+
+Rows = Iterator[tuple[int, list[float]]]
+
+
+class _OutOfScope(ValueError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"{cause} This loop takes one shell of 1 to {MAX_ORBITALS} orbitals on one site, without "
+            "spin-orbit coupling. For several sites, ligand bands or spinors, use this solver within "
+            "solid_dmft or DCore."
+        )
+
+
+def read_wannier(path: str | PathLike[str]) -> Wannier:
+    """The lattice in a NAME_hr.dat file of up to 50 MB, in that file's unit of energy.
+
+    A damaged file, a non-Hermitian H, and a model with several sites, ligand bands or spinors raise
+    ValueError. A warning tells of a small repair, and of a model whose nature the file leaves open.
+    """
+    path, notices = Path(path), list[str]()
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEAD)
+            _sizes(_rows(lines_of(head)))  # so that a large model is refused at once, and as what it is
+            content = head + file.read(MAX_BYTES + 1 - len(head))
+        if len(content) > MAX_BYTES:
+            raise ValueError(
+                f"is larger than the limit of {MAX_BYTES // 10**6} MB; use fewer k points in Wannier90."
+            )
+        with np.errstate(all="ignore"):
+            vectors, t = _hermitian(*_parsed(_rows(lines_of(content))), notices)
+        _check_one_site(vectors, t, path, notices)
+        lattice = Wannier(vectors, t)
+        _check_no_spinors(lattice, notices)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    for notice in notices:
+        warnings.warn(f"{path}: {notice}", stacklevel=2)
+    return lattice
+
+
+@reads("wannier", path=(str, "Corners for A(k, w), such as 'G 0 0 0, X 1/2 0 0, M 1/2 1/2 0'."))
+def _for_the_command(path: Path, options: dict[str, Any]) -> tuple[Wannier, str]:
+    """One shell of one to five orbitals, with the Hamiltonian in Wannier90's FILE_hr.dat.
+
+    The interaction is Kanamori's unless --density-density is given. U, J, T and mu are in the file's unit of
+    energy, and no double counting is subtracted.
+    """
+    lattice = read_wannier(path)
+    levels = ", ".join(f"{level:.4f}" for level in lattice.levels.diagonal().real)
+    bottom, top = lattice.band_edges
+    return (
+        lattice,
+        f"{path}: {lattice.n_orbitals} orbital(s) at {levels}; bands from {bottom:.3f} to {top:.3f}.",
+    )
+
+
+def _rows(lines: list[str]) -> Rows:
+    """The lines that hold numbers. Text may stand above the first, and after each of the two counts."""
+    found = 0
+    for line, text in enumerate(lines, start=1):
+        try:
+            numbers = [float(cell) for cell in text.split()]
+        except ValueError:
+            # A wide number leaves no space before its sign.
+            row = row_of(line, re.sub(r"(?<=\d)-(?=\d{1,9}\.)", " -", without_comment(text)[0]))
+            cells = [(cell, value) for cell, value in zip(row.cells, row.numbers, strict=True) if cell]
+            numbers = [value for _, value in cells if value is not None]
+            if found < 2 and line > 1 and len(numbers) == 1 and cells[0][1] is not None:
+                cells = cells[:1]
+            for word in [cell for cell, value in cells if value is None][:1]:
+                if found:
+                    raise LineError(line, f"{word[:40]!r} is not a number.") from None
+                numbers = []
+        if numbers and (line > 1 or len(numbers) == 1):
+            found += 1
+            yield line, numbers
+
+
+def _sizes(rows: Rows) -> tuple[int, int]:
+    counts = list(islice(rows, 2))
+    if len(counts) < 2 or any(
+        len(numbers) > 1 or not numbers[0].is_integer() or numbers[0] < 1 for _, numbers in counts
+    ):
+        raise ValueError(
+            "does not begin like Wannier90's NAME_hr.dat: a comment, the number of orbitals, and the number "
+            "of lattice vectors, each on a line. Wannier90 writes it with write_hr = true."
+        )
+    orbitals, vectors = (int(numbers[0]) for _, numbers in counts)
+    if orbitals > MAX_ORBITALS:
+        raise _OutOfScope(f"has {orbitals} Wannier functions.")
+    return orbitals, vectors
+
+
+def _parsed(rows: Rows) -> tuple[Array, Array]:
+    """R and t(R), divided by the degeneracy. The rows may come in any order."""
+    n, count = _sizes(rows)
+    degeneracies: list[float] = []
+    for line, numbers in rows:
+        degeneracies += numbers
+        if len(degeneracies) > count and set(degeneracies) == {1}:  # a model's file may have ones to spare
+            del degeneracies[count:]
+        if len(degeneracies) > count or not all(x.is_integer() and x > 0 for x in numbers):
+            raise LineError(line, f"expected {count} degeneracies in all, each a positive whole number.")
+        if len(degeneracies) == count:
+            break
+    values, lines, expected = array("d"), array("q"), count * n**2
+    for line, numbers in rows:
+        if len(lines) == expected:
+            raise LineError(line, f"goes on after the {expected} matrix elements that the header announces.")
+        if len(numbers) != 7:
+            cut = len(numbers) < 7 and next(rows, None) is None
+            raise LineError(
+                line,
+                f"has {len(numbers)} numbers, not R1 R2 R3 a b Re Im"
+                + ("; the file is cut off." if cut else "."),
+            )
+        values.extend(numbers)
+        lines.append(line)
+    if len(lines) < expected:
+        raise ValueError(
+            f"is cut off: it has {len(lines)} of the {expected} matrix elements that it announces."
+        )
+
+    table = np.frombuffer(values).reshape(-1, 7)
+    indices = table[:, :5]
+
+    def refuse(wrong: Array, problem: str) -> None:
+        if wrong.any():
+            raise LineError(lines[int(np.argwhere(wrong)[0, 0])], problem)
+
+    refuse(~(np.abs(table[:, 5:]) < 1e50), "the matrix element is not a finite number.")
+    refuse(
+        (indices != np.rint(indices)) | (np.abs(indices) > 1000),
+        "R, a and b must be whole numbers up to 1000.",
+    )
+    refuse((indices[:, 3:] < 1) | (indices[:, 3:] > n), f"the orbitals must count from 1 to {n}.")
+    R, (a, b) = indices[:, :3].astype(int), indices[:, 3:].astype(int).T - 1
+    _, first, which = np.unique(R @ [4096**2, 4096, 1], return_index=True, return_inverse=True)
+    which = np.argsort(np.argsort(first))[which]  # the degeneracies are in the order of first appearance
+    refuse(which >= count, f"this is one lattice vector more than the {count} that the header announces.")
+    repeated = np.ones(len(table), bool)
+    repeated[np.unique((which * n + a) * n + b, return_index=True)[1]] = False
+    refuse(repeated, "this matrix element was given before.")
+    t = np.zeros((count, n, n), complex)
+    t[which, a, b] = (table[:, 5] + 1j * table[:, 6]) / np.array(degeneracies)[which]
+    return R[np.sort(first)], t
+
+
+def _hermitian(vectors: Array, t: Array, notices: list[str]) -> tuple[Array, Array]:
+    vectors, t, adjoint = with_adjoint(vectors, t)
+    defect, size = np.abs(t - adjoint), np.abs(t[vectors.any(axis=1)]).max(initial=0)
+    R, a, b = np.unravel_index(defect.argmax(), defect.shape)
+    where = (
+        f"t({', '.join(map(str, vectors[R]))}) of orbitals {a + 1}, {b + 1} differs from the conjugate at -R "
+        f"by {defect.max():.2g}"
+    )
+    if defect.max() > 1e-3 * size + 2e-6:  # six decimals are written
+        raise ValueError(f"H is not Hermitian: {where}.")
+    if defect.max() > 2e-6:
+        notices.append(f"H was made Hermitian: {where}.")
+    return vectors, (t + adjoint) / 2
+
+
+def _check_one_site(vectors: Array, t: Array, path: Path, notices: list[str]) -> None:
+    """The file has no positions. But the hoppings between two orbitals are centred on their separation."""
+    n, home = t.shape[1], ~vectors.any(axis=1)
+    centres = _centres(path, n)
+    total = (np.abs(t[~home]) ** 2).sum() / n
+    for a, b in combinations(range(n), 2):
+        pair = f"orbitals {a + 1} and {b + 1}"
+        if centres is not None:
+            apart = np.linalg.norm(centres[a] - centres[b])
+            if apart > 0.7:  # less than any bond
+                raise _OutOfScope(f"{pair} lie on different sites, {apart:.2f} Å apart.")
+            continue
+        weights = np.abs(t[:, a, b]) ** 2
+        if weights.sum() <= 1e-4 * total:
+            continue
+        offset = np.abs(weights @ vectors).max() / weights.sum()
+        # Without inversion one site has lopsided hoppings too, but no bond within the cell, and they lead
+        # both ways.
+        bonds = vectors[weights > 0.1 * weights.max()]
+        one_way = len(bonds) > 1 and bool((bonds @ (weights @ vectors) > 0).all()) and offset > 0.6
+        if offset > 0.2 and (one_way or not bonds.any(axis=1).all()):
+            raise _OutOfScope(
+                f"{pair} lie on different sites: their hoppings are centred {offset:.2f} cells apart."
+            )
+        if weights[home].sum() > 0.02 * total:
+            notices.append(
+                f"{pair} mix by {weights[home].sum() ** 0.5:.3g} within the cell, which is taken as a "
+                "crystal field. If they lie on different sites, as in a bilayer, use solid_dmft or DCore."
+            )
+
+
+def _centres(path: Path, n: int) -> Array | None:
+    """The orbitals' positions, if Wannier90 has written NAME_centres.xyz beside the file."""
+    beside = path.with_name(path.name.removesuffix("_hr.dat") + "_centres.xyz")
+    try:
+        with beside.open() as file:
+            rows = [line.split() for line in file.read(_HEAD).splitlines()[2:]]
+        centres = np.array([row[1:] for row in rows if row[:1] == ["X"]], float)
+    except (OSError, ValueError):
+        return None
+    return centres if centres.shape == (n, 3) else None
+
+
+def _check_no_spinors(lattice: Wannier, notices: list[str]) -> None:
+    """Spinors come in Kramers pairs at every k that equals −k."""
+
+    def bands(k: Any) -> Array:
+        return np.linalg.eigvalsh(lattice.hamiltonian(np.array(k))) / lattice.scale
+
+    def paired(energies: Array) -> bool:
+        return bool(np.abs(energies[:, ::2] - energies[:, 1::2]).max() < _SAME)
+
+    is_complex = np.abs(lattice.hoppings.imag).max() > _SAME * lattice.scale
+    if lattice.n_orbitals % 2 == 0 and paired(bands(list(product((0, 0.5), repeat=3)))):
+        # Only a model whose bands are all one and the same may be meant as equal orbitals.
+        if is_complex or np.ptp(bands([[0.13, 0.29, 0.41], [0.37, 0.07, 0.23]]), axis=1).max() > _SAME:
+            raise _OutOfScope("its bands form Kramers pairs, so its functions are spinors.")
+        notices.append(
+            "every band is doubly degenerate. Each function is taken as an orbital with two spins; if they "
+            "are spinors, keep one spin, or use solid_dmft or DCore."
+        )
+    elif is_complex:
+        notices.append(
+            "H(R) is complex. Each function is taken as an orbital with two spins, and the interaction as "
+            "that of real orbitals; for spinors use solid_dmft or DCore."
+        )

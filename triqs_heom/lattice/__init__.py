@@ -1,0 +1,1 @@
+"""Lattices: H(k), densities of states and sums over k."""

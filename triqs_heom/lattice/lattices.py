@@ -1,0 +1,264 @@
+"""Lattices, each reduced to its local Green's function of ζ = z + μ − Σ(z)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from inspect import signature
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy
+
+from ..exceptions import InputError
+from ..numerics.arrays import Array
+from ..numerics.hilbert import PiecewiseLinear
+
+
+class Lattice(ABC):
+    """One site per cell. ζ and G have the shape (frequency, orbital, orbital), with Im ζ > 0.
+
+    A subclass that sets its own `name` is stored and found again by that name. If its constructor needs no
+    arguments, the name is also a command, whose help is the docstring; otherwise see `reads`.
+    """
+
+    kinds: ClassVar[dict[str, type["Lattice"]]] = {}
+
+    name = ""
+    title = "Lattice"  # in figures
+    is_smooth = False  # whether `local` holds right on the real axis, as a sum over k points does not
+    is_shell = False  # whether the orbitals are those of one atom, so that U also acts between them
+    levels: Array  # the on-site Hamiltonian
+    variance: float  # mean square hopping energy per orbital, which is the weight of Δ
+    band_edges: tuple[float, float]
+
+    def __init_subclass__(cls) -> None:
+        known = Lattice.kinds.get(cls.name, cls)
+        # A class may be defined anew, as in a notebook, but cannot take the name of another.
+        if "name" in vars(cls) and repr(known) == repr(cls):
+            Lattice.kinds[cls.name] = cls
+
+    @abstractmethod
+    def local(self, zeta: Array) -> Array:
+        """Σₖ [ζ − H(k)]⁻¹."""
+
+    @abstractmethod
+    def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
+        """G on one of two sublattices, where all hopping leads to the other."""
+
+    def symmetrized(self, matrices: Array) -> Array:
+        """Local matrices [..., a, b] with the zeros and the equal elements that the lattice imposes."""
+        return matrices
+
+    def description(self) -> dict[str, Any]:
+        """What `lattice_from` needs to build this lattice again."""
+        return {"name": self.name}
+
+    @cached_property
+    def fingerprint(self) -> Array:
+        """A few values of G, by which a stored lattice is recognised."""
+        z = self.centre + self.scale * np.array([0.3 + 0.5j, -0.8 + 0.5j])
+        return self.local(z[:, None, None] * np.eye(self.n_orbitals))
+
+    def matches(self, fingerprint: Array) -> bool:
+        ours = self.fingerprint
+        return fingerprint.shape == ours.shape and np.allclose(fingerprint, ours, atol=1e-6 / self.scale)
+
+    @property
+    def n_orbitals(self) -> int:
+        return len(self.levels)
+
+    @property
+    def centre(self) -> float:
+        return float(np.trace(self.levels).real / self.n_orbitals)
+
+    @property
+    def scale(self) -> float:
+        """The half bandwidth of a semicircle of the same variance."""
+        return 2 * self.variance**0.5
+
+    @cached_property
+    def asymmetry(self) -> float:
+        """How far the hopping's spectrum is from being even, as it is on a bipartite lattice."""
+        z = self.scale * (np.linspace(-2, 2, 41) + 0.1j)
+        G = self.local(z[:, None, None] * np.eye(self.n_orbitals) + self.levels)
+        return float(np.abs(G + G[::-1].conj().swapaxes(1, 2)).max() / np.abs(G).max())
+
+
+class SingleBand(Lattice):
+    """One orbital, for which the density of states is all that matters."""
+
+    levels = np.zeros((1, 1))
+    band_edges = (-1.0, 1.0)
+    is_smooth = True
+
+    @abstractmethod
+    def hilbert(self, z: Array) -> Array:
+        """∫ ρ(ε) dε / (z − ε) for a vector with Im z > 0."""
+
+    def local(self, zeta: Array) -> Array:
+        return self.hilbert(zeta[:, 0, 0])[:, None, None]
+
+    def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
+        here, there = (np.sqrt(x[:, 0, 0] - self.centre) for x in (zeta, zeta_other))
+        z = here * there
+        even = self.hilbert(self.centre + z) - self.hilbert(self.centre - z.conj()).conj()
+        return (there / here * even / 2)[:, None, None]
+
+
+class Bethe(SingleBand):
+    """The Bethe lattice of infinite coordination, with half bandwidth 1."""
+
+    name, title, variance = "bethe", "Bethe lattice", 1 / 4
+
+    def hilbert(self, z: Array) -> Array:
+        return 2 / (z + 1j * np.sqrt((1 - z) * (1 + z)))
+
+
+class Square(SingleBand):
+    """The square lattice with nearest-neighbour hopping 1/4, so half bandwidth 1."""
+
+    name, title, variance = "square", "Square lattice", 1 / 4
+
+    def hilbert(self, z: Array) -> Array:
+        return _elliptic(1 / z**2) / z
+
+
+class Cubic(SingleBand):
+    """The simple cubic lattice with nearest-neighbour hopping 1/6, so half bandwidth 1."""
+
+    name, title, variance = "cubic", "Cubic lattice", 1 / 6
+
+    def hilbert(self, z: Array) -> Array:
+        """Joyce's closed form, as the square of a complete elliptic integral."""
+        xi = np.sqrt(1 / (9 * z**2) / (1 + np.sqrt(1 - 1 / (9 * z**2)))) / np.sqrt(1 + np.sqrt(1 - 1 / z**2))
+        denominator = (1 - xi) ** 3 * (1 + 3 * xi)
+        return (1 - 9 * xi**4) / denominator * _elliptic(16 * xi**3 / denominator) ** 2 / z
+
+
+def _elliptic(m: Array) -> Array:
+    """2K(m)/π for complex m."""
+    return 2 / np.pi * scipy.special.elliprf(0, 1 - m, 1)
+
+
+class DensityOfStates(SingleBand):
+    """A tabulated density of states: linear between the points, zero outside, normalised to 1.
+
+    `energies` and `values` are one-dimensional and equally long. The energies set the unit of U, μ and T.
+    """
+
+    name, title = "dos", "Tabulated band"
+
+    def __init__(self, energies: Array, values: Array) -> None:
+        energies, values = np.array(energies, dtype=float), np.array(values, dtype=float)
+        if energies.ndim != 1 or energies.shape != values.shape or len(energies) < 2:
+            raise InputError("energies and values must be two vectors of one length, at least 2.")
+        if not (np.isfinite(energies).all() and np.isfinite(values).all()):
+            raise InputError("energies and values must be finite.")
+        if energies[0] > energies[-1]:
+            energies, values = energies[::-1], values[::-1]
+        if (np.diff(energies) <= 0).any():
+            raise InputError("energies must rise or fall throughout, without repeats.")
+        if values.min() < 0 or values.max() == 0:
+            raise InputError("A density of states must be nowhere negative and somewhere positive.")
+        self.energies, self.values = energies, values
+        filled = np.flatnonzero(values)
+        band = np.s_[max(filled[0] - 1, 0) : filled[-1] + 2]
+        self._transform = transform = PiecewiseLinear(energies[band], values[band])
+        self.weight = float(transform.multipoles[0])  # as given, before normalisation
+        mean, square = transform.multipoles[1:3] / self.weight
+        self.levels = np.array([[transform.centre + transform.radius * mean]])
+        self.variance = float(transform.radius**2 * (square - mean**2))
+        # Vanishing tails, as of a Gaussian on a wide grid, should not widen the frequency window.
+        below = np.cumsum(np.diff(energies) * (values[1:] + values[:-1]) / 2) / self.weight
+        first, last = np.searchsorted(below, [1e-7, 1 - 1e-7])
+        self.band_edges = (float(energies[first]), float(energies[last + 1]))
+
+    def hilbert(self, z: Array) -> Array:
+        return self._transform(z) / self.weight
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, "energies": self.energies, "values": self.values}
+
+
+class TightBinding(Lattice):
+    """Several orbitals on one site: `h_k[k, a, b]`, the same for both spins, with optional k weights.
+
+    The k points must cover the whole Brillouin zone unless H(k) is diagonal: nothing is symmetrized.
+    """
+
+    name, title = "tight_binding", "Tight-binding model"
+
+    def __init__(self, h_k: Array, weights: Array | None = None) -> None:
+        h_k = np.array(h_k, dtype=complex)
+        if h_k.ndim != 3 or h_k.shape[1] != h_k.shape[2] or not h_k.size or not np.isfinite(h_k).all():
+            raise InputError(f"h_k must be finite and of shape (k, orbital, orbital), not {h_k.shape}.")
+        if np.abs(h_k - h_k.conj().swapaxes(1, 2)).max() > 1e-8 * np.abs(h_k).max():
+            raise InputError("h_k must be Hermitian at every k.")
+        weights = np.ones(len(h_k)) if weights is None else np.array(weights, dtype=float)
+        if weights.shape != (len(h_k),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+            raise InputError("weights needs one non-negative number for each k, not all of them zero.")
+        self.h_k, self.weights = h_k, weights
+        self._share = weights / weights.sum()
+        levels = np.tensordot(self._share, h_k, 1)
+        levels = np.where(np.abs(levels) > 1e-12 * np.abs(h_k).max(), levels + levels.conj().T, 0) / 2
+        self.levels = np.real_if_close(levels)
+        self.variance = float(self._share @ (np.abs(h_k - levels) ** 2).sum(axis=(1, 2))) / self.n_orbitals
+        if self.variance <= 1e-20 * np.abs(h_k).max() ** 2:
+            raise InputError("h_k does not depend on k; for isolated atoms use Solver directly.")
+        bands = np.linalg.eigvalsh(h_k)
+        self.band_edges = (float(bands.min()), float(bands.max()))
+
+    def local(self, zeta: Array) -> Array:
+        return np.array([self._average_inverse(x - self.h_k) for x in zeta])
+
+    def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
+        hopping = self.h_k - self.levels
+        pairs = zip(zeta - self.levels, np.linalg.inv(zeta_other - self.levels), strict=True)
+        return np.array([self._average_inverse(here - hopping @ there @ hopping) for here, there in pairs])
+
+    def _average_inverse(self, m: Array) -> Array:
+        """Σₖ m(k)⁻¹, in closed form for one or two orbitals, where LAPACK's overhead would dominate."""
+        if self.n_orbitals == 1:
+            return np.tensordot(self._share, 1 / m, 1)
+        if self.n_orbitals == 2:
+            determinant = m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0]
+            (a, b), (c, d) = np.tensordot(self._share / determinant, m, 1)
+            return np.array([[d, -b], [-c, a]])
+        return np.tensordot(self._share, np.linalg.inv(m), 1)
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, "h_k": self.h_k, "weights": self.weights}
+
+
+def lattice_from(description: dict[str, Any]) -> Lattice:
+    """The inverse of `Lattice.description`."""
+    name = description["name"]
+    if name not in Lattice.kinds:
+        raise InputError(f"The lattice {name!r} is unknown; first import the module that defines it.")
+    return Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
+
+
+class Reader(NamedTuple):
+    read: Callable[[Path, dict[str, Any]], tuple[Lattice, str]]
+    options: dict[str, tuple[type, str]]
+
+
+READERS: dict[str, Reader] = {}
+
+
+def reads(name: str, **options: tuple[type, str]) -> Callable[[Any], Any]:
+    """Decorates the function behind `triqs-heom NAME FILE`, with the type and the help of its own options.
+
+    It gets the file and all options, and returns the lattice and a line that says what it took.
+    """
+    return lambda read: READERS.setdefault(name, Reader(read, options)).read
+
+
+def lattice_commands() -> list[str]:
+    """The lattices that need no arguments, or can be read from a file."""
+    return [
+        name
+        for name, kind in Lattice.kinds.items()
+        if name in READERS or all(p.default is not p.empty for p in signature(kind).parameters.values())
+    ]

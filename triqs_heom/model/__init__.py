@@ -1,0 +1,26 @@
+"""The impurity problem in arrays: its Fock space, operators and symmetries, and what can be asked of it."""
+
+from .charges import Charges
+from .fock import FockSpace
+from .liouville import LiouvilleSpace
+from .polynomial import Polynomial
+from .problem import ONE_ORBITAL, Problem, Reservoir
+from .questions import Admittance, Green, Points, Protocol, Question, TwoTime
+from .scales import Scales
+
+__all__ = [
+    "Admittance",
+    "Charges",
+    "FockSpace",
+    "Green",
+    "LiouvilleSpace",
+    "ONE_ORBITAL",
+    "Points",
+    "Polynomial",
+    "Problem",
+    "Protocol",
+    "Question",
+    "Reservoir",
+    "Scales",
+    "TwoTime",
+]

@@ -1,0 +1,110 @@
+"""The Fock space of a few fermionic modes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from ..numerics.arrays import Array
+from .polynomial import Monomial, Polynomial
+
+Entries = tuple[Array, Array, Array]  # the rows, columns and values of a sparse matrix
+
+
+def entries_of(matrix: sparse.csr_array) -> Entries:
+    matrix = matrix.tocsr()
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
+def overlaps(dense: Iterable[Array], operators: list[sparse.csr_array]) -> Array:
+    """Tr[operator_j† dense_i]."""
+    entries = [entries_of(x) for x in operators]
+    return np.array([[np.vdot(values, a[rows, columns]) for rows, columns, values in entries] for a in dense])
+
+
+class FockSpace:
+    """States c†_i c†_j … |0⟩ with i < j < …, each named by the integer whose bits i, j, … are set.
+
+    `occupancy` keeps only the states whose particle number lies in that closed range, and `excluded`
+    drops those in which all modes of one of its groups are filled.
+    """
+
+    def __init__(
+        self,
+        n_modes: int,
+        occupancy: tuple[int, int] | None = None,
+        excluded: tuple[tuple[int, ...], ...] = (),
+    ) -> None:
+        self.n_modes = n_modes
+        bits = (np.arange(2**n_modes)[:, None] >> np.arange(n_modes)) & 1
+        lowest, highest = occupancy or (0, n_modes)
+        kept = (bits.sum(1) >= lowest) & (bits.sum(1) <= highest)
+        for group in excluded:
+            kept &= ~bits[:, list(group)].all(1)
+        self.states = np.flatnonzero(kept)
+        self.occupations = bits[kept]
+        self.size = len(self.states)
+        self.is_complete = self.size == 2**n_modes
+        self._position = np.where(kept, np.cumsum(kept) - 1, -1)
+        self._sign = 1 - 2 * (bits.sum(1) % 2)
+
+    def action(self, monomial: Monomial) -> Entries:
+        """Those of the monomial's matrix, projected on this space; the values are ±1."""
+        states, columns, signs = self.states, np.arange(self.size), np.ones(self.size, int)
+        for dagger, mode in reversed(monomial):
+            alive = ((states >> mode) & 1) != dagger
+            states, columns = states[alive] ^ (1 << mode), columns[alive]
+            signs = signs[alive] * self._sign[states & ((1 << mode) - 1)]
+        rows = self._position[states]
+        return rows[rows >= 0], columns[rows >= 0], signs[rows >= 0]
+
+    def permuted(self, image: tuple[int, ...]) -> tuple[Array, Array]:
+        """Where each state goes if mode i becomes image[i], or −1 if it leaves the space, and its sign."""
+        modes = np.array(image)
+        places = np.arange(len(modes))
+        crossings = ((modes[:, None] > modes) & (places[:, None] < places)).astype(int)
+        swaps = ((self.occupations @ crossings) * self.occupations).sum(1)
+        return self._position[self.occupations @ (1 << modes)], 1 - 2 * (swaps % 2)
+
+    def matrix(self, polynomial: Polynomial) -> sparse.csr_array:
+        """The operator's matrix."""
+        shape = (self.size, self.size)
+        if not polynomial:
+            return sparse.csr_array(shape, dtype=complex)
+        rows, columns, signs = zip(*map(self.action, polynomial), strict=True)
+        values = [complex(x) * sign for x, sign in zip(polynomial.values(), signs, strict=True)]
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        result = sparse.csr_array(entries, shape=shape)
+        result.eliminate_zeros()
+        return result
+
+    def anticommutators(
+        self, rho: Array, left: list[sparse.csr_array], right: list[sparse.csr_array]
+    ) -> Array:
+        """⟨{left_i, right_j†}⟩ for matrices on this space, with `rho` on the whole Fock space."""
+        rho = rho[np.ix_(self.states, self.states)]
+        return overlaps((a @ rho + rho @ a for a in left), right)
+
+    def gaussian_state(self, rho: Array) -> Array:
+        """The density matrix that has the ⟨c†c⟩ of `rho` and obeys Wick's theorem."""
+        c = [self.annihilator(mode) for mode in range(self.n_modes)]
+        fillings, orbitals = np.linalg.eigh(overlaps((x @ rho for x in c), c))
+        state = np.eye(self.size, dtype=complex)
+        for filling, orbital in zip(fillings, orbitals.T, strict=True):
+            natural = self.matrix({((False, mode),): x for mode, x in enumerate(orbital.conj())})
+            state = (1 - filling) * state + (2 * filling - 1) * (natural.conj().T @ (natural @ state))
+        return state
+
+    def annihilator(self, mode: int) -> sparse.csr_array:
+        """The matrix of c_mode."""
+        return self._ladder(False, mode)
+
+    def creator(self, mode: int) -> sparse.csr_array:
+        """The matrix of c†_mode."""
+        return self._ladder(True, mode)
+
+    def _ladder(self, dagger: bool, mode: int) -> sparse.csr_array:
+        """Its rows have at most one entry each, and come in order."""
+        rows, columns, signs = self.action(((dagger, mode),))
+        starts = np.searchsorted(rows, np.arange(self.size + 1))
+        return sparse.csr_array((signs + 0j, columns, starts), shape=(self.size, self.size))

@@ -1,0 +1,159 @@
+"""An impurity problem in terms of numbered modes and arrays."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..bath import Hybridization
+from ..numerics.arrays import Array
+from . import FockSpace, Polynomial
+from .polynomial import add, normal_ordered, particle_hole_asymmetry, quadratic, relabel
+
+ONE_ORBITAL = 2  # modes, up to which a problem is cheap at any accuracy that DMFT needs
+
+
+@dataclass(frozen=True, eq=False)
+class Reservoir:
+    """The bath of some modes; `name` is that of its lead, or empty."""
+
+    name: str
+    modes: tuple[int, ...]
+    hybridization: Hybridization
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """H = Σ levels[i, j] c†_i c_j + interaction, coupled to reservoirs. See `FockSpace` for the rest."""
+
+    beta: float
+    levels: Array
+    interaction: Polynomial
+    reservoirs: tuple[Reservoir, ...]
+    occupancy: tuple[int, int] | None = None
+    excluded: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.levels)
+
+    @property
+    def hamiltonian(self) -> Polynomial:
+        return add(quadratic(self.levels), self.interaction)
+
+    @property
+    def restricts_occupancy(self) -> bool:
+        return self.occupancy is not None and (self.occupancy[0] > 0 or self.occupancy[1] < self.n_modes)
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.restricts_occupancy or bool(self.excluded)
+
+    @property
+    def equilibrium(self) -> tuple[float, float] | None:
+        """β and the Fermi level, if all reservoirs agree on them."""
+        states = {(r.hybridization.beta, r.hybridization.mu) for r in self.reservoirs} or {(self.beta, 0.0)}
+        return states.pop() if len(states) == 1 else None
+
+    @property
+    def is_free(self) -> bool:
+        """Whether there is no interaction, not even by a restriction of the Fock space."""
+        return all(len(monomial) <= 2 for monomial in self.interaction) and not self.is_restricted
+
+    @property
+    def is_on_real_axis(self) -> bool:
+        """Whether the input fixes every Δ(ω)."""
+        return all(r.hybridization.on_real_axis for r in self.reservoirs)
+
+    @property
+    def leads(self) -> list[str]:
+        return sorted({r.name for r in self.reservoirs} - {""})
+
+    @cached_property
+    def mirror(self) -> Array | None:
+        """The mode of the other spin for each, if a flip of spins that exchanges particles and holes leaves
+        the Hamiltonian as it is. In an antiferromagnet at half filling, that makes one spin from the other.
+        """
+        if self.n_modes % 2 or self.equilibrium != (self.beta, 0) or self.is_restricted:
+            return None
+        partner, scale = np.roll(range(self.n_modes), self.n_modes // 2), abs(self.levels).max()
+        return (
+            partner if particle_hole_asymmetry(self.hamiltonian, partner.tolist()) <= 1e-7 * scale else None
+        )
+
+    def hybridization(self, z: Array) -> Array:
+        """Δ as it was given, without its constant, for Im z > 0."""
+        total = np.zeros((len(z), *self.levels.shape), complex)
+        for reservoir in self.reservoirs:
+            modes = np.array(reservoir.modes)
+            total[:, modes[:, None], modes] += reservoir.hybridization.at(z)
+        return total
+
+    def fock_space(self) -> FockSpace:
+        return FockSpace(self.n_modes, self.occupancy, self.excluded)
+
+    def density_matrix(self, initial: Polynomial) -> Array:
+        """The operator, normalized, on `fock_space`."""
+        rho = self.fock_space().matrix(initial).toarray()
+        values = np.linalg.eigvalsh(rho)
+        if not values[-1] > 0 or values[0] < -1e-10 * values[-1]:
+            raise ValueError(
+                f"initial has eigenvalues from {values[0]:.3g} to {values[-1]:.3g} on the Fock space, so it "
+                "is no density operator. Give a projector such as n('up', 0) * (1 - n('down', 0)), or a sum "
+                "of such."
+            )
+        return rho / values.sum()
+
+    def simplified(self) -> "Problem":
+        """The same problem with the baths' constants in the levels, and each bath in its connected pieces.
+
+        Nothing after this step may read a hybridization's `constant`.
+        """
+        levels = np.array(self.levels, complex)
+        pieces = []
+        for reservoir in self.reservoirs:
+            modes = np.array(reservoir.modes)
+            levels[np.ix_(modes, modes)] += reservoir.hybridization.constant
+            for members, part in reservoir.hybridization.components():
+                if not part.is_zero:
+                    pieces.append(Reservoir(reservoir.name, tuple(modes[list(members)].tolist()), part))
+        levels = (levels + levels.conj().T) / 2
+        # Round-off in a constant found from data would hide the conserved charges.
+        noise = 1e-9 * max(abs(levels).max(), 1 / self.beta)
+        levels[(abs(levels) < noise) & ~np.eye(len(levels), dtype=bool)] = 0
+        return replace(
+            self, levels=levels, interaction=normal_ordered(self.interaction), reservoirs=tuple(pieces)
+        )
+
+    def independent_parts(
+        self, keep_baths_together: bool, bridges: Iterable[Iterable[int]] = ()
+    ) -> Iterator[tuple[tuple[int, ...], "Problem"]]:
+        """The groups of modes that neither the problem nor `bridges` join, each with its own problem."""
+        groups = [[mode for _, mode in monomial] for monomial in self.hamiltonian] + [*map(list, bridges)]
+        groups += [list(r.modes) for r in self.reservoirs] + [list(group) for group in self.excluded]
+        if keep_baths_together:
+            groups.append([mode for r in self.reservoirs for mode in r.modes])
+        if self.restricts_occupancy:
+            groups.append(list(range(self.n_modes)))
+        joined = np.zeros((self.n_modes,) * 2, bool)
+        for group in groups:
+            joined[np.ix_(group, group)] = True
+        count, part_of_mode = connected_components(joined, directed=False)
+        for part in range(count):
+            modes = np.flatnonzero(part_of_mode == part).tolist()
+            yield tuple(modes), self._restricted_to(modes)
+
+    def _restricted_to(self, modes: list[int]) -> "Problem":
+        new = {mode: i for i, mode in enumerate(modes)}
+        return Problem(
+            self.beta,
+            self.levels[np.ix_(modes, modes)],
+            relabel({m: x for m, x in self.interaction.items() if m and m[0][1] in new}, new),
+            tuple(
+                replace(r, modes=tuple(new[i] for i in r.modes)) for r in self.reservoirs if r.modes[0] in new
+            ),
+            self.occupancy if self.restricts_occupancy else None,
+            tuple(tuple(new[i] for i in group) for group in self.excluded if group[0] in new),
+        )
