@@ -1,0 +1,37 @@
+"""Three doped Kanamori orbitals in the tensor train, against CT-HYB."""
+
+import numpy as np
+import pytest
+from solver_cases import DOUBLE, SMALL
+
+from triqs_heom import ConvergenceWarning, Solver
+from triqs_heom.engines.train.resolution import Resolution
+from triqs_heom.gf import SemiCircular
+from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori, n
+
+# From eight independent chains of TRIQS's cthyb 3.3: the case `three_kanamori` of
+# dmft_examples/benchmarks/orbitals.py. The standard errors are 0.0023 in G and 0.0003 in the filling.
+G_IW = np.array([-0.3381 - 1.2578j, -0.1826 - 0.9093j, -0.1261 - 0.7161j])
+FILLING, DOUBLE_OCCUPANCY = 0.3545, 0.0442
+
+
+def test_the_coarsest_train_agrees_with_ct_hyb(monkeypatch):
+    usual = Resolution.forecast
+
+    def only_the_coarsest_fits(resolution, *sizes):
+        forecast = usual(resolution, *sizes)
+        return forecast._replace(memory=1e18) if resolution.level else forecast
+
+    monkeypatch.setattr(Resolution, "forecast", only_the_coarsest_fits)
+    S = Solver(beta=20, gf_struct=[("up", 3), ("down", 3)], **SMALL)
+    S.Delta_iw << 0.25 * SemiCircular(1.0)
+    h_int = h_int_kanamori(["up", "down"], 3, *U_matrix_kanamori(3, 2.0, 0.3), 0.3, off_diag=True)
+    with pytest.warns(ConvergenceWarning, match="memory"):
+        S.solve(h_int, [-2 * np.eye(3)] * 2, engine="train", accuracy=0.03, verbosity=0)
+
+    assert S.report.engine == "train"
+    for spin, g in S.G_iw:
+        lowest = g.data[SMALL["n_iw"] :][:3]
+        assert abs(lowest - G_IW[:, None, None] * np.eye(3)).max() < 0.02 * abs(G_IW[0])
+        assert [S.expectation(n(spin, a)) for a in range(3)] == pytest.approx([FILLING] * 3, abs=3e-3)
+    assert S.expectation(DOUBLE) == pytest.approx(DOUBLE_OCCUPANCY, abs=2e-3)
