@@ -9,7 +9,7 @@ from test_bath_input import BETA, MIXING, Z, block, doped, on_matsubara, on_real
 
 from triqs_heom import Lead, Lorentzian, Solver, bath
 from triqs_heom.bath.fitting.factors import Factors
-from triqs_heom.bath.fitting.misfit import Misfit, ScalarMisfit, misfit_of
+from triqs_heom.bath.fitting.residuals import Residuals, ScalarResiduals, residuals_of
 from triqs_heom.bath.fitting.target import Target, occupation
 from triqs_heom.operators import n
 from triqs_heom.runtime.deadline import OutOfTime, time_limit
@@ -212,9 +212,9 @@ def test_derivatives(size):
     target = Target(bath.from_lorentzian(np.eye(size), 2, 10), (-2, 2), 1e-3)
     amplitudes = np.random.default_rng(0).normal(size=(2, 4, size, size, 2)) @ [1, 1j]
     factors = Factors(np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j, 100 - 50j]), amplitudes)
-    slopes = misfit_of(target, factors, 0.1).slopes()
+    slopes = residuals_of(target, factors, 0.1).slopes()
     for slope, step in zip(slopes, 1e-6 * np.eye(len(slopes)), strict=True):
-        ahead, behind = (misfit_of(target, factors.moved(sign * step), 0.1).residuals for sign in (1, -1))
+        ahead, behind = (residuals_of(target, factors.moved(sign * step), 0.1).values for sign in (1, -1))
         assert np.abs((ahead - behind) / 2e-6 - slope).max() < 1e-6 * np.abs(slopes).max()
 
 
@@ -222,8 +222,8 @@ def test_compiled_misfit_is_the_general_one():
     target = Target(on_real_axis(doped), WINDOW, 1e-3)
     amplitudes = np.random.default_rng(1).normal(size=(2, 3, 1, 1, 2)) @ [1, 1j]
     factors = Factors(np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j]), amplitudes)
-    general, scalar = Misfit(target, factors, 0.1), ScalarMisfit(target, factors, 0.1)
-    assert scalar.residuals == pytest.approx(general.residuals, rel=1e-9, abs=1e-11)
+    general, scalar = Residuals(target, factors, 0.1), ScalarResiduals(target, factors, 0.1)
+    assert scalar.values == pytest.approx(general.values, rel=1e-9, abs=1e-11)
     assert scalar.slopes() == pytest.approx(general.slopes(), rel=1e-9, abs=1e-9)
     assert scalar.forms() == pytest.approx(general.forms(), rel=1e-9, abs=1e-11)
 
@@ -239,7 +239,7 @@ def test_metric_is_the_mean_relative_change_of_the_roots(size):
     inverse, roots = occupation(factors.roots(omega))[1], change.roots(omega)
     expected = np.einsum("swai,wab,swbi->", roots.conj(), inverse, roots).real / len(omega)
     step = np.concatenate([change.amplitudes.real.ravel(), change.amplitudes.imag.ravel(), [1, 0, 0, 2]])
-    assert step @ misfit_of(target, factors, 0.1).forms()[0] @ step == pytest.approx(expected + 5)
+    assert step @ residuals_of(target, factors, 0.1).forms()[0] @ step == pytest.approx(expected + 5)
 
 
 def test_an_expansion_from_outside_the_package(monkeypatch):

@@ -12,8 +12,8 @@ import scipy
 
 from ..numerics.arrays import Array
 from ..numerics.matrices import imaginary_part, magnitude, real_part
-from .bands import sharp_bands
 from .hybridization import Hybridization
+from .reading.bands import sharp_bands
 from .shapes import Hats
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum

@@ -8,9 +8,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..numerics.arrays import Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
-from ..numerics.matrices import dagger, magnitude, real_part, repair
+from ..numerics.matrices import dagger, magnitude, real_part
 from .discrete import DiscreteBath, Samples, find_levels
-from .shapes import Hats, Levels, Shapes, superpose
+from .shapes import Hats, Shapes, superpose
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,19 +162,3 @@ class Hybridization:
     @cached_property
     def _levels(self) -> DiscreteBath | None:
         return None if self.samples is None or self.is_zero else find_levels(self.samples)
-
-
-def from_levels(levels: DiscreteBath, samples: Samples, beta: float) -> Hybridization:
-    """The bath of the sharp levels that were found in `samples`."""
-    few, shapes, errors = samples.thinned(), Levels(levels.energies), np.zeros((len(levels.energies) + 1, 0))
-    misfit = magnitude(levels.at(few.omega) - few.delta)[:4]
-    roundoff = float(max(few.error[0], misfit.max()))
-    bath = Hybridization(beta, 0.0, levels.constant, False, shapes, levels.weights, errors, roundoff, few)
-    height = magnitude(bath.at(1j * few.omega)).max() or few.omega[0]
-    sentence = "It was taken for sharp levels. The rest, {} of Δ, is noise or not causal, and was dropped."
-    return bath.noting(*repair((misfit - 3 * few.error[:4]).max(), height, sentence))
-
-
-def no_bath(constant: Array, beta: float, mu: float, on_real_axis: bool) -> Hybridization:
-    weights = np.zeros((0, *constant.shape), dtype=complex)
-    return Hybridization(beta, mu, constant, on_real_axis, Levels(np.zeros(0)), weights, np.zeros((1, 0)))

@@ -7,9 +7,10 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
 from ..numerics.arrays import Array
-from ..numerics.matrices import check_reservoir, imaginary_part, real_part
+from ..numerics.matrices import imaginary_part, real_part
 from .exponentials import BathFit, Exponentials, Goal
 from .hybridization import Hybridization
+from .reading.checks import check_reservoir
 from .shapes import LorentzianPeak
 
 _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error of keeping them apart

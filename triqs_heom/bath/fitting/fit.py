@@ -12,8 +12,8 @@ from ..exponentials import BathFit, Exponentials, Goal
 from ..hybridization import Hybridization
 from .factors import Factors
 from .growth import MOST_POLES, Stage, search, seeds, settle
-from .misfit import misfit_of
 from .refine import refine
+from .residuals import residuals_of
 from .target import Target
 
 _SIMILAR = 0.25  # after a larger change of Δ, old poles can be bent to fit but make a far harder hierarchy
@@ -175,7 +175,7 @@ def _follow(
         return None
     factors = replace(factors, amplitudes=factors.amplitudes * np.sqrt(earlier.target.height / target.height))
     level = earlier.stage.level
-    factors = refine(target, factors, level, 10, 0.0, goal=misfit_of(former, factors, level).residuals)
+    factors = refine(target, factors, level, 10, 0.0, goal=residuals_of(former, factors, level).values)
     errors = target.errors(factors)
     return Stage(factors, level, errors) if errors.excess <= enough else None
 

@@ -5,15 +5,15 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from ...numerics.arrays import Array
 from ...runtime.deadline import check_deadline, is_late
 from .factors import Factors
-from .misfit import Misfit, misfit_of
+from .residuals import Residuals, residuals_of
 from .target import Target
 
 _OPERATIONS = 2 * 10**9  # between two looks at the clock, which is about a twentieth of a second
 
 
-def normal_equations(misfit: Misfit, directions: Array | None) -> tuple[Array, Array, Array]:
+def normal_equations(residuals: Residuals, directions: Array | None) -> tuple[Array, Array, Array]:
     """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions."""
-    slopes, forms = misfit.slopes(), misfit.forms()
+    slopes, forms = residuals.slopes(), residuals.forms()
     if directions is not None:
         slopes, forms = slopes.T.dot(directions).T, directions.T @ forms @ directions
     metric, curvature = forms
@@ -27,11 +27,11 @@ def normal_equations(misfit: Misfit, directions: Array | None) -> tuple[Array, A
 
 def promise(target: Target, factors: Factors, level: float) -> float:
     """The cost that one cautious step would reach if the problem were linear."""
-    misfit = misfit_of(target, factors, level)
-    slopes, curvature, metric = normal_equations(misfit, factors.free_directions())
-    gradient = slopes @ misfit.residuals
-    cholesky, failed = dpotrf(curvature + 3 * misfit.cost * metric)
-    return misfit.cost if failed else misfit.cost - float(gradient @ dpotrs(cholesky, gradient)[0])
+    residuals = residuals_of(target, factors, level)
+    slopes, curvature, metric = normal_equations(residuals, factors.free_directions())
+    gradient = slopes @ residuals.values
+    cholesky, failed = dpotrf(curvature + 3 * residuals.cost * metric)
+    return residuals.cost if failed else residuals.cost - float(gradient @ dpotrs(cholesky, gradient)[0])
 
 
 def refine(
@@ -39,19 +39,19 @@ def refine(
 ) -> Factors:
     """Bring the residuals towards `goal`, until three steps running gain less than the fraction `gain`."""
     directions = factors.free_directions()
-    best = misfit_of(target, factors, level, goal)
+    best = residuals_of(target, factors, level, goal)
     least = 0.0 if goal is None else float(goal @ goal)  # keeps such a fit from sliding along its valley
     damping, idle = 3 * (best.cost + least), 0
 
-    def attempt(step: Array) -> Misfit | None:
+    def attempt(step: Array) -> Residuals | None:
         step = step if directions is None else directions.dot(step)
         if not all(-1.5 < move < 1.5 for move in step[-2 * len(factors.poles) :].tolist()):
             return None
-        return misfit_of(target, best.factors.moved(step), level, goal)
+        return residuals_of(target, best.factors.moved(step), level, goal)
 
     for _ in range(steps if best.cost > 1e-20 * least else 0):
         slopes, curvature, metric = normal_equations(best, directions)
-        gradient = slopes.dot(best.residuals)
+        gradient = slopes.dot(best.values)
         for _ in range(12):
             check_deadline()
             cholesky, failed = dpotrf(curvature + damping * metric)
@@ -63,7 +63,7 @@ def refine(
                 if trial is None or best.cost - trial.cost > 0.7 * expected:
                     break
                 # The valleys are curved: cancel what the step did beyond first order.
-                bend = trial.residuals - best.residuals - total.dot(slopes)
+                bend = trial.values - best.values - total.dot(slopes)
                 total = step - dpotrs(cholesky, slopes.dot(bend))[0]
                 second = attempt(total)
                 if second is None or second.cost > trial.cost:

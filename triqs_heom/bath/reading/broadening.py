@@ -10,10 +10,12 @@ import numpy as np
 import scipy
 
 from ...numerics.arrays import Array
-from ...numerics.matrices import imaginary_part, magnitude, not_finite, positive_part, real_part
+from ...numerics.matrices import imaginary_part, magnitude, positive_part, real_part
 from ..discrete import Samples, find_levels
-from ..hybridization import Hybridization, from_levels
+from ..hybridization import Hybridization
 from ..shapes import Hats, superpose
+from .checks import not_finite
+from .levels import from_levels
 from .real_axis import from_real_axis
 
 _AGREEMENT = 0.1  # within this share, estimates of η from other orbitals or by other means are the same

@@ -10,22 +10,12 @@ import numpy as np
 
 from ...numerics import imaginary_time
 from ...numerics.arrays import Array
-from ...numerics.matrices import (
-    ACAUSALITY,
-    check_finite,
-    check_reservoir,
-    checked_samples,
-    dagger,
-    imaginary_part,
-    magnitude,
-    pack,
-    real_part,
-    repair,
-    unpack,
-)
+from ...numerics.matrices import dagger, imaginary_part, magnitude, pack, real_part, unpack
 from ..discrete import Samples, find_levels, pick_matrix
-from ..hybridization import Hybridization, from_levels, no_bath
+from ..hybridization import Hybridization
 from ..shapes import Levels
+from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, repair
+from .levels import from_levels, no_bath
 from .regression import Posterior, Regression
 
 _RESOLUTION = 1e-12  # the relative accuracy of the expansion in levels

@@ -13,7 +13,7 @@ _WALL = 10.0  # the weight of the limits on the poles
 _NO_SLOPES = np.zeros((0, 0))
 
 
-class Misfit:
+class Residuals:
     """The residuals of one trial bath, less `goal`. `level`, the error expected, weighs the regularization.
 
     They are those of Δ(z), of the distribution function, of the curvature of ln A(ω), and of the walls.
@@ -21,10 +21,10 @@ class Misfit:
 
     def __init__(self, target: Target, factors: Factors, level: float, goal: Array | None = None) -> None:
         self.target, self.factors, self.level = target, factors, level
-        self.residuals = self._evaluate(_NO_SLOPES)
+        self.values = self._evaluate(_NO_SLOPES)
         if goal is not None:
-            self.residuals -= goal
-        self.cost = float(self.residuals.dot(self.residuals))
+            self.values -= goal
+        self.cost = float(self.values.dot(self.values))
 
     def _evaluate(self, slopes: Array) -> Array:
         """The residuals; their derivatives go into `slopes`, if that has rows."""
@@ -78,7 +78,7 @@ class Misfit:
 
     def slopes(self) -> Array:
         """The transposed Jacobian."""
-        slopes = np.zeros((len(self.residuals), self.factors.n_parameters))
+        slopes = np.zeros((len(self.values), self.factors.n_parameters))
         self._evaluate(slopes)
         return slopes.T
 
@@ -94,7 +94,7 @@ class Misfit:
         return forms
 
 
-class ScalarMisfit(Misfit):
+class ScalarResiduals(Residuals):
     """The same for one orbital, in compiled loops."""
 
     @property
@@ -115,5 +115,5 @@ class ScalarMisfit(Misfit):
         self._density, self._deviation = work[0], work[1]
 
 
-def misfit_of(target: Target, factors: Factors, level: float, goal: Array | None = None) -> Misfit:
-    return (ScalarMisfit if target.size == 1 else Misfit)(target, factors, level, goal)
+def residuals_of(target: Target, factors: Factors, level: float, goal: Array | None = None) -> Residuals:
+    return (ScalarResiduals if target.size == 1 else Residuals)(target, factors, level, goal)

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ..numerics.arrays import Array
-from ..numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
-from .hybridization import Hybridization
-from .shapes import Bands, Hats
+from ...numerics.arrays import Array
+from ...numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
+from ..hybridization import Hybridization
+from ..shapes import Bands, Hats
 
 # The number of bands and the terms of each, as in `Bands`, by ascending number of parameters
 _MODELS = (1, 1), (1, 0), (1, 4), (2, 1), (2, 0), (3, 1), (3, 0), (2, 3)
