@@ -5,7 +5,8 @@ import pytest
 from hard_cases import assert_right, band, exact, green, solve, with_bath
 from solver_cases import DOUBLE, NUMBER, distance
 
-from triqs_heom.engines.hierarchy import Space, majorana
+from triqs_heom.engines import majorana
+from triqs_heom.engines.hierarchy import Space
 from triqs_heom.engines.sparse import half_filling
 from triqs_heom.engines.sparse.states import HalfFilledState
 from triqs_heom.numerics import lanczos
@@ -87,7 +88,7 @@ def test_large_tables_are_built_in_pieces_and_not_kept(monkeypatch):
     majorana.remembered.cache_clear()
     monkeypatch.setattr(half_filling, "_REMEMBERED", 0)
     monkeypatch.setattr("triqs_heom.runtime.threads._ROUND", 1e4)
-    monkeypatch.setattr(majorana, "CACHED", 0)
+    monkeypatch.setattr(majorana.tables, "CACHED", 0)
     assert np.array_equal(solved(), usual) and not majorana.remembered.cache_info().currsize
 
 

@@ -15,12 +15,11 @@ from triqs_heom.engines.hierarchy import (
     Hierarchy,
     Space,
     both_at_once,
-    both_ways,
     labels,
     predict_size,
     symmetry_of,
 )
-from triqs_heom.engines.sparse.equations import Row
+from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun
 from triqs_heom.engines.sparse.stationary import stationary_state
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
@@ -114,9 +113,6 @@ def test_the_transposed_generator_is_the_transpose(mode):
     assert y @ forth(x) == pytest.approx(back(y) @ x, rel=1e-11)
     both_at_once(space, hamiltonian)(x, y, *(at_once := np.empty((2, space.size), complex)))
     assert at_once == pytest.approx(np.array([forth(x), back(y)]), abs=1e-11)
-    for product, vector, wanted in zip(both_ways(space, hamiltonian), (x, y), at_once, strict=True):
-        product(vector, found := np.empty_like(x))
-        assert found == pytest.approx(wanted, abs=1e-11)
 
 
 def test_the_generator_is_the_equation_as_it_is_written():
@@ -206,7 +202,7 @@ def test_a_symmetry_that_the_hierarchy_lacks_is_not_used():
 def test_a_continued_krylov_run_is_a_fresh_one():
     liouville, H, h_int, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
     state, w = stationary_state(Space(filtered(liouville, baths, 7)), H, 0.4, 1e-9), np.arange(-3, 4)
-    kept, fresh = (RowRun.of(state, H, Row.of(liouville, h_int, 0)) for _ in range(2))
+    kept, fresh = (RowRun.of(state, H, RowOperators.of(liouville, h_int, 0)) for _ in range(2))
     short = kept.converged(np.array([3j]), 1e-3).resolvent
     continued, anew = (run.converged(w + 0j, 1e-6).resolvent for run in (kept, fresh))
     assert len(short.diagonal) < len(continued.diagonal)
@@ -220,7 +216,7 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
     z, results = np.array([0.3 + 0.2j, 1j]), []
     for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
         state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
-        row = RowRun.of(state, hamiltonian, Row.of(liouville, interaction, 0)).converged(z, 1e-10)
+        row = RowRun.of(state, hamiltonian, RowOperators.of(liouville, interaction, 0)).converged(z, 1e-10)
         pairs = state.space.pair_averages(state.vector)[0]
         coupling = hierarchy.baths[0].coupling[0]
         results.append(

@@ -23,7 +23,7 @@ from triqs_heom.engines import ENGINES
 from triqs_heom.engines.train import engine, poles, relaxation, starts
 from triqs_heom.engines.train.flavour import Flavour, balanced
 from triqs_heom.engines.train.products import times
-from triqs_heom.engines.train.reduction import Surroundings, reduced
+from triqs_heom.engines.train.reduction import MeanField, reduced
 from triqs_heom.gf import MeshImFreq, SemiCircular
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.numerics.propagation import Unstable
@@ -174,9 +174,9 @@ def test_a_flavour_in_a_band_without_end_is_reduced_faithfully():
     z = 1j * np.pi / 25 * (2 * np.arange(250) + 1)
     given = bath.from_matsubara(z.imag, np.full((250, 1, 1), -0.1j), 25.0)
     modes = BathModes.diagonal((0,), bath.fit(given, (-8, 8), tolerance=5e-4).exponentials)
-    surroundings = Surroundings(filling=0.5, level=0.0, far=2.0, memory=8.0, exchanges=False)
-    site = reduced(Flavour.of(balanced(modes, 1.0, 24.0), 40), surroundings, 31)
-    assert abs(site.free_green(surroundings, z[:5]) * (z[:5] + 0.1j) - 1).max() < 2e-3
+    mean_field = MeanField(filling=0.5, level=0.0, far=2.0, memory=8.0, exchanges=False)
+    site = reduced(Flavour.of(balanced(modes, 1.0, 24.0), 40), mean_field, 31)
+    assert abs(site.free_green(mean_field, z[:5]) * (z[:5] + 0.1j) - 1).max() < 2e-3
 
 
 def test_a_bath_that_no_rotation_makes_diagonal_is_refused():
@@ -299,10 +299,10 @@ def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
 def test_a_train_that_grows_is_followed_by_one_with_shorter_steps(monkeypatch, one_orbital):
     usual = relaxation.relaxed
 
-    def relaxed(system, sites, surroundings, resolution, start):
+    def relaxed(system, sites, mean_field, resolution, start):
         if resolution.step > 0.6:
             raise Unstable("The tensor train grows without bound.")
-        return usual(system, sites, surroundings, resolution, start)
+        return usual(system, sites, mean_field, resolution, start)
 
     monkeypatch.setattr(relaxation, "relaxed", relaxed)
     S, (_, sparse) = hubbard(t2=0.25), one_orbital

@@ -1,7 +1,7 @@
 """The methods that solve an impurity at a given resolution."""
 
 from ..exceptions import InputError
-from .exact import Diagonalization
+from .exact import ExactEngine
 from .protocol import Engine, Forecast, Propagator, State, Unsuitable
 from .sparse.engine import SparseHierarchy
 from .task import Task
@@ -10,7 +10,7 @@ from .train import TensorTrain
 __all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]
 
 # By the name that `solve(engine=...)` takes. A further engine needs only an entry here.
-ENGINES: dict[str, type[Engine]] = {"exact": Diagonalization, "sparse": SparseHierarchy, "train": TensorTrain}
+ENGINES: dict[str, type[Engine]] = {"exact": ExactEngine, "sparse": SparseHierarchy, "train": TensorTrain}
 
 
 def engines_for(task: Task) -> dict[str, Engine]:

@@ -24,7 +24,7 @@ _TOLERANCE = 1e-10  # of a propagation
 _UNPOPULATED = 1e-13  # states that need not be propagated
 
 
-class Diagonalization(Engine):
+class ExactEngine(Engine):
     """Its one resolution is the closed system of the impurity and its bath sites."""
 
     expands_baths = False
@@ -80,7 +80,7 @@ class Diagonalization(Engine):
 class ClosedSystem(State):
     is_exact = True
 
-    def __init__(self, engine: Diagonalization, states: Eigenstates) -> None:
+    def __init__(self, engine: ExactEngine, states: Eigenstates) -> None:
         self._engine, self._states, self._problem = engine, states, engine.task.problem
         self.baths, self.unknowns = engine.baths, states.fock.size
         self.broadening = float(np.diff(engine.task.controls.frequencies).min())

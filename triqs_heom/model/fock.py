@@ -44,7 +44,6 @@ class FockSpace:
         self.states = np.flatnonzero(kept)
         self.occupations = bits[kept]
         self.size = len(self.states)
-        self.is_complete = self.size == 2**n_modes
         self._position = np.where(kept, np.cumsum(kept) - 1, -1)
         self._sign = 1 - 2 * (bits.sum(1) % 2)
 

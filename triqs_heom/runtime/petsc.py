@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from importlib import import_module
 from typing import Any, cast
 
@@ -63,8 +62,8 @@ class PetscProcesses(Processes):
             scatter = PETSc.Scatter().create(whole, indices, part, None)
         indices.destroy()
 
-        def move(vector: NDArray, back: bool) -> None:
+        def fetch(vector: NDArray) -> None:
             with self.wrapped(vector) as whole, self.wrapped(copies, PETSc.COMM_SELF) as part:
-                scatter.scatter(*((part, whole) if back else (whole, part)), addv=back, mode=back)
+                scatter.scatter(whole, part)
 
-        return Transfer(partial(move, back=False), partial(move, back=True))
+        return fetch

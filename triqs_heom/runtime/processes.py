@@ -1,19 +1,13 @@
 """The processes over which vectors are spread. Each holds one stretch of every vector."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Value = TypeVar("Value")
-
-
-class Transfer(NamedTuple):
-    """Both take this process's stretch of a vector."""
-
-    fetch: Callable[[NDArray], object]  # overwrites the copies with their originals
-    add_back: Callable[[NDArray], object]  # adds the copies to their originals
+Transfer = Callable[[NDArray], object]  # takes this process's stretch of a vector
 
 
 class Processes:
@@ -28,10 +22,8 @@ class Processes:
         return summand
 
     def transfer(self, length: int, wanted: NDArray, copies: NDArray) -> Transfer:
-        """Between the entries `wanted` of vectors whose stretches have this length, and `copies`."""
-        return Transfer(
-            lambda vector: vector.take(wanted, out=copies), lambda vector: np.add.at(vector, wanted, copies)
-        )
+        """A function that fills `copies` with the entries `wanted` of a vector. Its stretch has `length`."""
+        return lambda vector: vector.take(wanted, out=copies)
 
     def norm(self, vector: NDArray) -> float:
         return float(np.sqrt(self.total(np.vdot(vector, vector).real)))

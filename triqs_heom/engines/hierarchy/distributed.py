@@ -14,12 +14,10 @@ from ...numerics.lanczos import Products
 from ...runtime.compiled import compiled
 from ...runtime.processes import Transfer
 from ...runtime.threads import in_parallel
+from .gauss_seidel import GaussSeidel
 from .generator import Generator
 from .kernel import Matrix, sweep_back, sweep_forth
-from .relaxation import Relaxation
 from .space import Space
-
-Product = Callable[[Array, Array], object]
 
 
 class DistributedGenerator(Generator):
@@ -42,7 +40,7 @@ class DistributedGenerator(Generator):
         self.edges = np.append(0, np.cumsum(np.bincount(costs, minlength=space.hierarchy.budget + 1)))
 
     def transfer(self, ghosts: slice, copies: Array) -> Transfer:
-        """Of some of the ghosts, into that part of `copies`."""
+        """The function that fetches some of the ghosts into the same part of `copies`."""
         return self.space.processes.transfer(self.space.size, self.wanted[ghosts], copies[ghosts])
 
     @cached_property
@@ -50,16 +48,16 @@ class DistributedGenerator(Generator):
         return [self.transfer(slice(None), row) for row in np.atleast_2d(self.ghosts)]
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
-        self._transfers[0].fetch(x)
+        self._transfers[0](x)
         return super().__call__(x, out)
 
     def both(self, v: Array, w: Array, v_next: Array, w_next: Array) -> None:
-        for transfer, vector in zip(self._transfers, (v, w), strict=True):
-            transfer.fetch(vector)
+        for fetch, vector in zip(self._transfers, (v, w), strict=True):
+            fetch(vector)
         super().both(v, w, v_next, w_next)
 
 
-class DistributedRelaxation(Relaxation):
+class DistributedGaussSeidel(GaussSeidel):
     """The sweeps go cost by cost on all processes at once, and so converge like those of a single one.
 
     Hops between labels of equal cost on different processes belong to E. A row reads all of its ghosts in
@@ -69,8 +67,9 @@ class DistributedRelaxation(Relaxation):
     def __init__(
         self, generator: DistributedGenerator, damping: Array, on_top: Callable[[Array], Array]
     ) -> None:
-        super().__init__(generator, damping, on_top)
         space, edges = generator.space, generator.edges
+        top = None if space.processes.rank else space.locate()[0]
+        super().__init__(generator.matrix, space.segments, top, damping, on_top)
         self._ghosts, self._has_hops = generator.ghosts, space.hierarchy.hops.any()
         _, costs = space.segments
         self._by_cost = []
@@ -78,46 +77,37 @@ class DistributedRelaxation(Relaxation):
             lo, hi = int(np.count_nonzero(costs > cost)), int(np.count_nonzero(costs >= cost))
             work = np.diff(self._segments[lo:hi]).sum() * self._work
             ghosts = slice(edges[cost], edges[cost + 1])
-            transfer = generator.transfer(ghosts, self._ghosts)
-            self._by_cost.append(((lo, hi, work, self._segments), ghosts, transfer))
+            fetch = generator.transfer(ghosts, self._ghosts)
+            self._by_cost.append(((lo, hi, work, self._segments), ghosts, fetch))
 
     def _back(self, x: Array, t: Array) -> None:
         self._ghosts[:] = 0
-        for stage, _, transfer in self._by_cost:
+        for stage, _, fetch in self._by_cost:
             in_parallel(sweep_back, *stage, self._matrix, self._inverse, x, self._ghosts, t)
-            if transfer is not self._by_cost[-1][2]:
-                transfer.fetch(t)
+            if fetch is not self._by_cost[-1][2]:
+                fetch(t)
 
     def _forth(self, t: Array, s: Array) -> None:
         self._ghosts[:] = 0
-        for stage, ghosts, transfer in reversed(self._by_cost):
+        for stage, ghosts, fetch in reversed(self._by_cost):
             if self._has_hops:
-                transfer.fetch(t)
+                fetch(t)
             in_parallel(sweep_forth, *stage, self._matrix, self._inverse, t, self._ghosts, s)
-            transfer.fetch(s)
+            fetch(s)
             self._ghosts[ghosts] *= -1
 
 
-def _generator_on(space: Space) -> type[Generator]:
-    return Generator if space.processes.size == 1 else DistributedGenerator
-
-
-def both_ways(space: Space, hamiltonian: sparse.csr_array) -> tuple[Product, Product]:
-    """The products with 𝓛 and with its transpose, on any space without a symmetry."""
-    generator = _generator_on(space)(space, hamiltonian)
-    return generator, generator.transposed
-
-
 def both_at_once(space: Space, hamiltonian: sparse.csr_array) -> Products:
-    """The same in one pass over one matrix."""
-    return _generator_on(space)(space, hamiltonian, both=True).both
+    """The products with 𝓛 and with its transpose in one pass, on any space without a symmetry."""
+    kind = Generator if space.processes.size == 1 else DistributedGenerator
+    return kind(space, hamiltonian, both=True).both
 
 
-def relaxations(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., Relaxation]:
-    """What makes a `Relaxation` on any space, from the arguments that follow its generator."""
+def preconditioners(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., GaussSeidel]:
+    """A function that makes the `GaussSeidel` sweeps on any space from their `damping` and `on_top`."""
     if space.processes.size == 1:
-        return partial(Relaxation, Generator(space, hamiltonian))
-    return partial(DistributedRelaxation, DistributedGenerator(space, hamiltonian))
+        return partial(GaussSeidel, Generator(space, hamiltonian).matrix, space.segments, space.locate()[0])
+    return partial(DistributedGaussSeidel, DistributedGenerator(space, hamiltonian))
 
 
 @compiled

@@ -1,7 +1,5 @@
 """The generator 𝓛 of `equation`, as a sparse matrix."""
 
-from functools import cache, partial
-
 import numpy as np
 from scipy import sparse
 
@@ -25,7 +23,6 @@ class Generator:
         self, space: Space, hamiltonian: sparse.csr_array, transposed: bool = False, *, both: bool = False
     ) -> None:
         self.space, h, symmetry = space, space.hierarchy, space.symmetry
-        self._transpose = cache(partial(type(self), space, hamiltonian, not transposed))
         terms, values = tabulate(h, hamiltonian, (False, True) if both else (transposed,))
         table = as_table(values, bool(symmetry.conjugates.any()))
         storage = space.ranks, space.offsets, space.images, symmetry.places, symmetry.conjugates
@@ -60,15 +57,7 @@ class Generator:
         in_parallel(multiply, 0, self.space.size, self.entries, self.matrix, x, self.ghosts, out)
         return out
 
-    def transposed(self, x: Array, out: Array) -> None:
-        """The product with the transpose, in a space without a symmetry. The first one assembles it."""
-        self._transpose()(x, out)
-
     def both(self, v: Array, w: Array, v_next: Array, w_next: Array) -> None:
         """𝓛v and 𝓛ᵀw, in a space without a symmetry."""
         vectors = v, w, self.ghosts, v_next, w_next
         in_parallel(multiply_both, 0, self.space.size, 2 * self.entries, self.matrix, *vectors)
-
-    def diagonal(self) -> Array:
-        """The diagonal of 𝓛, as a new array."""
-        return self.matrix[-1].copy()

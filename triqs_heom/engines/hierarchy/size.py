@@ -36,11 +36,6 @@ class Size:
         """One of so many equal parts; each has the tables over all labels."""
         return Size(self.labels, self.operators / parts, self.unknowns / parts, self.entries / parts)
 
-    @property
-    def is_addressable(self) -> bool:
-        """Whether 32-bit offsets are enough for one process."""
-        return not self.overflow()
-
     def overflow(self, processes: Processes = ALONE) -> str:
         """Why 32-bit offsets are not enough, however much memory there is; empty if they are.
 

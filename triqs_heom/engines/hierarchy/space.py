@@ -18,7 +18,7 @@ from .symmetry import Symmetry, symmetry_of
 _PIECES = 100  # for each further process, so that their shares agree to about a per cent
 
 
-class Layout(NamedTuple):
+class VectorLayout(NamedTuple):
     """Where the operators lie in a vector: in runs, one for each sector of the Liouville space."""
 
     first: Array  # the first operator of each run, and the number of operators
@@ -99,7 +99,7 @@ class Space:
         number = np.diff(first)
         used = np.flatnonzero(number.reshape(-1, width).any(1))
         edges = np.append(used * width, -1)
-        self.layout = Layout(first[edges], start[edges], used, self.liouville.dimensions[used])
+        self.layout = VectorLayout(first[edges], start[edges], used, self.liouville.dimensions[used])
         self.n_operators, self.size = int(first[-1]), int(start[-1])
         filled = np.flatnonzero(number)
         filled = filled[np.argsort(filled % width, kind="stable")]
@@ -168,7 +168,7 @@ class Space:
         images = self.images[ranks].repeat(sizes) if len(self.images) else np.uint8(0)
         places, values = self.symmetry.places[images >> 1, elements], np.empty(len(elements), complex)
         columns = self.offsets[ranks].repeat(sizes) + (places >> 1)
-        self.processes.transfer(self.size, columns, values).fetch(vector)
+        self.processes.transfer(self.size, columns, values)(vector)
         np.negative(values, out=values, where=(places ^ images) & 1 > 0)
         return np.conjugate(values, out=values, where=self.symmetry.conjugates[images >> 1])
 

@@ -31,7 +31,7 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW = 20, 600  # vectors that Arnoldi's method kee
 _MOST_STEPS = 30_000  # of a propagation that waits for the decay
 
 
-class Liouvillian:
+class AnchoredGenerator:
     """𝓛 and its transpose on one space, with the stationary state's eigenvalue moved to −i·`damping`.
 
     That changes nothing for a source without trace, and keeps round-off from making a pole at z = 0.
@@ -40,7 +40,7 @@ class Liouvillian:
     def __init__(self, space: Space, hamiltonian: sparse.csr_array, damping: float) -> None:
         self.space, self._hamiltonian = space, hamiltonian
         self._transposed = Generator(space, hamiltonian, transposed=True)
-        self.largest_energy = float(abs(self._transposed.diagonal()).max()) + damping
+        self.largest_energy = float(abs(self._transposed.matrix[-1]).max()) + damping
         self._generator: Generator | None = None
         self._top, elements = space.locate()
         self._trace = (space.liouville.ket[elements] == space.liouville.bra[elements]).astype(complex)
@@ -67,7 +67,7 @@ class Liouvillian:
 class Overlaps:
     """One probe with several sources. Each method gives (points, sources) values and a relative error."""
 
-    liouvillian: Liouvillian
+    generator: AnchoredGenerator
     probe: Array
     sources: list[Array]
     start: Array  # of the Krylov space opposite to the probe's, with which it overlaps; best a source
@@ -96,7 +96,7 @@ class Overlaps:
             new, old = (values[len(model.diagonal)] for model in models)
             return float(abs(new - old).max() / (abs(new).max() or 1))
 
-        d, vectors = self.liouvillian, [self.start, *self.sources]
+        d, vectors = self.generator, [self.start, *self.sources]
         model = lanczos.Lanczos.of(d.both, self.probe, vectors).converged(change, tolerance)
         error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
         if abs(model.diagonal).max() > 20 * d.largest_energy:  # a mild breakdown leaves unseen round-off
@@ -116,7 +116,7 @@ class Overlaps:
         return model(z)[:, 1:], error
 
     def _heisenberg(self, w: Array, out: Array) -> Array:
-        self.liouvillian.backward(w, out)
+        self.generator.backward(w, out)
         out *= -1j
         return out
 
@@ -190,7 +190,7 @@ def local_overlaps(
             acting = sparse.csr_array(on_left * left + on_right * liouville.right(b))
             return home.transform(acting, state.vector, space)
 
-        liouvillian = Liouvillian(space, hamiltonian, damping)
+        generator = AnchoredGenerator(space, hamiltonian, damping)
         sources = [source(j, order) for j in members]
         if not any(vector.any() for vector in sources):
             continue
@@ -199,7 +199,7 @@ def local_overlaps(
             start = source(i, "anticommutator") if order == "commutator" else own
             if not abs(probe @ start) > 1e-6 * np.linalg.norm(probe) * np.linalg.norm(start):
                 start = probe.conj()
-            yield i, members, Overlaps(liouvillian, probe, sources, start)
+            yield i, members, Overlaps(generator, probe, sources, start)
 
 
 def from_fluctuations(z: Array, at_z: Array, poles: Array, at_poles: Array, weights: Array) -> Array:
@@ -253,8 +253,8 @@ def admittance(
     lengths = np.linalg.norm(probe), np.linalg.norm(source)
     if not abs(probe @ source) > 1e-3 * lengths[0] * lengths[1]:  # Lanczos needs the two to overlap
         start = source + probe.conj() * lengths[1] / lengths[0]
-    liouvillian = Liouvillian(state.space, equations.hamiltonian, equations.task.scales.broadening)
-    values, error = Overlaps(liouvillian, probe, [source], start).at(
+    generator = AnchoredGenerator(state.space, equations.hamiltonian, equations.task.scales.broadening)
+    values, error = Overlaps(generator, probe, [source], start).at(
         Points(question.z), question.weights, equations.task, spare
     )
     return values[:, 0], error

@@ -20,7 +20,7 @@ from ..task import Task
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
 
 
-class Row(NamedTuple):
+class RowOperators(NamedTuple):
     """The operators for one row of G and F."""
 
     columns: Array  # the modes to which G connects this one, itself first
@@ -28,7 +28,7 @@ class Row(NamedTuple):
     sources: list[sparse.csr_array]  # the anticommutators with their c†, and then with their [H_int, c†]
 
     @classmethod
-    def of(cls, liouville: LiouvilleSpace, interaction: sparse.csr_array, mode: int) -> "Row":
+    def of(cls, liouville: LiouvilleSpace, interaction: sparse.csr_array, mode: int) -> "RowOperators":
         charges = liouville.charges.of_mode
         columns = [mode, *(k for k, q in enumerate(charges) if k != mode and (q == charges[mode]).all())]
         creators = [liouville.fock.creator(column) for column in columns]
@@ -47,7 +47,7 @@ class Equations:
         self.liouville = LiouvilleSpace(self.fock, self.charges)
         self._invariants = baths.invariants(task)
         self.equivalent_modes = equivalent_modes([problem.hamiltonian, problem.interaction], self._invariants)
-        self._rows: dict[int, Row] = {}
+        self._rows: dict[int, RowOperators] = {}
         self._last: tuple[Hierarchy, Symmetry] | None = None
         self._sized: tuple[Hierarchy, Size] | None = None
 
@@ -78,9 +78,9 @@ class Equations:
         scales = self.task.scales
         return max(3, round(np.sqrt(np.ptp(scales.window) / (np.pi * scales.temperature))))
 
-    def row(self, mode: int) -> Row:
+    def row(self, mode: int) -> RowOperators:
         if mode not in self._rows:
-            self._rows[mode] = Row.of(self.liouville, self.interaction, mode)
+            self._rows[mode] = RowOperators.of(self.liouville, self.interaction, mode)
         return self._rows[mode]
 
     def size(self, hierarchy: Hierarchy) -> Size:

@@ -12,7 +12,7 @@ from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
 from ..hierarchy import both_at_once
 from ..task import Task
-from .equations import Equations, Row
+from .equations import Equations, RowOperators
 from .stationary import Auxiliaries
 
 _F_WEIGHT = 0.25  # of a change in F = GΣ, which is of order 1 and converges half as fast as G
@@ -47,7 +47,9 @@ class RowRun:
     lanczos: Lanczos
 
     @classmethod
-    def of(cls, state: Auxiliaries, hamiltonian: sparse.csr_array, row: Row, stride: int = 3) -> "RowRun":
+    def of(
+        cls, state: Auxiliaries, hamiltonian: sparse.csr_array, row: RowOperators, stride: int = 3
+    ) -> "RowRun":
         space = state.space.with_root(state.space.liouville.charges.of_mode[row.columns[0]])
         sources = [state.space.transform(x, state.vector, space) for x in row.sources]
         probe = space.embed(row.creator)

@@ -9,10 +9,11 @@ from ...bath.modes import BathModes
 from ...model import ONE_ORBITAL, Green
 from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos, Steps
-from ..hierarchy import Hierarchy, Size, majorana
+from .. import majorana
+from ..hierarchy import Hierarchy, Size
+from ..hierarchy.gauss_seidel import GaussSeidel
 from ..hierarchy.kernel import Matrix
-from ..hierarchy.real_lanczos import RealSteps
-from ..hierarchy.relaxation import Sweeps
+from ..majorana.real_lanczos import RealSteps
 from .equations import Equations
 from .green import RowRun
 from .stationary import damping_of, pumped_solutions
@@ -72,10 +73,10 @@ class Stationary:
     def _pumped(self, held: Callable[[Array], Array], goal: complex, tolerance: float) -> tuple[Array, float]:
         """The state whose `held` part of the top operator is pumped towards `goal`, and its shortfall."""
         orbits, broadening = self._tables.stationary, self._task.scales.broadening
-        sweeps = partial(Sweeps, self._matrix(orbits), orbits.segments, slice(orbits.size - 1, None))
+        sweeps = partial(GaussSeidel, self._matrix(orbits), orbits.segments, slice(orbits.size - 1, None))
         damping = -1j * damping_of(self._bath.energy, orbits.summed, ONE_ORBITAL, broadening)  # as d/dt = −i𝓛
 
-        def relaxed(caution: float) -> Sweeps:
+        def relaxed(caution: float) -> GaussSeidel:
             return sweeps(caution * damping, lambda top: -broadening * held(top))
 
         return pumped_solutions(relaxed, [np.array([-broadening * goal])], tolerance, self._spare)[0]

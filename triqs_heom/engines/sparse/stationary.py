@@ -13,8 +13,8 @@ from ...numerics.arrays import Array
 from ...runtime.deadline import check_deadline
 from ...runtime.petsc import PetscProcesses
 from ...runtime.processes import ALONE, Processes
-from ..hierarchy import Space, relaxations
-from ..hierarchy.relaxation import Sweeps
+from ..hierarchy import Space, preconditioners
+from ..hierarchy.gauss_seidel import GaussSeidel
 
 
 class _Try(NamedTuple):
@@ -79,7 +79,7 @@ def held_states(
     as the quadrupole of a free spin. That hardly relaxes by itself, and so is made to decay. `peaks` is
     the factor by which the baths may be stronger than `broadening` in places.
     """
-    relaxed = relaxations(space, hamiltonian)
+    relaxed = preconditioners(space, hamiltonian)
     elements = space.liouville.elements(space.liouville.sector(space.root))
     basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
     pumps, duals = -1j * broadening * basis, basis.conj()
@@ -95,7 +95,7 @@ def held_states(
 
     on_top = _tabulated(pumped, basis.shape[1]) if space.liouville.is_small else pumped
 
-    def relaxation(caution: float) -> Sweeps:
+    def relaxation(caution: float) -> GaussSeidel:
         n_modes, energies = space.liouville.fock.n_modes, space.hierarchy.energies
         damping = damping_of(energies, space.label_sums, n_modes, peaks * broadening)
         return relaxed(space.spread(caution * damping), on_top)
@@ -105,7 +105,7 @@ def held_states(
 
 
 def pumped_solutions(
-    relaxed: Callable[[float], Sweeps],
+    relaxed: Callable[[float], GaussSeidel],
     pumps: Iterable[Array],
     tolerance: float,
     spare: Callable[[], float],
@@ -158,7 +158,7 @@ def damping_of(
 
 
 def _solve(
-    relaxation: Sweeps, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
+    relaxation: GaussSeidel, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
 ) -> tuple[Array, float]:
     """The solution and its relative residual."""
 

@@ -65,7 +65,7 @@ class Rows:
                 yield charge, p, self.routes.charges[ahead], slice(start, start + size * states[p])
 
 
-class Layout:
+class CoreLayout:
     """A core as one vector, which holds a matrix [rows, columns] for each charge ahead.
 
     `columns` says which part of the basis ahead goes with each charge.
@@ -111,7 +111,7 @@ class Layout:
                 block[...] = core[key]
         return vector
 
-    def turned(self, other: "Layout", x: Array) -> Array:
+    def turned(self, other: "CoreLayout", x: Array) -> Array:
         """A core that lies in `other` for the opposite way, with the same two bonds."""
         rows, sectors, y = self.rows, other.rows.behind.number, self.zeros()
         origins = np.array([sectors.get(q, ABSENT) for q in rows.routes.charges])

@@ -108,15 +108,15 @@ class TensorTrain(Engine):
         if self.fillings is None:
             populations = gibbs_state(system.atom, system.atom.beta).diagonal()
             self.fillings = correlations(populations, system.fock.occupations).diagonal()
-        surroundings = system.surroundings(self.fillings)
-        sites = system.sites(surroundings, resolution)
-        relax = partial(relaxation.relaxed, system, sites, surroundings, resolution)
+        mean_fields = system.mean_fields(self.fillings)
+        sites = system.sites(mean_fields, resolution)
+        relax = partial(relaxation.relaxed, system, sites, mean_fields, resolution)
         if self.memory is None or self.memory.is_provisional:
             self.memory, state = best_start(relax, system.beta, 10 * resolution.noise)
         else:
             state = relax(self.memory.start)
         self.fillings = team.agree(state.correlations.diagonal())
-        return state, self.memory, system.reduction_error(sites, surroundings)
+        return state, self.memory, system.reduction_error(sites, mean_fields)
 
     def finer(self, resolution: Resolution, state: State) -> Resolution | None:
         if resolution.level == FINEST:

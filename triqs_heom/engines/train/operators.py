@@ -60,7 +60,7 @@ class Conserved:
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class MPO:
     """A sum of words with one letter for each flavour, as a product of tensors [channel, letter, channel]."""
 
     tensors: list[Array]
@@ -68,13 +68,13 @@ class Chain:
     weights: list[Array]  # [bond][channel]: singular values
 
 
-def commutator(hamiltonian: Polynomial, n_modes: int, conserved: Conserved) -> Chain:
+def commutator(hamiltonian: Polynomial, n_modes: int, conserved: Conserved) -> MPO:
     """X → −i[H, X] in `LETTERS`, with the channels IDLE and DONE on every bond."""
     words, values = _spelled({m: x for m, x in hamiltonian.items() if m}, (-1j, 1j), n_modes)
     return _factorized(words, values, _CHARGE_OF_LETTER, conserved, has_ends=True)
 
 
-def product(operator: Polynomial, sides: tuple[int, int], n_modes: int, conserved: Conserved) -> Chain:
+def product(operator: Polynomial, sides: tuple[int, int], n_modes: int, conserved: Conserved) -> MPO:
     """ρ → sides[0]·Oρ + sides[1]·ρO on all tiers, for an operator of one charge."""
     return _factorized(*_spelled(operator, sides, n_modes), _CHARGE_OF_LETTER, conserved)
 
@@ -101,7 +101,7 @@ def elements(kets: Array, bras: Array, n_modes: int) -> tuple[Array, Array]:
     return ket + 2 * bra, 1 - 2 * (swaps % 2)
 
 
-def state_chain(rho: sparse.csr_array, n_modes: int, conserved: Conserved, most: int) -> Chain:
+def state_mpo(rho: sparse.csr_array, n_modes: int, conserved: Conserved, most: int) -> MPO:
     """An operator on the Fock space, with at most `most` channels of each charge."""
     entries = rho.tocoo()
     words, signs = elements(entries.row, entries.col, n_modes)
@@ -145,7 +145,7 @@ def _factorized(
     owners: Array | None = None,
     has_ends: bool = False,
     most: int | None = None,
-) -> Chain:
+) -> MPO:
     """Split off one flavour after the other by singular value decompositions, charge by charge.
 
     No word may occur twice for one of the `owners`, who are kept apart. `has_ends` sets the channels
@@ -155,7 +155,7 @@ def _factorized(
     flavours = range(n_modes)[::way]
     rest = np.c_[words[:, ::way], np.zeros(len(words), int) if owners is None else owners]
     pending = np.array([values, 0 * values][: 1 + has_ends], complex)
-    chain = Chain([], [[conserved.zero] * len(pending)], [np.ones(len(pending))])
+    mpo = MPO([], [[conserved.zero] * len(pending)], [np.ones(len(pending))])
     for flavour in flavours:
         largest = abs(pending).max(initial=0)
         letters, (rest, column) = rest[:, 0], np.unique(rest[:, 1:], axis=0, return_inverse=True)
@@ -163,7 +163,7 @@ def _factorized(
         matrix[:, letters, column.ravel()] = pending
         matrix = matrix.reshape(len(pending) * n_letters, len(rest))
         steps = [conserved.of_flavour(flavour, int(q)) for q in charge_of_letter]
-        of_row = [conserved.add(charge, step) for charge in chain.charges[-1] for step in steps]
+        of_row = [conserved.add(charge, step) for charge in mpo.charges[-1] for step in steps]
         channels: list[tuple[Array, Array, Charge, float]] = []
         if has_ends:
             is_done, idle = ~rest.any(1), np.eye(len(matrix))[0]
@@ -185,10 +185,10 @@ def _factorized(
         vectors, remainders, charges, sizes = zip(*channels, strict=True)
         tensor = np.array(vectors, complex).T.reshape(len(pending), n_letters, -1)
         tensor[abs(tensor) < 1e-12 * abs(tensor).max()] = 0
-        chain.tensors.append(tensor)
-        chain.charges.append(list(charges))
-        chain.weights.append(np.array(sizes))
+        mpo.tensors.append(tensor)
+        mpo.charges.append(list(charges))
+        mpo.weights.append(np.array(sizes))
         pending = np.array(remainders, complex)
     if owners is None and not has_ends:
-        chain.tensors[-1] = chain.tensors[-1] @ pending
-    return chain
+        mpo.tensors[-1] = mpo.tensors[-1] @ pending
+    return mpo

@@ -36,7 +36,7 @@ _SETTLING = 100  # times the bath's memory, for a flavour on its own
 _SHARE_OF_CHARGE = (1.0, 1.0, 0.5)  # of the states, by the size of the charge
 
 
-class Surroundings(NamedTuple):
+class MeanField(NamedTuple):
     """What a flavour can expect of the others."""
 
     filling: float
@@ -78,40 +78,40 @@ class Site:
                 generator[places[to], places[of]] = block
         return generator, np.repeat([self.pieces[p].element for p in numbers], np.diff(starts)), places
 
-    def free_state(self, surroundings: Surroundings) -> dict[int, Array]:
+    def free_state(self, mean_field: MeanField) -> dict[int, Array]:
         """By piece, the stationary state of the flavour on its own."""
         generator, element, places = self.within(0)
         is_tier_0 = np.isin(
             range(len(element)), [x.start for p, x in places.items() if self.pieces[p].has_tier_0]
         )
-        rho = _free_state(generator, element, is_tier_0 / self.units[element], surroundings)
+        rho = _free_state(generator, element, is_tier_0 / self.units[element], mean_field)
         return {p: rho[place] for p, place in places.items()}
 
-    def free_green(self, surroundings: Surroundings, z: Array) -> Array:
+    def free_green(self, mean_field: MeanField, z: Array) -> Array:
         """G of the flavour on its own."""
-        (generator, element, places), rho = self.within(1), self.free_state(surroundings)
+        (generator, element, places), rho = self.within(1), self.free_state(mean_field)
         source, creator = np.zeros(len(element), complex), (A[1] + B[1]) @ PARITY
         for (to, of), ladder in self.ladders.items():
             if to in places and of in rho:
                 source[places[to]] += (
                     creator[self.pieces[to].element, self.pieces[of].element] * ladder @ rho[of]
                 )
-        energies = 1j * generator + surroundings.level * np.diag((KET - BRA)[element])
+        energies = 1j * generator + mean_field.level * np.diag((KET - BRA)[element])
         first = next(place.start for p, place in places.items() if self.pieces[p].has_tier_0)
         values = [np.linalg.solve(x * np.eye(len(source)) - energies, source)[first] for x in z]
         return self.units[element[first]] * np.array(values)
 
 
-def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site:
+def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
     """Each element is reduced on its own, so that n stays a projector, and tier 0 is kept as it is."""
-    wanted = (0, 1, -1, 2, -2) if surroundings.exchanges else (0, 1)
+    wanted = (0, 1, -1, 2, -2) if mean_field.exchanges else (0, 1)
     charges = tuple(q for q in wanted if len(flavour.members(q)))
-    excited, felt = _gramians(flavour, surroundings, charges)
+    excited, felt = _gramians(flavour, mean_field, charges)
     pieces, members, lefts, rights = [], [], [], []
     for q in charges:
         states = flavour.members(q)
         found = [
-            _balanced(flavour, states, element, excited[q], felt[q], surroundings.far) for element in range(4)
+            _balanced(flavour, states, element, excited[q], felt[q], mean_field.far) for element in range(4)
         ]
         weights = np.sort(np.concatenate([weights for weights, _, _ in found]))[::-1]
         least = weights[: round(n_states * _SHARE_OF_CHARGE[abs(q)])].min(initial=np.inf)
@@ -124,7 +124,7 @@ def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site
 
     is_deep = [piece.charge == 0 and not piece.has_tier_0 for piece in pieces]
     scale = _depth_scale(flavour, compress(zip(members, lefts, rights, strict=True), is_deep))
-    chances = 2 * np.array([1 - surroundings.filling, surroundings.filling])
+    chances = 2 * np.array([1 - mean_field.filling, mean_field.filling])
     units = (chances[KET] * chances[BRA]) ** (_RARITY / 2)
     for piece, left, right in zip(pieces, lefts, rights, strict=True):
         scales = np.where(np.arange(piece.size) < piece.has_tier_0, 1 / units[piece.element], scale)
@@ -143,9 +143,9 @@ def reduced(flavour: Flavour, surroundings: Surroundings, n_states: int) -> Site
     return site
 
 
-def _free_state(generator: Array, element: Array, is_tier_0: Array, surroundings: Surroundings) -> Array:
+def _free_state(generator: Array, element: Array, is_tier_0: Array, mean_field: MeanField) -> Array:
     """The stationary state at the free level. In a gap, it keeps the filling that it is given."""
-    filling, level, _, memory, _ = surroundings
+    filling, level, _, memory, _ = mean_field
     start = is_tier_0 * np.array([1 - filling, 0, 0, filling])[element]
     whole = generator - 1j * level * np.diag((KET - BRA)[element])
     return np.linalg.solve(np.eye(len(start)) - _SETTLING * memory * whole, start)
@@ -161,10 +161,10 @@ def _depth_scale(flavour: Flavour, deep: Iterable[tuple[Array, Array, Array]]) -
 
 
 def _gramians(
-    flavour: Flavour, surroundings: Surroundings, charges: tuple[int, ...]
+    flavour: Flavour, mean_field: MeanField, charges: tuple[int, ...]
 ) -> tuple[dict[int, Array], dict[int, Array]]:
     """For each charge, the mean square of the state and of the readouts, evolved backwards."""
-    _, level, far, memory, exchanges = surroundings
+    _, level, far, memory, exchanges = mean_field
     short = 2 / far
     doublings = np.log2(max(memory / short, 2))
     n_long = max(1, round(doublings / np.log2(5)))
@@ -210,7 +210,7 @@ def _gramians(
         return (flavour.label[flavour.members(q)] == 0).astype(float)
 
     trace = tier_0(0)
-    rho = _free_state(flavour.within(0), flavour.element[flavour.members(0)], trace, surroundings)
+    rho = _free_state(flavour.within(0), flavour.element[flavour.members(0)], trace, mean_field)
     excited = {0: mean_square(0, np.outer(rho, rho.conj()), False)}
     for q in charges[1:]:
         inner = q - np.sign(q)

@@ -13,8 +13,8 @@ from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
 from .blocks import Core
 from .liouvillian import Liouvillian
-from .operators import state_chain
-from .reduction import Site, Surroundings
+from .operators import state_mpo
+from .reduction import MeanField, Site
 from .resolution import Resolution
 from .states import TierZero, cores_of, free_core, reweighted
 from .sweeps import Train
@@ -45,19 +45,19 @@ def steps_of(system: System, resolution: Resolution, start: Start) -> tuple[floa
 
 
 def relaxed(
-    system: System, sites: list[Site], surroundings: list[Surroundings], resolution: Resolution, start: Start
+    system: System, sites: list[Site], mean_fields: list[MeanField], resolution: Resolution, start: Start
 ) -> Relaxed:
     """From free flavours the interaction is switched on; from the thermal atom, the baths."""
     count, conserved = system.count, system.conserved
     if start != "free flavours":
         liouvillian = Liouvillian(sites, system.commutator, conserved)
         rho = gibbs_state(system.atom, system.beta, system.baths if start == "atom" else None)
-        cores = cores_of(state_chain(rho, count, conserved, resolution.bond), sites, conserved)
+        cores = cores_of(state_mpo(rho, count, conserved, resolution.bond), sites, conserved)
     else:
         liouvillian = Liouvillian(
-            sites, system.commutator, conserved, np.array([s.level for s in surroundings])
+            sites, system.commutator, conserved, np.array([s.level for s in mean_fields])
         )
-        cores = [free_core(site, own, conserved) for site, own in zip(sites, surroundings, strict=True)]
+        cores = [free_core(site, own, conserved) for site, own in zip(sites, mean_fields, strict=True)]
     truncation = resolution.truncation(system.side_weight)
     truncation = truncation._replace(tolerance=3 * truncation.tolerance)
     train = Train(liouvillian, cores, system.pinned, truncation, 0.0)

@@ -6,24 +6,24 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from .blocks import Core, bonds_of
-from .operators import BRA, KET, LETTERS, Chain, Charge, Conserved, Readout, elements
+from .operators import BRA, KET, LETTERS, MPO, Charge, Conserved, Readout, elements
 from .products import COMPLEX
-from .reduction import Site, Surroundings
+from .reduction import MeanField, Site
 
 
-def free_core(site: Site, surroundings: Surroundings, conserved: Conserved) -> Core:
+def free_core(site: Site, mean_field: MeanField, conserved: Conserved) -> Core:
     """The stationary state of one flavour on its own."""
-    parts = site.free_state(surroundings)
+    parts = site.free_state(mean_field)
     return {(conserved.zero, p, conserved.zero): x.astype(COMPLEX)[None, :, None] for p, x in parts.items()}
 
 
-def cores_of(chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core]:
+def cores_of(mpo: MPO, sites: list[Site], conserved: Conserved) -> list[Core]:
     """An operator of the impurity that is not correlated with the baths."""
     cores = []
-    for i, (tensor, site) in enumerate(zip(chain.tensors, sites, strict=True)):
+    for i, (tensor, site) in enumerate(zip(mpo.tensors, sites, strict=True)):
         lefts, rights = (
             {q: [k for k, other in enumerate(charges) if other == q] for q in charges}
-            for charges in chain.charges[i : i + 2]
+            for charges in mpo.charges[i : i + 2]
         )
         core: Core = {}
         for (left, rows), (p, piece) in ((x, y) for x in lefts.items() for y in enumerate(site.pieces)):
@@ -37,19 +37,19 @@ def cores_of(chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core
     return cores
 
 
-def acted_on(cores: list[Core], chain: Chain, sites: list[Site], conserved: Conserved) -> list[Core]:
+def acted_on(cores: list[Core], mpo: MPO, sites: list[Site], conserved: Conserved) -> list[Core]:
     """The train after an operator in `LETTERS`. Each bond holds its old basis once for every channel."""
     places, sizes = [], []
-    for bond, shifts in zip(bonds_of(cores), chain.charges, strict=True):
+    for bond, shifts in zip(bonds_of(cores), mpo.charges, strict=True):
         places.append(place := dict[tuple[int, Charge], tuple[Charge, slice]]())
         sizes.append(size := dict[Charge, int]())
         for (w, shift), (charge, count) in product(enumerate(shifts), bond.sizes.items()):
             start = size.get(new := conserved.add(charge, shift), 0)
             place[w, charge], size[new] = (new, slice(start, start + count)), start + count
 
-    result, total = [Core() for _ in cores], chain.charges[-1][0]
-    for i, (core, tensor, site) in enumerate(zip(cores, chain.tensors, sites, strict=True)):
-        is_odd = np.array([(shift[0] + total[0]) % 2 for shift in chain.charges[i]])
+    result, total = [Core() for _ in cores], mpo.charges[-1][0]
+    for i, (core, tensor, site) in enumerate(zip(cores, mpo.tensors, sites, strict=True)):
+        is_odd = np.array([(shift[0] + total[0]) % 2 for shift in mpo.charges[i]])
         moves = {(p, p): np.eye(piece.size) for p, piece in enumerate(site.pieces)} | site.ladders
         for ((left, p, right), block), ((to, of), local) in product(core.items(), moves.items()):
             if of != p:

@@ -18,7 +18,7 @@ from ..task import Task
 from .arrangement import Arrangement
 from .flavour import Flavour, balanced
 from .operators import Conserved, Readout, commutator
-from .reduction import Site, Surroundings, reduced
+from .reduction import MeanField, Site, reduced
 from .resolution import Resolution
 from .thermal import free_level
 
@@ -117,28 +117,28 @@ class System:
         matrices = (sparse.csr_array(sparse.diags_array(values + 0j)) for values in products)
         return Readout(map(self._rotations.averaged, matrices), self.conserved)
 
-    def surroundings(self, fillings: Array) -> list[Surroundings]:
+    def mean_fields(self, fillings: Array) -> list[MeanField]:
         found = {}
         for k in self.distinct:
             filling = float(np.clip(fillings[k], 0.01, 0.99))
             level = free_level(self.baths[k], filling, self.beta, self.span)
-            found[k] = Surroundings(filling, level, self.far, max(self.beta, self.slow) / 8, k in self._moved)
+            found[k] = MeanField(filling, level, self.far, max(self.beta, self.slow) / 8, k in self._moved)
         return [found[first] for first, _ in self.equivalent]
 
-    def sites(self, surroundings: list[Surroundings], resolution: Resolution) -> list[Site]:
+    def sites(self, mean_fields: list[MeanField], resolution: Resolution) -> list[Site]:
         def site(k: int) -> Site:
             bath = balanced(self.baths[k], self.task.scales.width, _STIFF * self.span)
-            return reduced(Flavour.of(bath, resolution.labels), surroundings[k], resolution.states)
+            return reduced(Flavour.of(bath, resolution.labels), mean_fields[k], resolution.states)
 
         found = dict(zip(self.distinct, self.task.controls.team.map(site, self.distinct), strict=True))
         return [found[first] for first, _ in self.equivalent]
 
-    def reduction_error(self, sites: list[Site], surroundings: list[Surroundings]) -> float:
+    def reduction_error(self, sites: list[Site], mean_fields: list[MeanField]) -> float:
         """The relative error that the reduction of a flavour makes in its G without interaction."""
         z, errors = 1j * self.task.scales.probes[:5].imag, []
         for k in self.distinct:
-            exact = 1 / (z - surroundings[k].level - np.add(*self.baths[k].propagators(z))[:, 0, 0])
-            errors.append(abs(sites[k].free_green(surroundings[k], z) - exact).max() / abs(exact).max())
+            exact = 1 / (z - mean_fields[k].level - np.add(*self.baths[k].propagators(z))[:, 0, 0])
+            errors.append(abs(sites[k].free_green(mean_fields[k], z) - exact).max() / abs(exact).max())
         return float(max(errors))
 
     def symmetrized(self, rho: Array) -> Array:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array
-from .blocks import Bond, Layout, Routes, Rows
+from .blocks import Bond, CoreLayout, Routes, Rows
 from .exponential import Map
 from .kernels import ABSENT, apply_terms
-from .operators import DONE, IDLE, LETTERS, Chain, Charge, Conserved
+from .operators import DONE, IDLE, LETTERS, MPO, Charge, Conserved
 from .products import COMPLEX
 from .reduction import Site
 
@@ -29,7 +29,7 @@ class Product(NamedTuple):
     factor: Array = CONSTANT
 
 
-class Sums:
+class ChannelSums:
     """The distinct sums over the channels of one bond that some products have."""
 
     def __init__(self) -> None:
@@ -56,12 +56,12 @@ class Sums:
         return (weights @ channels.reshape(len(channels), -1)).reshape(-1, *channels.shape[1:])
 
 
-class Terms:
+class ProductSum:
     """A sum of products, which the operators of the channels on both bonds turn into a linear map."""
 
     def __init__(self, products: list[Product], pieces: list[int], conserved: Conserved) -> None:
         self._add, self._largest = conserved.add, max(pieces)
-        self._behind, self._ahead, self._moves = Sums(), Sums(), cache(self._moved)
+        self._behind, self._ahead, self._moves = ChannelSums(), ChannelSums(), cache(self._moved)
         self._shifts = list(dict.fromkeys(product.shift for product in products))
         rows, factors, matrices, start = [], [], [np.zeros(0)], 0
         for p in sorted(products, key=lambda p: p.of):
@@ -75,7 +75,7 @@ class Terms:
         self._table, self._site = np.array(rows, int).reshape(-1, 8), np.concatenate(matrices).astype(COMPLEX)
         self._factors = np.array(factors, COMPLEX).reshape(-1, 3, 2).T.copy()
 
-    def map(self, behind: Array, ahead: Array, of: Layout, to: Layout, strength: float) -> Map:
+    def map(self, behind: Array, ahead: Array, of: CoreLayout, to: CoreLayout, strength: float) -> Map:
         """`behind` is [channel, to, from] and `ahead` is [channel, from, to]. The layouts share rows."""
         bond, powers = of.rows.behind, np.array([1, strength], COMPLEX)
         widest = max(int(to.table[:, 2].max()), 1)
@@ -102,7 +102,7 @@ class Terms:
         return np.array(moves, int).reshape(-1, len(charges))
 
 
-class Passage:
+class SiteTerms:
     """All that a sweep in one direction needs at one flavour.
 
     `tensor` is the flavour's part of the commutator, as [channel, letter, channel, power of the strength],
@@ -114,14 +114,14 @@ class Passage:
         site: Site,
         tensor: Array,
         coupling: Array,
-        chain: Chain,
+        mpo: MPO,
         flavour: int,
         way: int,
         conserved: Conserved,
     ) -> None:
         self._site, self._coupling, self._zero = site, coupling, conserved.zero
-        self._shifts, self.shifts = chain.charges[flavour : flavour + 2][::way]
-        self.weights = chain.weights[flavour + (way == 1)]
+        self._shifts, self.shifts = mpo.charges[flavour : flavour + 2][::way]
+        self.weights = mpo.weights[flavour + (way == 1)]
         self._behind_idle, self._ahead_idle = (IDLE, DONE)[::way]
         self.pieces = [piece.size for piece in site.pieces]
         self.tier_0 = [p for p, piece in enumerate(site.pieces) if piece.has_tier_0]
@@ -130,7 +130,7 @@ class Passage:
             partial(Routes, pieces=self.pieces, onward=lambda q, p: conserved.add(q, steps[p]))
         )
 
-        is_odd = np.array([charge[0] % 2 for charge in chain.charges[flavour]])
+        is_odd = np.array([charge[0] % 2 for charge in mpo.charges[flavour]])
         self._blocks = []  # between two pieces, the matrix [channel behind, channel ahead, power]
         for to, of in [(k, k) for k in range(len(site.pieces))] + list(site.ladders):
             new, old = site.pieces[to], site.pieces[of]
@@ -141,14 +141,14 @@ class Passage:
                     (to, of, site.ladders.get((to, of)), matrix if way == 1 else matrix.swapaxes(0, 1))
                 )
 
-        def terms(products: Iterator[Product]) -> Terms:
-            return Terms(list(products), self.pieces, conserved)
+        def terms(products: Iterator[Product]) -> ProductSum:
+            return ProductSum(list(products), self.pieces, conserved)
 
         count = len(self.shifts)
         self.core = terms(self._whole())
         self.channels = {w: terms(self._into(w)) for w in range(count) if w != self._behind_idle}
-        self.leaks = terms(p for w in range(2, count) for p in self._into(w, _unit(w, count)))
-        self.bond = Terms(list(self._across()), [1], conserved)
+        self.enrichment = terms(p for w in range(2, count) for p in self._into(w, _unit(w, count)))
+        self.bond = ProductSum(list(self._across()), [1], conserved)
 
     def rows(self, behind: Bond) -> Rows:
         return Rows(behind, self._routes(behind.charges))

@@ -24,24 +24,26 @@ class Truncation(NamedTuple):
 
 
 def chosen_basis(
-    state: ByCharge, readouts: ByCharge, leaks: ByCharge, truncation: Truncation, norm: float
+    state: ByCharge, readouts: ByCharge, enrichment: ByCharge, truncation: Truncation, norm: float
 ) -> ByCharge:
-    """Orthonormal columns: the readouts, the largest singular vectors of the state, and of its leaks."""
+    """Orthonormal columns: the readouts, the largest singular vectors of the state, and of its enrichment."""
     most, cutoff, side_weight, _ = truncation
-    lengths, leaked = ({q: length_of(matrix) for q, matrix in x.items()} for x in (state, leaks))
+    lengths, sampled = ({q: length_of(matrix) for q, matrix in x.items()} for x in (state, enrichment))
     main = max(lengths, key=lengths.__getitem__)
-    weights = {q: 1 if q == main else side_weight for q in leaks}
+    weights = {q: 1 if q == main else side_weight for q in enrichment}
     units = {}
     for q, rows in readouts.items():
-        if q in state or leaked[q]:
+        if q in state or sampled[q]:
             sizes = np.linalg.norm(rows, axis=1)
             units[q] = (rows[sizes > 0] / sizes[sizes > 0, None]).conj().T
     pinned = _extended({}, units, dict.fromkeys(units, 1), None, 1e-3)
     basis = _extended(pinned, state, weights, most, max(cutoff * norm, _NEGLIGIBLE * lengths[main]))
     spare, rank = max(2, round(_SPARE * most)), _count(basis) - _count(pinned)
-    least = max(cutoff * norm, 10 * _NEGLIGIBLE * max(leaked.values()))
-    leaks = {q: matrix for q, matrix in leaks.items() if weights[q] * leaked[q] > least}
-    return _extended(basis, leaks, weights, spare + min(most - rank, 2 * spare), least) if norm else basis
+    least = max(cutoff * norm, 10 * _NEGLIGIBLE * max(sampled.values()))
+    enrichment = {q: matrix for q, matrix in enrichment.items() if weights[q] * sampled[q] > least}
+    return (
+        _extended(basis, enrichment, weights, spare + min(most - rank, 2 * spare), least) if norm else basis
+    )
 
 
 def _count(basis: ByCharge) -> int:

@@ -7,11 +7,10 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from ...runtime.threads import in_parallel, is_worth_threads
-from .generator import Generator
 from .kernel import Matrix, sweep_back, sweep_forth
 
 
-class Sweeps:
+class GaussSeidel:
     """(D̃ + L)⁻¹ (𝓛 + E) (D̃ + U)⁻¹ D̃, by Eisenstat's trick.
 
     𝓛 = L + D + U with the dearest labels first, so that a sweep eliminates the hierarchy from its depths
@@ -74,12 +73,3 @@ class Sweeps:
     def to_solution(self, x: Array) -> None:
         """Turn a solution of the preconditioned equations into one of the original ones, in place."""
         self._back(x, x)
-
-
-class Relaxation(Sweeps):
-    """Those of a generator."""
-
-    def __init__(self, generator: Generator, damping: Array, on_top: Callable[[Array], Array]) -> None:
-        space = generator.space
-        top = None if space.processes.rank else space.locate()[0]
-        super().__init__(generator.matrix, space.segments, top, damping, on_top)

@@ -1,4 +1,4 @@
-"""Two-sided Lanczos on the real response of `majorana`. Its steps are so short that they run compiled."""
+"""Two-sided Lanczos on the real response of `tables`. Its steps are so short that they run compiled."""
 
 import math
 
@@ -7,8 +7,8 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
 from ...runtime.threads import LEAST_WORK
-from .kernel import Matrix
-from .row_sum import aligned, lane_sums
+from ..hierarchy.kernel import Matrix
+from ..hierarchy.row_sum import aligned, lane_sums
 
 
 class RealSteps:

@@ -24,8 +24,8 @@ import numpy as np
 from ...bath.modes import BathModes
 from ...numerics.arrays import Array
 from ...runtime.threads import rounds
-from .kernel import CACHED, Matrix
-from .row_sum import aligned
+from ..hierarchy.kernel import CACHED, Matrix
+from ..hierarchy.row_sum import aligned
 
 _MOST_MODES = 62  # the label of one flavour is the binary digits of an integer
 _FLAVOURS = 4
@@ -46,7 +46,7 @@ def _runs(lengths: Array) -> tuple[Array, Array]:
     return run, np.arange(len(run), dtype=np.int32) - (lengths.cumsum() - lengths).astype(np.int32)[run]
 
 
-class Flavour:
+class FlavourLabels:
     """The labels of one flavour in ascending order of cost, and the couplings between them, row by row."""
 
     def __init__(self, costs: Array, budget: int) -> None:
@@ -107,7 +107,7 @@ class Orbits:
     The real amplitude is that in which all flavours have even parity, but for the first one of a response.
     """
 
-    def __init__(self, flavour: Flavour, is_response: bool) -> None:
+    def __init__(self, flavour: FlavourLabels, is_response: bool) -> None:
         self.flavour, self._apart = flavour, int(is_response)
         labels: list[Array] = []
         left, self._firsts = np.array([flavour.budget]), []
@@ -183,14 +183,14 @@ class Orbits:
 class Majoranas(NamedTuple):
     """All that depends on the truncation alone."""
 
-    flavour: Flavour
+    flavour: FlavourLabels
     stationary: Orbits
     response: Orbits
     origins: Array  # of the response's labels, among the stationary ones
 
     @classmethod
     def of(cls, budget: int, *costs: int) -> "Majoranas":
-        flavour = Flavour(np.array(costs), budget)
+        flavour = FlavourLabels(np.array(costs), budget)
         stationary, response = Orbits(flavour, False), Orbits(flavour, True)
         return cls(flavour, stationary, response, stationary.place(response.labels))
 
