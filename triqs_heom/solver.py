@@ -16,9 +16,10 @@ from . import impurity
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.solved import SolvedImpurity
-from .interop import checks, keywords, measurements, meshes, problem, reservoirs, storage
+from .interop import keywords, measurements, meshes, problem, reservoirs, storage
 from .interop.attributes import Attributes
 from .interop.backend import backend
+from .interop.checks import Flag, MeshSize, Positive, PositiveCount, suggestion, validated
 from .interop.dynamics import Dynamics
 from .interop.evolution import checked_lead
 from .interop.inputs import Inputs
@@ -84,19 +85,19 @@ class Solver(Attributes, Dynamics):
         w_max: float = 10,
         **others: Any,
     ) -> None:
-        self.n_tau_bosonic = checks.count("n_tau_bosonic", others.get("n_tau_bosonic", 10001), 2)  # ctseg's
+        self.n_tau_bosonic = validated("n_tau_bosonic", others.get("n_tau_bosonic", 10001), MeshSize)
         for name in sorted(others.keys() - {"n_tau_bosonic"}):
-            hint = checks.suggestion(name, inspect.signature(Solver).parameters)
+            hint = suggestion(name, inspect.signature(Solver).parameters)
             raise TypeError(f"Solver has no keyword {name!r}.{hint}")
         self._structure = Structure(gf_struct)
-        self.beta = checks.positive("beta", beta)
+        self.beta = validated("beta", beta, Positive)
         self.gf_struct = list(self._structure.blocks)
-        self.n_iw = checks.positive_count("n_iw", n_iw)
-        self.n_tau = checks.count("n_tau", n_tau, 2)
-        self.n_l = checks.positive_count("n_l", n_l)
-        self.delta_interface = checks.flag("delta_interface", delta_interface)
-        self.n_w = checks.count("n_w", n_w, 2)
-        self.w_min, self.w_max = checks.number("w_min", w_min), checks.number("w_max", w_max)
+        self.n_iw = validated("n_iw", n_iw, PositiveCount)
+        self.n_tau = validated("n_tau", n_tau, MeshSize)
+        self.n_l = validated("n_l", n_l, PositiveCount)
+        self.delta_interface = validated("delta_interface", delta_interface, Flag)
+        self.n_w = validated("n_w", n_w, MeshSize)
+        self.w_min, self.w_max = validated("w_min", w_min, float), validated("w_max", w_max, float)
         if self.w_min >= self.w_max:
             raise ValueError(f"w_min = {w_min} must lie below w_max = {w_max}.")
         names = [name for name in inspect.signature(Solver).parameters if name != "others"]
@@ -137,7 +138,7 @@ class Solver(Attributes, Dynamics):
             if team.rank == 0 and parameters.verbosity >= level:
                 print(line, file=file, flush=True)
 
-        max_time = None if parameters.max_time == -1 else parameters.max_time
+        max_time = None if parameters.max_time == keywords.NO_LIMIT else parameters.max_time
         compiling = compile_notice(lambda line: say(1, f"triqs_heom: {line}", sys.stderr))
         with team.threads(), solve_within(max_time, team.agree), compiling:
             sources, problems = zip(*team.each(lambda: self._pose(parameters)), strict=True)
@@ -160,7 +161,7 @@ class Solver(Attributes, Dynamics):
             for notice in reservoirs.repairs(source, posed.reservoirs, self._structure):
                 _warn(team, notice, UserWarning)
             filled = [block for block, g in self._inputs[source] if g.data.any()] if source else []
-            unused = keywords.without_effect(options)
+            unused = [name for name in options if name not in keywords.HONOURED | keywords.REFUSED]
             if unused and parameters.verbosity and not self._notice_given:
                 say(
                     1,

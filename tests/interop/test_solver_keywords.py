@@ -122,7 +122,7 @@ def test_monte_carlo_keywords_draw_one_notice_and_change_nothing(capsys):
     assert all(name in notice for name in WITHOUT_EFFECT) and "max_time" not in notice
     assert distance(S.G_iw, plain.G_iw) < 1e-7
     assert S.last_solve_parameters["length_cycle"] == S.last_solve_parameters.length_cycle == 200
-    assert plain.last_solve_parameters["length_cycle"] == 50
+    assert plain.last_solve_parameters["length_cycle"] is None
 
 
 @pytest.mark.parametrize(
@@ -130,6 +130,8 @@ def test_monte_carlo_keywords_draw_one_notice_and_change_nothing(capsys):
     [
         {"length_cycle": -1, "n_warmup_cycles": -1, "n_cycles": -1},
         {"max_time": 0},
+        {"max_time": np.inf, "verbosity": False},
+        {"max_time": None, "spectra": 1},
         {"measure_G2_blocks": {}, "fit_known_moments": np.zeros((1, 1, 1))},
         {"measure_chi3pp_iw": False, "measure_F_tau_worm": None},
     ],
@@ -223,11 +225,15 @@ def test_a_value_of_the_wrong_type_is_named(name):
     "given",
     [
         {"accuracy": 0},
+        {"accuracy": 1},
         {"tier": -1},
         {"tier": 2.5},
         {"n_poles": 0},
         {"n_pade": -3},
+        {"n_poles": 2, "n_pade": 2},
         {"closure": "cutt"},
+        {"closure": "wick", "tier": 2},
+        {"expansion": "prony"},
         {"max_memory": -1},
         {"max_time": -2},
         {"verbosity": -1},
@@ -244,6 +250,34 @@ def test_a_value_of_the_wrong_type_is_named(name):
 )
 def test_a_bad_value_is_named(given):
     with pytest.raises(ValueError, match=next(iter(given))):
+        atom(**given)
+
+
+def test_numpy_scalars_count_as_pythons():
+    given = {"accuracy": np.float32(0.25), "tier": np.int32(2), "spectra": np.True_, "distribute": np.int8(0)}
+    taken = keywords.checked(given | {"n_poles": np.float64(3), "engine": np.str_("exact")})
+    assert [type(taken[name]) for name in (*given, "n_poles", "engine")] == [float, int, bool, bool, int, str]
+
+
+@pytest.mark.parametrize(
+    ("given", "error", "message"),
+    [
+        ({"accuracy": "1e-3"}, TypeError, "accuracy must be a real number, not '1e-3'"),
+        ({"accuracy": None}, TypeError, "accuracy must be a real number"),
+        ({"accuracy": np.complex128(0.1)}, TypeError, "accuracy must be a real number"),
+        ({"tier": np.True_}, TypeError, "tier must be a real number"),
+        ({"tier": 2.5}, ValueError, "tier must be a whole number, not 2.5"),
+        ({"tier": 0}, ValueError, "tier must be at least 1, not 0"),
+        ({"tier": np.inf}, ValueError, "tier must be finite"),
+        ({"spectra": 2}, TypeError, "spectra must be True or False"),
+        ({"max_time": np.nan}, ValueError, "max_time must be positive, or -1 for no limit"),
+        ({"exclude": DOUBLE}, TypeError, "exclude must be a .*list"),
+        ({"leads": ["L"]}, TypeError, "leads must be a .*dict"),
+        ({"closure": 1}, TypeError, "closure must be a .*string"),
+    ],
+)
+def test_a_message_names_the_keyword_and_the_cause(given, error, message):
+    with pytest.raises(error, match=message):
         atom(**given)
 
 

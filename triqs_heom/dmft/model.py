@@ -1,28 +1,24 @@
 """What is solved (`Model`) and how closely (`Controls`)."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field, PositiveInt
 
 from ..bath.fitting.fit import MOST_POLES
 from ..engines import ENGINES
 from ..exceptions import InputError
+from ..interop.checks import Flag, Positive, one_of, validate_fields
+from ..interop.structure import ROUNDOFF, from_terms
 from ..io.records import members
 from ..lattice.degenerate import Degenerate
 from ..lattice.lattices import Lattice
-from ..operators import Operator, U_matrix_kanamori, c, c_dag, h_int_density, h_int_kanamori, n
+from ..operators import Operator, U_matrix_kanamori, h_int_density, h_int_kanamori, n
 
 SPINS = ("up", "down")
 
-
-def _check_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}.")
-    if not low < float(value) < high:
-        limits = f" and above {low:g}" * (low > -np.inf) + f" and below {high:g}" * (high < np.inf)
-        raise InputError(f"{name} must be finite{limits}, not {value}.")
+_RelativeError = Annotated[float, Field(gt=0, lt=1)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,26 +33,25 @@ class Model:
     """
 
     lattice: Lattice
-    beta: float
+    beta: Positive
     U: float | None = None
     h_int: Any = None
     mu: float | None = None
-    filling: float | None = None
-    afm: bool = False
+    filling: Positive | None = None
+    afm: Flag = False
     J: float | None = None
-    density_density: bool = False
+    density_density: Flag = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
             raise TypeError(f"lattice must be a lattice such as Bethe(), not {self.lattice!r}.")
-        _check_number("beta", self.beta, low=0)
+        validate_fields(self, InputError)
+        if (self.filling or 0) >= (full := 2 * self.lattice.n_orbitals):
+            raise InputError(f"filling must be below {full}, not {self.filling}.")
         if (self.U is None) == (self.h_int is None):
             raise InputError("Give the interaction as either U or h_int.")
         if self.mu is not None and self.filling is not None:
             raise InputError("Give mu or filling, not both: each fixes the other.")
-        for name, limits in (("U", ()), ("J", ()), ("mu", ()), ("filling", (0, 2 * self.lattice.n_orbitals))):
-            if getattr(self, name) is not None:
-                _check_number(name, getattr(self, name), *limits)
         if self.h_int is not None:
             if self.J is not None or self.density_density:
                 raise InputError("J and density_density go with U; h_int is taken as it is.")
@@ -74,18 +69,15 @@ class Model:
     def _check_interaction(self) -> None:
         if not isinstance(self.h_int, Operator):
             raise TypeError(f"h_int must be an Operator, not {type(self.h_int).__name__}; a number is U.")
-        flipped = Operator()
-        for monomial, coefficient in self.h_int:
-            term = Operator(coefficient)
-            for is_dagger, index in monomial:
-                if len(index) != 2 or index[0] not in SPINS or index[1] not in range(self.lattice.n_orbitals):
-                    raise InputError(
-                        f"h_int acts on {tuple(index)}, but the lattice has the blocks 'up' and 'down' "
-                        f"with {self.lattice.n_orbitals} orbital(s) each."
-                    )
-                term = term * (c_dag if is_dagger else c)(SPINS[1 - SPINS.index(index[0])], index[1])
-            flipped = flipped + term
-        if any(abs(value) > 1e-10 * self.lattice.scale for _, value in self.h_int - flipped):
+        flip = {(s, a): (t, a) for s, t in (SPINS, SPINS[::-1]) for a in range(self.lattice.n_orbitals)}
+        try:
+            flipped = from_terms(([(d, flip[tuple(i)]) for d, i in m], x) for m, x in self.h_int)
+        except KeyError as index:
+            raise InputError(
+                f"h_int acts on {index}, but the lattice has the blocks 'up' and 'down' "
+                f"with {self.lattice.n_orbitals} orbital(s) each."
+            ) from None
+        if any(abs(value) > ROUNDOFF * self.lattice.scale for _, value in self.h_int - flipped):
             raise InputError("h_int must treat up and down alike; for a magnetic field use Solver directly.")
 
     @property
@@ -156,15 +148,15 @@ class Controls:
     `Solver.solve`.
     """
 
-    accuracy: float = 5e-3
-    tolerance: float = 1e-3
-    max_iterations: int = 50
-    tier: int | None = None
-    n_poles: int | None = None
-    max_time: float | None = None
-    max_memory: float | None = None
+    accuracy: _RelativeError = 5e-3
+    tolerance: _RelativeError = 1e-3
+    max_iterations: PositiveInt = 50
+    tier: PositiveInt | None = None
+    n_poles: Annotated[PositiveInt, Field(le=MOST_POLES)] | None = None
+    max_time: Positive | None = None
+    max_memory: Positive | None = None
     engine: str | None = None
-    spectral_accuracy: float | None = None
+    spectral_accuracy: _RelativeError | None = None
 
     @classmethod
     def default_for(cls, lattice: Lattice) -> "Controls":
@@ -174,17 +166,9 @@ class Controls:
         return cls(accuracy=2e-2 if lattice.n_orbitals == 2 else 3e-2, tolerance=5e-3)
 
     def __post_init__(self) -> None:
-        for name in ["accuracy", "tolerance"] + ["spectral_accuracy"] * (self.spectral_accuracy is not None):
-            _check_number(name, getattr(self, name), 0, 1)
-        for name, value in ({"max_iterations": self.max_iterations} | self.solver_options).items():
-            if name != "engine":
-                _check_number(name, value, low=0)
-            if name in ("max_iterations", "tier", "n_poles") and not isinstance(value, Integral):
-                raise TypeError(f"{name} must be a whole number, not {value}.")
-        if self.engine not in (None, "auto", *ENGINES):
-            raise InputError(f"There is no engine {self.engine!r}; choose from auto, {', '.join(ENGINES)}.")
-        if (self.n_poles or 0) > MOST_POLES:
-            raise InputError(f"n_poles must be at most {MOST_POLES}, not {self.n_poles}.")
+        validate_fields(self, InputError)
+        if self.engine is not None:
+            one_of("engine", self.engine, ("auto", *ENGINES), InputError)
 
     @property
     def solver_options(self) -> dict[str, Any]:

@@ -1,86 +1,69 @@
-"""Checks of single arguments. Each takes the argument's name and value, and returns the value."""
+"""The types of the user's arguments, which pydantic validates, and the messages for what it refuses."""
 
 import difflib
-import math
-from collections.abc import Callable, Iterable, Mapping
-from numbers import Real
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import fields
+from functools import cache
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, InstanceOf, TypeAdapter, ValidationError
 
-Check = Callable[[str, Any], Any]
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+_Whole = Annotated[float, Field(multiple_of=1), AfterValidator(int)]  # scripts write 1e6 for a million
+Count = Annotated[_Whole, Field(ge=0)]
+PositiveCount = Annotated[_Whole, Field(ge=1)]
+MeshSize = Annotated[_Whole, Field(ge=2)]
+Flag = Annotated[bool, BeforeValidator(lambda x: bool(x) if type(x) is int and x in (0, 1) else x)]
+Dict = dict | InstanceOf[Mapping]
+List = list | tuple | set | frozenset
+
+_REQUIREMENTS = {  # by the type of pydantic's error
+    "float_type": "a real number",
+    "int_type": "a whole number",
+    "bool_type": "True or False",
+    "finite_number": "finite",
+    "multiple_of": "a whole number",
+    "greater_than": "positive",
+    "greater_than_equal": "at least {ge:g}",
+    "less_than": "below {lt:g}",
+    "less_than_equal": "at most {le:g}",
+    "value_error": "{error}",
+}
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind, config={"strict": True, "allow_inf_nan": False, "arbitrary_types_allowed": True})
+
+
+def validated(name: str, value: Any, kind: Any, error: type[ValueError] = ValueError) -> Any:
+    """`value` as the type `kind`. A wrong type is a TypeError, and any other fault an `error`."""
+    value = value.item() if isinstance(value, np.generic) else value
+    try:
+        return _adapter(kind).validate_python(value)
+    except ValidationError as failure:
+        fault = failure.errors()[0]
+    requirement = _REQUIREMENTS.get(fault["type"], fault["msg"].removeprefix("Input should be "))
+    message = f"{name} must be {requirement.format(**fault.get('ctx', {}))}, not {value!r}."
+    raise TypeError(message) if fault["type"].endswith("_type") else error(message)
+
+
+def validate_fields(record: Any, error: type[ValueError] = ValueError) -> None:
+    """Hold each field of a dataclass against its annotation."""
+    for field in fields(record):
+        validated(field.name, getattr(record, field.name), field.type, error)
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
     """A sentence that offers the known word nearest to a misspelt one, or nothing."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
-def number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}.")
-    if not math.isfinite(value):
-        raise ValueError(f"{name} must be finite, not {value}.")
-    return float(value)
-
-
-def positive(name: str, value: Any) -> float:
-    if number(name, value) <= 0:
-        raise ValueError(f"{name} must be positive, not {value}.")
-    return float(value)
-
-
-def not_negative(name: str, value: Any) -> float:
-    if number(name, value) < 0:
-        raise ValueError(f"{name} must not be negative, but is {value}.")
-    return float(value)
-
-
-def count(name: str, value: Any, least: int = 0) -> int:
-    if number(name, value) < least or value != int(value):
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value}.")
-    return int(value)
-
-
-def positive_count(name: str, value: Any) -> int:
-    return count(name, value, 1)
-
-
-def limit(name: str, value: Any) -> float | None:
-    """A budget; None stands for no limit, which TRIQS spells −1 or 0."""
-    if isinstance(value, Real) and value in (-1, 0, math.inf):
-        return None
-    if number(name, value) <= 0:
-        raise ValueError(f"{name} must be positive, or -1 for no limit, not {value}.")
-    return float(value)
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def instance(kind: Any, description: str) -> Check:
-    def check(name: str, value: Any) -> Any:
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be {description}, not {value!r}.")
-        return value
-
-    return check
-
-
-text = instance(str, "a string")
-mapping = instance(Mapping, "a dict")
-collection = instance(list | tuple | set | frozenset, "a list")
-
-
-def one_of(*choices: str) -> Check:
-    def check(name: str, value: Any) -> str:
-        if text(name, value) not in choices:
-            raise ValueError(f"{name} must be one of {choices}, not {value!r}.{suggestion(value, choices)}")
-        return value
-
-    return check
+def one_of(name: str, value: Any, choices: Collection[str], error: type[ValueError] = ValueError) -> str:
+    if validated(name, value, str) not in choices:
+        raise error(f"There is no {name} {value!r}; choose one of {tuple(choices)}.")
+    return value

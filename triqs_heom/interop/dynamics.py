@@ -20,8 +20,6 @@ from .evolution import Evolution
 from .results import Results
 from .structure import Structure
 
-_check_route = checks.one_of("frequency", "time")
-
 
 class Dynamics:
     """Each method builds its own hierarchies for the problem of the last solve, with that solve's accuracy,
@@ -52,7 +50,7 @@ class Dynamics:
     def _pair(self, impurity: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
         a = self._structure.polynomial("A", A)
         b = adjoint(a) if B is None else self._structure.polynomial("B", B)
-        return Correlators.of_pair(impurity, what, a, b, _check_route("route", route))
+        return Correlators.of_pair(impurity, what, a, b, checks.one_of("route", route, ("frequency", "time")))
 
     def _mesh_or_times(self, mesh: Any, times: Any) -> tuple[Any, Array | None]:
         if times is not None and mesh is not None:

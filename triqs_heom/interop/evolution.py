@@ -1,6 +1,5 @@
 """From the arguments of `Solver.evolve` to a protocol, and from its trajectory to observables."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..impurity.solved import Trajectory
 from ..model.questions import Protocol, Signal
 from ..numerics.arrays import Array
-from . import checks
+from .checks import Dict, Positive, validated
 from .structure import Structure, is_hermitian
 
 
@@ -30,9 +29,9 @@ def checked_lead(name: str, names: list[str]) -> str:
 def _signal(name: str, given: Any) -> Signal:
     """A constant or a function of time, whose every value is checked."""
     if not callable(given):
-        constant = checks.number(name, given)
+        constant = validated(name, given, float)
         return lambda t: constant
-    return lambda t: checks.number(f"{name} at t = {t:g}", np.asarray(given(t))[()])
+    return lambda t: validated(f"{name} at t = {t:g}", np.asarray(given(t))[()], float)
 
 
 def protocol(
@@ -48,13 +47,13 @@ def protocol(
             "drive is a list of pairs (operator, function of time), as in [(n('up', 0), np.sin)]."
         )
     drives = [(structure.hamiltonian("A drive", op), _signal("A drive's amplitude", f)) for op, f in drive]
-    given: Mapping[str, Any] = {} if voltages is None else checks.mapping("voltages", voltages)
+    given = validated("voltages", voltages, Dict | None) or {}
     return Protocol(
         times,
         drives,
         {checked_lead(name, leads): _signal(f"The voltage of {name!r}", f) for name, f in given.items()},
         None if initial is None else structure.hamiltonian("initial", initial),
-        np.diff(times).max() if max_step is None else checks.positive("max_step", max_step),
+        validated("max_step", max_step, Positive | None) or np.diff(times).max(),
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..gf import BlockGf
-from . import checks
+from .checks import Positive, validate_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,10 +15,10 @@ class Lorentzian:
     """
 
     gamma: Any
-    width: float
+    width: Positive
 
     def __post_init__(self) -> None:
-        checks.positive("The width of a Lorentzian", self.width)
+        validate_fields(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +39,11 @@ class Lead:
 
     hybridization: Any
     mu: float = 0.0
-    beta: float | None = None
+    beta: Positive | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.hybridization, Lorentzian | BlockGf):
             raise TypeError(
                 f"A Lead takes a Lorentzian or a BlockGf, not {type(self.hybridization).__name__}."
             )
-        checks.number("The mu of a Lead", self.mu)
-        if self.beta is not None:
-            checks.positive("The beta of a Lead", self.beta)
+        validate_fields(self)

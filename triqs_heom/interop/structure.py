@@ -10,7 +10,7 @@ from ..gf import BlockGf, Gf
 from ..model import Polynomial
 from ..numerics.arrays import Array
 from ..operators import Operator, c, c_dag, dagger
-from . import checks
+from .checks import PositiveCount, validated
 
 ROUNDOFF = 1e-10  # relative; a term this small may break an operator's symmetries, and counts as zero
 
@@ -23,7 +23,7 @@ def _block(entry: Any) -> tuple[str, int]:
         raise ValueError(f"TRIQS reserves the block name {name!r}; choose another in gf_struct.")
     if isinstance(size, list | tuple | range):  # the form of TRIQS 3.0 lists the orbitals
         size = len(size)
-    return str(name), checks.positive_count(f"The size of block {name!r} in gf_struct", size)
+    return str(name), validated(f"The size of block {name!r} in gf_struct", size, PositiveCount)
 
 
 def _product(monomial: Sequence[tuple[bool, Sequence[Any]]], coefficient: complex) -> Any:
