@@ -202,6 +202,30 @@ def test_warm_start_follows_the_bath_and_nothing_else():
     check(unlike, BATHS["mott"], 50, 1e-3)
 
 
+@pytest.mark.parametrize("options", [{}, {"order": 5}, {"sharpness": 1}], ids=str)
+def test_small_changes_of_a_real_axis_bath_change_the_fit_smoothly(options):
+    goal, fits = bath.Goal(WINDOW, 1e-3, **options), [None]
+    for shift in (0, 0, 1e-4, 2e-4):
+        hybridization = on_real_axis(lambda z, shift=shift: (1 + shift) / (z + 0.4 + shift + 1j) / 4)
+        fits.append(bath.EXPANSIONS["fit"](hybridization, goal, fits[-1]))
+    first, same, second, third = (result.exponentials.poles for result in fits[1:])
+    assert same == pytest.approx(first, abs=1e-12)
+    assert 0 < abs(second - first).max() < 1e-2
+    assert abs(third - 2 * second + first).max() < 0.05 * abs(second - first).max()
+
+
+def test_a_bath_that_slowly_becomes_simpler_sheds_its_poles():
+    def fitted(share, start):
+        hybridization = on_real_axis(lambda z: share * BATHS["three peaks"](z) + (1 - share) / (z + 4j))
+        return bath.fit(hybridization, WINDOW, tolerance=1e-3, start=start)
+
+    result = first = fitted(1, None)
+    for share in np.linspace(1, 0, 21):
+        result = fitted(share, result)
+    count = len(result.exponentials.poles)
+    assert count <= len(fitted(0, None).exponentials.poles) + 2 and count < len(first.exponentials.poles)
+
+
 def test_no_bath_has_no_poles():
     result = bath.fit(on_matsubara(lambda z: 0 * z), WINDOW, tolerance=1e-3)
     assert result.exponentials.greater.shape == (0, 1, 1) and result.error == 0
@@ -209,7 +233,7 @@ def test_no_bath_has_no_poles():
 
 @pytest.mark.parametrize("size", [1, 2])
 def test_derivatives(size):
-    target = Target(bath.from_lorentzian(np.eye(size), 2, 10), (-2, 2), 1e-3)
+    target = Target(bath.from_lorentzian(np.eye(size), 2, 10), bath.Goal((-2, 2), 1e-3))
     amplitudes = np.random.default_rng(0).normal(size=(2, 4, size, size, 2)) @ [1, 1j]
     factors = Factors(np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j, 100 - 50j]), amplitudes)
     slopes = residuals_of(target, factors, 0.1).slopes()
@@ -219,7 +243,7 @@ def test_derivatives(size):
 
 
 def test_compiled_misfit_is_the_general_one():
-    target = Target(on_real_axis(doped), WINDOW, 1e-3)
+    target = Target(on_real_axis(doped), bath.Goal(WINDOW, 1e-3))
     amplitudes = np.random.default_rng(1).normal(size=(2, 3, 1, 1, 2)) @ [1, 1j]
     factors = Factors(np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j]), amplitudes)
     general, scalar = Residuals(target, factors, 0.1), ScalarResiduals(target, factors, 0.1)
@@ -231,7 +255,7 @@ def test_compiled_misfit_is_the_general_one():
 @pytest.mark.parametrize("size", [1, 2])
 def test_metric_is_the_mean_relative_change_of_the_roots(size):
     target, random = (
-        Target(bath.from_lorentzian(np.eye(size), 2, 10), (-2, 2), 1e-3),
+        Target(bath.from_lorentzian(np.eye(size), 2, 10), bath.Goal((-2, 2), 1e-3)),
         np.random.default_rng(2),
     )
     poles, omega = np.array([0.3 - 0.1j, -0.4 - 0.5j]), target.grid.omega

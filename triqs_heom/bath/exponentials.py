@@ -53,4 +53,3 @@ class BathFit:
     error_real: float  # near the real axis; for imaginary-axis data, against a smooth continuation
     noise: float  # the part of `error` that the data leave open, and that no further pole removes
     channels: tuple[Any, ...] = field(default=(), repr=False)  # what a later fit starts from
-    usual_poles: int = 0  # how many a fit without such a start last needed

@@ -10,7 +10,10 @@ from ..numerics.arrays import Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
 from ..numerics.matrices import dagger, magnitude, real_part
 from .discrete import DiscreteBath, Samples, find_levels
+from .precision import MARGIN, NEGLIGIBLE, ROUNDOFF, SIGNIFICANT
 from .shapes import Hats, Shapes, superpose
+
+_MOST_NOISE = 0.05  # a larger share of Δ is taken for a signal, however uncertain it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ class Hybridization:
         """Δ(ω) without the constant. Within the mesh of real-axis data it is those data, joined by lines."""
         mesh, data = self.sampled or (np.array([np.inf]), self.weights)
         inside, values = (w >= mesh[0]) & (w <= mesh[-1]), np.zeros((len(w), self.size, self.size), complex)
-        values[~inside] = self.at(w[~inside] + 1e-10j / self.beta)
+        values[~inside] = self.at(w[~inside] + 1j * ROUNDOFF / self.beta)
         if inside.any():
             values[inside] = interpolated(w[inside], mesh, data)
         return values
@@ -70,6 +73,12 @@ class Hybridization:
     def uncertainty(self, z: Array) -> Array:
         """The standard error of one matrix element of `constant + at(z)`."""
         return np.linalg.norm(superpose(self.shapes, z, self.errors[:-1]) + self.errors[-1], axis=1)
+
+    def blur(self, z: Array) -> Array:
+        """The norm up to which a difference in Δ(z) may be noise or round-off."""
+        height = magnitude(self.at(z)).max()
+        noise = np.minimum(SIGNIFICANT * self.size * self.uncertainty(z), _MOST_NOISE * height)
+        return np.asarray(noise + MARGIN * self.roundoff + NEGLIGIBLE * height)
 
     def probes(self) -> Array:
         """A few points at which two baths that differ are bound to differ."""
@@ -101,9 +110,7 @@ class Hybridization:
         if self.size == 1:
             return [((0,), self)]
         z = self.probes()
-        values = np.abs(self.at(z))
-        floor = np.minimum(5 * self.uncertainty(z), 0.05 * values.max()) + 10 * self.roundoff
-        coupled = (values > floor[:, None, None] + 1e-12 * values.max()).any(axis=0)
+        coupled = (np.abs(self.at(z)) > self.blur(z)[:, None, None]).max(axis=0)
         count, labels = connected_components(coupled, directed=False)
         groups = []
         for label in range(count):
@@ -114,33 +121,35 @@ class Hybridization:
             groups.append((tuple(members.tolist()), part))
         return groups
 
+    def is_comparable(self, other: "Hybridization") -> bool:
+        """Whether the two have one size and one temperature, and are known on the same axis."""
+        is_as_warm = abs(self.beta / other.beta - 1) <= NEGLIGIBLE
+        return is_as_warm and (self.size, self.on_real_axis) == (other.size, other.on_real_axis)
+
     def matches(self, other: "Hybridization") -> bool:
-        """Whether the two are one bath to about ten digits. The constants are not compared."""
-        if other is self:
+        """Whether the two are one bath to about eight digits. The constants are not compared."""
+        if other is self or (self.is_zero and other.is_zero and self.size == other.size):
             return True
-        if self.size != other.size or abs(self.beta / other.beta - 1) > 1e-10:
-            return False
-        if self.is_zero or other.is_zero:
-            return self.is_zero and other.is_zero
-        if self.on_real_axis != other.on_real_axis or abs(self.mu - other.mu) * self.beta > 1e-10:
+        if not self.is_comparable(other) or abs(self.mu - other.mu) * self.beta > NEGLIGIBLE:
             return False
         if self.samples and other.samples and np.array_equal(self.samples.omega, other.samples.omega):
             # The data themselves: beyond them, and in the constant, round-off is magnified.
-            first, second = self.samples, other.samples
-            difference = first.delta - second.delta - real_part(first.delta[0] - second.delta[0])
-            scale = magnitude(self.at(1j * first.omega[:1]))
-            return bool((magnitude(difference) <= 1e-10 * scale + 10 * (first.error + second.error)).all())
-        z = self.probes()
-        mine = self.at(z)
-        slack = 1e-10 * magnitude(mine).max() + 10 * max(self.roundoff, other.roundoff)
-        return bool(magnitude(mine - other.at(z)).max() <= slack)
+            z, error = 1j * self.samples.omega, self.samples.error + other.samples.error
+            difference = self.samples.delta - other.samples.delta
+            difference -= real_part(difference[0])
+        else:
+            z, error = self.probes(), np.array(self.roundoff + other.roundoff)
+            difference = self.at(z) - other.at(z)
+        return bool(
+            (magnitude(difference) <= NEGLIGIBLE * magnitude(self.at(z)).max() + MARGIN * error).all()
+        )
 
     def mirrors(self, other: "Hybridization") -> bool:
         """Whether Δ(z) is the other's −Δ(−z*)* to about eight digits. The Fermi levels must lie at zero."""
-        if (self.size, self.beta, self.on_real_axis) != (other.size, other.beta, other.on_real_axis):
+        if not self.is_comparable(other):
             return False
         mine = self.at(z := self.probes())
-        return bool(magnitude(mine + other.at(-z.conj()).conj()).max() <= 1e-8 * magnitude(mine).max())
+        return bool(magnitude(mine + other.at(-z.conj()).conj()).max() <= NEGLIGIBLE * magnitude(mine).max())
 
     def discrete_levels(self) -> tuple[Array, Array] | None:
         """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels.
@@ -152,12 +161,10 @@ class Hybridization:
 
     def level_error(self) -> float:
         """The relative error of G(iωₙ) that the data leave open if they are taken for `discrete_levels`."""
-        error = (
-            replace(self._levels, constant=self.constant).error(self.samples)
-            if self._levels and self.samples
-            else 0.0
-        )
-        return error if error > 1e-11 else 0.0  # round-off
+        if not (self._levels and self.samples):
+            return 0.0
+        error = replace(self._levels, constant=self.constant).error(self.samples)
+        return error if error > MARGIN * ROUNDOFF else 0.0
 
     @cached_property
     def _levels(self) -> DiscreteBath | None:

@@ -8,6 +8,8 @@ from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear, hat_transforms
 from ..numerics.matrices import local_maximum
 
+_SPARSENESS = 1.25  # the ratio of two neighbours among sparse Matsubara frequencies
+
 
 @dataclass(frozen=True, eq=False)
 class Levels:
@@ -69,6 +71,19 @@ class Bands:
 
 
 Shapes = Levels | LorentzianPeak | Hats | Bands
+
+
+def sinh_grid(core: float, reach: float, step: float) -> Array:
+    """Points from −reach to reach, even within `core` of zero and logarithmic beyond."""
+    count = int(np.arcsinh(reach / core) / step) + 1
+    return core * np.sinh(step * np.arange(-count, count + 1))
+
+
+def sparse_matsubara(beta: float, top: float) -> Array:
+    """The first few Matsubara frequencies, and then ever fewer of them up to `top`."""
+    last = max(top * beta / (2 * np.pi), 4) + 1
+    numbers = np.unique(np.round(_SPARSENESS ** np.arange(np.emath.logn(_SPARSENESS, last))))
+    return np.asarray((2 * numbers - 1) * np.pi / beta)
 
 
 def superpose(shapes: Shapes, z: Array, weights: Array) -> Array:

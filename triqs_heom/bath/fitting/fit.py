@@ -16,8 +16,9 @@ from .refine import refine
 from .residuals import residuals_of
 from .target import Target
 
-_SIMILAR = 0.25  # after a larger change of Δ, old poles can be bent to fit but make a far harder hierarchy
-_SPARE_POLES = 2  # that a fit may gather over a loop before a fresh one gets its chance
+# By this share Δ and the goal may move away from those for which a fit's poles were chosen. Beyond it the
+# old poles can still be bent to fit, but they may be too many, or make a far harder hierarchy.
+_SIMILAR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,25 +28,14 @@ class _Channel:
     stage: Stage
     target: Target
     orbitals: Array
-    optimum: float  # the error when it was last minimized
+    origin: Target  # the target for which the poles were chosen
+    first_error: float  # what they reached there
 
 
 def by_fit(delta: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
-    """`fit` as a step of a loop, in a quarter of the time that is left."""
-    if start is not None and start.exponentials.greater.shape[1] == delta.size:
-        z = delta.probes()[:5]
-        if abs(start.exponentials.hybridization(z) - delta.at(z)).max() > _SIMILAR * abs(delta.at(z)).max():
-            start = None
+    """`fit` as a step of a solve, in a quarter of the time that is left."""
     with time_limit(seconds_left() / 4, grace=np.inf):
-        result = _fit(delta, goal, start)
-    count = len(result.exponentials.poles)
-    if start is None or goal.sharpness or count <= start.usual_poles + _SPARE_POLES:
-        return replace(
-            result, usual_poles=min(count, start.usual_poles) if start and not goal.sharpness else count
-        )
-    fresh = by_fit(delta, goal, None)
-    is_better = fresh.usual_poles < count and fresh.error <= max(goal.tolerance, result.error)
-    return fresh if is_better else replace(result, usual_poles=count)
+        return _fit(delta, goal, start)
 
 
 def fit(
@@ -103,81 +93,72 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
 
 
 def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Channel | None) -> _Channel:
+    """The earlier fit, if it can follow the bath and stay within the tolerance; else a fresh one."""
+    if earlier and _is_similar(earlier.origin, bath, goal) and earlier.orbitals.shape == orbitals.shape:
+        target = Target(bath, goal, guided=earlier.target.guide is not None)
+        if stage := _followed(earlier, target, orbitals):
+            return replace(earlier, stage=stage, target=target, orbitals=orbitals)
     # A given number of poles is spent on the data, not on a guess at the real axis.
-    for guided in (True, False) if goal.order is None or goal.sharpness else (False,):
-        target = Target(bath, goal.window, goal.tolerance, guided, goal.bias, goal.sharpness)
-        resumed = _resume(target, earlier, orbitals, goal.order) if earlier else None
-        if resumed is None and goal.sharpness:  # to a few poles, so sharp a target gives no lead
-            blunter = _fit_channel(bath, orbitals, goal._replace(sharpness=goal.sharpness - 1), None)
-            resumed = _resume(target, blunter, orbitals, goal.order)
-        stage, optimum = resumed or (search(target, seeds(target, goal.order), goal.order), None)
-        is_met = stage.errors.matsubara <= max(goal.tolerance, 3 * target.noise)
-        if is_met or is_late() or target.guide in (None, bath):
-            break
-    return _Channel(stage, target, orbitals, optimum or stage.errors.excess)
+    target = Target(bath, goal, guided=goal.order is None)
+    if goal.sharpness:  # a sharp target does not show where the first few poles belong
+        blunter = _fit_channel(bath, orbitals, goal._replace(sharpness=goal.sharpness - 1), earlier)
+    if goal.sharpness and target.symmetric <= blunter.target.symmetric:
+        factors = _carried_over(blunter, target, orbitals)
+        stages = [settle(target, factors, target.errors(factors).excess / 4, final=True)]
+    else:
+        stages = seeds(target)
+    stage = search(target, stages)
+    is_met = stage.errors.matsubara <= max(goal.tolerance, 3 * target.noise)
+    if not (is_met or goal.sharpness or is_late() or target.guide in (None, bath)):
+        target = Target(bath, goal, guided=False)
+        stage = search(target, seeds(target))
+    return _Channel(stage, target, orbitals, target, stage.errors.excess)
 
 
-def _resume(
-    target: Target, earlier: _Channel, orbitals: Array, n_poles: int | None
-) -> tuple[Stage, float | None] | None:
-    """An earlier fit carried over, and its optimum if that stands; None if a fresh start is better."""
-    before, factors, asked = earlier.stage, earlier.stage.factors, earlier.target.tolerance
-    is_oversized = before.count > n_poles if n_poles else target.tolerance > 10 * max(asked, earlier.optimum)
-    if (
-        is_oversized
-        or earlier.orbitals.shape != orbitals.shape
-        or (target.symmetric and factors.mirror is None)
-    ):
-        return None
-    if target.sharpness < earlier.target.sharpness:
-        return None
-    left, _, right = np.linalg.svd(dagger(orbitals) @ earlier.orbitals)
-    rotation = left @ right if target.size > 1 else np.eye(1)
-    ratio = earlier.target.unit / target.unit
+def _is_similar(origin: Target, bath: Hybridization, goal: Goal) -> bool:
+    """Whether this bath and goal need about as many poles as those of `origin`."""
+    before, asked = origin.bath, origin.goal
+    if not bath.is_comparable(before) or (goal.order, goal.sharpness) != (asked.order, asked.sharpness):
+        return False
+    z = origin.unit * origin.z[origin.known]
+    old, new = (np.einsum("zii->z", x.at(x.mu + z)) for x in (before, bath))
+    then, now = (np.array([x.tolerance, np.ptp(x.window), x.bias]) for x in (asked, goal))
+    return bool(abs(new - old).max() <= _SIMILAR * abs(old).max()) and np.allclose(now, then, _SIMILAR, 0)
+
+
+def _rotation(earlier: _Channel, orbitals: Array) -> Array:
+    """From the earlier basis of a channel to the present one."""
+    return dagger(orbitals) @ earlier.orbitals if orbitals.shape[1] > 1 else np.eye(1)
+
+
+def _carried_over(earlier: _Channel, target: Target, orbitals: Array) -> Factors:
+    """The earlier fit in the units, the basis and the symmetry of `target`."""
+    factors, ratio = earlier.stage.factors, earlier.target.unit / target.unit
+    change = ratio * np.sqrt(earlier.target.height / target.height) * _rotation(earlier, orbitals)
     mirror = factors.mirror if target.symmetric else None
-    factors = Factors(ratio * factors.poles, ratio * rotation @ factors.amplitudes, mirror).symmetrized()
-    if target.sharpness > earlier.target.sharpness:
-        first = settle(target, factors, target.errors(factors).excess / 4, final=True)
-        return search(target, [first], n_poles), None
-    # Where more poles were barred or did not help, the error reached then is all that can be asked.
-    missed = earlier.optimum > asked and target.tolerance > asked / 2
-    enough = 1.3 * earlier.optimum if n_poles else max(target.tolerance, 1.3 * earlier.optimum * missed)
-    if before.count == (n_poles or before.count) and (
-        stage := _follow(target, earlier, factors, rotation, enough)
-    ):
-        return stage, earlier.optimum
-    stage = settle(target, factors, before.level, final=True)
-    if not 1 / 8 < stage.errors.excess / stage.level < 8:
-        stage = settle(target, stage.factors, stage.errors.excess / 2, final=True)
-    if stage.errors.excess > (3 if n_poles else 30) * max(earlier.optimum, enough):
-        return None
-    if stage.count < n_poles if n_poles else stage.errors.excess > enough:
-        stage = search(target, [stage], n_poles)
-    return (stage, None) if n_poles or target.sharpness or stage.errors.excess <= enough else None
+    return Factors(ratio * factors.poles, change @ factors.amplitudes, mirror).symmetrized()
 
 
-def _follow(
-    target: Target, earlier: _Channel, factors: Factors, rotation: Array, enough: float
-) -> Stage | None:
-    """Follow a small change of the bath, and keep the earlier misfit instead of minimizing it further.
+def _followed(earlier: _Channel, target: Target, orbitals: Array) -> Stage | None:
+    """Follow the change of the bath at a fixed misfit, and lower the misfit only if it is too large then.
 
     The minimum lies in a long, flat valley. Creeping along it would change the fit when the bath has not
     changed, and a self-consistency loop would never settle.
     """
-    if abs(earlier.target.bath.beta / target.bath.beta - 1) > 1e-10:
+    before, level, rotation = earlier.target, earlier.stage.level, _rotation(earlier, orbitals)
+    if target.symmetric > before.symmetric or (before.guide is None) != (target.guide is None):
         return None
-    if (earlier.target.guide is None) != (target.guide is None):
-        return None
-    former = copy(target)
-    values = target.values(earlier.target.bath, earlier.target.guide, target.unit * target.z)
+    former, factors = copy(target), _carried_over(earlier, target, orbitals)
+    values = target.values(before.bath, before.guide, target.unit * target.z)
     former.delta = rotation @ values @ dagger(rotation) / target.height
-    if (magnitude(former.delta - target.delta) * target.weight).max() > 10 * earlier.optimum:
-        return None
-    factors = replace(factors, amplitudes=factors.amplitudes * np.sqrt(earlier.target.height / target.height))
-    level = earlier.stage.level
-    factors = refine(target, factors, level, 10, 0.0, goal=residuals_of(former, factors, level).values)
-    errors = target.errors(factors)
-    return Stage(factors, level, errors) if errors.excess <= enough else None
+    factors = refine(target, factors, level, final=False, goal=residuals_of(former, factors, level).values)
+    # Where more poles were barred or did not help, about the error reached then is all that can be asked.
+    is_limited = target.goal.order or earlier.first_error > earlier.origin.tolerance
+    allowed = (1 + _SIMILAR) * earlier.first_error if is_limited else target.tolerance
+    stage = Stage(factors, level, target.errors(factors))
+    if stage.errors.excess > allowed:
+        stage = settle(target, factors, level, final=True)
+    return stage if stage.errors.excess <= allowed else None
 
 
 def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Array, Array | None]]:
@@ -189,12 +170,10 @@ def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Ar
     if bath.size == 1:
         return [(np.eye(1), None)]
     z = bath.probes()
-    delta = bath.at(z)
-    blur = np.minimum(4 * bath.size * bath.uncertainty(z), 0.02 * magnitude(delta))
-    blur += 1e-9 * magnitude(delta).max() + 10 * bath.roundoff
+    delta, blur = bath.at(z), bath.blur(z)
     # Any mixture of the values shares their eigenvectors, if they have any in common.
     mixture = np.tensordot(1 + np.sin(np.arange(len(z))) / 2, -imaginary_part(delta), 1)
-    mixture += 0.1 * np.tensordot(np.cos(np.arange(len(z))), real_part(delta), 1)
+    mixture += np.tensordot(np.cos(np.arange(len(z))), real_part(delta), 1) / len(z)
     is_real = (magnitude(delta - np.swapaxes(delta, 1, 2)) <= blur).all()
     basis = np.linalg.eigh(mixture.real if is_real else mixture)[1][:, ::-1]
     coupled = (np.linalg.norm(delta @ basis, axis=1) > blur[:, None]).any(axis=0)

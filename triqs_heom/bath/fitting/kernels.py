@@ -7,6 +7,7 @@ import math
 
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
+from ..precision import NEGLIGIBLE
 
 CLOSEST = 0.25  # the least |p − q| / |p − q*| of two poles; below it their residues grow and cancel
 
@@ -113,7 +114,7 @@ def forms(
                 form, part, column = case % 2, case // 2 % 2, case // 4
                 value = (lesser if part else greater) if form else mean * (1 / points)
                 if left == right:
-                    value = complex(value.real * (1 + 1e-9), 0)
+                    value = complex(value.real * (1 + NEGLIGIBLE), 0)
                 p, q = part * entries + left * size + column, part * entries + right * size + column
                 r, s = p + 2 * entries, q + 2 * entries
                 out[form, p, q] = out[form, q, p] = out[form, r, s] = out[form, s, r] = value.real

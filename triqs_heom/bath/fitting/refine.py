@@ -3,12 +3,16 @@
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ...numerics.arrays import Array
+from ...numerics.matrices import EPSILON
 from ...runtime.deadline import check_deadline, is_late
 from .factors import Factors
 from .residuals import Residuals, residuals_of
 from .target import Target
 
 _OPERATIONS = 2 * 10**9  # between two looks at the clock, which is about a twentieth of a second
+_MOST_STEPS, _MOST_ATTEMPTS = 40, 12  # of a refinement, and at one step with ever more damping
+_ROUGH_GAIN, _FINAL_GAIN = 4e-2, 5e-3  # a step that lowers the cost by a smaller share gains little
+_LONGEST_MOVE = 1.5  # of a pole in one step, in units of its width
 
 
 def normal_equations(residuals: Residuals, directions: Array | None) -> tuple[Array, Array, Array]:
@@ -35,9 +39,9 @@ def promise(target: Target, factors: Factors, level: float) -> float:
 
 
 def refine(
-    target: Target, factors: Factors, level: float, steps: int, gain: float, goal: Array | None = None
+    target: Target, factors: Factors, level: float, *, final: bool, goal: Array | None = None
 ) -> Factors:
-    """Bring the residuals towards `goal`, until three steps running gain less than the fraction `gain`."""
+    """Bring the residuals towards `goal`, roughly or for good, until three steps in a row gain little."""
     directions = factors.free_directions()
     best = residuals_of(target, factors, level, goal)
     least = 0.0 if goal is None else float(goal @ goal)  # keeps such a fit from sliding along its valley
@@ -45,14 +49,14 @@ def refine(
 
     def attempt(step: Array) -> Residuals | None:
         step = step if directions is None else directions.dot(step)
-        if not all(-1.5 < move < 1.5 for move in step[-2 * len(factors.poles) :].tolist()):
+        if not all(abs(move) < _LONGEST_MOVE for move in step[-2 * len(factors.poles) :].tolist()):
             return None
         return residuals_of(target, best.factors.moved(step), level, goal)
 
-    for _ in range(steps if best.cost > 1e-20 * least else 0):
+    for _ in range(_MOST_STEPS if best.cost > EPSILON * least else 0):
         slopes, curvature, metric = normal_equations(best, directions)
         gradient = slopes.dot(best.values)
-        for _ in range(12):
+        for _ in range(_MOST_ATTEMPTS):
             check_deadline()
             cholesky, failed = dpotrf(curvature + damping * metric)
             step = -dpotrs(cholesky, gradient)[0]
@@ -75,9 +79,9 @@ def refine(
         else:
             break
         achieved = best.cost - trial.cost
-        damping *= 0.3 if achieved > expected / 2 else 1.0
+        damping /= 3 if achieved > expected / 2 else 1
         damping = max(damping, 1e-3 * trial.cost, 3 * least)
-        idle = idle + 1 if achieved < gain * best.cost else 0
+        idle = idle + 1 if achieved < (_FINAL_GAIN if final else _ROUGH_GAIN) * best.cost else 0
         best = trial
         if idle == 3 or (target.size > 1 and is_late()):
             break

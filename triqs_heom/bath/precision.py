@@ -1,0 +1,8 @@
+"""When two values of a hybridization count as different."""
+
+from ..numerics.matrices import EPSILON
+
+SIGNIFICANT = 4.0  # standard errors, beyond which a difference is not noise
+MARGIN = 10.0  # by this factor a difference must exceed an estimated round-off error
+NEGLIGIBLE = EPSILON**0.5  # a relative difference that matters to no result
+ROUNDOFF = 1e-12  # the relative error that a long or ill-conditioned computation leaves
