@@ -54,9 +54,9 @@ def _copy(source: Any, target: Any) -> None:
 
 
 class HEOMSolver(SolverBase):
-    """DCore makes one per shell and iteration. The Solver behind it lasts, to start from its result."""
+    """DCore makes one for each shell and iteration. Each shell keeps its Solver between iterations."""
 
-    real_mesh: dict[str, Any] = {}  # the arguments of Solver for it
+    real_mesh: dict[str, Any] = {}  # the arguments w_min, w_max and n_w of each Solver
     solvers: dict[int, Solver] = {}  # by shell
 
     def name(self) -> str:
@@ -67,9 +67,10 @@ class HEOMSolver(SolverBase):
         return True
 
     def solve(self, rot: Any, mpirun_command: str, params: dict[str, Any]) -> None:
-        """In this process. `rot` only eases a sign problem and changes no result, so it is not applied."""
+        """Solve in this process. `rot` only eases a sign problem, so it is not applied."""
+        # DCore forbids MPI here. The first call decides that, so it must not see a Cray's variables.
         with patch.dict(os.environ, clear=True):
-            Ranks.world()  # settled as serial: DCore forbids MPI here, and a Cray's variables would load it
+            Ranks.world()
         options, real_mesh = dict(params), self.real_mesh
         shell = options.pop("random_seed_offset", 0) // _SEEDS_PER_SHELL
         if is_wanted := options.pop("calc_Sigma_w", False):

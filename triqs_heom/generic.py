@@ -1,7 +1,8 @@
 """`solve_generic`, the one-call interface that TRIQS 4's solvers share."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -45,30 +46,20 @@ class CRMParams:
     eps: float = 1e-10
 
 
-@dataclass
-class SolverResults:
+class SolverResults(SimpleNamespace):
     """What `solve_generic` returns where TRIQS has no class of this name; unfilled fields are None."""
 
-    G_iw: Any = None
-    G_tau: Any = None
-    G_l: Any = None
-    G_tau_dlr: Any = None
-    Sigma_iw: Any = None
-    Sigma_dynamic: Any = None
-    Sigma_dlr: Any = None
-    Sigma_HartreeFock: Any = None
-    Sigma_moments: Any = None
-    density_matrix: Any = None
-    Solver: Any = None
+    G_iw = G_tau = G_l = G_tau_dlr = density_matrix = None
+    Sigma_iw = Sigma_dynamic = Sigma_dlr = Sigma_HartreeFock = Sigma_moments = None
 
     def keys(self) -> list[str]:
-        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
+        return list(vars(self))
 
     def __contains__(self, name: str) -> bool:
-        return name in self.keys()
+        return name in vars(self)
 
     def __getitem__(self, name: str) -> Any:
-        return vars(self)[name]
+        return getattr(self, name)
 
     def __repr__(self) -> str:
         return f"SolverResults({', '.join(self.keys())})"
@@ -127,7 +118,7 @@ def solve_generic(
         solver_params.pop(name, None)
     on_dlr = type(mesh).__name__ == "MeshDLRImFreq"
     last_index = round((meshes.points(mesh).imag.max() * mesh.beta / np.pi - 1) / 2)
-    sizes = {"n_iw": 2 * last_index if on_dlr else last_index + 1, "n_l": 40}
+    sizes = {"n_iw": 2 * last_index if on_dlr else last_index + 1, "n_l": LegendreParams.n_l}
     for name in ("n_iw", "n_tau", "n_tau_bosonic", "n_l", "n_w", "w_min", "w_max"):
         if name in solver_params:
             sizes[name] = solver_params.pop(name)

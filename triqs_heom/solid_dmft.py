@@ -23,7 +23,7 @@ from .gf import dyson
 from .interop import keywords
 from .interop.backend import backend
 from .solver import Solver
-from .version import triqs_cthyb_hash, version
+from .version import triqs_cthyb_hash
 
 __all__ = ["replace_cthyb"]
 
@@ -39,8 +39,8 @@ _ARCHIVED = {"Sigma_Refreq": "Sigma_w", "Gimp_Refreq": "G_w", "G0_Refreq": "G0_w
 
 class _SolverForSolidDmft(Solver):
     _hdf5_format_ = Solver._hdf5_format_  # the options are among the stored keywords
-    options: dict[str, Any] = {}  # given to replace_cthyb; they prevail
-    configured: dict[str, Any] = {}  # by solid_dmft's input
+    options: dict[str, Any] = {}  # those given to replace_cthyb, which prevail
+    configured: dict[str, Any] = {}  # those from solid_dmft's input
 
     def __init__(self, *arguments: Any, **given: Any) -> None:
         given.update({k: v for k, v in (self.configured | self.options).items() if k in _MESH_KEYWORDS})
@@ -83,11 +83,9 @@ def _with_real_mesh(cycle: Callable[..., Any], general_params: Any, *others: Any
 
 def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **named: Any) -> dict[str, Any]:
     """As on the Matsubara axis, degenerate blocks are averaged and an antiferromagnet's sites copied."""
-    entries, given = (
-        compile_entries(*arguments, **named),
-        signature(compile_entries).bind(*arguments, **named),
-    )
-    solvers, general = given.arguments["solvers"], given.arguments["general_params"]
+    entries = compile_entries(*arguments, **named)
+    given = signature(compile_entries).bind(*arguments, **named).arguments
+    solvers, general = given["solvers"], given["general_params"]
     is_mapped = general["magnetic"] and general["afm_order"]
     for shell in range(len(solvers)):
         _, source, is_flipped = general["afm_mapping"][shell] if is_mapped else (False, shell, False)
@@ -99,7 +97,7 @@ def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **name
             for block, g in function if is_flipped else ():
                 spins = ("up", "down") if "up" in block else ("down", "up")
                 g << getattr(solver, name)[block.replace(*spins)]
-            given.arguments["sum_k"].symm_deg_gf(function, shell)
+            given["sum_k"].symm_deg_gf(function, shell)
     return entries
 
 
@@ -117,17 +115,14 @@ def replace_cthyb(**options: Any) -> None:
     solid_dmft's input.
     """
     keywords.checked({name: value for name, value in options.items() if name not in _MESH_KEYWORDS})
-    interface = sys.modules.get("solid_dmft.dmft_tools.solver")
-    if (
-        interface is not None
-        and getattr(sys.modules.get("triqs_cthyb"), "Solver", None) is not _SolverForSolidDmft
-    ):
+    is_replaced = getattr(sys.modules.get("triqs_cthyb"), "Solver", None) is _SolverForSolidDmft
+    if sys.modules.get("solid_dmft.dmft_tools.solver") and not is_replaced:
         raise ValueError("solid_dmft has already chosen its solvers; call replace_cthyb before importing it.")
     _SolverForSolidDmft.options = options
     contents: dict[str, dict[str, Any]] = {
         "triqs_cthyb": {"Solver": _SolverForSolidDmft},
         "triqs_cthyb.solver": {"Solver": _SolverForSolidDmft},
-        "triqs_cthyb.version": {"version": f"triqs_heom {version}", "triqs_cthyb_hash": triqs_cthyb_hash},
+        "triqs_cthyb.version": {"version": triqs_cthyb_hash, "triqs_cthyb_hash": triqs_cthyb_hash},
     }
     installed = find_spec("triqs_cthyb")
     for name, attributes in contents.items():

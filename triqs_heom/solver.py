@@ -17,7 +17,6 @@ from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.solved import SolvedImpurity
 from .interop import keywords, measurements, meshes, problem, reservoirs, storage
-from .interop.attributes import Attributes
 from .interop.backend import backend
 from .interop.checks import Flag, MeshSize, Positive, PositiveCount, suggestion, validated
 from .interop.dynamics import Dynamics
@@ -25,7 +24,7 @@ from .interop.evolution import checked_lead
 from .interop.inputs import Inputs
 from .interop.progress import now_and_then
 from .interop.results import Results
-from .interop.structure import Structure, is_hermitian
+from .interop.structure import Structure
 from .io.display import Table
 from .operators import Operator
 from .runtime.compiled import compile_notice
@@ -35,6 +34,7 @@ from .version import version
 
 __all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]
 
+_N_TAU = 10001  # the default of cthyb and ctseg
 _OVERRIDES = ("tier", "n_poles", "n_pade", "closure", "expansion", "engine")
 _CONTROLS = ("accuracy", "spectral_accuracy", "spectra", "max_memory", *_OVERRIDES)
 
@@ -45,7 +45,7 @@ def _warn(team: Ranks, message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=3)
 
 
-class Solver(Attributes, Dynamics):
+class Solver(Dynamics):
     """An Anderson impurity at the inverse temperature `beta`, with the blocks `gf_struct`.
 
     `gf_struct` lists pairs (name, size). `n_iw` counts positive Matsubara frequencies, `n_tau` times, `n_l`
@@ -76,7 +76,7 @@ class Solver(Attributes, Dynamics):
         beta: float,
         gf_struct: Any,
         n_iw: int = 1025,
-        n_tau: int = 10001,
+        n_tau: int = _N_TAU,
         n_l: int = 30,
         delta_interface: bool = False,
         *,
@@ -85,7 +85,7 @@ class Solver(Attributes, Dynamics):
         w_max: float = 10,
         **others: Any,
     ) -> None:
-        self.n_tau_bosonic = validated("n_tau_bosonic", others.get("n_tau_bosonic", 10001), MeshSize)
+        self.n_tau_bosonic = validated("n_tau_bosonic", others.get("n_tau_bosonic", _N_TAU), MeshSize)
         for name in sorted(others.keys() - {"n_tau_bosonic"}):
             hint = suggestion(name, inspect.signature(Solver).parameters)
             raise TypeError(f"Solver has no keyword {name!r}.{hint}")
@@ -227,20 +227,13 @@ class Solver(Attributes, Dynamics):
             return None
         return self._results.solution
 
-    def _solved(self) -> Results:
-        if self._results is None:
-            raise ValueError("There are no results yet; call solve first.")
-        return self._results
-
     def evaluate(self, mesh: Any) -> Any:
         """G as a BlockGf on any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh."""
         return self._solved().green(mesh)
 
     def expectation(self, op: Any) -> Any:
         """⟨op⟩ of a local operator: a float if it is Hermitian, else a complex number."""
-        polynomial = self._structure.polynomial("The argument of expectation", op)
-        value = complex(self._solved().solution.expectation(polynomial))
-        return value.real if not polynomial or is_hermitian(op) else value
+        return self._structure.expectation(op, self._solved().solution.expectation)
 
     def current(self, name: str) -> float:
         """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""

@@ -14,10 +14,3 @@ def __getattr__(name: str) -> Any:
     except ImportError:
         return "none"
     return git_hash
-
-
-def show_version() -> None:
-    print(f"You are using triqs_heom version {version}")
-
-
-show_git_hash = show_version

@@ -175,17 +175,17 @@ def test_densities_at_a_band_edge_and_on_a_legendre_mesh():
     assert_allclose(g.density(), LEVELS.T)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_meshes_and_shapes_by_index():
-    mesh = MeshImFreq(beta=np.pi, statistic="Fermion", n_iw=3)
-    assert (mesh.first_index(), mesh.last_index(), mesh.positive_only()) == (-3, 2, False)
-    assert (mesh(1).data_index, mesh[1].index, mesh.to_index(1), mesh.to_data_index(1)) == (4, -2, -2, 4)
-    assert_allclose(
-        [complex(mesh(1)), complex(mesh(-7)), MeshReFreq(-1.0, 1.0, 5)(1).value], [3j, -13j, -0.5]
-    )
-    assert_allclose(filled(mesh, iOmega_n)[mesh(1)], 3j)
-    assert Gf(mesh=mesh, indices=[0, 1]).target_shape == (2, 2)
-    assert Gf(mesh=mesh, indices=[["a"], ["b", "c"]]).indices == [range(1), range(2)]
+def test_a_mesh_point_indexes_a_function_and_counts_as_a_number():
+    g = filled(MATSUBARA, iOmega_n)
+    for point in MATSUBARA:
+        g[point] = g[point] / (point - 0.5)
+    assert_allclose(g(0), 1 / (1 - 0.5 / (0.1j * np.pi)))
+
+
+def test_a_legendre_series_is_summed_at_any_time():
+    g = Gf(mesh=MeshLegendre(beta=2.0, statistic="Fermion", max_n=2), target_shape=[2, 2])
+    g.data[:] = np.eye(2), LEVELS
+    assert_allclose(g(1.5), (np.eye(2) + np.sqrt(3) / 2 * LEVELS) / 2)
 
 
 def test_a_new_group_replaces_an_old_entry(tmp_path):

@@ -16,8 +16,8 @@ from .structure import ROUNDOFF, Structure
 
 
 @dataclass(frozen=True, eq=False)
-class Diagonalization:
-    """What the embedded back end offers in place of TRIQS's AtomDiag."""
+class AtomDiag:
+    """What the embedded back end offers in place of TRIQS's class of this name."""
 
     fops: list[tuple[str, int]]
     fock_states: list[Array]
@@ -30,7 +30,7 @@ class Diagonalization:
         return len(self.energies)
 
 
-def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> Diagonalization:
+def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> AtomDiag:
     space = FockSpace(structure.size, (parameters.loc_n_min, parameters.loc_n_max))
     h = space.matrix(h_loc).toarray()
     h = h if h.imag.any() else h.real
@@ -46,7 +46,7 @@ def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: P
     spectra.sort(key=lambda spectrum: spectrum[1][0])
     states, energies, vectors = map(list, zip(*spectra, strict=True))
     ground = float(energies[0][0])
-    return Diagonalization(structure.modes, states, vectors, [e - ground for e in energies], ground)
+    return AtomDiag(structure.modes, states, vectors, [e - ground for e in energies], ground)
 
 
 def _triqs(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> Iterator[Any]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..gf import BlockGf
-from . import measurements, meshes
+from . import meshes
 from .histograms import empty_histogram
 from .inputs import Inputs
-from .keywords import G2_KINDS
+from .keywords import G2_KINDS, NOT_RETARDED
 from .results import Results
 from .segment import SegmentResults
 from .structure import Structure
@@ -32,7 +32,7 @@ class Input:
 class Output:
     """Computed from the last solve when first read, and None before any. Writing to it changes no solve.
 
-    An archive holds it as it is, unless it is to be `recomputed` and the user did not assign to it.
+    An archive holds its present value. If it is `recomputed`, an archive holds only what the user assigned.
     """
 
     def __init__(self, compute: Callable[[Results], Any], recomputed: bool = False) -> None:
@@ -56,11 +56,8 @@ class Output:
         solver._assigned.add(self.name)
 
 
-class Hamiltonian(Output):
+class ReadOnly(Output):
     """An output that could be mistaken for an input, and so cannot be set."""
-
-    def __init__(self, compute: Callable[[Results], Any]) -> None:
-        super().__init__(compute, recomputed=True)
 
     def __set__(self, solver: Any, value: Any) -> None:
         raise AttributeError(f"{self.name} is a result. Pass h_int and h_loc0 to solve instead.")
@@ -79,15 +76,11 @@ class OutputOnMesh(Output):
         return solver._structure.block_gf(mesh) if self.axis in (meshes.REAL, meshes.MATSUBARA) else None
 
 
-def _absent(name: str, reason: str) -> property:
+def _retarded_interaction(name: str) -> property:
     def refuse(solver: Any, value: Any = None) -> Any:
-        raise AttributeError(f"{name} is not supported: {reason}.")
+        raise AttributeError(f"{name} is not supported: {NOT_RETARDED}.")
 
     return property(refuse, refuse)
-
-
-def _levels_by_block(results: Results) -> list[Any]:
-    return list(results.structure.split(results.solution.levels).values())
 
 
 def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
@@ -133,8 +126,8 @@ class Attributes:
     last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters), recomputed=True)
     solve_parameters = solve_params = property(attrgetter("last_solve_parameters"))
     constr_parameters = constr_params = property(attrgetter("last_constr_parameters"))
-    h_loc0 = Hamiltonian(lambda r: r.structure.operator(r.h_loc0))
-    h_loc = Hamiltonian(lambda r: r.structure.operator(r.h_loc))
+    h_loc0 = ReadOnly(lambda r: r.structure.operator(r.h_loc0), recomputed=True)
+    h_loc = ReadOnly(lambda r: r.structure.operator(r.h_loc), recomputed=True)
     h_loc_diagonalization = Output(lambda r: r.eigenbasis[0], recomputed=True)
     density_matrix = Output(lambda r: r.eigenbasis[1], recomputed=True)  # its basis depends on the back end
     orbital_occupations = Output(lambda r: r.structure.split(r.occupations))
@@ -142,10 +135,10 @@ class Attributes:
     Sigma_moments = Output(lambda r: r.structure.split(r.self_energy_moments))
     Sigma_Hartree = Output(lambda r: r.structure.split(r.self_energy_moments[0]))
     G_moments = Output(lambda r: r.structure.split(r.green_moments))
-    Delta_infty = Hamiltonian(_levels_by_block)
-    O_tau = Output(lambda r: measurements.o_tau(r.beta, r.measured.get("O_tau")))
+    Delta_infty = ReadOnly(lambda r: list(r.structure.split(r.solution.levels).values()), recomputed=True)
+    O_tau = Output(lambda r: r.correlator("O_tau", 0, -1))
 
-    # What is left of a Monte Carlo run's statistics when nothing is sampled
+    # The statistics of a Monte Carlo run. Nothing is sampled here, so they are constants.
     average_sign = Output(lambda r: 1.0)
     auto_corr_time = Output(lambda r: 0.0)
     auto_corr_time_converged = Output(lambda r: True)
@@ -166,8 +159,8 @@ class Attributes:
     last_configuration = None
     hybridisation_is_complex = local_hamiltonian_is_complex = True  # in cthyb, what the build supports
 
-    D0_tau = _absent("D0_tau", "this solver has no retarded interactions")
-    Jperp_tau = _absent("Jperp_tau", "this solver has no retarded interactions")
+    D0_tau = _retarded_interaction("D0_tau")
+    Jperp_tau = _retarded_interaction("Jperp_tau")
 
     @property
     def results(self) -> SegmentResults | None:
@@ -175,6 +168,11 @@ class Attributes:
         if self._results is not None and "results" not in self._outputs:
             self._outputs["results"] = SegmentResults(self._results, len(self._meshes[meshes.TIME]))
         return self._outputs.get("results")
+
+    def _solved(self) -> Results:
+        if self._results is None:
+            raise ValueError("There are no results yet; call solve first.")
+        return self._results
 
     def _held(self) -> dict[str, Any]:
         """All that the user may have changed: outputs, also under ctseg's names, and new attributes."""

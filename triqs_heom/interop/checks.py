@@ -66,4 +66,4 @@ def suggestion(word: str, known: Collection[str]) -> str:
 def one_of(name: str, value: Any, choices: Collection[str], error: type[ValueError] = ValueError) -> str:
     if validated(name, value, str) not in choices:
         raise error(f"There is no {name} {value!r}; choose one of {tuple(choices)}.")
-    return value
+    return str(value)

@@ -7,28 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..gf import Gf
 from ..impurity.solved import SolvedImpurity
 from ..model import Polynomial
 from ..model.polynomial import adjoint, is_charged, is_fermionic, normal_ordered
 from ..model.questions import Order, Points, TwoTime
 from ..numerics.arrays import Array, on_both_halves
 from ..numerics.imaginary_time import ImaginaryTime
+from ..numerics.matrices import dagger
 from . import meshes
-
-
-def scalar_gf(mesh: Any, values: Array) -> Any:
-    g = Gf(mesh=mesh, target_shape=[])
-    g.data[:] = values
-    return g
 
 
 @dataclass(frozen=True, eq=False)
 class Correlators:
-    """Matrices over A = O_i and B = O_j†, of shape (points, n, n)."""
+    """The functions of A = O_i and B = O_j† for all pairs of `operators`, as arrays [point, i, j]."""
 
     impurity: SolvedImpurity
-    what: str
+    what: str  # its name in messages
     operators: list[Polynomial]
     by_propagation: bool = False
 
@@ -71,7 +65,7 @@ class Correlators:
     def _in_time(self, order: Order, times: Array) -> Array:
         lags, where = np.unique(np.append(abs(times), 0), return_inverse=True)
         values = self._asked(order, Points(lags, are_times=True))[where[:-1]]
-        return np.where(times[:, None, None] < 0, values.conj().swapaxes(1, 2), values)
+        return np.where(times[:, None, None] < 0, dagger(values), values)
 
     def retarded_in_time(self, times: Array) -> Array:
         return -1j * (times >= 0)[:, None, None] * self._in_time(self._bracket, times.clip(0))
@@ -82,7 +76,7 @@ class Correlators:
     def spectrum(self, order: Order, w: Array) -> Array:
         """∫ dt exp(iωt) F(t) over all times."""
         half = 1j * on_both_halves(partial(self._in_frequency, order), w)
-        return half + half.conj().swapaxes(1, 2)
+        return half + dagger(half)
 
     def axis(self, mesh: Any) -> str:
         statistic = "Fermion" if self.fermionic else "Boson"
@@ -105,4 +99,6 @@ class Correlators:
     def retarded(self, mesh: Any, pick: Callable[[Array], Array]) -> Any:
         """The scalar that `pick` makes of the retarded matrices, as a Gf on any mesh."""
         self.axis(mesh)
-        return meshes.sampled(mesh, self._retarded, self.imaginary_time, lambda m, x: scalar_gf(m, pick(x)))
+        return meshes.sampled(
+            mesh, self._retarded, self.imaginary_time, lambda m, x: meshes.gf_on(m, pick(x))
+        )

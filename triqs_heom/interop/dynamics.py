@@ -15,26 +15,19 @@ from ..model.polynomial import adjoint
 from ..numerics.arrays import Array
 from ..runtime.ranks import Ranks
 from . import checks, evolution, meshes, progress
-from .correlators import Correlators, scalar_gf
+from .attributes import Attributes
+from .correlators import Correlators
 from .evolution import Evolution
-from .results import Results
-from .structure import Structure
 
 
-class Dynamics:
+class Dynamics(Attributes):
     """Each method builds its own hierarchies for the problem of the last solve, with that solve's accuracy,
     overrides and budgets, and issues a ConvergenceWarning if it misses the accuracy. None is collective.
     """
 
-    _structure: Structure
-    _meshes: dict[str, Any]
-
-    def _solved(self) -> Results:
-        raise NotImplementedError
-
     @contextmanager
     def _impurity(self) -> Iterator[SolvedImpurity]:
-        """Shows progress, and warns of what missed the accuracy."""
+        """The last solve's impurity, set to show progress. Afterwards each missed accuracy is a warning."""
         results = self._solved()
         if results.impurity is None:
             raise ValueError(
@@ -110,7 +103,7 @@ class Dynamics:
             if times is not None:
                 return pair.correlation_in_time(times)[:, 0, -1]
             if (axis := pair.axis(mesh)) == meshes.REAL:
-                return scalar_gf(mesh, pair.spectrum("greater", meshes.points(mesh))[:, 0, -1])
+                return meshes.gf_on(mesh, pair.spectrum("greater", meshes.points(mesh))[:, 0, -1])
             if axis == meshes.TIME:
                 return pair.retarded(mesh, lambda values: (pair.disconnected - values)[:, 0, -1])
         raise TypeError(
@@ -137,7 +130,7 @@ class Dynamics:
         """
         mesh, w = self._real_mesh(mesh, "admittance")
         with self._impurity() as impurity:
-            return scalar_gf(mesh, impurity.admittance(*self._leads(lead, biased), w + 0j))
+            return meshes.gf_on(mesh, impurity.admittance(*self._leads(lead, biased), w + 0j))
 
     def conductance(self, lead: str, biased: str | None = None) -> float:
         """The `admittance` at ω = 0: the differential conductance at the bias of the last solve."""

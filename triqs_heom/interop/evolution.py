@@ -8,7 +8,7 @@ from ..impurity.solved import Trajectory
 from ..model.questions import Protocol, Signal
 from ..numerics.arrays import Array
 from .checks import Dict, Positive, validated
-from .structure import Structure, is_hermitian
+from .structure import Structure
 
 
 def checked_times(times: Any) -> Array:
@@ -71,9 +71,7 @@ class Evolution:
 
     def expectation(self, op: Any) -> Array:
         """⟨op⟩ of a local operator: real if it is Hermitian, else complex."""
-        polynomial = self._structure.polynomial("The argument of expectation", op)
-        values = self._trajectory.expectation(polynomial)
-        return values.real if not polynomial or is_hermitian(op) else values
+        return self._structure.expectation(op, self._trajectory.expectation)
 
     def current(self, name: str) -> Array:
         """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""

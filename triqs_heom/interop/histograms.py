@@ -1,11 +1,10 @@
 """The histograms that a Monte Carlo script asks for. Nothing is sampled, so they count nothing."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import Array
 from .backend import backend
 
 
@@ -13,18 +12,12 @@ from .backend import backend
 class EmptyHistogram:
     """What the embedded back end offers in place of TRIQS's Histogram."""
 
-    limits: tuple[float, float] = (0.0, 1.0)
-    n_data_pts: int = 0
-    n_lost_pts: int = 0
-
     _hdf5_format_ = "TRIQS_HEOM_EmptyHistogram"
-
-    @property
-    def data(self) -> Array:
-        return np.zeros(2)
+    limits, data = (0.0, 1.0), np.zeros(2)
+    n_data_pts = n_lost_pts = 0
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
-        return asdict(self)
+        return {"limits": self.limits, "n_data_pts": self.n_data_pts, "n_lost_pts": self.n_lost_pts}
 
     @classmethod
     def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> "EmptyHistogram":

@@ -4,25 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from ..gf import Gf, MeshImTime
 from ..impurity.solved import SolvedImpurity
 from ..numerics.arrays import Array
 from ..runtime.deadline import seconds_left, time_limit
-from .backend import backend
-from .correlators import Correlators, scalar_gf
+from .correlators import Correlators
 from .keywords import Parameters
 from .structure import Structure
 
 
 def count(parameters: Parameters) -> int:
-    """How many are asked for; each gets as much of `max_time` as the solve itself."""
+    """The number of correlators that are asked for. Each gets as much of `max_time` as the solve itself."""
     return (parameters.measure_O_tau is not None) + parameters.measure_Sperp_tau + parameters.measure_nn_tau
 
 
 def measure(
     impurity: SolvedImpurity, structure: Structure, parameters: Parameters, n_tau: int, n_tau_bosonic: int
 ) -> tuple[dict[str, Array], list[str]]:
-    """⟨A(τ) B⟩ with nothing subtracted, under the names of the outputs, and what to warn of."""
+    """Each ⟨A(τ) B⟩ by the name of its output, with nothing subtracted, and the warnings for the user."""
     requests = {}
     if parameters.measure_O_tau is not None:
         first, second = (structure.polynomial("measure_O_tau", o) for o in parameters.measure_O_tau)
@@ -47,27 +45,3 @@ def measure(
         with time_limit(seconds_left() / (len(requests) - len(measured)), grace=np.inf):
             measured[name] = correlators.disconnected - correlators.imaginary_time().at(tau)
     return measured, impurity.complaints
-
-
-def _mesh(beta: float, values: Array) -> Any:
-    return MeshImTime(beta=beta, statistic="Boson", n_tau=len(values))
-
-
-def o_tau(beta: float, values: Array | None) -> Any:
-    return None if values is None else scalar_gf(_mesh(beta, values), values[:, 0, -1])
-
-
-def sperp_tau(beta: float, values: Array | None) -> Any:
-    return None if values is None else Gf(mesh=_mesh(beta, values), data=values.copy())
-
-
-def nn_tau(beta: float, structure: Structure, values: Array | None) -> Any:
-    """A matrix-valued Gf for each pair of blocks: a Block2Gf on TRIQS, and else a dict."""
-    if values is None:
-        return None
-    mesh = _mesh(beta, values)
-    blocks = {(a, b): Gf(mesh=mesh, data=values[:, i, j].copy()) for a, i in structure for b, j in structure}
-    if backend.name != "triqs":
-        return blocks
-    names = structure.names
-    return backend.gf.Block2Gf(names, names, [[blocks[a, b] for b in names] for a in names])

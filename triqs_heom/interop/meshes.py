@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..gf import Gf
 from ..numerics.arrays import Array, on_both_halves
 from ..numerics.imaginary_time import ImaginaryTime
 from .backend import backend
+from .structure import ROUNDOFF
 
 REAL, MATSUBARA, TIME, LEGENDRE, DLR = "real frequency", "Matsubara", "imaginary time", "Legendre", "DLR"
 
@@ -30,7 +32,7 @@ def axis(mesh: Any, beta: float, owner: str, statistic: str = "Fermion") -> str:
     if kind not in _AXES:
         raise TypeError(f"{owner} needs one of the meshes {', '.join(_AXES)}; got {kind}.")
     if _AXES[kind] != REAL:
-        if abs(mesh.beta / beta - 1) > 1e-10:
+        if abs(mesh.beta / beta - 1) > ROUNDOFF:
             raise ValueError(f"The mesh of {owner} has beta = {mesh.beta}, but the solver has beta = {beta}.")
         if mesh.statistic != statistic:
             wrong = f"{mesh.statistic.lower()}ic"
@@ -57,6 +59,11 @@ def dlr_times(mesh: Any) -> Any:
         return backend.gf.MeshDLRImTime(mesh)
     except TypeError:  # TRIQS 3.2 does not convert between DLR meshes
         return backend.gf.MeshDLRImTime(mesh.beta, mesh.statistic, mesh.w_max, mesh.eps)
+
+
+def gf_on(mesh: Any, values: Array) -> Any:
+    """A Gf with a copy of `values`. It is scalar-valued if they have one axis."""
+    return Gf(mesh=mesh, data=np.array(values, dtype=complex, order="C"))
 
 
 def sampled(

@@ -9,14 +9,17 @@ from ..io.figure import Figure
 from ..numerics.arrays import Array
 from . import meshes
 
+_MARGIN = 0.15  # around the curves, as a share of their range
+_HIDDEN = 0.01  # the share of the spectral weight that may lie beyond either end of the picture
+
 
 def _diagonal(block_gf: Any) -> Array:
-    """As (spin-orbital, frequency)."""
+    """The diagonal elements of all blocks, as an array [spin-orbital, frequency]."""
     return np.concatenate([np.einsum("waa->aw", g.data) for _, g in block_gf])
 
 
 def _distinct(solver: Any, spectra: Array) -> dict[int, str]:
-    """The first of each class of spin-orbitals with one spectrum, and the names of all."""
+    """One spin-orbital for each distinct spectrum, and a label that names all which share it."""
     names = [f"{block} {a}" if size > 1 else block for block, size in solver.gf_struct for a in range(size)]
     classes: dict[int, list[str]] = {}
     for mode, name in enumerate(names):
@@ -28,8 +31,8 @@ def _distinct(solver: Any, spectra: Array) -> dict[int, str]:
 def _occupied_range(w: Array, spectra: Array) -> tuple[float, float]:
     """The frequencies that hold nearly all of the weight, and the Fermi level."""
     below = np.cumsum(np.abs(spectra).sum(axis=0))
-    low, high = w[np.searchsorted(below, [0.01 * below[-1], 0.99 * below[-1]])]
-    margin = 0.15 * (high - low) + 10 * (w[1] - w[0])
+    low, high = w[np.searchsorted(below, [_HIDDEN * below[-1], (1 - _HIDDEN) * below[-1]])]
+    margin = _MARGIN * (high - low) + 10 * (w[1] - w[0])
     return max(min(low, 0) - margin, w[0]), min(max(high, 0) + margin, w[-1])
 
 
@@ -48,10 +51,10 @@ def draw(solver: Any, window: Sequence[float] | None) -> Figure:
             y, dy = values[mode, shown], error[mode, shown]
             (line,) = axes.plot(w[shown], y, label=label)
             axes.fill_between(w[shown], y - dy, y + dy, color=line.get_color(), alpha=0.25, linewidth=0)
-    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high), ylim=(0, 1.15 * spectra[:, shown].max()))
+    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high), ylim=(0, (1 + _MARGIN) * spectra[:, shown].max()))
     # A pole of Σ may leave the frame.
-    top = min(1.15 * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8))
-    right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-0.04 * top, top) if top > 0 else (-1, 1))
+    top = min((1 + _MARGIN) * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8))
+    right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-_MARGIN * top, top) if top > 0 else (-1, 1))
     left.legend(frameon=False, fontsize="small")
     if solver.report.message:
         figure.suptitle("NOT CONVERGED", color="firebrick")

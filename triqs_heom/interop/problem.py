@@ -11,7 +11,7 @@ from .keywords import Parameters
 from .structure import Structure
 
 _SAME_LEVELS = 1e-4  # relative to the problem's energy scale
-_SAME_INPUT = 1e-8
+_SAME_INPUT = 1e-8  # the relative difference that is allowed between MPI ranks
 
 
 def _constants(reservoirs: Sequence[Reservoir], size: int) -> Array:
@@ -23,10 +23,8 @@ def _constants(reservoirs: Sequence[Reservoir], size: int) -> Array:
 
 def _levels(structure: Structure, beta: float, source: str, constants: Array, h_loc0: Any) -> Array:
     """The levels that the reservoirs' constants do not already hold."""
-    if h_loc0 is None:
-        return np.zeros_like(constants)
-    levels = structure.levels(h_loc0)
-    if not source.startswith("G0"):
+    levels = structure.levels(0 if h_loc0 is None else h_loc0)
+    if h_loc0 is None or not source.startswith("G0"):
         return levels
     difference = np.abs(levels - constants).max()
     if difference > _SAME_LEVELS * max(np.abs(constants).max(), 1 / beta):
@@ -38,6 +36,7 @@ def _levels(structure: Structure, beta: float, source: str, constants: Array, h_
 
 
 def _below_thresholds(levels: Array, parameters: Parameters) -> Array:
+    """The part of the levels that `off_diag_threshold` and `imag_threshold` drop."""
     small = (np.abs(levels) < parameters.off_diag_threshold) & ~np.eye(len(levels), dtype=bool)
     return np.where(small, levels, 1j * levels.imag * (np.abs(levels.imag) < parameters.imag_threshold))
 
@@ -66,18 +65,17 @@ def build(
 
 def common(problems: Sequence[Problem]) -> Problem:
     """The first rank's problem, once it is clear that the others differ from it by round-off at most."""
-    first, size = problems[0], len(problems[0].levels)
+    first, monomials = problems[0], list({m for problem in problems for m in problem.interaction})
 
     def fingerprint(problem: Problem) -> Array:
-        z = 1j * np.pi / first.beta * np.array([1, 3, 11, 101])
-        n_modes = len(problem.levels)
-        levels = problem.levels + _constants(problem.reservoirs, n_modes)
-        terms = [problem.interaction.get(m, 0) for m in {m: 0 for p in problems for m in p.interaction}]
+        z = 1j * np.pi / first.beta * np.logspace(0, 2, 4)
+        levels = problem.levels + _constants(problem.reservoirs, problem.n_modes)
+        terms = [problem.interaction.get(m, 0) for m in monomials]
         return np.append(levels + problem.hybridization(z), [1 / problem.beta, *terms])
 
     for rank, problem in enumerate(problems[1:], 1):
         mine, theirs = fingerprint(first), fingerprint(problem)
-        if len(problem.levels) != size or np.abs(mine - theirs).max() > _SAME_INPUT * np.abs(mine).max():
+        if mine.shape != theirs.shape or np.abs(mine - theirs).max() > _SAME_INPUT * np.abs(mine).max():
             raise ValueError(
                 f"MPI ranks 0 and {rank} were given different problems. solve is collective: fill the same "
                 "input on every rank, or broadcast it first."

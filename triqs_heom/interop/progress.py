@@ -1,4 +1,4 @@
-"""Word of what a long solve is doing."""
+"""Messages and a bar that show the progress of a long calculation."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,11 +6,11 @@ from time import monotonic
 
 Listener = Callable[[str, float], None]  # see `Controls.progress`
 
-_FIRST, _LONGEST = 10.0, 120.0  # seconds of silence; each is twice the last
+_FIRST, _LONGEST = 10.0, 120.0  # seconds between two messages; the pause doubles each time
 
 
 def now_and_then(say: Callable[[str], None]) -> Listener:
-    """It stays silent in a quick solve."""
+    """A listener that says a line now and then, and nothing in a quick solve."""
     began, due = monotonic(), _FIRST
 
     def listen(stage: str, done: float) -> None:
@@ -24,7 +24,7 @@ def now_and_then(say: Callable[[str], None]) -> Listener:
 
 @contextmanager
 def of_question(is_shown: bool) -> Iterator[Listener]:
-    """On a terminal, a bar. A notebook would need ipywidgets for that, so it gets lines."""
+    """A listener that draws a bar on a terminal. A notebook would need ipywidgets, so it gets lines."""
     from rich.console import Console  # slow to import, and a plain solve does not need it
     from rich.progress import Progress
 

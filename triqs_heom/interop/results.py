@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..gf import MeshImTime
 from ..impurity import Solution
 from ..impurity.solved import SolvedImpurity
 from ..model import FockSpace, Polynomial
 from ..model.polynomial import add, quadratic
 from ..numerics.arrays import Array
 from ..numerics.imaginary_time import ImaginaryTime
+from ..numerics.matrices import real_part
 from ..runtime.blas import one_blas_thread
 from . import meshes
 from .atom_diag import in_eigenbasis
@@ -21,11 +23,6 @@ from .reservoirs import pointwise_inverse
 from .structure import ROUNDOFF, Structure
 
 Function = Callable[[Array], Array]  # from z with Im z ≥ 0 to matrices over all modes
-
-
-def _hermitian(matrices: Array) -> Array:
-    """Bit for bit, as cthyb's are."""
-    return (matrices + matrices.conj().swapaxes(-1, -2)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +56,15 @@ class Results:
     def self_energy_error(self, mesh: Any) -> Any:
         return self.on_mesh(self.solution.self_energy_error, mesh)
 
+    def correlator(self, name: str, rows: Any = slice(None), columns: Any = slice(None)) -> Any:
+        """These elements of a measured correlator as a Gf, or None if the solve was not asked for it."""
+        if (values := self.measured.get(name)) is None:
+            return None
+        mesh = MeshImTime(beta=self.beta, statistic="Boson", n_tau=len(values))
+        return meshes.gf_on(mesh, values[:, rows, columns])
+
     def restate(self, given: Function, name: str, mesh: Any) -> Any:
-        """The bath in the form of the input `name`: as `given`, but on the real axis as solved."""
+        """The bath in the form of the input `name`: the `given` Δ, or on the real axis the solved one."""
         delta = self.solution.hybridization if name.endswith("_w") else given
 
         def propagator(z: Array) -> Array:
@@ -106,22 +110,20 @@ class Results:
         h = space.matrix(self.h_int)
         c = [space.annihilator(i) for i in range(self.structure.size)]
         q = [a @ h - h @ a for a in c]
-        static = space.anticommutators(self.solution.density_matrix, q, c)
-        return _hermitian(
-            np.array([static, space.anticommutators(self.solution.density_matrix, q, q) - static @ static])
-        )
+        static, square = (space.anticommutators(self.solution.density_matrix, q, x) for x in (c, q))
+        return real_part(np.array([static, square - static @ static]))
 
     @property
     def green_moments(self) -> Array:
         second = self.solution.levels + self.self_energy_moments[0]
-        return _hermitian(np.array([0 * self._jump, self._jump, second]))
+        return real_part(np.array([0 * self._jump, self._jump, second]))
 
     @cached_property
     def occupations(self) -> Array:
         """⟨c†_i c_j⟩."""
         modes = range(self.structure.size)
         pairs = [[self.solution.expectation({((True, i), (False, j)): 1}) for j in modes] for i in modes]
-        return _hermitian(np.array(pairs))
+        return real_part(np.array(pairs))
 
     @property
     def densities(self) -> dict[str, Array]:

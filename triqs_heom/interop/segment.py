@@ -8,24 +8,23 @@ import numpy as np
 from ..gf import MeshImTime
 from ..model import FockSpace
 from ..numerics.arrays import Array
-from . import measurements
+from .backend import backend
 from .results import Results
 
 
 class SegmentResults:
     """What a ctseg script reads from `S.results`."""
 
-    # What is left of a Monte Carlo run's statistics when nothing is sampled
+    # The statistics of a Monte Carlo run. Nothing is sampled here, so they are constants.
     average_sign = 1.0
     average_order_Delta = average_order_Jperp = np.nan
     pert_order_Delta = pert_order_Jperp = np.zeros(1)
     g2w = g3w = nn_nu_dlr = Sminus_Splus_tau = Splus_Sminus_tau = dyn_phi_n = dyn_phi_phi = None  # refused
 
     def __init__(self, results: Results, n_tau: int) -> None:
-        self._results = results
-        self._mesh = MeshImTime(
-            beta=results.beta, statistic="Fermion", n_tau=results.parameters.n_tau_G or n_tau
-        )
+        self._results, self.densities = results, results.densities
+        n_tau = results.parameters.n_tau_G or n_tau
+        self._mesh = MeshImTime(beta=results.beta, statistic="Fermion", n_tau=n_tau)
 
     @cached_property
     def G_tau(self) -> Any:
@@ -39,23 +38,26 @@ class SegmentResults:
 
     @cached_property
     def nn_tau(self) -> Any:
-        """⟨n_i(τ) n_j⟩ for each pair of blocks, or None without `measure_nn_tau`."""
-        results = self._results
-        return measurements.nn_tau(results.beta, results.structure, results.measured.get("nn_tau"))
+        """⟨n_i(τ) n_j⟩ as a Block2Gf on TRIQS and else as a dict, or None without `measure_nn_tau`."""
+        if "nn_tau" not in self._results.measured:
+            return None
+        structure, names = self._results.structure, self._results.structure.names
+        blocks = {
+            (a, b): self._results.correlator("nn_tau", i, j) for a, i in structure for b, j in structure
+        }
+        if backend.name != "triqs":
+            return blocks
+        return backend.gf.Block2Gf(names, names, [[blocks[a, b] for b in names] for a in names])
 
     @cached_property
     def Sperp_tau(self) -> Any:
         """⟨S_x(τ) S_x⟩ as a 1 × 1 matrix, or None without `measure_Sperp_tau`."""
-        return measurements.sperp_tau(self._results.beta, self._results.measured.get("Sperp_tau"))
+        return self._results.correlator("Sperp_tau")
 
     @cached_property
     def state_hist(self) -> Array:
         """The probability of each Fock state; bit i of its position is the occupation of mode i."""
         return self._results.solution.density_matrix.diagonal().real.copy()
-
-    @cached_property
-    def densities(self) -> dict[str, Array]:
-        return self._results.densities
 
     @cached_property
     def nn_static(self) -> dict[tuple[str, str], Array]:

@@ -5,9 +5,11 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..gf import BlockGf, Gf
 from ..model import Polynomial
+from ..model.polynomial import is_charged, quadratic
 from ..numerics.arrays import Array
 from ..operators import Operator, c, c_dag, dagger
 from .checks import PositiveCount, validated
@@ -42,7 +44,7 @@ def _largest_term(op: Any) -> tuple[Any, complex]:
     return max(op, key=lambda term: abs(term[1]), default=([], 0.0))
 
 
-def is_hermitian(op: Any) -> bool:
+def _is_hermitian(op: Any) -> bool:
     return abs(_largest_term(op - dagger(op))[1]) <= ROUNDOFF * abs(_largest_term(op)[1])
 
 
@@ -129,6 +131,11 @@ class Structure:
             polynomial[tuple((bool(d), self._numbers[tuple(i)]) for d, i in monomial)] = complex(coefficient)
         return polynomial
 
+    def expectation(self, op: Any, average: Callable[[Polynomial], Any]) -> Any:
+        """The `average` of the user's operator, which is made real if that is Hermitian."""
+        values = average(polynomial := self.polynomial("The argument of expectation", op))
+        return values.real if not polynomial or _is_hermitian(op) else values
+
     def filled_together(self, products: Any) -> tuple[tuple[int, ...], ...]:
         """The modes in each of the products of densities that the keyword `exclude` lists."""
         groups = []
@@ -149,7 +156,7 @@ class Structure:
         """An operator that must be Hermitian and conserve the number of particles."""
         if not self.polynomial(name, op):
             return {}
-        if not is_hermitian(op):
+        if not _is_hermitian(op):
             excess = {str(monomial): abs(x) for monomial, x in op - dagger(op)}
             term = _product(*max(op, key=lambda term: excess.get(str(term[0]), 0)))
             raise ValueError(
@@ -158,27 +165,21 @@ class Structure:
             )
         polynomial = self.polynomial(name, 0.5 * (op + dagger(op)))
         negligible = ROUNDOFF * abs(_largest_term(op)[1])
-        changing = {m: x for m, x in polynomial.items() if 2 * sum(d for d, _ in m) != len(m)}
-        for monomial, x in changing.items():
-            if abs(x) > negligible:
+        for monomial, x in polynomial.items():
+            if is_charged(term := {monomial: x}) and abs(x) > negligible:
                 raise ValueError(
-                    f"{name} does not conserve particle number: it has the term "
-                    f"{self.operator({monomial: x})}. Remove such terms; pairing fields are not supported."
+                    f"{name} does not conserve particle number: it has the term {self.operator(term)}. "
+                    "Remove such terms; pairing fields are not supported."
                 )
-        return {m: x for m, x in polynomial.items() if m not in changing}
+        return {m: x for m, x in polynomial.items() if not is_charged({m: x})}
 
     def levels(self, h_loc0: Any) -> Array:
         """The matrix h of Σ h[i, j] c†_i c_j, from that operator or from one matrix for each block."""
         if isinstance(h_loc0, list | tuple | Mapping) or (isinstance(h_loc0, np.ndarray) and h_loc0.ndim):
-            blocks = self.per_block("h_loc0", h_loc0)
-            if not all(np.isfinite(matrix).all() for matrix in blocks):
+            matrix = block_diag(*self.per_block("h_loc0", h_loc0))
+            if not np.isfinite(matrix).all():
                 raise ValueError("h_loc0 holds NaN or infinity; check how it was computed.")
-            h_loc0 = from_terms(
-                ([(True, (name, i)), (False, (name, j))], matrix[i, j])
-                for name, matrix in zip(self.names, blocks, strict=True)
-                for i in range(len(matrix))
-                for j in range(len(matrix))
-            )
+            h_loc0 = self.operator(quadratic(matrix))
         levels = np.zeros((self.size, self.size), dtype=complex)
         for monomial, x in self.hamiltonian("h_loc0", h_loc0).items():
             if len(monomial) > 2:

@@ -1,10 +1,14 @@
 """A block-diagonal Green's function."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from .green import Gf
-from .lazy import Blocks, Lazy, Operation, resolve
+from .lazy import Blocks, LazyExpr, Operation, resolve
+
+
+def _blockwise(function: Callable[[Gf], Gf]) -> Callable[["BlockGf"], "BlockGf"]:
+    return lambda self: self._with(function(g) for _, g in self)
 
 
 class BlockGf(Blocks):
@@ -46,20 +50,8 @@ class BlockGf(Blocks):
         return iter(self._blocks)
 
     @property
-    def n_blocks(self) -> int:
-        return len(self)
-
-    @property
     def mesh(self) -> Any:
         return next(iter(self._blocks.values())).mesh
-
-    @property
-    def real(self) -> "BlockGf":
-        return self._with(g.real for _, g in self)
-
-    @property
-    def imag(self) -> "BlockGf":
-        return self._with(g.imag for _, g in self)
 
     def __len__(self) -> int:
         return len(self._blocks)
@@ -84,7 +76,7 @@ class BlockGf(Blocks):
         return self
 
     def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
-        if isinstance(left, Lazy) or isinstance(right, Lazy):
+        if isinstance(left, LazyExpr) or isinstance(right, LazyExpr):
             return NotImplemented
 
         def part(term: Any, position: int, name: str) -> Any:
@@ -92,20 +84,12 @@ class BlockGf(Blocks):
 
         return self._with(operation(part(left, i, b), part(right, i, b)) for i, b in enumerate(self._blocks))
 
-    def copy(self) -> "BlockGf":
-        return self._with(g.copy() for _, g in self)
-
-    def conjugate(self) -> "BlockGf":
-        return self._with(g.conjugate() for _, g in self)
-
-    def transpose(self) -> "BlockGf":
-        return self._with(g.transpose() for _, g in self)
-
-    def inverse(self) -> "BlockGf":
-        return self._with(g.inverse() for _, g in self)
-
-    def invert(self) -> None:
-        self << self.inverse()
+    copy = _blockwise(Gf.copy)
+    conjugate = _blockwise(Gf.conjugate)
+    transpose = _blockwise(Gf.transpose)
+    inverse = _blockwise(Gf.inverse)
+    real = property(_blockwise(lambda g: g.real))
+    imag = property(_blockwise(lambda g: g.imag))
 
     def zero(self) -> None:
         for _, g in self:

@@ -7,24 +7,24 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from .green import Gf
-from .lazy import Lazy, resolve
+from .lazy import LazyExpr, resolve
 from .meshes import MeshImFreq, MeshReFreq
 
 
-def _times_identity(function: Callable[[Array], Array]) -> Lazy:
+def _times_identity(function: Callable[[Array], Array]) -> LazyExpr:
     def recipe(target: Gf, block: str | None) -> Gf:
         if not isinstance(target.mesh, MeshImFreq | MeshReFreq):
             raise TypeError(f"This function of frequency cannot fill a Gf on {target.mesh}.")
         scalar = Gf(mesh=target.mesh, data=function(target.mesh.values() + 0j))
         return Gf(mesh=target.mesh, target_shape=target.target_shape) << scalar
 
-    return Lazy(recipe)
+    return LazyExpr(recipe)
 
 
 iOmega_n = Omega = _times_identity(lambda z: z)
 
 
-def SemiCircular(half_bandwidth: float, chem_potential: float = 0.0) -> Lazy:
+def SemiCircular(half_bandwidth: float, chem_potential: float = 0.0) -> LazyExpr:
     """2/(z + √(z² − D²)): G of a semicircular band of half width D and weight 1, on either axis.
 
     z is the frequency plus `chem_potential`. `t**2 * SemiCircular(2 * t)` is Δ of the Bethe lattice at U = 0.
@@ -37,7 +37,7 @@ def SemiCircular(half_bandwidth: float, chem_potential: float = 0.0) -> Lazy:
     return _times_identity(function)
 
 
-def Flat(half_bandwidth: float) -> Lazy:
+def Flat(half_bandwidth: float) -> LazyExpr:
     """ln[(z + D)/(z − D)]/2D: G of a flat band of half width D and weight 1, also known as `Wilson`.
 
     On the real axis its imaginary part is −π/2D within the band, and it is infinite at the two edges.
@@ -56,7 +56,7 @@ def Flat(half_bandwidth: float) -> Lazy:
 Wilson = Flat
 
 
-def Fourier(g: Any, known_moments: Array | None = None) -> Lazy:
+def Fourier(g: Any, known_moments: Array | None = None) -> LazyExpr:
     """The transform of a Gf or BlockGf onto the mesh of the one that is being filled."""
 
     def recipe(target: Gf, block: str | None) -> Gf:
@@ -64,13 +64,13 @@ def Fourier(g: Any, known_moments: Array | None = None) -> Lazy:
         result.set_from_fourier(resolve(g, target, block), known_moments)
         return result
 
-    return Lazy(recipe)
+    return LazyExpr(recipe)
 
 
 def inverse(x: Any) -> Any:
     """The matrix inverse at each mesh point."""
-    if isinstance(x, Lazy):
-        return Lazy(lambda *place: inverse(resolve(x, *place)))
+    if isinstance(x, LazyExpr):
+        return LazyExpr(lambda *place: inverse(resolve(x, *place)))
     if hasattr(x, "inverse"):
         return x.inverse()
     return np.linalg.inv(x) if np.ndim(x) == 2 else 1 / x

@@ -1,28 +1,12 @@
 """The counterpart of TRIQS's module of Green's functions."""
 
+# ruff: noqa: F401
 from typing import Any
 
 from .block import BlockGf
 from .descriptors import Flat, Fourier, Omega, SemiCircular, Wilson, inverse, iOmega_n
 from .green import Gf
 from .meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
-
-__all__ = [
-    "BlockGf",
-    "Flat",
-    "Fourier",
-    "Gf",
-    "MeshImFreq",
-    "MeshImTime",
-    "MeshLegendre",
-    "MeshReFreq",
-    "Omega",
-    "SemiCircular",
-    "Wilson",
-    "dyson",
-    "iOmega_n",
-    "inverse",
-]
 
 
 def dyson(*, G0_iw: Any = None, G_iw: Any = None, Sigma_iw: Any = None) -> Any:

@@ -7,18 +7,33 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.polynomial import legendre, polynomial
 
 from ...numerics.arrays import Array
 from ...numerics.imaginary_time import ImaginaryTime, to_matsubara
-from .lazy import Blocks, Fillable, Lazy, Operation, resolve
+from .lazy import Blocks, Fillable, LazyExpr, Operation, resolve
 from .meshes import Mesh, MeshImFreq, MeshImTime, MeshLegendre, MeshPoint, MeshReFreq
-from .tail import tail_moments
+
+# As in TRIQS, the tail is a polynomial in 1/(iω) of this order, fitted to this outer share of the mesh.
+_TAIL_ORDER, _TAIL_SHARE = 8, 0.2
 
 
 def _below_zero(mesh: MeshReFreq) -> Array:
     """The trapezoidal rule up to ω = 0 in units of the step, with TRIQS's weights on the cut interval."""
     filled = np.clip(-mesh.values()[:-1] / mesh.delta, 0, 1)  # the share of each interval
     return np.append(filled**2 / 2, 0) + np.append(0, filled - filled**2 / 2)
+
+
+def _tail_moments(mesh: MeshImFreq, data: Array) -> Array:
+    """The coefficients of 1/(iω)^k for k = 0, 1, …"""
+    outer = max(round(_TAIL_SHARE * mesh.n_iw), 3)
+    if mesh.n_iw <= outer:
+        raise ValueError(f"{mesh} has too few frequencies for a tail fit; raise n_iw.")
+    rows, order = np.arange(-outer, outer), min(_TAIL_ORDER, 2 * outer - 1)
+    moments, _ = polynomial.polyfit(
+        1 / mesh.values()[rows], data[rows].reshape(2 * outer, -1), order, full=True
+    )
+    return moments.reshape(-1, *data.shape[1:])
 
 
 class Gf(Fillable):
@@ -42,18 +57,13 @@ class Gf(Fillable):
         target_shape: Sequence[int] | None = None,
         data: Array | None = None,
         name: str = "",
-        is_real: bool = False,
-        indices: Sequence[Any] | None = None,
     ) -> None:
-        if indices is not None:  # the older way to give the shape: the orbitals, or a list of them per axis
-            axes = indices if isinstance(indices[0], list | range) else [indices, indices]
-            target_shape = [len(axis) for axis in axes]
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a mesh, not {type(mesh).__name__}.")
         if data is None:
             if target_shape is None:
                 raise TypeError("Gf needs target_shape or data.")
-            data = np.zeros((len(mesh), *target_shape), float if is_real else complex)
+            data = np.zeros((len(mesh), *target_shape), complex)
         elif len(data) != len(mesh):
             raise ValueError(f"data has {len(data)} rows, but the mesh has {len(mesh)} points.")
         self._mesh, self._data, self.name = mesh, np.asarray(data), name
@@ -69,10 +79,6 @@ class Gf(Fillable):
     @property
     def target_shape(self) -> tuple[int, ...]:
         return self._data.shape[1:]
-
-    @property
-    def indices(self) -> list[range]:
-        return [range(size) for size in self.target_shape]
 
     @property
     def target_rank(self) -> int:
@@ -107,9 +113,6 @@ class Gf(Fillable):
                 return self._with(np.where(np.isinf(self.data), 0, 1 / self.data))
         return self._with(np.linalg.inv(self.data))
 
-    def invert(self) -> None:
-        self << self.inverse()
-
     def __repr__(self) -> str:
         return f"Gf {self.name!r} of shape {self.target_shape} on {self.mesh}"
 
@@ -136,11 +139,10 @@ class Gf(Fillable):
             row = operator.index(x) + len(mesh) - mesh.n_iw
             if 0 <= row < len(mesh):
                 return self.data[row].copy()
-            return np.polynomial.polynomial.polyval(1 / mesh.to_value(x), tail_moments(mesh, self.data))
+            return polynomial.polyval(1 / mesh.to_value(x), _tail_moments(mesh, self.data))
         if isinstance(mesh, MeshLegendre):
-            orders = np.arange(len(mesh))
-            basis = np.polynomial.legendre.legvander(2 * x / mesh.beta - 1, orders[-1])[0]
-            return np.tensordot(np.sqrt(2 * orders + 1) * basis / mesh.beta, self.data, 1)[()]
+            coefficients = (np.sqrt(2 * mesh.values() + 1) * self.data.T).T
+            return legendre.legval(2 * x / mesh.beta - 1, coefficients) / mesh.beta
         first, last = mesh.values()[[0, -1]]
         if not first <= x <= last:
             raise ValueError(f"{x} lies outside {mesh}.")
@@ -179,7 +181,7 @@ class Gf(Fillable):
 
     def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
         other = right if left is self else left
-        if isinstance(other, Lazy | Blocks):
+        if isinstance(other, LazyExpr | Blocks):
             return NotImplemented
         if isinstance(other, Gf) and other.target_rank > self.target_rank:
             return other._combine(operation, left, right)
@@ -196,7 +198,7 @@ class Gf(Fillable):
         self << np.asarray(L) * G * np.asarray(R)
 
     def _in_time(self, known_moments: Array | None) -> ImaginaryTime:
-        constant = np.abs(tail_moments(self.mesh, self.data)[0]).max() if known_moments is None else 0
+        constant = np.abs(_tail_moments(self.mesh, self.data)[0]).max() if known_moments is None else 0
         if constant > max(1e-6 * np.abs(self.data).max(), 0.1 * np.abs(self.data[-1]).max()):
             raise ValueError(f"The function tends to a constant of size {constant:.3g}; subtract that first.")
         jump = np.asarray(known_moments[1]) if known_moments is not None and len(known_moments) > 1 else None
@@ -212,7 +214,7 @@ class Gf(Fillable):
         if isinstance(mesh, MeshImTime):
             self << self._with(g._in_time(known_moments).at(mesh.values()))
         else:
-            indices = mesh.to_index(np.arange(len(mesh)))
+            indices = np.arange(mesh.n_iw - len(mesh), mesh.n_iw)
             self << self._with(to_matsubara(g.data, mesh.beta, indices, mesh.statistic == "Boson"))
 
     def density(self, beta: Any = None) -> Any:

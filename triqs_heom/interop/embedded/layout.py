@@ -1,4 +1,4 @@
-"""How TRIQS lays out its objects in HDF5: each as named members, but an operator as a table."""
+"""How TRIQS lays out its objects in HDF5: an operator as a table, and all others as groups."""
 
 from collections.abc import Callable
 from typing import Any

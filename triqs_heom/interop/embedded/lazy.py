@@ -7,6 +7,15 @@ from typing import Any
 Operation = Callable[[Any, Any], Any]
 
 
+def _from_either_side(operation: Operation) -> tuple[Operation, Operation]:
+    """The method for this operation and its reflected form, such as `__add__` and `__radd__`."""
+    return (lambda a, b: a._combine(operation, a, b)), (lambda b, a: b._combine(operation, a, b))
+
+
+def _in_place(operation: Operation) -> Operation:
+    return lambda a, b: a << operation(a, b)
+
+
 class Arithmetic:
     """The four operations from either side, all by way of `_combine`."""
 
@@ -15,23 +24,9 @@ class Arithmetic:
     def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
         raise NotImplementedError
 
-    def __add__(self, other: Any) -> Any:
-        return self._combine(operator.add, self, other)
-
-    def __radd__(self, other: Any) -> Any:
-        return self._combine(operator.add, other, self)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._combine(operator.sub, self, other)
-
-    def __rsub__(self, other: Any) -> Any:
-        return self._combine(operator.sub, other, self)
-
-    def __mul__(self, other: Any) -> Any:
-        return self._combine(operator.mul, self, other)
-
-    def __rmul__(self, other: Any) -> Any:
-        return self._combine(operator.mul, other, self)
+    __add__, __radd__ = _from_either_side(operator.add)
+    __sub__, __rsub__ = _from_either_side(operator.sub)
+    __mul__, __rmul__ = _from_either_side(operator.mul)
 
     def __truediv__(self, other: Any) -> Any:
         return self * (1 / other)
@@ -43,20 +38,10 @@ class Arithmetic:
 class Fillable(Arithmetic):
     """Something that `<<` fills, so that augmented assignment works in place."""
 
-    def __lshift__(self, source: Any) -> Any:
-        raise NotImplementedError
-
-    def __iadd__(self, other: Any) -> Any:
-        return self << self + other
-
-    def __isub__(self, other: Any) -> Any:
-        return self << self - other
-
-    def __imul__(self, other: Any) -> Any:
-        return self << self * other
-
-    def __itruediv__(self, other: Any) -> Any:
-        return self << self / other
+    __iadd__ = _in_place(operator.add)
+    __isub__ = _in_place(operator.sub)
+    __imul__ = _in_place(operator.mul)
+    __itruediv__ = _in_place(operator.truediv)
 
 
 class Blocks(Fillable):
@@ -66,21 +51,21 @@ class Blocks(Fillable):
         raise NotImplementedError
 
 
-class Lazy(Arithmetic):
-    """`recipe(target, block)` gives the value for the Gf `target`, the block of that name or None."""
+class LazyExpr(Arithmetic):
+    """`recipe(target, block)` gives its value for the Gf `target`, whose block name is `block` or None."""
 
     def __init__(self, recipe: Callable[[Any, str | None], Any]) -> None:
         self.recipe = recipe
 
-    def _combine(self, operation: Operation, left: Any, right: Any) -> "Lazy":
+    def _combine(self, operation: Operation, left: Any, right: Any) -> "LazyExpr":
         if isinstance(left, Blocks) or isinstance(right, Blocks):
             raise TypeError("A BlockGf cannot be part of a lazy expression; loop over its blocks.")
-        return Lazy(lambda *place: operation(resolve(left, *place), resolve(right, *place)))
+        return LazyExpr(lambda *place: operation(resolve(left, *place), resolve(right, *place)))
 
 
 def resolve(term: Any, target: Any, block: str | None) -> Any:
     """The Gf, number or matrix that `term` stands for when it fills `target`."""
-    if isinstance(term, Lazy):
+    if isinstance(term, LazyExpr):
         return term.recipe(target, block)
     if isinstance(term, Blocks):
         if block is None:

@@ -1,6 +1,5 @@
 """Meshes in frequency, imaginary time and Legendre order."""
 
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...numerics.arrays import Array
+from ..checks import MeshSize, Positive, PositiveCount, one_of, validated
 from .lazy import Arithmetic, Operation
 
 
@@ -52,32 +52,12 @@ class Mesh:
     def values(self) -> Array:
         return self._points
 
-    def copy(self) -> "Mesh":
-        return self
-
     def __len__(self) -> int:
         return len(self._points)
 
     def __iter__(self) -> Iterator[MeshPoint]:
         for i, value in enumerate(self._points.tolist()):
             yield MeshPoint(i + self._first_index, i, value)
-
-    def __getitem__(self, data_index: int) -> MeshPoint:
-        return self(self.to_index(range(len(self))[data_index]))
-
-    def __call__(self, index: int) -> MeshPoint:
-        return MeshPoint(index, self.to_data_index(index), self.to_value(index))
-
-    def to_index(self, data_index: int) -> int:
-        return data_index + self._first_index
-
-    def to_data_index(self, index: int) -> int:
-        return index - self._first_index
-
-    def to_value(self, index: int) -> Any:
-        if not 0 <= index < len(self):
-            raise IndexError(f"{self} has no point of index {index}.")
-        return self._points[index].item()
 
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and other._parameters == self._parameters
@@ -89,33 +69,22 @@ class Mesh:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._parameters.items())})"
 
 
-def _size(name: str, value: Any, least: int) -> int:
-    if value is None:
-        raise TypeError(f"The mesh needs {name}.")
-    if operator.index(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
-
-
 class _ThermalMesh(Mesh):
     """TRIQS also takes the statistic as `S`, and the size of any of these as `n_max`."""
 
     _size_name: str
-    _least = 1
+    _size_type: Any = PositiveCount
     _default: int | None = None
 
     def __init__(self, beta: float, statistic: str | None = None, size: Any = None, **named: Any) -> None:
-        statistic = statistic or named.pop("S", None)
-        if not 0 < beta < np.inf:
-            raise ValueError(f"beta must be positive and finite, not {beta}.")
-        if statistic not in ("Fermion", "Boson"):
-            raise ValueError(f"statistic must be 'Fermion' or 'Boson', not {statistic!r}.")
+        self.beta = validated("beta", beta, Positive)
+        self.statistic = one_of("statistic", statistic or named.pop("S", None), ("Fermion", "Boson"))
         size = named.pop(self._size_name, named.pop("n_max", self._default if size is None else size))
         for name in named:
             raise TypeError(f"{type(self).__name__} has no keyword {name!r}.")
-        self.beta, self.statistic = float(beta), str(statistic)
-        size = _size(self._size_name, size, self._least)
-        super().__init__(self._lay_out(size), beta=self.beta, statistic=statistic, **{self._size_name: size})
+        size = validated(self._size_name, size, self._size_type)
+        parameters = {"beta": self.beta, "statistic": self.statistic, self._size_name: size}
+        super().__init__(self._lay_out(size), **parameters)
 
     def _lay_out(self, size: int) -> Array:
         raise NotImplementedError
@@ -137,20 +106,11 @@ class MeshImFreq(_ThermalMesh):
         """iωₙ, also beyond the mesh."""
         return 1j * (np.pi * (2 * index + (self.statistic == "Fermion")) / self.beta)
 
-    def first_index(self) -> int:
-        return self._first_index
-
-    def last_index(self) -> int:
-        return self.n_iw - 1
-
-    def positive_only(self) -> bool:
-        return False
-
 
 class MeshImTime(_ThermalMesh):
     """`size`, or `n_tau`, even points of [0, β], both ends included."""
 
-    _size_name, _least = "n_tau", 2
+    _size_name, _size_type = "n_tau", MeshSize
 
     def _lay_out(self, size: int) -> Array:
         self.delta = self.beta / (size - 1)
@@ -169,23 +129,12 @@ class MeshLegendre(_ThermalMesh):
 class MeshReFreq(Mesh):
     """`n_w` even points of [w_min, w_max], both ends included. A Gf on them is the retarded one."""
 
-    def __init__(
-        self,
-        w_min: Any = None,
-        w_max: Any = None,
-        n_w: int | None = None,
-        *,
-        window: tuple[float, float] | None = None,
-    ) -> None:
-        if isinstance(w_min, tuple | list):
-            window, n_w = (w_min[0], w_min[1]), w_max if n_w is None else n_w
-        self.w_min, self.w_max = map(float, (w_min, w_max) if window is None else window)
-        if not -np.inf < self.w_min < self.w_max < np.inf:
-            raise ValueError(
-                f"w_min must lie below w_max, and both be finite: got {self.w_min}, {self.w_max}."
-            )
-        size = _size("n_w", n_w, 2)
-        self.delta = (self.w_max - self.w_min) / (size - 1)
-        super().__init__(
-            np.linspace(self.w_min, self.w_max, size), w_min=self.w_min, w_max=self.w_max, n_w=size
-        )
+    def __init__(self, w_min: Any = None, w_max: Any = None, n_w: Any = None, *, window: Any = None) -> None:
+        if isinstance(w_min, tuple | list):  # MeshReFreq(window, n_w)
+            window, n_w = w_min, w_max if n_w is None else n_w
+        low, high = (w_min, w_max) if window is None else window
+        self.w_min, self.w_max = low, high = validated("w_min", low, float), validated("w_max", high, float)
+        if low >= high:
+            raise ValueError(f"w_min = {low:g} must lie below w_max = {high:g}.")
+        points, self.delta = np.linspace(low, high, validated("n_w", n_w, MeshSize), retstep=True)
+        super().__init__(points, w_min=low, w_max=high, n_w=len(points))
