@@ -47,6 +47,3 @@ class Degenerate(Lattice):
         if not (self._is_scalar(zeta) and self._is_scalar(zeta_other)):
             raise InputError("Néel order of equal orbitals needs an h_int that treats them alike.")
         return self.band.local_staggered(zeta[:, :1, :1], zeta_other[:, :1, :1]) * np.eye(self.n_orbitals)
-
-    def _is_scalar(self, zeta: Array) -> bool:
-        return np.allclose(zeta, zeta[:, :1, :1] * np.eye(self.n_orbitals), rtol=1e-9, atol=1e-9 * self.scale)

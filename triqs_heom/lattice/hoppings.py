@@ -7,6 +7,8 @@ import numpy as np
 import scipy
 
 from ..numerics.arrays import Array
+from ..numerics.matrices import dagger
+from .lattices import ROUND_OFF
 
 
 class Hoppings:
@@ -22,7 +24,7 @@ class Hoppings:
         weights = (np.abs(t) ** 2).sum(axis=(1, 2))
         self.variance = float(weights.sum() / t.shape[1])
         velocities = (vectors.T * weights) @ vectors / t.shape[1]  # ⟨vᵢ vⱼ⟩
-        self.metric = np.linalg.inv(velocities + 1e-8 * np.trace(velocities) * np.eye(3))
+        self.metric = np.linalg.inv(velocities + ROUND_OFF * np.trace(velocities) * np.eye(3))
         self.axes = _shortest_basis(self.metric)
         self.steps = np.rint(vectors @ np.linalg.inv(self.axes)).astype(int)  # R along the axes
         self.speeds = np.einsum("ia,ab,ib->i", self.axes, self.metric, self.axes) ** -0.5
@@ -32,16 +34,14 @@ class Hoppings:
         return np.array([np.tensordot(np.exp(2j * np.pi * (self.vectors @ one)), self.t, 1) for one in k])
 
     def mesh_for(self, time: float) -> tuple[int, ...]:
-        """An even mesh whose periodic images lie this far away."""
+        """An even mesh whose periodic images an electron needs this `time` to reach."""
         moves = np.abs(self.steps).any(axis=0)
         return tuple(int(n) for n in np.where(moves, 2 * np.ceil(2 + self.speeds * time / 2), 1))
 
     def time_for(self, points: int) -> float:
         """The inverse of `mesh_for`, with at most this many points."""
         times = np.geomspace(1, 3e3, 400) / self.speeds.max()
-        return float(
-            max(time for time in times if time == times[0] or np.prod(self.mesh_for(time)) <= points)
-        )
+        return float(max((t for t in times if np.prod(self.mesh_for(t)) <= points), default=times[0]))
 
     def on_mesh(self, mesh: tuple[int, ...], factors: Array | float = 1.0) -> Array:
         """H[k1, k2, k3, a, b], with each t(R) times its factor. Its mean is zero, as in the whole zone."""
@@ -66,7 +66,7 @@ def with_adjoint(vectors: Array, t: Array) -> tuple[Array, Array, Array]:
     both, places = np.unique(np.concatenate([vectors, -vectors]), axis=0, return_inverse=True)
     whole = np.zeros((len(both), *t.shape[1:]), complex)
     np.add.at(whole, places.ravel()[: len(t)], t)
-    return both, whole, whole[::-1].conj().swapaxes(1, 2)
+    return both, whole, dagger(whole[::-1])
 
 
 def _shortest_basis(metric: Array) -> Array:

@@ -13,6 +13,10 @@ import scipy
 from ..exceptions import InputError
 from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear
+from ..numerics.matrices import EPSILON, dagger
+
+ROUND_OFF = EPSILON**0.5  # numbers whose relative difference is below this count as equal
+_TAIL = 1e-7  # the weight of a tabulated band that may lie beyond each of its edges
 
 
 class Lattice(ABC):
@@ -82,7 +86,11 @@ class Lattice(ABC):
         """How far the hopping's spectrum is from being even, as it is on a bipartite lattice."""
         z = self.scale * (np.linspace(-2, 2, 41) + 0.1j)
         G = self.local(z[:, None, None] * np.eye(self.n_orbitals) + self.levels)
-        return float(np.abs(G + G[::-1].conj().swapaxes(1, 2)).max() / np.abs(G).max())
+        return float(np.abs(G + dagger(G[::-1])).max() / np.abs(G).max())
+
+    def _is_scalar(self, zeta: Array) -> bool:
+        """Whether every ζ is a multiple of the unit matrix."""
+        return np.allclose(zeta, zeta[:, :1, :1] * np.eye(self.n_orbitals), ROUND_OFF, ROUND_OFF * self.scale)
 
 
 class SingleBand(Lattice):
@@ -131,7 +139,8 @@ class Cubic(SingleBand):
 
     def hilbert(self, z: Array) -> Array:
         """Joyce's closed form, as the square of a complete elliptic integral."""
-        xi = np.sqrt(1 / (9 * z**2) / (1 + np.sqrt(1 - 1 / (9 * z**2)))) / np.sqrt(1 + np.sqrt(1 - 1 / z**2))
+        u = 1 / (9 * z**2)
+        xi = np.sqrt(u / (1 + np.sqrt(1 - u))) / np.sqrt(1 + np.sqrt(1 - 1 / z**2))
         denominator = (1 - xi) ** 3 * (1 + 3 * xi)
         return (1 - 9 * xi**4) / denominator * _elliptic(16 * xi**3 / denominator) ** 2 / z
 
@@ -171,7 +180,7 @@ class DensityOfStates(SingleBand):
         self.variance = float(transform.radius**2 * (square - mean**2))
         # Vanishing tails, as of a Gaussian on a wide grid, should not widen the frequency window.
         below = np.cumsum(np.diff(energies) * (values[1:] + values[:-1]) / 2) / self.weight
-        first, last = np.searchsorted(below, [1e-7, 1 - 1e-7])
+        first, last = np.searchsorted(below, [_TAIL, 1 - _TAIL])
         self.band_edges = (float(energies[first]), float(energies[last + 1]))
 
     def hilbert(self, z: Array) -> Array:
@@ -193,7 +202,7 @@ class TightBinding(Lattice):
         h_k = np.array(h_k, dtype=complex)
         if h_k.ndim != 3 or h_k.shape[1] != h_k.shape[2] or not h_k.size or not np.isfinite(h_k).all():
             raise InputError(f"h_k must be finite and of shape (k, orbital, orbital), not {h_k.shape}.")
-        if np.abs(h_k - h_k.conj().swapaxes(1, 2)).max() > 1e-8 * np.abs(h_k).max():
+        if np.abs(h_k - dagger(h_k)).max() > ROUND_OFF * np.abs(h_k).max():
             raise InputError("h_k must be Hermitian at every k.")
         weights = np.ones(len(h_k)) if weights is None else np.array(weights, dtype=float)
         if weights.shape != (len(h_k),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
@@ -201,10 +210,10 @@ class TightBinding(Lattice):
         self.h_k, self.weights = h_k, weights
         self._share = weights / weights.sum()
         levels = np.tensordot(self._share, h_k, 1)
-        levels = np.where(np.abs(levels) > 1e-12 * np.abs(h_k).max(), levels + levels.conj().T, 0) / 2
+        levels = np.where(np.abs(levels) > ROUND_OFF * np.abs(h_k).max(), levels + levels.conj().T, 0) / 2
         self.levels = np.real_if_close(levels)
         self.variance = float(self._share @ (np.abs(h_k - levels) ** 2).sum(axis=(1, 2))) / self.n_orbitals
-        if self.variance <= 1e-20 * np.abs(h_k).max() ** 2:
+        if self.variance <= (ROUND_OFF * np.abs(h_k).max()) ** 2:
             raise InputError("h_k does not depend on k; for isolated atoms use Solver directly.")
         bands = np.linalg.eigvalsh(h_k)
         self.band_edges = (float(bands.min()), float(bands.max()))
@@ -239,12 +248,12 @@ def lattice_from(description: dict[str, Any]) -> Lattice:
     return Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
 
 
-class Reader(NamedTuple):
+class LatticeReader(NamedTuple):
     read: Callable[[Path, dict[str, Any]], tuple[Lattice, str]]
     options: dict[str, tuple[type, str]]
 
 
-READERS: dict[str, Reader] = {}
+READERS: dict[str, LatticeReader] = {}
 
 
 def reads(name: str, **options: tuple[type, str]) -> Callable[[Any], Any]:
@@ -252,7 +261,7 @@ def reads(name: str, **options: tuple[type, str]) -> Callable[[Any], Any]:
 
     It gets the file and all options, and returns the lattice and a line that says what it took.
     """
-    return lambda read: READERS.setdefault(name, Reader(read, options)).read
+    return lambda read: READERS.setdefault(name, LatticeReader(read, options)).read
 
 
 def lattice_commands() -> list[str]:

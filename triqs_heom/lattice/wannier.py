@@ -19,14 +19,16 @@ import numpy as np
 from ..exceptions import InputError
 from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear
+from ..numerics.matrices import imaginary_part, real_part
 from .hoppings import Hoppings, with_adjoint
-from .lattices import Lattice
+from .lattices import ROUND_OFF, Lattice
 from .zone_sums import ResolventSum, tetrahedron_dos
 
 K_POINTS = 250_000  # in the finest mesh
 BINS = 1000  # of the density of states
 DECAY = 12.0  # dτ, with τ at the mean speed; the fastest electrons, which matter, have about half of it
-ROUNDING = 2e-4  # relative differences below this come from a file's six decimals or from its own k mesh
+FILE_NOISE = 2e-4  # relative differences below this come from a file's six decimals or from its own k mesh
+GENERIC_K = [(0.13, 0.29, 0.41), (0.37, 0.07, 0.23)]  # without any symmetry; stored fingerprints use them
 
 
 class Wannier(Lattice):
@@ -59,7 +61,7 @@ class Wannier(Lattice):
     def fingerprint(self) -> Array:
         """G at two k points, which unlike the local G does not depend on any mesh."""
         z = (self.centre + 1j * self.scale) * np.eye(self.n_orbitals)
-        return np.linalg.inv(z - self.hamiltonian(np.array([[0.13, 0.29, 0.41], [0.37, 0.07, 0.23]])))
+        return np.linalg.inv(z - self.hamiltonian(np.array(GENERIC_K)))
 
     def hamiltonian(self, k: Array) -> Array:
         """H[k, a, b] at points k[:, 3] in units of the reciprocal lattice vectors."""
@@ -89,19 +91,18 @@ class Wannier(Lattice):
         G[~near] = self._mesh_sum(zeta[~near], distance[~near])
         if near.any():
             G[near] = self._separable(zeta[near])
-            scalar = zeta[near][:, :1, :1] * np.eye(self.n_orbitals)
-            if np.abs(zeta[near] - scalar).max() > 1e-9 * self.scale:
+            if not self._is_scalar(zeta[near]):
                 G[near] += self._remainder(zeta[near], distance[near])
         # A mesh need not have the crystal's symmetry.
         absent = ~np.any(self._classes, axis=0)
-        if np.abs(zeta - self.symmetrized(zeta)).max(initial=0) < 1e-9 * self.scale:
+        if np.abs(zeta - self.symmetrized(zeta)).max(initial=0) < ROUND_OFF * self.scale:
             return self.symmetrized(G)
         return G if zeta[:, absent].any() else G * ~absent
 
     def _distance(self, zeta: Array) -> Array:
         """A lower bound on the singular values of ζ − H(k), up to a factor √2."""
-        adjoint, (bottom, top) = zeta.conj().swapaxes(1, 2), self.band_edges
-        real, imaginary = np.linalg.eigvalsh((zeta + adjoint) / 2), np.linalg.eigvalsh((zeta - adjoint) / 2j)
+        bottom, top = self.band_edges
+        real, imaginary = np.linalg.eigvalsh([real_part(zeta), imaginary_part(zeta)])
         gap = np.maximum(np.maximum(real[:, 0] - top, bottom - real[:, -1]), 0)
         return np.hypot(np.maximum(imaginary[:, 0], 0), gap)
 
@@ -111,7 +112,7 @@ class Wannier(Lattice):
         return DECAY / self._hop.time_for(K_POINTS)
 
     def _mesh_sum(self, zeta: Array, distance: Array) -> Array:
-        """On a ladder of meshes, each coarser than the last by √2 along every axis."""
+        """Sums each ζ on the coarsest mesh that its distance allows. Meshes differ by factors of √2."""
         ratio = np.minimum(distance, self.scale) / self._resolution
         rungs = np.floor(2 * np.log2(np.maximum(ratio, 1)))
         G = np.empty(zeta.shape, complex)
@@ -124,13 +125,12 @@ class Wannier(Lattice):
 
     @cached_property
     def _densities(self) -> list[tuple[Array, complex, PiecewiseLinear]]:
-        """Re ρ and Im ρ of each class of elements, as its members, 1 or i, and the transform."""
+        """For Re ρ and Im ρ of each class of equal elements: its mask, 1 or i, and the Hilbert transform."""
         hop = self._hop
         mesh = hop.mesh_for(hop.time_for(K_POINTS))
         # Linear interpolation damps each harmonic of H(k); raising it beforehand cancels the leading error.
-        phases = np.minimum(
-            np.abs(2 * np.pi * np.c_[hop.steps / mesh, (hop.steps / mesh).sum(axis=1)]), np.pi
-        )
+        turns = np.c_[hop.steps / mesh, (hop.steps / mesh).sum(axis=1)]
+        phases = 2 * np.pi * np.minimum(np.abs(turns), 1 / 2)
         bands, states = np.linalg.eigh(hop.on_mesh(mesh, 1 + (phases**2).sum(axis=1) / 24) + self.levels)
         parts = [(members, unit) for members in self._classes for unit in (1, 1j)]
         parts = [(m, unit) for m, unit in parts if unit == 1 or (self.hoppings.imag.any() and not m.trace())]
@@ -148,6 +148,7 @@ class Wannier(Lattice):
         return [(*part, PiecewiseLinear(centres, values)) for part, values in zip(parts, rho.T, strict=True)]
 
     def _separable(self, zeta: Array) -> Array:
+        """S(ζ), as the module's docstring defines it."""
         S = np.zeros(zeta.shape, complex)
         for members, unit, transform in self._densities:
             last = value = zeta[:0, 0, 0]
@@ -166,7 +167,7 @@ class Wannier(Lattice):
 
         def lifted(which: Any, by: Array) -> Array:
             raised = zeta[which] + 1j * by[:, None, None] * np.eye(self.n_orbitals)
-            return self._mesh_sum(raised, distance[which] + by + 1e-9 * step) - self._separable(raised)
+            return self._mesh_sum(raised, distance[which] + by + ROUND_OFF * step) - self._separable(raised)
 
         values, low = lifted(slice(None), lift), lift > 0
         values[low] += (lift[low] / step)[:, None, None] * (values[low] - lifted(low, lift[low] + step))
@@ -186,7 +187,8 @@ def _polygon(points: Array, smooth: Array) -> tuple[Array, Array, Array]:
         left = np.searchsorted(corners, index, "right") - 1
         start, end = corners[left], corners[np.minimum(left + 1, len(corners) - 1)]
         side, offset = flat[end] - flat[start], flat - flat[start]
-        share = (offset * side.conj()).real.sum(axis=1) / ((np.abs(side) ** 2).sum(axis=1) + 1e-300)
+        square = (np.abs(side) ** 2).sum(axis=1)
+        share = (offset * side.conj()).real.sum(axis=1) / np.where(square, square, 1)
         length, astray = np.abs(side).max(axis=1), np.abs(offset - share[:, None] * side).max(axis=1)
         bad = (index > start) & ((length > smooth / 3) | (astray > smooth / 50) | (np.abs(share - 0.5) > 1))
         if not bad.any():
@@ -203,9 +205,9 @@ def _equal_elements(h_k: Array, scale: float) -> list[Array]:
         moments.append(power.mean(axis=0) / np.abs(power).max())
         power = power @ h_k
     signatures = np.stack([*moments, np.eye(n)], axis=-1)
-    free, classes = np.abs(signatures).max(axis=-1) > ROUNDING, []
+    free, classes = np.abs(signatures).max(axis=-1) > FILE_NOISE, []
     while free.any():
-        members = free & (np.abs(signatures - signatures[free][0]).max(axis=-1) < ROUNDING)
+        members = free & (np.abs(signatures - signatures[free][0]).max(axis=-1) < FILE_NOISE)
         classes.append(members)
         free = free & ~members
     return classes
@@ -218,6 +220,6 @@ def _checked(vectors: Array, hoppings: Array) -> tuple[Array, Array]:
     if not (hoppings.size and np.isfinite(hoppings).all() and np.array_equal(given, np.rint(given))):
         raise ValueError("vectors must be whole numbers, and hoppings finite.")
     vectors, t, adjoint = with_adjoint(given.astype(int), hoppings)
-    if np.abs(t - adjoint).max() > 1e-8 * np.abs(t).max():
+    if np.abs(t - adjoint).max() > ROUND_OFF * np.abs(t).max():
         raise ValueError("H must be Hermitian: t(−R) is the adjoint of t(R).")
     return vectors, (t + adjoint) / 2
