@@ -1,20 +1,17 @@
-"""Writing files so that neither a kill nor a full disk can damage what is already there."""
+"""Results as HDF5 files, which are replaced atomically."""
 
-import glob
 import io
-import os
-import shutil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
-from ..exceptions import InputError
 from ..h5 import HDFArchive
 from ..interop.backend import backend
+from ..io.files import FilePath, write_atomically
 
-FilePath = str | os.PathLike[str]
+
+def write_archive(path: FilePath, entries: dict[str, Any], base: bytes | None = None) -> None:
+    write_atomically(path, archive_image(entries, base))
 
 
 def archive_image(entries: dict[str, Any], base: bytes | None = None) -> bytes:
@@ -37,45 +34,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(member) for key, member in value.items()}
     return value.item() if isinstance(value, np.generic) else value
-
-
-def write_atomically(path: FilePath, content: bytes) -> None:
-    """Afterwards `path` holds either all of `content` or what it held before."""
-    target = Path(path).resolve()
-    for left_over in target.parent.glob(f".{glob.escape(target.name)}.*.part"):
-        owner = left_over.suffixes[-2][1:]
-        if owner.isdigit() and not psutil.pid_exists(int(owner)):
-            left_over.unlink(missing_ok=True)
-    draft = target.with_name(f".{target.name}.{os.getpid()}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        kept = "; the earlier version is intact" if target.exists() else ""
-        raise OSError(error.errno, f"Could not write {path}: {error.strerror}{kept}") from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def check_writable(path: Path) -> None:
-    """Fail before a long calculation rather than after it."""
-    folder = path.resolve().parent
-    if not folder.is_dir():
-        raise InputError(f"Cannot write {path}: the folder {folder} does not exist.")
-    if path.exists() and not path.is_file():
-        raise InputError(f"Cannot write {path}: it is not an ordinary file. Give a file name.")
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write {path}: the folder {folder} is read-only.")
-
-
-def refusal(path: Path, reason: str, resumable: bool = False) -> FileExistsError:
-    go_on = "--resume to continue it, " * resumable
-    return FileExistsError(
-        f"{path} already exists and {reason}. Use {go_on}--overwrite to replace it, or --out to choose "
-        "another name (in Python, the arguments of the same names)."
-    )

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..exceptions import InputError
+from ..io.files import check_writable, refusal
 from ..operators import Operator
 from . import storage
-from .files import check_writable, refusal
 from .model import Controls, Model
 from .result import Result, Scan
 

@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ..exceptions import ConvergenceWarning, InputError
+from ..io.files import FilePath, check_writable, refusal, write_atomically
 from ..runtime.blas import one_blas_thread
-from . import files, storage
+from . import storage
+from .files import archive_image, write_archive
 from .loop import iterations
 from .model import Controls, Model
 from .result import Result, Scan
@@ -41,10 +43,10 @@ def scan(
     controls: Controls | None = None,
     *,
     both_ways: bool = True,
-    out: files.FilePath | None = None,
+    out: FilePath | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    start: Result | files.FilePath | None = None,
+    start: Result | FilePath | None = None,
     progress: Callable[[Scan], None] | None = None,
 ) -> Scan:
     """Run `model` with `parameter` ("U", "J", "T", "beta", "filling" or "mu") at each of `values`, and back.
@@ -72,11 +74,12 @@ def scan(
             return
         if image is None or changed:
             points = changed if image else range(len(done.results))
-            image = files.archive_image(storage.scan_entries(replace(done, _under_way={}), points), image)
+            image = archive_image(storage.scan_entries(replace(done, _under_way={}), points), image)
             write_csv(done, Path(out).with_suffix(".csv"))
-        files.write_atomically(
-            out, image if changed else files.archive_image(storage.scan_entries(done, []), image)
-        )
+        if changed:
+            write_atomically(out, image)
+        else:
+            write_archive(out, storage.scan_entries(done, []), image)
         due = time.monotonic() + CHECKPOINT_SECONDS
 
     interrupted = done._under_way
@@ -116,19 +119,19 @@ def _earlier_scan(
     if out.suffix.lower() == ".csv":
         raise InputError(f"out names the HDF5 file, such as {out.stem}.h5; the CSV file goes beside it.")
     earlier, table = claim(out, Scan, model, controls, overwrite, resume), out.with_suffix(".csv")
-    files.check_writable(table)
+    check_writable(table)
     if earlier is None:
         if table.exists() and not overwrite:
-            raise files.refusal(table, "would be replaced by this scan's table")
+            raise refusal(table, "would be replaced by this scan's table")
         return plan
     if (earlier.parameter, earlier.path) == (plan.parameter, plan.path):
         write_csv(earlier, table)
         return earlier
     is_longer = (plan.parameter, plan.values[: len(earlier.values)]) == (earlier.parameter, earlier.values)
     if not is_longer or earlier.both_ways > plan.both_ways:
-        raise files.refusal(out, "holds another scan, of which this one is no extension")
+        raise refusal(out, "holds another scan, of which this one is no extension")
     if not resume:
-        raise files.refusal(out, "holds a shorter scan", resumable=True)
+        raise refusal(out, "holds a shorter scan", resumable=True)
     # The way back depends on where it turns, so only the way there is kept.
     return replace(plan, results=earlier.results[: len(earlier.values)])
 
@@ -148,4 +151,4 @@ def write_csv(done: Scan, path: Path) -> None:
     text = io.StringIO()
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
-    files.write_atomically(path, text.getvalue().encode())
+    write_atomically(path, text.getvalue().encode())

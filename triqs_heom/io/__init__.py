@@ -1,1 +1,1 @@
-"""Readers of tables and Wannier files, and the records in which results are stored."""
+"""Readers of tables and Wannier files, safe writing, and the records in which results are stored."""

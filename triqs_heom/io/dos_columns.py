@@ -9,6 +9,7 @@ from .table import Column
 from .text import LineError
 
 FEW = 12  # among more columns than this, only titles decide
+NEGLIGIBLE = 1e-3  # a relative difference that is put down to a file's rounding
 
 
 def label(columns: list[Column], place: int) -> str:
@@ -28,17 +29,15 @@ def energy_column(columns: list[Column], chosen: int | None, notices: list[str])
     grids = [place for place in others if place != chosen and _is_monotonic(columns[place].values)]
     if _counts_rows(columns[first]):
         grids = [place for place in grids[:FEW] if not is_integral(columns, first, place)]
-        titled = any(column.title for column in columns)
         if grids and len(numeric) > 2:
             notices.append(f"column {first + 1} holds row numbers, so column {grids[0] + 1} is the energy.")
             return grids[0]
-        if titled and header.is_index(columns[first].title):
+        if any(column.title for column in columns) and header.is_index(columns[first].title):
             raise ValueError(f"{label(columns, first)} is an index, and no other column holds energies.")
         notices.append(f"column {first + 1} was taken as the energy, although it looks like row numbers.")
     elif not _is_monotonic(columns[first].values) and columns[first].values.min() >= 0:
-        even = [
-            place for place in grids if np.ptp(steps := np.diff(columns[place].values)) < abs(steps[0]) / 2
-        ]
+        steps = {place: np.diff(columns[place].values) for place in grids}
+        even = [place for place in grids if np.ptp(steps[place]) < abs(steps[place][0]) / 2]
         if len(even) == 1:
             notices.append(f"column {even[0] + 1} is the only even grid, so it was taken as the energy.")
             return even[0]
@@ -71,9 +70,9 @@ def density_columns(columns: list[Column], energy: int, chosen: int | None) -> l
     values = np.array([columns[place].numbers() for place in places])
     if len(places) == 2 and values[0].min() >= 0 >= values[1].max() and values[1].any():
         return places  # spin down, drawn below the axis
-    if len(places) > 2 and np.abs(values[0] - np.abs(values[1:]).sum(axis=0)).max() < 1e-3 * values[0].max():
-        if np.count_nonzero(values[1:].any(axis=1)) > 1:
-            return places[:1]  # a total and its parts
+    total, parts = values[0], np.abs(values[1:])
+    if parts.any(axis=1).sum() > 1 and np.abs(total - parts.sum(axis=0)).max() < NEGLIGIBLE * total.max():
+        return places[:1]
     options = ", ".join(label(columns, place) for place in places[:FEW]) + ", ..." * (len(places) > FEW)
     raise LineError(
         line,
@@ -84,7 +83,7 @@ def density_columns(columns: list[Column], energy: int, chosen: int | None) -> l
 
 
 def is_integral(columns: list[Column], energy: int, place: int) -> bool:
-    """By its title, or as the running integral of another column, over one spin or both."""
+    """Whether the title says so, or the column is the running integral of another, for one spin or two."""
     title = columns[place].title
     if header.is_integral(title) or header.rank(title) or len(columns) > FEW:
         return header.is_integral(title)
@@ -98,7 +97,7 @@ def is_integral(columns: list[Column], energy: int, place: int) -> bool:
     ]
     for density in densities + [one + two for one, two in zip(densities, densities[1:], strict=False)]:
         running = scipy.integrate.cumulative_trapezoid(density, grid, initial=0)
-        slack = 0.03 * rise + np.abs(np.diff(running)).max() / 2  # programs sum rectangles, too
+        slack = 0.03 * rise + np.abs(np.diff(running)).max() / 2  # some programs sum rectangles
         if any(np.abs(count - count[0] - spins * running).max() < spins * slack for spins in (1, 2)):
             return True
     return False

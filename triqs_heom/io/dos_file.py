@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,11 @@ from ..exceptions import InputError
 from ..lattice.lattices import DensityOfStates, reads
 from ..numerics.arrays import Array
 from . import dos_header as header
-from .dos_columns import density_columns, energy_column, label
+from .dos_columns import NEGLIGIBLE, density_columns, energy_column, label
 from .dos_programs import Source, doscar, is_doscar, recognised
+from .files import FilePath
 from .table import Column, table_of
-from .text import LineError, lines_of
+from .text import LineError, interpreting, read_lines
 
 MAX_BYTES = 20_000_000
 MAX_ROWS = 100_000
@@ -30,7 +30,7 @@ class DosFile:
     fermi_notice: str  # for those who have not chosen a filling, unless the Fermi level means half filling
 
 
-def read_dos(path: str | PathLike[str], column: int | None = None) -> DensityOfStates:
+def read_dos(path: FilePath, column: int | None = None) -> DensityOfStates:
     """The density of states in a table, or in the output of VASP, Quantum ESPRESSO, Wannier90, WIEN2k or Elk.
 
     Columns are known by their titles. `column` (from 1) picks the density where they leave a choice.
@@ -58,23 +58,18 @@ def _for_the_command(path: Path, options: dict[str, Any]) -> tuple[DensityOfStat
     return file.dos, file.summary
 
 
-def read_dos_file(path: str | PathLike[str], column: int | None = None) -> DosFile:
+def read_dos_file(path: FilePath, column: int | None = None) -> DosFile:
     if column is not None and column < 1:
         raise InputError(f"column counts from 1, so it cannot be {column}.")
-    with Path(path).open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    try:
-        lines = lines_of(content[:MAX_BYTES])
-        if is_doscar(lines):  # whose projected blocks may have any size
+    with interpreting(path):
+        lines, is_whole = read_lines(path, MAX_BYTES)
+        if is_doscar(lines):  # its projected blocks are not needed, so they may have any size
             source = doscar(lines, MAX_ROWS)
-        elif len(content) > MAX_BYTES:
-            raise ValueError(f"is larger than the limit of {MAX_BYTES // 10**6} MB; use a coarser grid.")
-        else:
+        elif is_whole:
             source = recognised(table_of(lines, MAX_ROWS), Path(path).name)
-        with np.errstate(all="ignore"):  # text is NaN, and overflow is refused below
-            return _interpreted(source, None if column is None else column - 1, str(path))
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
+        else:
+            raise ValueError(f"is larger than the limit of {MAX_BYTES:,} bytes; use a coarser grid.")
+        return _interpreted(source, None if column is None else column - 1, str(path))
 
 
 def _interpreted(source: Source, chosen: int | None, path: str) -> DosFile:
@@ -85,20 +80,16 @@ def _interpreted(source: Source, chosen: int | None, path: str) -> DosFile:
     if len(columns) == 2 and energy == 0:
         columns = _blocks_side_by_side(*columns)
     taken = density_columns(columns, energy, chosen)
+    labels = [label(columns, place) for place in taken]
     _check_decimal_marks([columns[place] for place in (energy, *taken)])
     energies, values, lines = _in_order(columns[energy], _both_spins(columns, taken, notices))
-    if (
-        len(values) > 10
-        and (np.diff(values) * np.diff(energies) >= 0).all()
-        and values.min() < values.max() / 2
-    ):
-        notices.append(
-            f"{label(columns, taken[0])} never falls with the energy; check that it is no integral."
-        )
+    never_falls = (np.diff(values) * np.diff(energies) >= 0).all()
+    if len(values) > 10 and never_falls and values.min() < values.max() / 2:
+        notices.append(f"{labels[0]} never falls with the energy; check that it is no integral.")
     dos = DensityOfStates(energies, _without_negative_noise(values, lines, source))
     if not (np.isfinite([dos.weight, dos.centre, dos.variance]).all() and dos.variance > 0):
         raise ValueError("its numbers are too large or too small to integrate; use other units.")
-    if abs(dos.weight - 1) > 1e-3:
+    if abs(dos.weight - 1) > NEGLIGIBLE:
         notices.append(f"the total weight is {dos.weight:.6g}; it was normalised to 1.")
 
     unit, fermi = _unit_and_fermi_level(source, columns, energy)
@@ -107,20 +98,18 @@ def _interpreted(source: Source, chosen: int | None, path: str) -> DosFile:
         f"Read {path}" + f" ({source.program})" * bool(source.program),
         f"  energy       {label(columns, energy)}: {len(energies)} points from {dos.energies[0]:g} to "
         f"{dos.energies[-1]:g}" + (f" {unit}, the unit of U, mu and T" if unit else ", unit not stated"),
-        "  density      " + " + ".join(label(columns, place) for place in taken),
+        "  density      " + " + ".join(labels),
         "  Fermi level  not stated",
     ]
     fermi_notice = ""
     if fermi is not None:
         filling = _filling(dos, fermi)
         summary[-1] = f"  Fermi level  {fermi:g}{in_unit}, where the band holds {filling:.4g} of 2 electrons"
-        advice = (
-            f"give the filling {filling:.4g} to use it" if 0 < filling < 2 else "it lies outside the band"
-        )
-        if abs(filling - 1) > 1e-3:
+        remedy = f"give the filling {filling:.4g} to use it"
+        if abs(filling - 1) > NEGLIGIBLE:
             fermi_notice = (
                 f"{path}: its Fermi level, {fermi:g}{in_unit}, is not used, and the default is half filling; "
-                f"{advice}."
+                f"{remedy if 0 < filling < 2 else 'it lies outside the band'}."
             )
     return DosFile(dos, "\n".join(summary), [f"{path}: {notice}" for notice in notices], fermi_notice)
 
@@ -138,9 +127,8 @@ def _unit_and_fermi_level(source: Source, columns: list[Column], energy: int) ->
         if header.is_fermi_level(column.title) and len(set(column.cells) - {""}) == 1
     ]
     fermi = header.fermi_level(stated + texts, unit)
-    if fermi is None:
-        for text in [text for text in texts if "fermi" in text.lower()][:1]:
-            source.notices.append(f"no Fermi level was taken from {text.strip()[:80]!r}.")
+    if fermi is None and (mentions := [text.strip() for text in texts if "fermi" in text.lower()]):
+        source.notices.append(f"no Fermi level was taken from {mentions[0][:80]!r}.")
     return unit, fermi
 
 
@@ -151,11 +139,8 @@ def _blocks_side_by_side(energy: Column, density: Column) -> list[Column]:
     """
     starts = np.flatnonzero(energy.values == energy.values[0])
     size = len(energy.values) // len(starts)
-    if (
-        len(starts) < 2
-        or size < 2
-        or not np.array_equal(energy.values, np.tile(energy.values[:size], len(starts)))
-    ):
+    is_repeated = np.array_equal(energy.values, np.tile(energy.values[:size], len(starts)))
+    if len(starts) < 2 or size < 2 or not is_repeated:
         return [energy, density]
     gaps = np.diff(energy.lines)
     if not ((gaps[starts[1:] - 1] > gaps.min()).all() or density.values[size:].max() <= 0):
@@ -169,13 +154,8 @@ def _blocks_side_by_side(energy: Column, density: Column) -> list[Column]:
 
 
 def _check_decimal_marks(columns: list[Column]) -> None:
-    point, comma = (
-        min(
-            (line for c in columns for line, cell in zip(c.lines, c.cells, strict=True) if mark in cell),
-            default=0,
-        )
-        for mark in ".,"
-    )
+    cells = [pair for column in columns for pair in zip(column.lines, column.cells, strict=True)]
+    point, comma = (min((line for line, cell in cells if mark in cell), default=0) for mark in ".,")
     if point and comma:
         for column in columns:
             column.numbers()
@@ -200,7 +180,7 @@ def _both_spins(columns: list[Column], taken: list[int], notices: list[str]) -> 
     up, down = parts[::-1] if is_down else parts
     down = -down if down.sum() < 0 else down
     difference = np.abs(up - down).sum() / np.abs(parts).sum()
-    if difference > 1e-3:
+    if difference > NEGLIGIBLE:
         notices.append(
             f"the two spins differ by {difference:.1%} of the weight. The model has one band for both, so "
             f"their mean was taken; --column {taken[0] + 1} or {taken[1] + 1} takes one."
@@ -231,7 +211,7 @@ def _without_negative_noise(values: Array, lines: Array, source: Source) -> Arra
         return values
     worst, kept = int(values.argmin()), np.maximum(values, 0)
     share = (kept - values).sum() / kept.sum()
-    if values[worst] < -1e-3 * values.max() and not (source.program and share < 0.1):
+    if values[worst] < -NEGLIGIBLE * values.max() and not (source.program and share < 0.1):
         raise LineError(
             lines[worst],
             f"the density {values[worst]:g} is negative; check its sign and column, or use a smearing that "
@@ -248,4 +228,4 @@ def _filling(dos: DensityOfStates, fermi_level: float) -> float:
     """Electrons of both spins below the Fermi level, at U = 0 and T = 0."""
     energies = np.minimum(dos.energies, fermi_level)
     below = scipy.integrate.trapezoid(np.interp(energies, dos.energies, dos.values), energies)
-    return round(2 * float(below) / dos.weight, 9)
+    return 2 * float(below / scipy.integrate.trapezoid(dos.values, dos.energies))

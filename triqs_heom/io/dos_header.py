@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterator
 
-from .table import Table
+import scipy
+
+from .table import TextTable
 from .text import SEPARATORS, number, split
 
-ELECTRONVOLTS = {"eV": 1.0, "meV": 1e-3, "Ry": 13.605693123, "Ha": 27.211386246}
 _UNITS = {"ev": "eV", "mev": "meV", "ry": "Ry", "ryd": "Ry", "rydberg": "Ry", "ha": "Ha", "hartree": "Ha"}
 _UNIT = rf"(?<![a-z])({'|'.join(_UNITS)})s?(?![a-z])"
 
@@ -37,21 +38,10 @@ _FERMI_AT_ZERO = re.compile(
     r" ?(?:the )?(?:fermi|e_?f\b|chemical potential)"
     r"|(?:fermi|\be_?f\b).{0,30}(?:zero(?! temp)|(?<!not )subtracted|(?:set|shifted) to 0)"
 )
-# Words that do not make a title by themselves, but belong to the next one or the last one.
-_LEADING = {
-    "int",
-    "int.",
-    "integrated",
-    "integral",
-    "cumulative",
-    "total",
-    "partial",
-    "spin",
-    "of",
-    "in",
-    "-",
-}
-_TRAILING = {"up", "down", "dn", "dw", "of", "in", "-", "/"} | set(_UNITS)
+# Words that are part of the next title, or of the previous one. The ambiguous ones may also stand alone.
+_LEADING = {"int", "int.", "integrated", "cumulative", "partial", "of", "in", "-"}
+_TRAILING = {"of", "in", "-", "/", *_UNITS}
+_MAYBE_LEADING, _MAYBE_TRAILING = {"total", "integral", "spin"}, {"up", "down", "dn", "dw"}
 
 
 def key(title: str) -> str:
@@ -111,14 +101,17 @@ def fermi_level(texts: list[str], unit: str) -> float | None:
     for match in filter(None, map(_FERMI.search, texts)):
         values = [number(cell.strip()) or 0.0 for cell in (match["value"], match["second"]) if cell]
         given = unit_in(f"{match['link']} {match['after'] or ''}")
-        return (
-            sum(values) / len(values) * (ELECTRONVOLTS[given] / ELECTRONVOLTS[unit] if given and unit else 1)
-        )
+        return sum(values) / len(values) * (_in_joules(given) / _in_joules(unit) if given and unit else 1)
     return None
 
 
-def titles_of(table: Table) -> list[str]:
-    """One title a column, from the last heading that has that many; one that names an energy comes first."""
+def _in_joules(unit: str) -> float:
+    eV, hartree = scipy.constants.eV, scipy.constants.value("Hartree energy")
+    return {"eV": eV, "meV": scipy.constants.milli * eV, "Ry": hartree / 2, "Ha": hartree}[unit]
+
+
+def titles_of(table: TextTable) -> list[str]:
+    """A title for each column, from the last heading that has enough; one with an energy is preferred."""
     legend = {
         int(match[1]): match[2].strip()
         for heading in table.headings
@@ -140,7 +133,7 @@ def titles_of(table: Table) -> list[str]:
     return fallback
 
 
-def _readings(heading: str, table: Table) -> Iterator[tuple[list[str], int]]:
+def _readings(heading: str, table: TextTable) -> Iterator[tuple[list[str], int]]:
     """Ways to cut a heading into titles, each with the number of titles it may have beyond the numbers."""
     heading = re.sub(r"(?i)^(?:columns?|fields) ?:", "", heading.strip(" #!%").partition("EFermi =")[0])
     for separator in SEPARATORS[:-1]:
@@ -151,12 +144,9 @@ def _readings(heading: str, table: Table) -> Iterator[tuple[list[str], int]]:
             yield [title for title in titles if title], 0
     words = split(heading, " ")
     surplus = max(len(table.rows[0].cells) - table.width, 0)
-    yield _phrases(words, _LEADING, _TRAILING), surplus
+    yield _phrases(words, _LEADING | _MAYBE_LEADING, _TRAILING | _MAYBE_TRAILING), surplus
     yield [title.strip() for title in heading.split("  ") if title.strip()], surplus
-    yield (
-        _phrases(words, _LEADING - {"total", "integral", "spin"}, _TRAILING - {"up", "down", "dn", "dw"}),
-        surplus,
-    )
+    yield _phrases(words, _LEADING, _TRAILING), surplus
     yield _phrases(words, set(), set()), surplus
 
 

@@ -6,15 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from . import dos_header as header
-from .table import Table, table_of
+from .table import TextTable, table_of
 from .text import LineError, row_of
+
+_DOSCAR_HEADER = 6  # lines, of which the last is EMAX EMIN NEDOS EFERMI 1
 
 
 @dataclass
 class Source:
     """A table, and what is known of it before its columns are chosen."""
 
-    table: Table
+    table: TextTable
     titles: list[str]
     program: str = ""
     unit: str = ""
@@ -27,36 +29,35 @@ def is_doscar(lines: list[str]) -> bool:
 
 
 def doscar(lines: list[str], max_rows: int) -> Source:
-    """VASP's total density: five lines of header, then EMAX EMIN NEDOS EFERMI 1, then NEDOS rows."""
+    """VASP's total density, which is the NEDOS rows after the header."""
+    head, body = lines[:_DOSCAR_HEADER], lines[_DOSCAR_HEADER:]
     # From 10,000 points on, no space is left between EMIN and NEDOS.
-    sixth = re.sub(r"(\.\d{8})(\d{5})\b", r"\1 \2", "".join(lines[5:6])[:200])
-    numbers = [value for value in row_of(6, sixth).numbers if value is not None and np.isfinite(value)]
-    if len(numbers) != 5 or numbers[2] < 2:
-        raise LineError(6, "the header of this VASP DOSCAR lacks EMAX, EMIN, NEDOS and the Fermi level.")
-    count = int(numbers[2])
-    table = table_of(lines[6 : 6 + count], max_rows, first_line=7)
+    last = row_of(len(head), re.sub(r"(\.\d{8})(\d{5})\b", r"\1 \2", head[-1][:200]))
+    match [value for value in last.numbers if value is not None and np.isfinite(value)]:
+        case [_, _, nedos, fermi_level, _] if nedos >= 2:
+            count = int(nedos)
+        case _:
+            problem = "the header of this VASP DOSCAR lacks EMAX, EMIN, NEDOS and the Fermi level."
+            raise LineError(_DOSCAR_HEADER, problem)
+    table = table_of(body[:count], max_rows, first_line=_DOSCAR_HEADER + 1)
     if len(table.rows) < count:
         raise ValueError(f"this VASP DOSCAR is cut off: it has {len(table.rows)} of its {count} energies.")
+    first, spins = table.rows[0].line, table.width // 2
     titles = {3: ["DOS", "integral"], 5: ["DOS up", "DOS down", "integral up", "integral down"]}
     if table.width not in titles:
-        raise LineError(7, f"the total density of a VASP DOSCAR has 3 or 5 columns, not {table.width}.")
-    projected = any(line.strip() for line in lines[6 + count : 8 + count])
-    program = "VASP DOSCAR" + ", without its projected blocks" * projected
-    source = Source(table, ["energy", *titles[table.width]], program, "eV", numbers[3])
+        raise LineError(first, f"the total density of a VASP DOSCAR has 3 or 5 columns, not {table.width}.")
+    program = "VASP DOSCAR" + ", without its projected blocks" * any(map(str.strip, body[count : count + 2]))
+    source = Source(table, ["energy", *titles[table.width]], program, "eV", fermi_level)
     # VASP's density is the difference of its integral, so the first row holds every state below EMIN.
-    values, spins = np.array([column.numbers() for column in table.columns(source.titles)]), table.width // 2
-    density, below = values[1 : 1 + spins].sum(axis=0), values[1 + spins :, 0].sum()
-    if (
-        count > 2
-        and density[0] > 2 * density[1]
-        and density[0] * (values[0, 1] - values[0, 0]) > below / 2 > 0
-    ):
-        source.table.rows = table.rows[1:]
-        source.notices.append("line 7 was left out, because VASP puts all states below EMIN there.")
+    energy, *values = (column.numbers() for column in table.columns(source.titles))
+    density, below = np.sum(values[:spins], axis=0), np.sum(values[spins:], axis=0)[0]
+    if count > 2 and density[0] > 2 * density[1] and density[0] * (energy[1] - energy[0]) > below / 2 > 0:
+        table.rows = table.rows[1:]
+        source.notices.append(f"line {first} was left out, because VASP puts all states below EMIN there.")
     return source
 
 
-def recognised(table: Table, name: str) -> Source:
+def recognised(table: TextTable, name: str) -> Source:
     """Any other table; `name` is that of the file, which is all that marks Elk's and Wannier90's."""
     source = Source(table, header.titles_of(table))
     text = "\n".join(table.headings)

@@ -9,23 +9,24 @@ import warnings
 from array import array
 from collections.abc import Iterator
 from itertools import combinations, islice, product
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError
 from ..lattice.degenerate import MAX_ORBITALS
 from ..lattice.hoppings import with_adjoint
 from ..lattice.lattices import reads
-from ..lattice.wannier import Wannier
+from ..lattice.wannier import GENERIC_K, Wannier
 from ..numerics.arrays import Array
-from .text import LineError, lines_of, row_of, without_comment
+from .files import FilePath
+from .text import LineError, interpreting, read_lines, row_of, without_comment
 
 MAX_BYTES = 50_000_000
-_HEAD = 4096  # bytes, which hold the number of orbitals
-_SAME = 2e-3  # energies closer than this part of the half bandwidth
+_COLUMNS = ["R1", "R2", "R3", "a", "b", "Re", "Im"]
+_MAX_INDEX = 1000
+_LAST_DIGIT = 1e-6  # Wannier90 writes six decimals
+_SAME = 2e-3  # energies that differ by less than this part of the half bandwidth count as equal
 
 Rows = Iterator[tuple[int, list[float]]]
 
@@ -39,29 +40,23 @@ class _OutOfScope(ValueError):
         )
 
 
-def read_wannier(path: str | PathLike[str]) -> Wannier:
+def read_wannier(path: FilePath) -> Wannier:
     """The lattice in a NAME_hr.dat file of up to 50 MB, in that file's unit of energy.
 
     A damaged file, a non-Hermitian H, and a model with several sites, ligand bands or spinors raise
     ValueError. A warning tells of a small repair, and of a model whose nature the file leaves open.
     """
     path, notices = Path(path), list[str]()
-    try:
-        with path.open("rb") as file:
-            head = file.read(_HEAD)
-            _sizes(_rows(lines_of(head)))  # so that a large model is refused at once, and as what it is
-            content = head + file.read(MAX_BYTES + 1 - len(head))
-        if len(content) > MAX_BYTES:
-            raise ValueError(
-                f"is larger than the limit of {MAX_BYTES // 10**6} MB; use fewer k points in Wannier90."
-            )
-        with np.errstate(all="ignore"):
-            vectors, t = _hermitian(*_parsed(_rows(lines_of(content))), notices)
+    with interpreting(path):
+        lines, is_whole = read_lines(path, MAX_BYTES)
+        rows = _rows(lines)
+        sizes = _sizes(rows)  # first, so that a large model is refused for its orbitals and not for its bytes
+        if not is_whole:
+            raise ValueError(f"is larger than the limit of {MAX_BYTES:,} bytes; use fewer k points.")
+        vectors, t = _hermitian(*_parsed(rows, *sizes), notices)
         _check_one_site(vectors, t, path, notices)
         lattice = Wannier(vectors, t)
         _check_no_spinors(lattice, notices)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
     for notice in notices:
         warnings.warn(f"{path}: {notice}", stacklevel=2)
     return lattice
@@ -77,10 +72,8 @@ def _for_the_command(path: Path, options: dict[str, Any]) -> tuple[Wannier, str]
     lattice = read_wannier(path)
     levels = ", ".join(f"{level:.4f}" for level in lattice.levels.diagonal().real)
     bottom, top = lattice.band_edges
-    return (
-        lattice,
-        f"{path}: {lattice.n_orbitals} orbital(s) at {levels}; bands from {bottom:.3f} to {top:.3f}.",
-    )
+    summary = f"{path}: {lattice.n_orbitals} orbital(s) at {levels}; bands from {bottom:.3f} to {top:.3f}."
+    return lattice, summary
 
 
 def _rows(lines: list[str]) -> Rows:
@@ -106,23 +99,21 @@ def _rows(lines: list[str]) -> Rows:
 
 
 def _sizes(rows: Rows) -> tuple[int, int]:
-    counts = list(islice(rows, 2))
-    if len(counts) < 2 or any(
-        len(numbers) > 1 or not numbers[0].is_integer() or numbers[0] < 1 for _, numbers in counts
-    ):
+    """The numbers of orbitals and of lattice vectors."""
+    counts = [x[0] for _, x in islice(rows, 2) if len(x) == 1 and x[0].is_integer() and x[0] > 0]
+    if len(counts) < 2:
         raise ValueError(
             "does not begin like Wannier90's NAME_hr.dat: a comment, the number of orbitals, and the number "
             "of lattice vectors, each on a line. Wannier90 writes it with write_hr = true."
         )
-    orbitals, vectors = (int(numbers[0]) for _, numbers in counts)
+    orbitals, vectors = map(int, counts)
     if orbitals > MAX_ORBITALS:
         raise _OutOfScope(f"has {orbitals} Wannier functions.")
     return orbitals, vectors
 
 
-def _parsed(rows: Rows) -> tuple[Array, Array]:
+def _parsed(rows: Rows, n: int, count: int) -> tuple[Array, Array]:
     """R and t(R), divided by the degeneracy. The rows may come in any order."""
-    n, count = _sizes(rows)
     degeneracies: list[float] = []
     for line, numbers in rows:
         degeneracies += numbers
@@ -136,13 +127,10 @@ def _parsed(rows: Rows) -> tuple[Array, Array]:
     for line, numbers in rows:
         if len(lines) == expected:
             raise LineError(line, f"goes on after the {expected} matrix elements that the header announces.")
-        if len(numbers) != 7:
-            cut = len(numbers) < 7 and next(rows, None) is None
-            raise LineError(
-                line,
-                f"has {len(numbers)} numbers, not R1 R2 R3 a b Re Im"
-                + ("; the file is cut off." if cut else "."),
-            )
+        if len(numbers) != len(_COLUMNS):
+            is_cut = len(numbers) < len(_COLUMNS) and next(rows, None) is None
+            problem = f"has {len(numbers)} numbers, not {' '.join(_COLUMNS)}"
+            raise LineError(line, problem + ("; the file is cut off." if is_cut else "."))
         values.extend(numbers)
         lines.append(line)
     if len(lines) < expected:
@@ -150,7 +138,7 @@ def _parsed(rows: Rows) -> tuple[Array, Array]:
             f"is cut off: it has {len(lines)} of the {expected} matrix elements that it announces."
         )
 
-    table = np.frombuffer(values).reshape(-1, 7)
+    table = np.frombuffer(values).reshape(-1, len(_COLUMNS))
     indices = table[:, :5]
 
     def refuse(wrong: Array, problem: str) -> None:
@@ -158,13 +146,12 @@ def _parsed(rows: Rows) -> tuple[Array, Array]:
             raise LineError(lines[int(np.argwhere(wrong)[0, 0])], problem)
 
     refuse(~(np.abs(table[:, 5:]) < 1e50), "the matrix element is not a finite number.")
-    refuse(
-        (indices != np.rint(indices)) | (np.abs(indices) > 1000),
-        "R, a and b must be whole numbers up to 1000.",
-    )
+    is_whole = (indices == np.rint(indices)) & (np.abs(indices) <= _MAX_INDEX)
+    refuse(~is_whole, f"R, a and b must be whole numbers up to {_MAX_INDEX}.")
     refuse((indices[:, 3:] < 1) | (indices[:, 3:] > n), f"the orbitals must count from 1 to {n}.")
     R, (a, b) = indices[:, :3].astype(int), indices[:, 3:].astype(int).T - 1
-    _, first, which = np.unique(R @ [4096**2, 4096, 1], return_index=True, return_inverse=True)
+    keys = np.ravel_multi_index(tuple(R.T + _MAX_INDEX), [2 * _MAX_INDEX + 1] * 3)
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     which = np.argsort(np.argsort(first))[which]  # the degeneracies are in the order of first appearance
     refuse(which >= count, f"this is one lattice vector more than the {count} that the header announces.")
     repeated = np.ones(len(table), bool)
@@ -183,9 +170,9 @@ def _hermitian(vectors: Array, t: Array, notices: list[str]) -> tuple[Array, Arr
         f"t({', '.join(map(str, vectors[R]))}) of orbitals {a + 1}, {b + 1} differs from the conjugate at -R "
         f"by {defect.max():.2g}"
     )
-    if defect.max() > 1e-3 * size + 2e-6:  # six decimals are written
+    if defect.max() > 1e-3 * size + 2 * _LAST_DIGIT:
         raise ValueError(f"H is not Hermitian: {where}.")
-    if defect.max() > 2e-6:
+    if defect.max() > 2 * _LAST_DIGIT:
         notices.append(f"H was made Hermitian: {where}.")
     return vectors, (t + adjoint) / 2
 
@@ -199,15 +186,15 @@ def _check_one_site(vectors: Array, t: Array, path: Path, notices: list[str]) ->
         pair = f"orbitals {a + 1} and {b + 1}"
         if centres is not None:
             apart = np.linalg.norm(centres[a] - centres[b])
-            if apart > 0.7:  # less than any bond
+            if apart > 0.7:  # in Å, which is shorter than any bond
                 raise _OutOfScope(f"{pair} lie on different sites, {apart:.2f} Å apart.")
             continue
         weights = np.abs(t[:, a, b]) ** 2
         if weights.sum() <= 1e-4 * total:
             continue
         offset = np.abs(weights @ vectors).max() / weights.sum()
-        # Without inversion one site has lopsided hoppings too, but no bond within the cell, and they lead
-        # both ways.
+        # On one site without inversion symmetry the hoppings are off centre too. But then the strong ones
+        # point both ways, and none of them is at R = 0.
         bonds = vectors[weights > 0.1 * weights.max()]
         one_way = len(bonds) > 1 and bool((bonds @ (weights @ vectors) > 0).all()) and offset > 0.6
         if offset > 0.2 and (one_way or not bonds.any(axis=1).all()):
@@ -225,8 +212,7 @@ def _centres(path: Path, n: int) -> Array | None:
     """The orbitals' positions, if Wannier90 has written NAME_centres.xyz beside the file."""
     beside = path.with_name(path.name.removesuffix("_hr.dat") + "_centres.xyz")
     try:
-        with beside.open() as file:
-            rows = [line.split() for line in file.read(_HEAD).splitlines()[2:]]
+        rows = [line.split() for line in read_lines(beside, MAX_BYTES)[0][2:]]
         centres = np.array([row[1:] for row in rows if row[:1] == ["X"]], float)
     except (OSError, ValueError):
         return None
@@ -235,17 +221,14 @@ def _centres(path: Path, n: int) -> Array | None:
 
 def _check_no_spinors(lattice: Wannier, notices: list[str]) -> None:
     """Spinors come in Kramers pairs at every k that equals −k."""
-
-    def bands(k: Any) -> Array:
-        return np.linalg.eigvalsh(lattice.hamiltonian(np.array(k))) / lattice.scale
-
-    def paired(energies: Array) -> bool:
-        return bool(np.abs(energies[:, ::2] - energies[:, 1::2]).max() < _SAME)
-
+    at_invariant_k, at_generic_k = (
+        np.linalg.eigvalsh(lattice.hamiltonian(np.array(k))) / lattice.scale
+        for k in (list(product((0, 0.5), repeat=3)), GENERIC_K)
+    )
     is_complex = np.abs(lattice.hoppings.imag).max() > _SAME * lattice.scale
-    if lattice.n_orbitals % 2 == 0 and paired(bands(list(product((0, 0.5), repeat=3)))):
+    if lattice.n_orbitals % 2 == 0 and np.diff(at_invariant_k)[:, ::2].max() < _SAME:
         # Only a model whose bands are all one and the same may be meant as equal orbitals.
-        if is_complex or np.ptp(bands([[0.13, 0.29, 0.41], [0.37, 0.07, 0.23]]), axis=1).max() > _SAME:
+        if is_complex or np.ptp(at_generic_k, axis=1).max() > _SAME:
             raise _OutOfScope("its bands form Kramers pairs, so its functions are spinors.")
         notices.append(
             "every band is doubly degenerate. Each function is taken as an orbital with two spins; if they "

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Column:
 
 
 @dataclass
-class Table:
+class TextTable:
     headings: list[str]  # the lines above the first row, without their comment marks
     remarks: list[str]  # comments and text from there on
     rows: list[Row]
@@ -46,7 +47,7 @@ class Table:
 
     @cached_property
     def width(self) -> int:
-        """Up to the last column that is mostly numbers."""
+        """The number of columns, up to the last one that holds mostly numbers."""
         counts = Counter(place for row in self.rows for place in _places(row))
         return 1 + max((place for place, count in counts.items() if 2 * count >= len(self.rows)), default=0)
 
@@ -67,21 +68,16 @@ class Table:
                     "Every row needs the same columns, and decimal commas need semicolons, tabs or spaces "
                     "between the columns.",
                 )
-        lines = np.array([row.line for row in self.rows])
+        lines, count = np.array([row.line for row in self.rows]), max(width, 2)
+        cells = zip_longest(*(row.cells[:count] for row in self.rows), fillvalue="")
+        values = zip_longest(*(row.numbers[:count] for row in self.rows))
         return [
-            Column(
-                [row.cells[place] if place < len(row.cells) else "" for row in self.rows],
-                np.array(
-                    [row.numbers[place] if place < len(row.cells) else None for row in self.rows], float
-                ),
-                lines,
-                titles[place] if place < len(titles) else "",
-            )
-            for place in range(max(width, 2))
+            Column(list(texts), np.array(numbers, float), lines, title)
+            for texts, numbers, title in zip(cells, values, titles + [""] * count, strict=False)
         ]
 
 
-def table_of(lines: list[str], max_rows: int, first_line: int = 1) -> Table:
+def table_of(lines: list[str], max_rows: int, first_line: int = 1) -> TextTable:
     rows, notes = [], []
     for line, text in enumerate(lines, start=first_line):
         if not text.strip():
@@ -107,10 +103,11 @@ def table_of(lines: list[str], max_rows: int, first_line: int = 1) -> Table:
     notes.sort(key=lambda note: note[0])
     rows, indent = _aligned(rows[start:end])
     above = [text for line, text in notes if line < rows[0].line]
-    return Table(above, [text for _, text in notes[len(above) :]], rows, indent)
+    return TextTable(above, [text for _, text in notes[len(above) :]], rows, indent)
 
 
 def _places(row: Row) -> tuple[int, ...]:
+    """The indices of the cells that hold numbers."""
     return tuple(place for place, value in enumerate(row.numbers) if value is not None)
 
 
@@ -155,13 +152,8 @@ def _numbers_the_columns(rows: list[Row]) -> bool:
     """Whether the first row is 0,1,…, a data frame's titles, and out of step with the next two."""
     if len(rows) < 3 or rows[0].separator == " ":
         return False
-    titles, (_, one, two) = [cell for cell in rows[0].cells if cell], (row.numbers[0] for row in rows)
-    if (
-        len(titles) < 2
-        or titles != [str(place) for place in range(len(titles))]
-        or one is None
-        or two is None
-    ):
+    titles, one, two = list(filter(None, rows[0].cells)), rows[1].numbers[0], rows[2].numbers[0]
+    if len(titles) < 2 or titles != list(map(str, range(len(titles)))) or one is None or two is None:
         return False
     return not rows[0].cells[0] or ("." in rows[1].cells[0] and not np.isclose(2 * one, two, rtol=0.3))
 

@@ -3,18 +3,23 @@
 Every pattern here takes a time that is linear in its input: none has two ways to match the same text.
 """
 
-import codecs
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
 from typing import NamedTuple
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u201c": '"', "\u201d": '"'}
+import numpy as np
+from charset_normalizer import from_bytes
+
+from ..exceptions import InputError
+from .files import FilePath
+
+# A table has too few words to tell code pages apart, and only its titles differ between them.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+# Typographic dashes and quotes, in Unicode and in Windows's code pages, and invisible characters.
+_LOOKALIKES = dict.fromkeys("\u2212\u2013\x96", "-") | dict.fromkeys("\u201c\u201d\x93\x94", '"')
 _LOOKALIKES |= dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
 # Neither a spreadsheet's #VALUE! nor the ***** of a number that overflowed its Fortran field is a comment.
 _COMMENT = re.compile(
@@ -42,21 +47,29 @@ class Row(NamedTuple):
     numbers: list[float | None]
 
 
-def lines_of(content: bytes) -> list[str]:
-    """Only titles can hold letters outside ASCII, so a legacy code page need not be identified."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) // 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+@contextmanager
+def interpreting(path: FilePath) -> Iterator[None]:
+    """Turns a ValueError into an InputError that names the file. The readers check for overflow and NaN."""
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+        with np.errstate(all="ignore"):
+            yield
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_lines(path: FilePath, max_bytes: int) -> tuple[list[str], bool]:
+    """The lines within the first `max_bytes`, and whether they are the whole file."""
+    with open(path, "rb") as file:
+        content, is_whole = file.read(max_bytes), not file.read(1)
+    readings = from_bytes(content, threshold=inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    # Any even number of bytes can pass for Chinese in UTF-16, but then it has no lines.
+    text = next((text for text in map(str, readings) if "\n" in text or "\r" in text), "")
     if "\0" in text:
         raise ValueError("is not a text file; unpack it, or save it as plain text or CSV.")
     # Letter by letter, since normalising a run of accents at once takes quadratic time.
     plain = {letter: unicodedata.normalize("NFKC", letter) for letter in set(text)} | _LOOKALIKES
     text = text.translate(str.maketrans(plain))
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n"), is_whole
 
 
 def number(cell: str) -> float | None:
@@ -95,18 +108,18 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def row_of(line: int, text: str) -> Row:
-    """Splits at the separator that leaves two numbers and tears fewest; other commas are decimal commas."""
+    """Splits at the separator that yields two numbers and leaves the fewest digits within words."""
     options = []
     for separator in [mark for mark in SEPARATORS[:-1] if mark in text] + [" "]:
         cells = split(text, separator)
         numbers = [number(cell) for cell in cells]
         words = [cell for cell, value in zip(cells, numbers, strict=True) if value is None]
-        torn = [word for word in words if re.search(r"\d", word)]
+        spoilt = [word for word in words if re.search(r"\d", word)]
         missing = max(2 - len(cells) + len(words), 0)
-        if any(re.search(r"\d[;|\t][-+\d]", word) for word in torn):
+        if any(re.search(r"\d[;|\t][-+\d]", word) for word in spoilt):
             missing = 2  # two numbers were left in one cell
-        if not missing and not torn:
+        if not missing and not spoilt:
             return Row(line, separator, cells, numbers)
-        spaced = bool(missing) and any(" " in word for word in torn)
-        options.append(((missing, len(torn), spaced), Row(line, separator, cells, numbers)))
+        spaced = bool(missing) and any(" " in word for word in spoilt)
+        options.append(((missing, len(spoilt), spaced), Row(line, separator, cells, numbers)))
     return min(options, key=lambda option: option[0])[1]
