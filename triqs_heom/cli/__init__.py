@@ -18,7 +18,7 @@ __all__ = ["main"]
 
 
 class _Commands(click.Group):
-    """Those of the lattices are made when they are asked for, so that any lattice defined by then has one."""
+    """Makes the command of a lattice on demand, so that a lattice from outside the package has one too."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [*lattice_commands(), "scan", *self.commands]
@@ -52,6 +52,6 @@ def main() -> None:
     The exit status is 0 for a converged result, 3 for one that has not converged, 2 for bad input,
     130 after Ctrl-C and 1 for any other failure.
     """
-    # The libraries' objects live as long as the process: spare the collector, now and at the exit.
+    # The garbage collector would search the libraries' objects in vain, for a large part of a short run.
     gc.freeze()
     atexit.register(gc.freeze)

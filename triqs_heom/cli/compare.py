@@ -1,6 +1,6 @@
 """The command that compares with CT-HYB."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 import numpy as np
@@ -8,10 +8,11 @@ from rich import box
 from rich.table import Table
 
 from ..dmft import Bethe, Controls, files
+from ..io.files import refusal
+from ..peers.bethe import LOOP_ITERATIONS, LOOP_SECONDS
+from ..peers.comparison import Comparison
+from ..peers.comparison import compare as solve_both
 from . import common, outputs
-
-if TYPE_CHECKING:
-    from ..peers.comparison import Comparison
 
 
 @click.command(
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
         common.option("loop", bool, "Compare the converged Bethe lattice, not one impurity problem."),
         common.option("peer", click.Choice(["pyalps", "triqs_cthyb"]), "[default: the first one installed]"),
         common.option("seconds", float, "Monte Carlo core-seconds in all.  [default: 20, with --loop 60]"),
-        common.option("mc_iterations", click.IntRange(min=4), "Of its loop.", 24),
-        common.option("seed", click.IntRange(0, 10**6), "Of its random numbers.", 0),
+        common.option("mc_iterations", click.IntRange(min=4), "Iterations of its loop.", LOOP_ITERATIONS),
+        common.option("seed", click.IntRange(0, 1_000_000), "Seed of its random numbers.", 0),
         *common.model_options(leave_out=("J", "filling")),
     ]
 )
@@ -30,51 +31,41 @@ def compare(loop: bool, seconds: float | None, **options: Any) -> None:
     The problem is one orbital in the bath 0.25 * SemiCircular(1), or with --loop the Hubbard model on the
     Bethe lattice, which each solver then converges on its own.
     """
-    from ..peers.comparison import compare as solve_both  # the other commands do without its imports
-
     with common.reporting(options["quiet"]) as console:
         model = common.model_from(Bethe(), options)
-        out = common.output_path(
-            options, outputs.default_name("compare_bethe" if loop else "compare_impurity", model)
-        )
+        stem = "compare_bethe" if loop else "compare_impurity"
+        out = common.output_path(options, outputs.default_name(stem, model))
         if out.exists() and not options["overwrite"]:
-            raise files.refusal(out, "would be replaced")
+            raise refusal(out, "would be replaced")
         with console.status("Starting") as status:
             comparison = solve_both(
                 model,
                 common.controls_from(options, Controls()),
                 loop=loop,
                 peer=options["peer"],
-                seconds=(60.0 if loop else 20.0) if seconds is None else seconds,
+                seconds=(LOOP_SECONDS if loop else 20.0) if seconds is None else seconds,
                 iterations=options["mc_iterations"],
                 seed=options["seed"],
                 progress=status.update if console.is_terminal else console.print,
             )
         console.print(_table(comparison))
-        console.print(
-            "HEOM's estimate of its relative error in the impurity's G(iωₙ): "
-            + common.estimate(comparison.error_estimate, ".1e")
-        )
-        files.write_atomically(out, files.archive_image(comparison.entries()))
-        common.finish(
-            console, [out, outputs.draw(comparison, out.with_suffix(".png"))], comparison.complaints
-        )
+        error = common.estimate(comparison.error_estimate, ".1e")
+        console.print(f"HEOM's estimate of its relative error in the impurity's G(iωₙ): {error}")
+        files.write_archive(out, comparison.entries())
+        figure = outputs.draw(comparison, out.with_suffix(".png"))
+        common.finish(console, [out, figure], comparison.complaints)
 
 
-def _table(comparison: "Comparison") -> Table:
-    model, middle = comparison.model, len(comparison.tau) // 2
-    parts = (
-        {"Im": np.imag} if model.particle_hole_symmetric and not model.afm else {"Re": np.real, "Im": np.imag}
-    )
+def _table(comparison: Comparison) -> Table:
+    middle = len(comparison.tau) // 2
     rows: list[tuple[str, str, Any, Any]] = [
         (f"{prefix} {symbol}(iω{'₀₁₂'[index]})", name, index, part)
         for name, symbol, count in (("G_iw", "G", 3), ("Sigma_iw", "Σ", 2))
         for index in range(count)
-        for prefix, part in parts.items()
+        for prefix, part in comparison.parts.items()
     ]
     rows += [("G(τ = β/4)", "G_tau", middle // 2, np.real), ("G(τ = β/2)", "G_tau", middle, np.real)]
-    scalars = ["density", "double_occupancy"] + ["magnetization"] * model.afm
-    rows += [(name.replace("_", " "), name, (), np.real) for name in scalars]
+    rows += [(name.replace("_", " "), name, (), np.real) for name in comparison.scalars]
 
     table = Table("", box=box.SIMPLE_HEAD)
     for title in ("HEOM", f"CT-HYB ({comparison.peer})", "difference"):

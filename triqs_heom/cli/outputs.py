@@ -1,23 +1,23 @@
 """The names of the files that a command writes, and which existing ones it may replace."""
 
-import gc
 import io
 import struct
 import zlib
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import dmft
-from ..dmft import files
 from ..exceptions import InputError
+from ..io import files
 from ..io.k_path import KPath
+from ..lattice.lattices import ROUND_OFF
 
 RESULTS_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _SIGNATURE = "Figure drawn by triqs_heom"  # in the metadata, to tell it from a picture that must be kept
-_UNSIGNED_SIZES = ((960, 660), (1100, 640))  # in pixels, of the figures that came with format 1
+# The figures that came with format 1 have no signature. These are their sizes, as a PNG header holds them.
+_UNSIGNED_SIZES = (struct.pack(">II", 960, 660), struct.pack(">II", 1100, 640))
 
 
 def default_name(stem: str, model: dmft.Model, leave_out: str = "") -> str:
@@ -31,7 +31,7 @@ def name_of_values(values: list[float]) -> str:
     if len(values) <= 4:
         return "_".join(f"{value:.12g}" for value in values)
     ends = f"{values[0]:.12g}to{values[-1]:.12g}"
-    if np.allclose(np.diff(values), values[1] - values[0], rtol=1e-9, atol=0):
+    if np.allclose(np.diff(values), values[1] - values[0], rtol=ROUND_OFF, atol=0):
         return f"{ends}in{len(values)}"
     return f"{ends}_{zlib.crc32(repr(values).encode()):08x}"
 
@@ -56,26 +56,19 @@ def claim(out: Path, overwrite: bool) -> None:
 
 def is_our_figure(path: Path) -> bool:
     content = path.read_bytes()
-    is_unsigned = (
-        b"Matplotlib" in content[:200] and struct.unpack(">II", content[16:24].ljust(8)) in _UNSIGNED_SIZES
-    )
+    is_unsigned = b"Matplotlib" in content[:200] and content[16:24] in _UNSIGNED_SIZES
     return is_unsigned or _SIGNATURE.encode() in content
 
 
 def draw(outcome: Any, path: Path, k_path: KPath | None = None) -> Path:
-    was_enabled = gc.isenabled()
-    gc.disable()  # matplotlib makes many objects and frees few; searching them takes a quarter of its time
-    try:
-        from .. import plot  # matplotlib is slow to import, and --help does without
+    """Writes the figure of a run, a scan or a comparison to `path`, and returns that."""
+    from .. import plot  # matplotlib is slow to import, and --help does without
 
-        figures: dict[type, Any] = {
-            dmft.Result: partial(plot.run_figure, path=k_path),
-            dmft.Scan: plot.scan_figure,
-        }
-        figure, content = figures.get(type(outcome), plot.comparison_figure)(outcome), io.BytesIO()
-        figure.savefig(content, format=path.suffix[1:].lower(), dpi=100, metadata={"Creator": _SIGNATURE})
-        files.write_atomically(path, content.getvalue())
-    finally:
-        if was_enabled:
-            gc.enable()
+    if isinstance(outcome, dmft.Result):
+        figure = plot.run_figure(outcome, k_path)
+    else:
+        figure = (plot.scan_figure if isinstance(outcome, dmft.Scan) else plot.comparison_figure)(outcome)
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), metadata={"Creator": _SIGNATURE})
+    files.write_atomically(path, content.getvalue())
     return path

@@ -9,10 +9,10 @@ import numpy as np
 from rich.console import Console
 
 from .. import dmft
-from ..dmft import files
 from ..dmft.loop import CRITICAL
 from ..dmft.result import absence
 from ..exceptions import InputError
+from ..io import files
 from ..io.k_path import parse_path
 from ..lattice.lattices import READERS, Lattice
 from . import common, outputs
@@ -56,9 +56,9 @@ def _run(name: str, **options: Any) -> None:
 
 
 def _cell(name: str, value: float, error: float) -> str:
-    if word := absence(name, value):
-        return f"{word:>12}{'':11}"
-    return f"{value:12.6g}" + (f" ± {error:<8.2g}" if error > 0 else " " * 11)
+    word = absence(name, value)
+    error_bar = f" ± {error:.2g}" if error > 0 and not word else ""
+    return f"{word or format(value, '.6g'):>12}{error_bar:<11}"
 
 
 def _summarize(console: Console, result: dmft.Result) -> None:
@@ -68,8 +68,8 @@ def _summarize(console: Console, result: dmft.Result) -> None:
         cells = [_cell(name, *pair) for pair in np.broadcast(*result.with_error(name))]
         console.print(f"  {name.replace('_', ' '):<22}{''.join(cells)}".rstrip())
     if transport := result.transport:
-        error = f" ± {transport.resistivity_error:<8.2g}" * (transport.resistivity_error > 0)
-        console.print(f"  {'resistivity':<22}{transport.resistivity:12.6g}{error} {transport.unit}")
+        cell = _cell("resistivity", transport.resistivity, transport.resistivity_error)
+        console.print(f"  {'resistivity':<22}{cell} {transport.unit}")
     last = result.history[-1]
     if last.amplification > CRITICAL:
         console.print(
@@ -82,15 +82,14 @@ def _summarize(console: Console, result: dmft.Result) -> None:
     )
 
 
-@click.command()
-@click.argument("file", type=common.EXISTING_FILE)
-@click.option(
-    "--out",
-    type=common.NEW_FILE,
-    help="The figure, as .png, .pdf or .svg.  [default: FILE ending in .png]",
+@click.command(
+    params=[
+        click.Argument(["file"], type=common.EXISTING_FILE),
+        common.option("out", common.NEW_FILE, "A .png, .pdf or .svg file.  [default: FILE ending in .png]"),
+        common.option("overwrite", bool, "Replace a picture that this program has not drawn."),
+        common.option("path", *READERS["wannier"].options["path"]),
+    ]
 )
-@click.option("--overwrite", is_flag=True, help="Replace a picture that this program has not drawn.")
-@click.option("--path", help=READERS["wannier"].options["path"][1])
 def plot(file: Path, out: Path | None, overwrite: bool, path: str | None) -> None:
     """Redraw the figure of the run or scan in FILE."""
     with common.reporting() as console:

@@ -65,11 +65,9 @@ def _scan(lattice: str | None, **options: Any) -> None:
         if earlier:
             given[earlier.parameter] = _extended(earlier.values, given.get(earlier.parameter, []))
             options["one_way"] |= not earlier.both_ways
-        swept = [
-            name
-            for name, values in given.items()
-            if len(values) > 1 or (earlier and name == earlier.parameter)
-        ]
+        swept = [name for name, values in given.items() if len(values) > 1]
+        if earlier and earlier.parameter not in swept:
+            swept.append(earlier.parameter)
         if len(swept) != 1:
             raise click.UsageError("Give several values for exactly one parameter, such as --U 2:3:0.1.")
         parameter, stored = swept[0], earlier and earlier.model
@@ -82,11 +80,8 @@ def _scan(lattice: str | None, **options: Any) -> None:
 
         def show(done: dmft.Scan) -> None:
             (direction, value), result = done.path[len(done.results) - 1], done.results[-1]
-            order = (
-                f"m = {result.magnetization:.4f}"
-                if model.afm
-                else f"Z = {np.mean(result.quasiparticle_weight):.4f}"
-            )
+            Z = np.mean(result.quasiparticle_weight)
+            order = f"m = {result.magnetization:.4f}" if model.afm else f"Z = {Z:.4f}"
             console.print(
                 f"{len(done.results):3d}/{len(done.path)} {direction:<8} {parameter} = {value:<7g} "
                 f"n = {result.density:.4f}  d = {result.double_occupancy:.4f}  {order}  "
@@ -94,24 +89,17 @@ def _scan(lattice: str | None, **options: Any) -> None:
                 style=None if result.converged else "red",
             )
 
+        arguments = loop_arguments(options, out, model, earlier)
+        arguments["both_ways"] = not options["one_way"]
         with console.status(common.Stopwatch("Scanning")):
-            arguments = loop_arguments(options, out, model, earlier)
-            done = dmft.scan(
-                model,
-                parameter,
-                given[parameter],
-                both_ways=not options["one_way"],
-                progress=show,
-                **arguments,
-            )
+            done = dmft.scan(model, parameter, given[parameter], progress=show, **arguments)
         complaints = [
             f"{parameter} = {value:g}, {direction}: {result.status}"
             for (direction, value), result in zip(done.path, done.results, strict=True)
             if not result.converged
         ]
-        common.finish(
-            console, [out, out.with_suffix(".csv"), outputs.draw(done, out.with_suffix(".png"))], complaints
-        )
+        figure = outputs.draw(done, out.with_suffix(".png"))
+        common.finish(console, [out, out.with_suffix(".csv"), figure], complaints)
 
 
 def _extended(values: list[float], given: list[float]) -> list[float]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 WARM_UP = 300  # measurement intervals
+FEW, PILOT = 10, 4000  # measurements of the runs that time the start-up and the sampling
 
 
 def run_chains(job: Any, chain: Callable[[int, int, int], dict[str, Any]], updates_per_order: float) -> None:
@@ -19,11 +20,11 @@ def run_chains(job: Any, chain: Callable[[int, int, int], dict[str, Any]], updat
     interval = int(job["interval"])
     if not interval:
         interval = int(max(10 * len(job["levels"]), updates_per_order * chain(0, 100, 50)["order"]))
-    start_up = timed(0, 10, interval)[1]  # warm-up, and writing the chain's output
+    start_up = timed(0, FEW, interval)[1]  # warm-up, and writing the chain's output
     measurements = int(job["measurements"])
     if not measurements:
-        pilot = timed(0, 4000, interval)[1]
-        measurements = max(1000, int(4000 * job["seconds"] / max(pilot - start_up, pilot / 4)))
+        pilot = timed(0, PILOT, interval)[1]
+        measurements = max(1000, int(PILOT * job["seconds"] / max(pilot - start_up, pilot / 4)))
     results, seconds = zip(*(timed(i, measurements, interval) for i in range(len(job["seeds"]))), strict=True)
     # One long chain would pay for its start only once, and so would be the peer's best setting.
     core_seconds = seconds[0] + sum(max(each - start_up, 0) for each in seconds[1:])

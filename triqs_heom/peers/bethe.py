@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from ..numerics.arrays import Array
-from .montecarlo import Estimate, MonteCarloResult, solve_chains
-from .problem import DensityImpurity, matsubara
+from .montecarlo import Estimate, MonteCarloResult, solve_cthyb
+from .problem import DensityImpurity, matsubara, matsubara_count
+
+LOOP_SECONDS, LOOP_ITERATIONS = 60.0, 24
 
 
 def semicircular_bath(beta: float, shift: float = 0.0) -> Array:
     """Δ(iωₙ) of the Bethe lattice of half bandwidth 1 without interaction."""
-    z = matsubara(beta, max(1025, int(10 * beta))) + shift
+    z = matsubara(beta, matsubara_count(beta)) + shift
     return 0.5 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
 
 
@@ -23,8 +26,8 @@ def bethe_loop(
     mu: float,
     *,
     afm: bool = False,
-    seconds: float = 60.0,
-    iterations: int = 24,
+    seconds: float = LOOP_SECONDS,
+    iterations: int = LOOP_ITERATIONS,
     chains: int = 6,
     seed: int = 0,
     peer: str | None = None,
@@ -42,29 +45,21 @@ def bethe_loop(
     effort = np.where(np.arange(iterations) < iterations // 2, 1.0, 3.0)
     reach = abs(mu - U / 2) + abs(U) / 2 + 4
     results = []
-    for index, share in enumerate(effort / effort.sum()):
+    for index, time in enumerate(seconds * effort / effort.sum()):
         problems = [DensityImpurity.hubbard(beta, U, mu, _causal(bath, beta, reach)) for bath in baths]
-        results.append(solve_chains(problems, share * seconds, seed * iterations + index, peer))
+        results.append(solve_cthyb(problems, seconds=time, seed=seed * iterations + index, peer=peer))
         baths = list(results[-1].G_iw.samples[:, ::-1] / 4)  # the neighbours have the opposite spin
         if progress is not None:
             progress(results[-1])
 
-    kept = results[iterations // 2 :]
-
-    def average(name: str, part: list[MonteCarloResult]) -> Estimate:
-        return Estimate(np.mean([getattr(result, name).samples for result in part], axis=0))
-
-    early, late = (
-        average("G_iw", part).samples[:, 0, 0] for part in (kept[: len(kept) // 2], kept[len(kept) // 2 :])
-    )
-    return replace(
-        results[-1],
-        G_iw=average("G_iw", kept),
-        Sigma_iw=average("Sigma_iw", kept),
-        density=average("density", kept),
-        density_density=average("density_density", kept),
-        core_seconds=sum(result.core_seconds for result in results),
-    ), Estimate(late - early)
+    kept = {
+        name: np.array([getattr(result, name).samples for result in results[iterations // 2 :]])
+        for name in ("G_iw", "Sigma_iw", "density", "density_density")
+    }
+    early, late = np.split(kept["G_iw"][:, :, 0, 0], [len(kept["G_iw"]) // 2])
+    means: dict[str, Any] = {name: Estimate(samples.mean(axis=0)) for name, samples in kept.items()}
+    average = replace(results[-1], **means, core_seconds=sum(result.core_seconds for result in results))
+    return average, Estimate(late.mean(axis=0) - early.mean(axis=0))
 
 
 def _causal(bath: Array, beta: float, reach: float) -> Array:
@@ -82,4 +77,4 @@ def _causal(bath: Array, beta: float, reach: float) -> Array:
         weighted = (values[fitted].T * emphasis).T
         return np.concatenate([weighted.real, weighted.imag])
 
-    return np.array([poles @ nnls(rows(poles), rows(row), maxiter=100_000)[0] for row in bath])
+    return np.array([scipy.optimize.nnls(rows(poles), rows(x), maxiter=100_000)[0] for x in bath]) @ poles.T

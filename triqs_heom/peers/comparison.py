@@ -39,6 +39,17 @@ class Comparison:
     error_estimate: float
     complaints: list[str]  # why either side has not converged
 
+    @property
+    def parts(self) -> dict[str, Callable[[Array], Array]]:
+        """The parts of G(iωₙ) and Σ(iωₙ) to show. Particle-hole symmetry fixes the real ones."""
+        is_symmetric = self.model.particle_hole_symmetric and not self.model.afm
+        return {"Im": np.imag} if is_symmetric else {"Re": np.real, "Im": np.imag}
+
+    @property
+    def scalars(self) -> dict[str, str]:
+        """The names of the observables to show, and their symbols."""
+        return {"density": "n", "double_occupancy": "d"} | ({"magnetization": "m"} if self.model.afm else {})
+
     def entries(self) -> dict[str, Any]:
         """The content of the results file."""
         return header("triqs_heom comparison with CT-HYB", format_version=1) | {
@@ -92,7 +103,7 @@ def compare(
         error, complaint = source.error_estimate, "" if source.converged else source.status
     else:
         bath = np.sqrt(np.maximum(1 - sums.w**2, 0))
-        bath *= 0.25 / (bath.sum() * sums.spacing)
+        bath *= model.lattice.variance / (bath.sum() * sums.spacing)
         baths = sums.physical(np.array([bath, bath])[..., None, None])
         source = ImpurityStep(sums).solve(baths, mu, accuracy=controls.accuracy, **controls.solver_options)
         G, Sigma = source.G_iw, source.sigma_iw

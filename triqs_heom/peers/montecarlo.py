@@ -14,6 +14,7 @@ from ..numerics.arrays import Array
 from .problem import DensityImpurity, to_imaginary_time
 
 _WORKERS = {"pyalps": "_run_alps.py", "triqs_cthyb": "_run_triqs.py"}
+_MAX_CHAINS = 1000  # each seed of a run stands for this many seeds of chains
 _HOW_TO_INSTALL = {
     "pyalps": "pyalps: pip install 'pyalps>=3.1' (the extra triqs_heom[peers] includes it)",
     "triqs_cthyb": "triqs_cthyb: conda install -c conda-forge triqs_cthyb",
@@ -88,7 +89,7 @@ def choose_peer(peer: str | None) -> str:
 
 
 def solve_cthyb(
-    problem: DensityImpurity,
+    problem: DensityImpurity | list[DensityImpurity],
     *,
     seconds: float = 10.0,
     chains: int = 8,
@@ -107,26 +108,12 @@ def solve_cthyb(
     comes from the improved estimator (Hafermann, Patton and Werner, Phys. Rev. B 85, 205106) and G
     from that Σ; with triqs_cthyb, Σ comes from Dyson's equation. `spin_flip` is pyalps's move
     that hands a segment to another flavour, which helps a local moment and costs a metal time.
+    A list of problems that differ only in their baths gets one chain for each.
     """
-    return solve_chains(
-        [problem] * chains, seconds, seed, peer, measurements, interval, n_measured, spin_flip
-    )
-
-
-def solve_chains(
-    problems: list[DensityImpurity],
-    seconds: float,
-    seed: int,
-    peer: str | None,
-    measurements: int | None = None,
-    interval: int | None = None,
-    n_measured: int | None = None,
-    spin_flip: bool = True,
-) -> MonteCarloResult:
-    """One chain on each of `problems`, which differ in their baths only."""
+    problems = problem if isinstance(problem, list) else [problem] * chains
     peer, chains = choose_peer(peer), len(problems)
-    if not 0 < seconds < np.inf or not 1 <= chains <= 1000:
-        raise ValueError("seconds must be positive, and chains between 1 and 1000.")
+    if not 0 < seconds < np.inf or not 1 <= chains <= _MAX_CHAINS:
+        raise ValueError(f"seconds must be positive, and chains between 1 and {_MAX_CHAINS}.")
     if any(count is not None and count < 1 for count in (measurements, interval, n_measured)):
         raise ValueError("measurements, interval and n_measured must be at least 1, or left out.")
     problem, Delta_iw = problems[0], np.array([each.Delta_iw for each in problems])
@@ -142,7 +129,7 @@ def solve_chains(
         # The segment code refuses the positive rounding errors that Δ(τ) has inside a gap.
         Delta_tau=np.minimum(to_imaginary_time(Delta_iw, beta, n_tau), -1e-14 * scale**2),
         n_measured=n_measured,
-        seeds=1 + (1000 * seed + np.arange(chains)) % (2**31 - 2),
+        seeds=1 + (_MAX_CHAINS * seed + np.arange(chains)) % (np.iinfo(np.int32).max - 1),
         seconds=seconds / chains,
         measurements=measurements or 0,
         interval=interval or 0,
@@ -161,9 +148,8 @@ def solve_chains(
     variance = np.einsum("ab,ac,sbc->sa", problem.U, problem.U, raw["nn"]) - hartree**2
     bare_inverse = problem.iw - problem.levels[:, None] - Delta_iw
     sigma = hartree[..., None] + variance[..., None] / problem.iw
-    sigma[..., :n_measured] = (
-        raw["F"] / raw["G"] if "F" in raw else bare_inverse[..., :n_measured] - 1 / raw["G"]
-    )
+    measured = np.s_[..., :n_measured]
+    sigma[measured] = raw["F"] / raw["G"] if "F" in raw else bare_inverse[measured] - 1 / raw["G"]
     return MonteCarloResult(
         peer=peer,
         beta=beta,

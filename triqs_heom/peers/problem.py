@@ -8,6 +8,11 @@ from ..numerics.arrays import Array
 from ..numerics.imaginary_time import ImaginaryTime, to_matsubara
 
 
+def matsubara_count(beta: float) -> int:
+    """Enough frequencies to reach well into the tail of a bath whose width is of order 1."""
+    return max(1024, int(20 * beta))
+
+
 def matsubara(beta: float, count: int) -> Array:
     """The first positive fermionic frequencies, as iωₙ."""
     return 1j * np.pi * (2 * np.arange(count) + 1) / beta
@@ -61,7 +66,7 @@ class DensityImpurity:
     @classmethod
     def from_tau(cls, beta: float, levels: Array, U: Array, Delta_tau: Array) -> "DensityImpurity":
         """The problem whose Δₐ(τ) ≤ 0 is given on even points of [0, β], both ends included."""
-        indices = np.arange(max(1024, int(20 * beta)))
+        indices = np.arange(matsubara_count(beta))
         return cls(beta, levels, U, to_matsubara(np.atleast_2d(Delta_tau).T, beta, indices).T)
 
     @classmethod

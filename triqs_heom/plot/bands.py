@@ -1,4 +1,4 @@
-"""The correlated bands of a Wannier Hamiltonian."""
+"""The correlated bands: A(k, ω) of a Wannier Hamiltonian, and A(ε, ω) of a single band."""
 
 import numpy as np
 import scipy
@@ -6,42 +6,61 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
 from ..dmft.result import Result, spin_arrays
-from ..dmft.self_consistency import causal_zeta
 from ..io.k_path import KPath, spectral_function
+from ..lattice.lattices import ROUND_OFF
 from ..lattice.wannier import Wannier
+from ..numerics.arrays import Array
+from .common import GUIDE, LEGEND, TAIL
+
+PIXELS = 400  # along each axis
 
 
-def draw_bands(axes: Axes, result: Result, window: tuple[float, float], path: KPath | None = None) -> None:
-    """A(k, ω), broadened by a pixel, under the bands without interaction at the same density."""
+def draw_k_resolved(axes: Axes, result: Result, inside: Array, path: KPath | None) -> None:
+    """A(k, ω) at the frequencies `inside`, under the bands without interaction at the same density."""
     lattice = result.model.lattice
     assert isinstance(lattice, Wannier)
     path = path or KPath.through(lattice.default_path)
-    k, positions, ticks = path.sampled(lattice, 300)
-    h_k = lattice.hamiltonian(k)
-    inside = np.flatnonzero((result.omega >= window[0]) & (result.omega <= window[1]))
-    inside = inside[:: 1 + len(inside) // 700]
-    w = result.omega[inside]
-    zeta = causal_zeta(w + result.mu, spin_arrays(result.Sigma_w)[:, inside].mean(axis=0), lattice.scale)
-    A = spectral_function(h_k, zeta + 1j * (w[-1] - w[0]) / 400 * np.eye(lattice.n_orbitals))
-    shading = PowerNorm(0.5, 0, np.quantile(A, 0.998))
-    extent = (0, 1, w[0], w[-1])
-    image = axes.imshow(A, origin="lower", aspect="auto", extent=extent, cmap="magma", norm=shading)
-    bands = np.linalg.eigvalsh(h_k) - free_mu(lattice, result.density, result.model.beta)
-    axes.plot(positions, bands, color="cyan", linewidth=0.6, alpha=0.8)[0].set_label("without interaction")
-    axes.axhline(0, color="white", linewidth=0.5, linestyle=":")
+    k, positions, ticks = path.sampled(lattice, PIXELS)
+    h_k, (w, zeta) = lattice.hamiltonian(k), _broadened(result, inside)
+    bands = np.linalg.eigvalsh(h_k) - _free_mu(lattice, result.density, result.model.beta)
+    axes.plot(positions, bands, "cyan", linewidth=0.5)[0].set_label("without interaction")
+    _draw_image(axes, positions, w, spectral_function(h_k, zeta.mean(axis=0)), "A(k, ω)")
     axes.set_xticks(ticks, path.names, fontsize="small")
-    axes.grid(axis="x", color="white", linewidth=0.3)
-    axes.set(xlim=(0, 1), ylim=extent[2:], ylabel="ω")
-    axes.legend(frameon=False, fontsize="small", labelcolor="white", loc="upper left")
-    axes.figure.colorbar(image, ax=axes, pad=0.02).ax.set_title("A(k, ω)", fontsize="small")
+    axes.grid(axis="x", **GUIDE)
+    axes.legend(**LEGEND, facecolor="black", labelcolor="white", loc="upper left")
 
 
-def free_mu(lattice: Wannier, density: float, beta: float) -> float:
-    """μ of the bands without interaction. A coarse mesh is enough for a figure."""
-    bands, (bottom, top) = lattice.sampled_bands, lattice.band_edges
-    share = float(np.clip(density / (2 * lattice.n_orbitals), 1e-9, 1 - 1e-9))
+def draw_energy_resolved(axes: Axes, result: Result, inside: Array) -> None:
+    """A(ε, ω) at the frequencies `inside`, averaged over spin."""
+    lattice, (w, zeta) = result.model.lattice, _broadened(result, inside)
+    energies = np.linspace(*lattice.band_edges, PIXELS)
+    (up, down), band = zeta[..., 0, :1] - lattice.centre, energies - lattice.centre
+    A = -(((up + down) / 2 + band) / (up * down - band**2)).imag / np.pi
+    _draw_image(axes, energies, w, A, "A(ε, ω)")
+    axes.set_xlabel("band energy ε")
+
+
+def _broadened(result: Result, inside: Array) -> tuple[Array, Array]:
+    """ω and ζ[spin, ω] = ω + μ − Σ, broadened by a pixel so that sharp bands stay visible."""
+    inside = inside[:: max(len(inside) // PIXELS, 1)]
+    w, identity = result.omega[inside], np.eye(result.model.lattice.n_orbitals)
+    z = w + result.mu + 1j * np.ptp(w) / PIXELS
+    return w, z[:, None, None] * identity - spin_arrays(result.Sigma_w)[:, inside]
+
+
+def _draw_image(axes: Axes, x: Array, w: Array, A: Array, title: str) -> None:
+    """The brightest pixels are clipped, so that the Hubbard bands show beside the quasiparticles."""
+    shading, extent = PowerNorm(0.5, 0, np.quantile(A, 1 - TAIL)), (x[0], x[-1], w[0], w[-1])
+    image = axes.imshow(A, origin="lower", aspect="auto", extent=extent, cmap="magma", norm=shading)
+    axes.axhline(0, color="white", linestyle=":", linewidth=0.5)
+    axes.set(xlim=extent[:2], ylim=extent[2:], ylabel="ω")
+    axes.figure.colorbar(image, ax=axes).ax.set_title(title, fontsize="small")
+
+
+def _free_mu(lattice: Wannier, density: float, beta: float) -> float:
+    """μ of the bands without interaction. It lies between those of flat bands at the two band edges."""
+    share = np.clip(density / (2 * lattice.n_orbitals), ROUND_OFF, 1 - ROUND_OFF)
     return scipy.optimize.brentq(
-        lambda mu: scipy.special.expit(beta * (mu - bands)).mean() - share,
-        bottom - 40 / beta,
-        top + 40 / beta,
+        lambda mu: scipy.special.expit(beta * (mu - lattice.sampled_bands)).mean() - share,
+        *np.add(lattice.band_edges, scipy.special.logit(share) / beta),
     )
