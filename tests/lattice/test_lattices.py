@@ -73,6 +73,14 @@ def test_orbitals_and_sublattices_equal_the_inverse_of_the_whole_cell(size):
     )
 
 
+def test_a_weight_counts_as_repeated_k_points():
+    h_k, weights, zeta = np.array([-0.5, 0.1, 0.7, 0.1])[:, None, None], [3, 1, 0, 2], Z[:, None, None]
+    weighted, repeated = TightBinding(h_k, weights), TightBinding(np.repeat(h_k, weights, axis=0))
+    np.testing.assert_allclose(weighted.local(zeta), np.average(1 / (zeta[:, None] - h_k), 1, weights))
+    np.testing.assert_allclose(*(each.local_staggered(zeta, zeta + 0.3) for each in (weighted, repeated)))
+    assert weighted.variance == pytest.approx(repeated.variance)
+
+
 def test_a_staggered_band_equals_the_sum_over_k():
     here, there = (Z + 0.4)[:, None, None], (Z - 0.3 + 0.1j)[:, None, None]
     summed = TightBinding(band(2, 30)[:, None, None]).local_staggered(here, there)

@@ -14,6 +14,7 @@ from ..exceptions import InputError
 from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear
 from ..numerics.matrices import EPSILON, dagger
+from .zone_sums import ResolventSum
 
 ROUND_OFF = EPSILON**0.5  # numbers whose relative difference is below this count as equal
 _TAIL = 1e-7  # the weight of a tabulated band that may lie beyond each of its edges
@@ -30,7 +31,7 @@ class Lattice(ABC):
 
     name = ""
     title = "Lattice"  # in figures
-    is_smooth = False  # whether `local` holds right on the real axis, as a sum over k points does not
+    is_smooth = False  # whether `local` is valid on the real axis itself; a plain sum over k points is not
     is_shell = False  # whether the orbitals are those of one atom, so that U also acts between them
     levels: Array  # the on-site Hamiltonian
     variance: float  # mean square hopping energy per orbital, which is the weight of Δ
@@ -83,7 +84,7 @@ class Lattice(ABC):
 
     @cached_property
     def asymmetry(self) -> float:
-        """How far the hopping's spectrum is from being even, as it is on a bipartite lattice."""
+        """How far the spectrum of the hopping is from being even. It is even on a bipartite lattice."""
         z = self.scale * (np.linspace(-2, 2, 41) + 0.1j)
         G = self.local(z[:, None, None] * np.eye(self.n_orbitals) + self.levels)
         return float(np.abs(G + dagger(G[::-1])).max() / np.abs(G).max())
@@ -207,34 +208,24 @@ class TightBinding(Lattice):
         weights = np.ones(len(h_k)) if weights is None else np.array(weights, dtype=float)
         if weights.shape != (len(h_k),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
             raise InputError("weights needs one non-negative number for each k, not all of them zero.")
-        self.h_k, self.weights = h_k, weights
-        self._share = weights / weights.sum()
-        levels = np.tensordot(self._share, h_k, 1)
+        self.h_k, self.weights, self._sum = h_k, weights, ResolventSum(h_k, weights)
+        levels = np.average(h_k, axis=0, weights=weights)
         levels = np.where(np.abs(levels) > ROUND_OFF * np.abs(h_k).max(), levels + levels.conj().T, 0) / 2
         self.levels = np.real_if_close(levels)
-        self.variance = float(self._share @ (np.abs(h_k - levels) ** 2).sum(axis=(1, 2))) / self.n_orbitals
+        self.variance = float(np.average(np.abs(h_k - levels) ** 2, 0, weights).sum()) / self.n_orbitals
         if self.variance <= (ROUND_OFF * np.abs(h_k).max()) ** 2:
             raise InputError("h_k does not depend on k; for isolated atoms use Solver directly.")
         bands = np.linalg.eigvalsh(h_k)
         self.band_edges = (float(bands.min()), float(bands.max()))
 
     def local(self, zeta: Array) -> Array:
-        return np.array([self._average_inverse(x - self.h_k) for x in zeta])
+        return self._sum(zeta)
 
     def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
-        hopping = self.h_k - self.levels
-        pairs = zip(zeta - self.levels, np.linalg.inv(zeta_other - self.levels), strict=True)
-        return np.array([self._average_inverse(here - hopping @ there @ hopping) for here, there in pairs])
-
-    def _average_inverse(self, m: Array) -> Array:
-        """Σₖ m(k)⁻¹, in closed form for one or two orbitals, where LAPACK's overhead would dominate."""
-        if self.n_orbitals == 1:
-            return np.tensordot(self._share, 1 / m, 1)
-        if self.n_orbitals == 2:
-            determinant = m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0]
-            (a, b), (c, d) = np.tensordot(self._share / determinant, m, 1)
-            return np.array([[d, -b], [-c, a]])
-        return np.tensordot(self._share, np.linalg.inv(m), 1)
+        """A block of the sum for the cell of two sites."""
+        hopping, zero, n = self.h_k - self.levels, np.zeros_like(zeta), self.n_orbitals
+        cell = ResolventSum(np.kron([[0, 1], [1, 0]], hopping), self.weights)
+        return cell(np.block([[zeta - self.levels, zero], [zero, zeta_other - self.levels]]))[:, :n, :n]
 
     def description(self) -> dict[str, Any]:
         return {"name": self.name, "h_k": self.h_k, "weights": self.weights}

@@ -11,18 +11,18 @@ _BATCH = 128  # k points that are inverted side by side, in the processor's vect
 
 
 class ResolventSum:
-    """The mean of (ζ − H)⁻¹ over matrices H[k, a, b], of which equal ones are inverted once."""
+    """The mean of (ζ − H)⁻¹ over matrices H[k, a, b] with optional weights. Equal ones are inverted once."""
 
-    def __init__(self, h_k: Array) -> None:
-        flat = h_k.reshape(len(h_k), -1).view(float)
+    def __init__(self, h_k: Array, weights: Array | None = None) -> None:
+        flat = np.ascontiguousarray(h_k).reshape(len(h_k), -1).view(float)
         signature = flat @ np.random.default_rng(0).normal(size=flat.shape[1])
         digits = np.rint(1e12 * signature / (np.abs(signature).max() or 1))
-        _, first, counts = np.unique(digits, return_index=True, return_counts=True)
-        spare = -len(first) % _BATCH
+        _, first, which = np.unique(digits, return_index=True, return_inverse=True)
+        totals, spare = np.bincount(which, weights), -len(first) % _BATCH
         batches = h_k[np.pad(first, (0, spare), "edge")].reshape(-1, _BATCH, *h_k.shape[1:])
         batches = np.moveaxis(batches, 1, -1)
         self._real, self._imag = np.ascontiguousarray(batches.real), np.ascontiguousarray(batches.imag)
-        self._weights = np.pad(counts / len(h_k), (0, spare)).reshape(-1, _BATCH)
+        self._weights = np.pad(totals / totals.sum(), (0, spare)).reshape(-1, _BATCH)
 
     def __call__(self, zeta: Array) -> Array:
         zeta = np.ascontiguousarray(zeta, complex)
