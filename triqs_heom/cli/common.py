@@ -45,7 +45,7 @@ CONTROLS = {
     ),
     "spectral_accuracy": (
         float,
-        "Error of A(w) asked of it, relative to the maximum.  [default: the solver's]",
+        "Error of A(w) asked of the solver, relative to its maximum.  [default: the solver's]",
     ),
     "tolerance": (float, "Relative distance of the bath from self-consistency; 0.005 for several orbitals."),
     "max_iterations": (int, "Give up after this many."),
@@ -53,14 +53,13 @@ CONTROLS = {
     "n_poles": (int, "Fix the number of bath poles."),
     "max_time": (float, "Seconds for each impurity problem."),
     "max_memory": (float, "Bytes for each impurity problem, such as 4e9."),
-    "engine": (str, "Of the impurity solver: auto, exact, sparse or train."),
+    "engine": (str, "The impurity solver's engine: auto, exact, sparse or train."),
 }
 
 
 def option(name: str, kind: Any, text: str, default: Any = None, **more: Any) -> click.Option:
-    spellings = (
-        [f"--{name.replace('_', '-')}", name] + [f"-{name}"] * name.isupper() + ["-q"] * (name == "quiet")
-    )
+    short = [f"-{name[0]}"] if name.isupper() or name == "quiet" else []
+    spellings = [f"--{name.replace('_', '-')}", name, *short]
     if kind is bool:
         return click.Option(spellings, is_flag=True, help=text)
     return click.Option(spellings, type=kind, default=default, show_default=True, help=text, **more)
@@ -82,10 +81,10 @@ def model_options(kind: Any = float, leave_out: tuple[str, ...] = ()) -> list[cl
 
 
 def controls_from(options: Options, defaults: Controls) -> Controls:
+    """`defaults`, with the controls that were given on the command line."""
     source = click.get_current_context().get_parameter_source
-    return replace(
-        defaults, **{name: options[name] for name in CONTROLS if source(name) is not ParameterSource.DEFAULT}
-    )
+    given = {name: options[name] for name in CONTROLS if source(name) is not ParameterSource.DEFAULT}
+    return replace(defaults, **given)
 
 
 def model_from(lattice: Lattice, options: Options, stored: Model | None = None) -> Model:
@@ -101,16 +100,13 @@ def model_from(lattice: Lattice, options: Options, stored: Model | None = None) 
     for name, spelled in (("U", "'--U'"), ("beta", "'--beta' or '--T'")):
         if name not in given | known:
             raise click.UsageError(f"Missing option {spelled}.")
-    known |= (
-        given
-        | {"lattice": lattice}
-        | {flag: True for flag in ("afm", "density_density") if options.get(flag)}
-    )
+    flags = {flag: True for flag in ("afm", "density_density") if options.get(flag)}
+    known |= given | flags | {"lattice": lattice}
     return Model(**known)
 
 
 def output_path(options: Options, default: str) -> Path:
-    """NAME.h5, which from now on is also what Ctrl-C speaks of."""
+    """The results file, checked for writing. Once it is written, Ctrl-C tells the user to resume it."""
     out = outputs.results_path(options["out"] or Path(f"{default}.h5"))
     outputs.claim(out, options["overwrite"])
     if options.get("resume") == "" and not out.exists():
@@ -140,7 +136,7 @@ def estimate(value: float, style: str) -> str:
 
 @contextmanager
 def reporting(quiet: bool = False) -> Iterator[Console]:
-    """A console; meanwhile warnings become notices, and errors one message and an exit status."""
+    """Yields a console. Meanwhile warnings become notices and errors a message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every terminal has Greek letters
@@ -153,7 +149,7 @@ def reporting(quiet: bool = False) -> Iterator[Console]:
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Notice: {message}", err=True)
-        warnings.simplefilter("ignore", ConvergenceWarning)  # `finish` says it
+        warnings.simplefilter("ignore", ConvergenceWarning)  # `finish` reports it instead
         try:
             if Ranks.world().size > 1:
                 raise InputError("This command runs as one process, on all cores. Start it without mpirun.")

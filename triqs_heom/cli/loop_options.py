@@ -27,7 +27,7 @@ class LoopCommand(click.Command):
 
 
 def loop_options(lattices: list[str], kind: Any = float) -> list[click.Parameter]:
-    """For a command that takes any of these lattices, with parameters of the type `kind`."""
+    """The options of a command that takes any of these lattices. U, T and the like have the type `kind`."""
     readers = [READERS[name] for name in lattices if name in READERS]
     resume = "Continue FILE, with its own options unless others are given; without FILE, the results file."
     return [
@@ -44,9 +44,9 @@ def loop_options(lattices: list[str], kind: Any = float) -> list[click.Parameter
 def loop_arguments(
     options: Options, out: Path, model: dmft.Model, earlier: dmft.Result | dmft.Scan | None
 ) -> Options:
-    """Those of `dmft.run` and `dmft.scan`. Controls that are not given are those of the `earlier` file."""
+    """The arguments of `dmft.run` and `dmft.scan`. Controls that are not given come from `earlier`."""
     defaults = dmft.Controls.default_for(model.lattice)
-    if earlier:  # a small limit that has stopped it is no setting to keep
+    if earlier:  # a low limit on the iterations has stopped it once, and is not inherited
         limit = max(earlier.controls.max_iterations, defaults.max_iterations)
         defaults = replace(earlier.controls, max_iterations=limit)
     arguments = {"controls": controls_from(options, defaults), "out": out, "overwrite": options["overwrite"]}

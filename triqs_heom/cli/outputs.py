@@ -27,7 +27,7 @@ def default_name(stem: str, model: dmft.Model, leave_out: str = "") -> str:
 
 
 def name_of_values(values: list[float]) -> str:
-    """Short, and different for different values."""
+    """A short part of a file name, which differs for different values."""
     if len(values) <= 4:
         return "_".join(f"{value:.12g}" for value in values)
     ends = f"{values[0]:.12g}to{values[-1]:.12g}"

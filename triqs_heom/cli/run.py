@@ -36,9 +36,9 @@ def _run(name: str, **options: Any) -> None:
         titles = ["".join(f"{title:>10}" for title in columns.values())]
 
         def show(result: dmft.Result) -> None:
-            if titles and result.iterations > 1:
-                console.print(f"Resuming {out} after iteration {result.iterations - 1}")
-            if titles:
+            if titles:  # they are printed once, above the first line
+                if result.iterations > 1:
+                    console.print(f"Resuming {out} after iteration {result.iterations - 1}")
                 console.print(f"iter   change{titles.pop()}  tier poles    error  core-s", style="bold")
             line = result.history[-1]
             values = "".join(f"{getattr(line, name):10.5f}" for name in columns)

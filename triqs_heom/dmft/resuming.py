@@ -18,7 +18,10 @@ Outcome = TypeVar("Outcome", Result, Scan)
 def claim(
     path: Path, kind: type[Outcome], model: Model, controls: Controls, overwrite: bool, resume: bool
 ) -> Outcome | None:
-    """What `path` holds, if that is to be continued; `model` is a scan's first. Refuses to lose anything."""
+    """The content of `path` if it is to be continued, and None to start afresh.
+
+    Raises if writing there would lose results. For a scan, `model` is that of the first point.
+    """
     if overwrite and resume:
         raise InputError("overwrite starts afresh and resume continues: choose one.")
     storage.check_storable(model)

@@ -1,4 +1,4 @@
-"""What the band-structure programs leave unsaid in their density-of-states files."""
+"""The density-of-states files of band-structure programs, which often omit titles and units."""
 
 import re
 from dataclasses import dataclass, field

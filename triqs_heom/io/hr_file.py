@@ -117,7 +117,7 @@ def _parsed(rows: Rows, n: int, count: int) -> tuple[Array, Array]:
     degeneracies: list[float] = []
     for line, numbers in rows:
         degeneracies += numbers
-        if len(degeneracies) > count and set(degeneracies) == {1}:  # a model's file may have ones to spare
+        if len(degeneracies) > count and set(degeneracies) == {1}:  # files of toy models may list too many
             del degeneracies[count:]
         if len(degeneracies) > count or not all(x.is_integer() and x > 0 for x in numbers):
             raise LineError(line, f"expected {count} degeneracies in all, each a positive whole number.")

@@ -108,7 +108,7 @@ def solve_cthyb(
     comes from the improved estimator (Hafermann, Patton and Werner, Phys. Rev. B 85, 205106) and G
     from that Σ; with triqs_cthyb, Σ comes from Dyson's equation. `spin_flip` is pyalps's move
     that hands a segment to another flavour, which helps a local moment and costs a metal time.
-    A list of problems that differ only in their baths gets one chain for each.
+    A list of problems that differ only in their baths gets one chain for each, in place of `chains`.
     """
     problems = problem if isinstance(problem, list) else [problem] * chains
     peer, chains = choose_peer(peer), len(problems)
