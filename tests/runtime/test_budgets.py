@@ -14,10 +14,10 @@ from typing import get_args, get_origin, get_type_hints
 import pytest
 from clocks import ticking
 from hard_cases import band, exact, green, relative_error, solve, with_bath
-from numba.extending import is_jitted
 
 import triqs_heom
 from triqs_heom import ConvergenceWarning
+from triqs_heom.runtime.compiled import Kernel
 
 STRONG = {"up": partial(band, t2=0.25), "beta": 20.0}
 TICK = 1e-4
@@ -133,7 +133,7 @@ def test_no_kernel_returns_a_tuple_of_arrays():
         for found in pkgutil.walk_packages(triqs_heom.__path__, "triqs_heom.")
         if not found.name.endswith("__main__")
     ]
-    kernels = {value.py_func for module in modules for value in vars(module).values() if is_jitted(value)}
+    kernels = {x.__wrapped__ for module in modules for x in vars(module).values() if isinstance(x, Kernel)}
     assert len(kernels) > 15
     for kernel in kernels:
         returned = get_type_hints(kernel)["return"]

@@ -1,5 +1,7 @@
 """What clusters and containers do to a process: limits on memory, read-only folders, forks."""
 
+import errno
+import importlib
 import os
 import shutil
 import subprocess
@@ -12,7 +14,6 @@ import numba
 import psutil
 import pytest
 from hard_cases import band, solve, with_bath
-from numba.extending import is_jitted
 from threadpoolctl import threadpool_info
 
 import triqs_heom
@@ -21,8 +22,9 @@ from triqs_heom.bath.fitting import kernels
 from triqs_heom.cli import first_run
 from triqs_heom.engines.hierarchy import Size, assembly, size
 from triqs_heom.numerics import resolvent
+from triqs_heom.runtime import compiled
 from triqs_heom.runtime.blas import one_blas_thread
-from triqs_heom.runtime.compiled import compiled
+from triqs_heom.runtime.compiled import Kernel
 from triqs_heom.runtime.memory import free_memory
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="about the limits and libraries of Linux")
@@ -136,22 +138,47 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     assert copy.resolve() in Path(path).resolve().parents and float(square) == 25
 
 
-def test_a_damaged_cache_is_replaced(tmp_path):
-    def hits():
-        kernel = compiled(kernels._square.py_func)
-        assert kernel(3 + 4j) == 25
-        return sum(kernel.stats.cache_hits.values())
+@pytest.fixture
+def outer(tmp_path, monkeypatch):
+    """Loads and calls a kernel that calls one of another file; gives its value and its hits in the cache."""
+    header = "from triqs_heom.runtime.compiled import compiled\n"
+    monkeypatch.setattr(triqs_heom, "__path__", [*triqs_heom.__path__, str(tmp_path)])
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "outer.py").write_text(f"{header}from .inner import g\n@compiled\ndef f(x): return g(x)")
 
-    with patch.object(numba.config, "CACHE_DIR", str(tmp_path)):
-        assert (hits(), hits()) == (0, 1)
-        for path in tmp_path.rglob("*.nbi"):
-            path.write_bytes(path.read_bytes()[:-20])
-        assert (hits(), hits()) == (0, 1)
+    def called(factor=2):
+        (tmp_path / "inner.py").write_text(f"{header}@compiled\ndef g(x): return {factor} * x")
+        importlib.invalidate_caches()
+        compiled._checksum.cache_clear()  # as in a new process
+        kernel = importlib.import_module("triqs_heom.outer").f
+        value = kernel(1)
+        del sys.modules["triqs_heom.outer"], sys.modules["triqs_heom.inner"]
+        return value, sum(kernel.dispatcher.stats.cache_hits.values())
+
+    return called
+
+
+def test_a_change_to_an_imported_kernel_is_noticed(outer):
+    assert [outer(2), outer(2), outer(30)] == [(2, 0), (2, 1), (30, 0)]
+
+
+@pytest.mark.parametrize(("files", "length"), [("*.nbi", -20), ("*.nbi", 0), ("*.nbc", -20)])
+def test_a_damaged_cache_is_replaced(outer, tmp_path, files, length):
+    assert outer() == (2, 0)
+    (path,) = tmp_path.rglob(files)
+    path.write_bytes(path.read_bytes()[:length])
+    assert [outer(), outer(), outer()] == [(2, 0), (2, 0), (2, 1)]
+
+
+def test_kernels_run_on_a_full_disk(outer):
+    with patch("os.replace", side_effect=OSError(errno.ENOSPC, "No space left on device")):
+        assert [outer(), outer()] == [(2, 0), (2, 0)]
 
 
 FIRST_RUN = """
 import os
-from triqs_heom.bath import kernels
+from triqs_heom.bath.fitting import kernels
 from triqs_heom.cli import first_run
 from triqs_heom.engines.hierarchy import labels
 import numpy as np
@@ -162,8 +189,9 @@ def hierarchy():
 first_run._compile_the_hierarchy = hierarchy
 with first_run.first_run(print):
     kernels._square(1j)
+    os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)  # as if the fit took longer to compile
     hierarchy()
-print(sum(labels.unrank.stats.cache_hits.values()))
+print(sum(labels.unrank.dispatcher.stats.cache_hits.values()))
 """
 
 
@@ -177,10 +205,10 @@ def test_the_first_run_says_once_that_it_compiles_and_has_a_child_help(tmp_path)
 
 def test_the_child_compiles_the_hierarchy_without_a_fit(monkeypatch):
     for name, kernel in vars(kernels).items():
-        if is_jitted(kernel):
+        if isinstance(kernel, Kernel):
             monkeypatch.setattr(kernels, name, None)
     first_run._compile_the_hierarchy()
-    assert assembly.assemble.signatures and resolvent._continued_fraction.signatures
+    assert assembly.assemble.dispatcher.signatures and resolvent._continued_fraction.dispatcher.signatures
 
 
 def test_an_import_loads_only_what_a_solve_needs():

@@ -15,7 +15,7 @@ from ..solver import Solver
 
 
 def _compile_the_hierarchy() -> None:
-    """Two tiny solves that fit no bath. The first takes the short way for half filling."""
+    """Two tiny solves that fit no bath. The first is in Majorana form, the second in the general one."""
     up, down, leads = n("up", 0), n("down", 0), {"L": Lead(Lorentzian(0.3, 2.0))}
     solver = Solver(1.0, [("up", 1), ("down", 1)], n_iw=2, n_w=2)
     for depth in ({"accuracy": 0.5}, {"tier": 2}):
@@ -29,12 +29,9 @@ def first_run(say: Callable[[str], None]) -> Iterator[None]:
 
     def divide(module: str, is_kept: bool) -> None:
         nonlocal may_fork, child
-        if ".hierarchy." in module or module.endswith(".resolvent"):
-            if child:
-                os.waitpid(child, 0)
-            may_fork, child = False, 0
-        elif may_fork and is_kept:
-            may_fork, child = False, _in_a_child(_compile_the_hierarchy)
+        is_first, may_fork = may_fork, False
+        if is_first and is_kept and ".engines." not in module:
+            child = _in_a_child(_compile_the_hierarchy)
 
     try:
         with compile_notice(say), before_compiling(divide):
@@ -46,7 +43,7 @@ def first_run(say: Callable[[str], None]) -> Iterator[None]:
 
 
 def _in_a_child(work: Callable[[], None]) -> int:
-    """Its process number, or 0 if there is none. The work is optional, so it fails in silence."""
+    """Returns the child's process number, or 0. The work is optional, so it fails in silence."""
     try:
         child = os.fork()
     except OSError:
@@ -54,7 +51,7 @@ def _in_a_child(work: Callable[[], None]) -> int:
     if not child:
         try:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
-            Context().run(work)  # free of the parent's deadline and observers
+            Context().run(work)  # free of the parent's deadline
         finally:
             os._exit(0)
     return child

@@ -1,89 +1,52 @@
 """How inner loops are compiled: by Numba, when first called, and kept on disk where that is possible."""
 
-import inspect
+import pickle
 import sys
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
-from contextvars import ContextVar
-from typing import Any, TypeVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from functools import cache, partial, update_wrapper
+from typing import Any, TypeVar, cast
 
-from numba import njit, types
-from numba.core import cgutils
-from numba.core.caching import FunctionCache, NullCache
-from numba.extending import intrinsic
+import numba
+from numba.core import event
+from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Observer = Callable[[str, bool], None]  # hears a kernel's module, and whether its code will be kept
+Observer = Callable[[str, bool], None]  # is told a kernel's module, and whether its code will be kept
 
-_OPTIONS: dict[str, Any] = dict(nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True)
-_observers: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
+_jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
+_on_disk: set[Any] = set()  # the compiled functions that have a folder for their code
 _has_told = False
 
 
-@contextmanager
-def before_compiling(observer: Observer) -> Iterator[None]:
-    """Within it, `observer` hears of each kernel that is not on disk, and may yet put it there."""
-    token = _observers.set((*_observers.get(), observer))
-    try:
-        yield
-    finally:
-        _observers.reset(token)
+class Kernel:
+    """A compiled function that keeps running if Numba's cache is read-only, full or damaged."""
 
-
-def compile_notice(say: Callable[[str], None]) -> AbstractContextManager[None]:
-    """Within it, the first compilation of the process is announced."""
-
-    def observer(module: str, is_kept: bool) -> None:
-        global _has_told
-        if not _has_told:
-            _has_told = True
-            once = (
-                "It is done only once."
-                if is_kept
-                else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
-            )
-            say(f"Compiling the inner loops takes a few seconds. {once}")
-
-    return before_compiling(observer)
-
-
-class _NoCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._module = function.__module__
+        update_wrapper(self, function)
+        # Numba notices changes to the kernel's own file only, though it inlines what that file imports. It
+        # names its cache after the function, so a checksum in that name keeps different versions apart.
+        function.__qualname__ += f"_{_checksum(function.__module__):x}"
+        self.dispatcher = self.uncached = _jit(function)
+        with suppress(RuntimeError):  # no folder can be written
+            self.dispatcher = _jit(function, cache=True)
+            _on_disk.add(self.dispatcher)
 
-    def load_overload(self, sig: Any, target_context: Any) -> None:
-        for observer in _observers.get():
-            observer(self._module, False)
-
-
-class _Cache(FunctionCache):
-    """Numba's cache, which neither a full disk nor the files of another version can trip up."""
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        """Numba heeds only the kernel's own file, though it inlines what that imports."""
-        modules = {str(getattr(value, "__module__", "")) for value in self._py_func.__globals__.values()}
-        sources = [inspect.getsource(sys.modules[m]) for m in sorted(modules) if m.startswith("triqs_heom.")]
-        return *super()._index_key(sig, codegen), zlib.crc32("".join(sources).encode())
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if found := self._load(sig, target_context):
-            return found
-        for observer in _observers.get():
-            observer(self._py_func.__module__, True)
-        return self._load(sig, target_context)
-
-    def _load(self, sig: Any, target_context: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # a damaged file, or one that names a class which is gone
-            with suppress(OSError):
-                self.flush()
-            return None
+            return self.dispatcher(*arguments)
+        except TimeoutError:  # from a signal handler, after the kernel may have run
+            raise
+        except (OSError, EOFError, pickle.UnpicklingError):  # from the cache, before the kernel has run
+            with suppress(OSError, RuntimeError):  # this empties the cache, for the next process to refill
+                _jit(self.uncached.py_func, cache=True).recompile()
+            self.dispatcher = self.uncached
+            return self.uncached(*arguments)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
+
+# A kernel that another one calls becomes part of the caller's code, and needs no cache of its own.
+typeof_impl.register(Kernel)(lambda kernel, _: numba.typeof(kernel.uncached))
 
 
 def compiled(function: Function) -> Function:
@@ -92,36 +55,45 @@ def compiled(function: Function) -> Function:
     A user's first run waits for the compiler. Work arrays are best passed in, since each kind of array
     that a kernel makes costs as much as twenty lines of loops.
     """
-    kernel: Any = njit(**_OPTIONS)(function)
-    try:
-        kernel._cache = _Cache(function)
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        kernel._cache = _NoCache(function)
-    return kernel
+    return cast(Function, Kernel(function))
 
 
-def _scratch(context: Any, length: Any) -> Any:
-    """Room for so many integers on the stack of a kernel, with no bounds and no negative indices."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.alloca(context.get_data_type(types.int64), arguments[0])
-
-    return types.CPointer(types.int64)(types.int64), generate
-
-
-scratch: Any = intrinsic(_scratch)
+@cache
+def _checksum(module: str) -> int:
+    """Covers a module's source, its constants, and the package's modules whose functions it imports."""
+    names = vars(sys.modules[module])
+    constants = [x for name, x in names.items() if name.isupper() and isinstance(x, int | float)]
+    used = {str(getattr(x, "__module__", "")) for x in names.values()}
+    others = [_checksum(name) for name in sorted(used - {module}) if name.startswith("triqs_heom.")]
+    return zlib.crc32(f"{names['__loader__'].get_source(module)}{constants}{others}".encode())
 
 
-def _unchecked(context: Any, arrays: Any) -> Any:
-    """A tuple of contiguous arrays as flat pointers. Without negative indices they are much faster."""
-    pointers = types.Tuple([types.CPointer(array.dtype) for array in arrays])
+class _Compilations(event.Listener):
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        given = zip(arrays, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
-        data = [context.make_array(kind)(context, builder, value).data for kind, value in given]
-        return context.make_tuple(builder, pointers, data)
+    def on_start(self, event: Any) -> None:
+        dispatcher = event.data["dispatcher"]
+        if (module := str(dispatcher.py_func.__module__)).startswith("triqs_heom."):
+            self._observer(module, dispatcher in _on_disk)
 
-    return (pointers(arrays), generate) if all(array.is_c_contig for array in arrays) else None
+    def on_end(self, event: Any) -> None:
+        pass
 
 
-unchecked: Any = intrinsic(_unchecked)
+def before_compiling(observer: Observer) -> AbstractContextManager[Any]:
+    """Within it, `observer` is called for each kernel that was not found on disk and has to be compiled."""
+    return event.install_listener("numba:compile", _Compilations(observer))
+
+
+def compile_notice(say: Callable[[str], None]) -> AbstractContextManager[Any]:
+    """Within it, the first compilation of the process is announced."""
+
+    def observer(module: str, is_kept: bool) -> None:
+        global _has_told
+        if not _has_told:
+            _has_told, remedy = True, "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+            once = "It is done only once." if is_kept else remedy
+            say(f"Compiling the inner loops takes a few seconds. {once}")
+
+    return before_compiling(observer)

@@ -15,8 +15,9 @@ from scipy import sparse
 from ...model import LiouvilleSpace
 from ...model.fock import Entries, entries_of
 from ...numerics.arrays import Array
-from ...runtime.compiled import compiled, scratch, unchecked
+from ...runtime.compiled import compiled
 from ...runtime.deadline import check_deadline
+from ...runtime.intrinsics import scratch, unchecked
 from .indices import Hierarchy
 from .labels import unrank
 

@@ -9,7 +9,8 @@ the indices before j leave], over the j that it holds.
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...runtime.compiled import compiled, scratch
+from ...runtime.compiled import compiled
+from ...runtime.intrinsics import scratch
 
 
 def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ...numerics.arrays import Array
+from ...runtime.intrinsics import INT32, call, loop, variable
 
 _PAIR, _QUADRUPLE = (ir.VectorType(ir.DoubleType(), n) for n in (2, 4))
-_LANE = ir.IntType(32)
-_PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
-_FUSED = ir.FunctionType(_QUADRUPLE, [_QUADRUPLE] * 3)
+_COMPLEX = ir.LiteralStructType([ir.DoubleType()] * 2)
+_ALIGNMENT = np.dtype(float).alignment  # NumPy promises no more for a vector of numbers
 
 
 def as_table(values: Array, conjugates: bool) -> Array:
@@ -31,7 +30,7 @@ def as_table(values: Array, conjugates: bool) -> Array:
 def aligned(rows: Array) -> Array:
     """A copy of rows of four real numbers, in which none straddles two cache lines."""
     room = np.empty(rows.size + 3)
-    copy = room[-room.ctypes.data % 32 // 8 :][: rows.size].reshape(-1, 4)
+    copy = room[-room.ctypes.data // room.itemsize % 4 :][: rows.size].reshape(-1, 4)
     copy[:] = rows
     return copy
 
@@ -43,16 +42,15 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
     arrays = [context.make_array(kind)(context, builder, x) for x, kind in typed[5:] if kind != types.none]
     column, code, table, *vectors = (array.data for array in arrays)
     diagonal = vectors.pop(0) if has_diagonal else None
-    entry_type = _QUADRUPLE if count == 4 else _PAIR
-    one, two, zeros = lo.type(1), lo.type(2), ir.Constant(_QUADRUPLE, [0.0] * 4)
+    entry_type, one = _QUADRUPLE if count == 4 else _PAIR, lo.type(1)
     # Two sets of sums, so that no addition waits for the one before.
-    even, odd = ([cgutils.alloca_once_value(builder, zeros) for _ in vectors] for _ in range(2))
+    even, odd = ([variable(builder, _QUADRUPLE(None)) for _ in vectors] for _ in range(2))
 
-    def call(name: str, kind: Any, *values: Any) -> Any:
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+    def fused(x: Any, y: Any, z: Any) -> Any:
+        return call(builder, "llvm.fmuladd.v4f64", _QUADRUPLE, x, y, z)
 
     def shuffled(x: Any, y: Any, *lanes: int) -> Any:
-        return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(_LANE, 4), lanes))
+        return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(INT32, 4), lanes))
 
     def address(source: Any, index: Any, kind: Any) -> Any:
         return builder.gep(builder.bitcast(source, kind.as_pointer()), [index])
@@ -61,30 +59,30 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
         return builder.zext(builder.load(builder.gep(indices, [entry])), lo.type)
 
     def add(row: Any, index: Any, totals: list[Any]) -> None:
-        pairs = [builder.load(address(x, index, entry_type), align=8) for x in vectors]
+        pairs = [builder.load(address(x, index, entry_type), align=_ALIGNMENT) for x in vectors]
         factors = [shuffled(row, row, k, k, k + 2, k + 2) for k in (0, 1)] if count == 2 else [row]
         for factor, total in zip(factors, totals, strict=True):
             values = shuffled(pairs[0], pairs[-1], 0, 1, 2, 3)
-            builder.store(call("llvm.fmuladd.v4f64", _FUSED, factor, values, builder.load(total)), total)
+            builder.store(fused(factor, values, builder.load(total)), total)
 
     def add_entry(entry: Any, totals: list[Any], ahead: Any) -> None:
         for x in vectors if ahead is not None else ():
             wanted = address(x, read(column, builder.add(entry, ahead)), entry_type)
-            wanted = builder.bitcast(wanted, cgutils.voidptr_t)
-            call("llvm.prefetch.p0", _PREFETCH, wanted, _LANE(0), _LANE(3), _LANE(1))  # into every data cache
-        row = builder.load(address(table, read(code, entry), _QUADRUPLE), align=8)
+            # For reading, into every level of the data cache.
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), wanted, INT32(0), INT32(3), INT32(1))
+        row = builder.load(address(table, read(code, entry), _QUADRUPLE), align=_ALIGNMENT)
         add(row, read(column, entry), totals)
 
     def add_all(ahead: Any) -> None:
         is_odd = builder.and_(builder.sub(hi, lo), one)
-        with builder.if_then(builder.trunc(is_odd, cgutils.bool_t)):
+        with builder.if_then(builder.trunc(is_odd, ir.IntType(1))):
             add_entry(lo, odd, ahead)
-        with cgutils.for_range_slice(builder, builder.add(lo, is_odd), hi, two) as (entry, _):
+        with loop(builder, builder.add(lo, is_odd), hi, 2) as entry:
             add_entry(entry, even, ahead)
             add_entry(builder.add(entry, one), odd, ahead)
 
     if diagonal is not None:  # as `as_table` would have it
-        value = builder.load(address(diagonal, i, _PAIR), align=8)
+        value = builder.load(address(diagonal, i, _PAIR), align=_ALIGNMENT)
         lanes = (0, 3, 1, 0) if count == 1 else (0, 1, 0, 1)
         add(shuffled(value, builder.fneg(value), *lanes), i, even)
     with builder.if_else(context.cast(builder, *typed[4], types.boolean)) as (prefetching, plain):
@@ -100,9 +98,11 @@ def _generate(count: int, has_diagonal: bool, context: Any, builder: Any, signat
         (total,) = sums
     else:  # those with the real parts of the values, plus i times those with the imaginary parts
         signs = ir.Constant(_QUADRUPLE, [-1.0, 1.0] * 2)
-        total = call("llvm.fmuladd.v4f64", _FUSED, shuffled(sums[1], sums[1], 1, 0, 3, 2), signs, sums[0])
-    parts = [builder.extract_element(total, _LANE(k)) for k in range(min(2 * count, 4))]
-    numbers = [cgutils.make_anonymous_struct(builder, parts[k : k + 2]) for k in range(0, len(parts), 2)]
+        total = fused(shuffled(sums[1], sums[1], 1, 0, 3, 2), signs, sums[0])
+    numbers = [_COMPLEX(None)] * min(count, 2)
+    for k in range(2 * len(numbers)):
+        part = builder.extract_element(total, INT32(k))
+        numbers[k // 2] = builder.insert_value(numbers[k // 2], part, k % 2)
     return numbers[0] if count == 1 else context.make_tuple(builder, signature.return_type, numbers)
 
 

@@ -115,5 +115,5 @@ class CoreLayout:
         """A core that lies in `other` for the opposite way, with the same two bonds."""
         rows, sectors, y = self.rows, other.rows.behind.number, self.zeros()
         origins = np.array([sectors.get(q, ABSENT) for q in rows.routes.charges])
-        turn(rows.routes.pieces, origins, other.rows.table, other.table, x, rows.table, self.table, y)
+        turn(rows.routes.pieces, origins, (other.rows.table, other.table), x, (rows.table, self.table), y)
         return y

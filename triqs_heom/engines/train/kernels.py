@@ -14,6 +14,7 @@ from ...runtime.compiled import compiled
 from .products import BYTES, COMPLEX, At, multiply
 
 ABSENT = -1  # for an identity among the factors, and for a block that does not exist
+Tables = tuple[Array, Array]  # the rows and the columns of a core
 
 
 @compiled
@@ -27,7 +28,7 @@ def stack_rows(sectors: Array, pieces: Array, rows: Array, heights: Array) -> No
 
 @compiled
 def _address(channels: Array, sums: Array, number: int, row: int, column: int) -> At:
-    """Of an entry of a matrix. The sums are numbered after the channels."""
+    """The address of an entry of the matrix with this number. The sums are numbered after the channels."""
     count, height, width = channels.shape
     first = np.intp(channels.ctypes.data if number < count else sums.ctypes.data)
     return first + BYTES * (((number if number < count else number - count) * height + row) * width + column)
@@ -76,9 +77,8 @@ def apply_terms(
                 adds = back == ABSENT and local == ABSENT
                 out, scale = (result, factor) if adds else (first, one)
                 matrix = _address(ahead, ahead_sums, front, x_columns[q, 1], y_columns[r, 1])
-                multiply(
-                    depth * n_of, width, inner, source, inner, matrix, ahead.shape[2], out, width, scale, adds
-                )
+                height, stride = depth * n_of, ahead.shape[2]
+                multiply(height, width, inner, source, inner, matrix, stride, out, width, scale, adds)
                 source = first
             if local != ABSENT:
                 matrix, adds = np.intp(site.ctypes.data) + BYTES * local, back == ABSENT
@@ -92,21 +92,9 @@ def apply_terms(
                         multiply(n_to, width, n_of, matrix, n_of, old, width, new, width, scale, adds)
                 source = second
             if back != ABSENT:
-                length, height, adds = n_to * width, sectors[b + 1] - sectors[b], np.bool_(True)
-                matrix = _address(behind, behind_sums, back, sectors[b], sectors[a])
-                multiply(
-                    height,
-                    length,
-                    depth,
-                    matrix,
-                    behind.shape[2],
-                    source,
-                    length,
-                    result,
-                    length,
-                    factor,
-                    adds,
-                )
+                span, height, adds = n_to * width, sectors[b + 1] - sectors[b], np.bool_(True)
+                matrix, stride = _address(behind, behind_sums, back, sectors[b], sectors[a]), behind.shape[2]
+                multiply(height, span, depth, matrix, stride, source, span, result, span, factor, adds)
 
 
 @compiled
@@ -117,33 +105,14 @@ def project(heights: Array, dual_columns: Array, duals: Array, columns: Array, x
             left = np.intp(duals.ctypes.data) + BYTES * dual_columns[q, 0]
             right, width, inner = np.intp(x.ctypes.data) + BYTES * columns[q, 0], columns[q, 2], heights[q]
             at = np.intp(out.ctypes.data) + BYTES * (dual_columns[q, 1] * len(out) + columns[q, 1])
-            multiply(
-                dual_columns[q, 2],
-                width,
-                inner,
-                left,
-                inner,
-                right,
-                width,
-                at,
-                len(out),
-                COMPLEX(1),
-                np.bool_(False),
-            )
+            height, adds = dual_columns[q, 2], np.bool_(False)
+            multiply(height, width, inner, left, inner, right, width, at, len(out), COMPLEX(1), adds)
 
 
 @compiled
-def turn(
-    pieces: Array,
-    origins: Array,
-    x_rows: Array,
-    x_columns: Array,
-    x: Array,
-    rows: Array,
-    columns: Array,
-    y: Array,
-) -> None:
+def turn(pieces: Array, origins: Array, x_tables: Tables, x: Array, y_tables: Tables, y: Array) -> None:
     """The blocks of x, with the bonds exchanged. `origins` has x's sector behind for each charge ahead."""
+    (x_rows, x_columns), (rows, columns) = x_tables, y_tables
     for a in range(len(rows)):
         for p in range(len(pieces)):
             q, states = rows[a, p, 0], pieces[p]
@@ -151,10 +120,8 @@ def turn(
                 continue
             r, width = x_rows[origins[q], p, 0], columns[q, 2]
             depth = x_columns[r, 2]
-            old, new = (
-                x_columns[r, 0] + x_rows[origins[q], p, 1] * depth,
-                columns[q, 0] + rows[a, p, 1] * width,
-            )
+            old = x_columns[r, 0] + x_rows[origins[q], p, 1] * depth
+            new = columns[q, 0] + rows[a, p, 1] * width
             for i in range(depth):
                 for s in range(states):
                     for j in range(width):
