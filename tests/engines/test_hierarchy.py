@@ -68,7 +68,7 @@ def filtered(liouville, baths, budget):
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=8), st.integers(1, 12))
 def test_labels_are_numbered_without_gap_or_repeat(costs, budget):
     costs = np.sort(costs)
-    counts = labels.count_table(costs, budget)
+    counts = labels.count_table(costs, budget).astype(int)
     every = [x for n in range(len(costs) + 1) for x in combinations(range(len(costs)), n)]
     kept = [x for x in every if costs[list(x)].sum() <= budget]
     kept.sort(key=lambda label: [j in label for j in range(len(costs))])
@@ -149,7 +149,7 @@ def test_a_large_hierarchy_heeds_the_deadline(monkeypatch):
     liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
     space = Space(filtered(liouville, baths, 4))
     whole = Generator(space, hamiltonian)
-    monkeypatch.setattr(threads, "_ROUND", 1000)
+    monkeypatch.setattr(threads, "ROUND", 1000)
     in_pieces = Generator(Space(space.hierarchy), hamiltonian)
     assert all(map(np.array_equal, whole.matrix, in_pieces.matrix))
     for build in (
@@ -245,7 +245,7 @@ def test_prefetching_does_not_change_a_bit(monkeypatch):
 
 def test_threads_do_not_change_a_bit(monkeypatch):
     liouville, hamiltonian, _, baths = impurity(kanamori(), -2 * np.eye(4), [(i,) for i in range(4)])
-    for name, work in ("LEAST_WORK", 100), ("_PIECE", 100), ("_ROUND", 5000):
+    for name, work in ("LEAST_WORK", 100), ("_PIECE", 100), ("ROUND", 5000):
         monkeypatch.setattr(threads, name, work)
     vectors = []
     for count in 1, 3:

@@ -14,14 +14,13 @@ from ..model.eigenstates import Eigenstates, LehmannGreen, lehmann_sum
 from ..model.polynomial import add, quadratic
 from ..model.questions import WEIGHTS
 from ..numerics import propagation
-from ..numerics.arrays import Array
+from ..numerics.arrays import COMPLEX_BYTES, ROUND_OFF, Array
 from .baths import Baths
 from .protocol import Engine, Forecast, State, Unsuitable
 from .task import Task
 
 _MOST_MODES = 12  # of impurity and bath together; beyond them the hierarchy is the cheaper
 _TOLERANCE = 1e-10  # of a propagation
-_UNPOPULATED = 1e-13  # states that need not be propagated
 
 
 class ExactEngine(Engine):
@@ -58,7 +57,7 @@ class ExactEngine(Engine):
         self.require = partial(
             task.memory.require, what=f"Diagonalizing {total} modes", remedy="Use fewer orbitals."
         )
-        self.memory = 16 * (4.0**problem.n_modes + 4 * math.comb(total, total // 2) ** 2)
+        self.memory = COMPLEX_BYTES * (4.0**problem.n_modes + 4 * math.comb(total, total // 2) ** 2)
         self.require(self.memory)
 
     def start(self, baths: Baths, previous: State | None) -> Eigenstates:
@@ -112,10 +111,10 @@ class ClosedSystem(State):
         ]
         energy, before, after, amplitudes = self._states.transitions(
             [sparse.csr_array(o.conj().T) for o in lowering],
-            lambda count: self._require(16.0 * count * (n + 2) ** 2),
+            lambda count: self._require(COMPLEX_BYTES * count * (n + 2) ** 2),
         )
         weight = np.dot(WEIGHTS[question.order], [before, after])
-        gap = np.maximum(beta * abs(energy), 1e-300)
+        gap = np.maximum(beta * abs(energy), np.finfo(float).tiny)
         static = beta * np.maximum(before, after) * -np.expm1(-gap) / gap
 
         def kernel(x: Array) -> Array:
@@ -124,23 +123,21 @@ class ClosedSystem(State):
             pole = energy - 1j * self.broadening * (x.imag == 0)
             return (static * pole if question.order == "commutator" else weight) / (x - pole)
 
-        return lehmann_sum(
-            kernel, question.points.values, amplitudes.conj()[:, :, None] * amplitudes[:, None]
-        )
+        return lehmann_sum(kernel, question.points.values, amplitudes.conj()[..., None] * amplitudes[:, None])
 
     def _evolution(self, protocol: Protocol) -> Array:
         """Schrödinger's equation for each populated state."""
         problem, fock = self._problem, self._states.fock
         n, n_sites = problem.n_modes, fock.n_modes - problem.n_modes
         if protocol.initial is None:
-            columns = self._states.thermal_columns(_UNPOPULATED)
+            columns = self._states.thermal_columns(ROUND_OFF)
         else:
             weights, vectors = np.linalg.eigh(problem.density_matrix(protocol.initial))
-            columns = sparse.csr_array((vectors * np.sqrt(weights.clip(0)))[:, weights > _UNPOPULATED])
+            columns = sparse.csr_array((vectors * np.sqrt(weights.clip(0)))[:, weights > ROUND_OFF])
             if n_sites:
                 sites = Eigenstates(FockSpace(n_sites), quadratic(self._engine.levels[n:, n:]), problem.beta)
-                columns = sparse.kron(sites.thermal_columns(_UNPOPULATED), columns)
-        needed = 16.0 * propagation.VECTORS * np.prod(columns.shape, dtype=float)
+                columns = sparse.kron(sites.thermal_columns(ROUND_OFF), columns)
+        needed = COMPLEX_BYTES * propagation.VECTORS * np.prod(columns.shape, dtype=float)
         self._engine.task.memory.require(
             needed, f"The evolution of {fock.n_modes} modes", "Give n_poles, to use the hierarchy."
         )

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import COMPLEX_BYTES, Array
+from ..numerics.matrices import EPSILON
 from ..runtime.deadline import check_deadline
 from .charges import Charges
 from .fock import FockSpace, entries_of
 from .polynomial import Polynomial
 
-_NEGLIGIBLE = 1e-16  # a weight below round-off
-_DENSE = 64  # states, up to which the indexing of a sparse matrix costs more than all the zeros
+DENSE = 64  # up to this many rows, a dense matrix is faster than a sparse one
 
 
 def lehmann_sum(kernel: Callable[[Array], Array], points: Array, weights: Array) -> Array:
@@ -48,7 +48,7 @@ class Transitions(NamedTuple):
 
 
 class Eigenstates:
-    """Found sector by sector, when they are first needed."""
+    """The eigenstates of a Hamiltonian, found sector by sector when they are first needed."""
 
     def __init__(self, fock: FockSpace, hamiltonian: Polynomial, beta: float) -> None:
         self.fock, self.beta, self.hamiltonian = fock, beta, fock.matrix(hamiltonian)
@@ -58,7 +58,7 @@ class Eigenstates:
         self.sectors = np.split(order, np.cumsum(np.bincount(self._sector))[:-1])  # the states of each
 
     def _handy(self, matrix: sparse.csr_array) -> Any:
-        return matrix.toarray() if self.fock.size <= _DENSE else matrix
+        return matrix.toarray() if self.fock.size <= DENSE else matrix
 
     @cached_property
     def eigen(self) -> list[tuple[Array, Array]]:
@@ -78,7 +78,7 @@ class Eigenstates:
         partition = sum(factors.sum() for factors in boltzmann)
         return [factors / partition for factors in boltzmann]
 
-    def thermal_columns(self, least: float = _NEGLIGIBLE) -> sparse.csr_array:
+    def thermal_columns(self, least: float = EPSILON) -> sparse.csr_array:
         """Ψ with ΨΨ† the thermal state, less the eigenstates whose population is below `least`."""
         blocks = [
             (v * np.sqrt(p))[:, p > least] for (_, v), p in zip(self.eigen, self.populations, strict=True)
@@ -88,10 +88,8 @@ class Eigenstates:
     def density_matrix(self, n_modes: int) -> Array:
         """The thermal state of the first modes, on their whole Fock space, with the others traced out."""
         rho = np.zeros((2**n_modes,) * 2, complex)
-        for members, (_, vectors), populations in zip(
-            self.sectors, self.eigen, self.populations, strict=True
-        ):
-            amplitudes = vectors * np.sqrt(populations)
+        for members, (_, vectors), p in zip(self.sectors, self.eigen, self.populations, strict=True):
+            amplitudes = vectors * np.sqrt(p)
             traced, kept = np.divmod(self.fock.states[members], 2**n_modes)
             for configuration in np.unique(traced):
                 rows = traced == configuration
@@ -99,13 +97,13 @@ class Eigenstates:
         return rho
 
     def transitions(self, operators: Sequence[sparse.csr_array], count: Callable[[int], None]) -> Transitions:
-        """Those that carry weight. `count` hears how many there are so far, and may raise."""
+        """The transitions that carry weight. `count` is called with their number so far, and may raise."""
         stacked, size = sparse.vstack(operators, "csr"), self.fock.size
         (to, of, values), offsets = entries_of(stacked), size * np.arange(len(operators))[:, None]
-        stacked, least, total = self._handy(stacked), _NEGLIGIBLE * abs(values).max(initial=0) ** 2, 0
+        stacked, least, total = self._handy(stacked), EPSILON * abs(values).max(initial=0) ** 2, 0
         rows = [(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, len(operators)), complex))]
         for a, b in np.unique([self._sector[of], self._sector[to % size]], axis=1).T:
-            if max(self.populations[a].max(), self.populations[b].max()) < _NEGLIGIBLE:
+            if max(self.populations[a].max(), self.populations[b].max()) < EPSILON:
                 continue
             check_deadline()
             (low, kets), (high, bras) = self.eigen[a], self.eigen[b]
@@ -120,27 +118,25 @@ class Eigenstates:
     def green(
         self, n_modes: int, interaction: Polynomial, require: Callable[[float], None] = lambda n_bytes: None
     ) -> LehmannGreen:
-        """G and F of the first modes. `require` hears of the bytes that their weights need, and may raise."""
+        """G and F of the first modes. `require` is called with the bytes that they need, and may raise."""
         h_int, of_mode = self.fock.matrix(interaction), self.charges.of_mode[:n_modes]
         poles, weights = list[Array](), list[Array]()
 
-        def count(more: int) -> None:  # the weights are held twice while they are joined
-            require(2 * 32.0 * n_modes**2 * (more + sum(map(len, poles))))
+        def count(more: int) -> None:  # the weights of G and F are held twice while they are joined
+            require(4 * COMPLEX_BYTES * n_modes**2 * (more + sum(map(len, poles))))
 
         for charge in np.unique(of_mode, axis=0):
             modes = np.flatnonzero((of_mode == charge).all(1))
             creators = [self.fock.creator(mode) for mode in modes.tolist()]
-            # In units of h_int, lest those decide which transitions carry weight.
+            # F is scaled by the size of h_int, so that the unit of energy does not select the transitions.
             unit = abs(h_int.data).max(initial=0) or 1.0
             found = self.transitions(creators + [(h_int @ c - c @ h_int) / unit for c in creators], count)
             both = found.amplitudes.reshape(-1, 2, len(modes)) * [[1], [unit]]
-            _, first, line = np.unique(
-                np.round(found.energy * self.beta / 1e-11), return_index=True, return_inverse=True
-            )
-            summed = np.zeros((len(first), 2, len(modes), len(modes)), complex)
-            np.add.at(
-                summed, line, np.einsum("p,pi,psj->psij", found.before + found.after, both[:, 0].conj(), both)
-            )
+            rounded = np.round(found.energy * self.beta / 1e-11)  # degenerate transitions share one pole
+            _, first, line = np.unique(rounded, return_index=True, return_inverse=True)
+            terms = np.einsum("p,pi,psj->psij", found.before + found.after, both[:, 0].conj(), both)
+            summed = np.zeros((len(first), *terms.shape[1:]), complex)
+            np.add.at(summed, line, terms)
             poles.append(found.energy[first])
             weights.append(np.zeros((len(first), 2, n_modes, n_modes), complex))
             weights[-1][:, :, modes[:, None], modes] = summed

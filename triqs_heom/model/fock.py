@@ -48,7 +48,7 @@ class FockSpace:
         self._sign = 1 - 2 * (bits.sum(1) % 2)
 
     def action(self, monomial: Monomial) -> Entries:
-        """Those of the monomial's matrix, projected on this space; the values are ±1."""
+        """The entries of the monomial's matrix, projected on this space; the values are ±1."""
         states, columns, signs = self.states, np.arange(self.size), np.ones(self.size, int)
         for dagger, mode in reversed(monomial):
             alive = ((states >> mode) & 1) != dagger
@@ -96,14 +96,8 @@ class FockSpace:
 
     def annihilator(self, mode: int) -> sparse.csr_array:
         """The matrix of c_mode."""
-        return self._ladder(False, mode)
+        return self.matrix({((False, mode),): 1})
 
     def creator(self, mode: int) -> sparse.csr_array:
         """The matrix of c†_mode."""
-        return self._ladder(True, mode)
-
-    def _ladder(self, dagger: bool, mode: int) -> sparse.csr_array:
-        """Its rows have at most one entry each, and come in order."""
-        rows, columns, signs = self.action(((dagger, mode),))
-        starts = np.searchsorted(rows, np.arange(self.size + 1))
-        return sparse.csr_array((signs + 0j, columns, starts), shape=(self.size, self.size))
+        return self.matrix({((True, mode),): 1})

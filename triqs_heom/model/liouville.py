@@ -27,9 +27,7 @@ class LiouvilleSpace:
         self._order = np.argsort(keys.ravel(), kind="stable")
         self._number = np.argsort(self._order)
         self.ket, self.bra = np.divmod(self._order, fock.size)
-        used, first, self.dimensions = np.unique(
-            keys.ravel()[self._order], return_index=True, return_counts=True
-        )
+        used, first, self.dimensions = np.unique(np.sort(keys, None), return_index=True, return_counts=True)
         self.start = np.append(first, fock.size**2)
         self.sector_of_key = np.full(self.radix[-1], -1, np.int32)
         self.sector_of_key[used] = np.arange(len(used))
@@ -58,14 +56,14 @@ class LiouvilleSpace:
         return self._number[self.fock.size * ket + bra]
 
     def on_left(self, operator: Entries) -> Entries:
-        """Those of the superoperator X → operator · X."""
+        """The entries of the superoperator X → operator · X."""
         rows, columns, values = operator
         other = np.arange(self.fock.size)
         to, of = (self.element(kets[:, None].astype(int), other).ravel() for kets in (rows, columns))
         return to, of, values.repeat(self.fock.size)
 
     def on_right(self, operator: Entries) -> Entries:
-        """Those of X → X · operator."""
+        """The entries of the superoperator X → X · operator."""
         rows, columns, values = operator
         other = np.arange(self.fock.size)
         to, of = (self.element(other, bras[:, None]).ravel() for bras in (columns, rows))
@@ -93,7 +91,7 @@ class LiouvilleSpace:
 
     @property
     def is_small(self) -> bool:
-        """Whether the upkeep of a sparse superoperator costs more than its arithmetic."""
+        """Whether dense superoperators are faster than sparse ones."""
         return self.fock.size <= _SMALL
 
     def _superoperator(self, *terms: Entries) -> sparse.csr_array:

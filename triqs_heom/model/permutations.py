@@ -5,12 +5,11 @@ from itertools import islice
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import NEGLIGIBLE, Array
 from ..runtime.deadline import check_deadline
 from .polynomial import Polynomial, normal_ordered, relabel
 
-_TOLERANCE = 1e-9
-_MOST_TRIES = 200
+_MOST_TRIES = 200  # permutations that are tested for each pair of modes
 
 
 def equivalent_modes(operators: list[Polynomial], matrices: Array) -> list[tuple[int, tuple[int, ...]]]:
@@ -27,20 +26,18 @@ def equivalent_modes(operators: list[Polynomial], matrices: Array) -> list[tuple
     for monomial, coefficient in terms.items():
         modes = sorted({mode for _, mode in monomial})
         strength[np.ix_(modes, modes)] += abs(coefficient) / scale
-    marks = np.concatenate(
-        [matrices / (abs(matrices).max(initial=0) or 1), [strength / (strength.max() or 1)]]
-    )
+    invariants = np.concatenate([x / (abs(x).max(initial=0) or 1) for x in (matrices, strength[None])])
 
     def is_symmetry(permutation: tuple[int, ...]) -> bool:
         pairs = ((operator, normal_ordered(relabel(operator, permutation))) for operator in operators)
-        return all(abs(x.get(m, 0) - y.get(m, 0)) <= _TOLERANCE * scale for x, y in pairs for m in {*x, *y})
+        return all(abs(x.get(m, 0) - y.get(m, 0)) <= NEGLIGIBLE * scale for x, y in pairs for m in {*x, *y})
 
     found: list[tuple[int, tuple[int, ...]]] = []
     for mode in range(n_modes):
         candidates = (
             (first, permutation)
             for first in sorted({first for first, _ in found})
-            for permutation in islice(_completions({}, first, [mode], marks), _MOST_TRIES)
+            for permutation in islice(_completions({}, first, [mode], invariants), _MOST_TRIES)
             if is_symmetry(permutation)
         )
         found.append(next(candidates, (mode, tuple(range(n_modes)))))
@@ -48,18 +45,18 @@ def equivalent_modes(operators: list[Polynomial], matrices: Array) -> list[tuple
 
 
 def _completions(
-    image: dict[int, int], mode: int, choices: list[int], marks: Array
+    image: dict[int, int], mode: int, choices: list[int], kept: Array
 ) -> Iterator[tuple[int, ...]]:
-    """The permutations that extend `image`, send `mode` to one of `choices` and preserve `marks`."""
-    everything = range(marks.shape[1])
+    """The permutations that extend `image`, send `mode` to one of `choices`, and leave `kept` unchanged."""
+    everything = range(kept.shape[1])
     for choice in choices:
         check_deadline()
         trial = {**image, mode: choice}
         old, new = np.array(list(trial)), np.array(list(trial.values()))
-        if abs(marks[:, old[:, None], old] - marks[:, new[:, None], new]).max() > _TOLERANCE:
+        if abs(kept[:, old[:, None], old] - kept[:, new[:, None], new]).max() > NEGLIGIBLE:
             continue
         open_modes = [i for i in everything if i not in trial]
         if open_modes:
-            yield from _completions(trial, open_modes[0], [i for i in everything if i not in new], marks)
+            yield from _completions(trial, open_modes[0], [i for i in everything if i not in new], kept)
         else:
             yield tuple(trial[i] for i in everything)

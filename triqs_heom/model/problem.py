@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..bath import Hybridization
-from ..numerics.arrays import Array
+from ..numerics.arrays import NEGLIGIBLE, Array
 from . import FockSpace, Polynomial
 from .polynomial import add, normal_ordered, particle_hole_asymmetry, quadratic, relabel
 
-ONE_ORBITAL = 2  # modes, up to which a problem is cheap at any accuracy that DMFT needs
+ONE_ORBITAL = 2  # up to this many modes, a problem is cheap at any accuracy that DMFT needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +79,8 @@ class Problem:
         if self.n_modes % 2 or self.equilibrium != (self.beta, 0) or self.is_restricted:
             return None
         partner, scale = np.roll(range(self.n_modes), self.n_modes // 2), abs(self.levels).max()
-        return (
-            partner if particle_hole_asymmetry(self.hamiltonian, partner.tolist()) <= 1e-7 * scale else None
-        )
+        asymmetry = particle_hole_asymmetry(self.hamiltonian, partner.tolist())
+        return partner if asymmetry <= 1e-7 * scale else None
 
     def hybridization(self, z: Array) -> Array:
         """Δ as it was given, without its constant, for Im z > 0."""
@@ -98,7 +97,7 @@ class Problem:
         """The operator, normalized, on `fock_space`."""
         rho = self.fock_space().matrix(initial).toarray()
         values = np.linalg.eigvalsh(rho)
-        if not values[-1] > 0 or values[0] < -1e-10 * values[-1]:
+        if not values[-1] > 0 or values[0] < -NEGLIGIBLE * values[-1]:
             raise ValueError(
                 f"initial has eigenvalues from {values[0]:.3g} to {values[-1]:.3g} on the Fock space, so it "
                 "is no density operator. Give a projector such as n('up', 0) * (1 - n('down', 0)), or a sum "
@@ -121,7 +120,7 @@ class Problem:
                     pieces.append(Reservoir(reservoir.name, tuple(modes[list(members)].tolist()), part))
         levels = (levels + levels.conj().T) / 2
         # Round-off in a constant found from data would hide the conserved charges.
-        noise = 1e-9 * max(abs(levels).max(), 1 / self.beta)
+        noise = NEGLIGIBLE * max(abs(levels).max(), 1 / self.beta)
         levels[(abs(levels) < noise) & ~np.eye(len(levels), dtype=bool)] = 0
         return replace(
             self, levels=levels, interaction=normal_ordered(self.interaction), reservoirs=tuple(pieces)

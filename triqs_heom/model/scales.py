@@ -26,15 +26,13 @@ class Scales:
 
     @property
     def least_current(self) -> float:
-        """Currents count relative to the largest, but not to one that a tiny bias drives."""
+        """The smallest current to which errors are referred. Under a tiny bias, all are smaller."""
         return 0.01 * self.broadening * max(self.bias, self.temperature / 10) / self.width
 
     @classmethod
     def of(cls, problem: Problem) -> "Scales":
-        leads = [(r.hybridization.beta, r.hybridization.mu) for r in problem.reservoirs] or [
-            (problem.beta, 0)
-        ]
-        betas, mus = zip(*leads, strict=True)
+        leads = [(r.hybridization.beta, r.hybridization.mu) for r in problem.reservoirs]
+        betas, mus = zip(*(leads or [(problem.beta, 0)]), strict=True)
         temperature, warmest, low, high = 1 / max(betas), 1 / min(betas), min(mus), max(mus)
         centre = (low + high) / 2
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from ..runtime.deadline import check_deadline, is_late
 from .arrays import Array
+from .matrices import EPSILON
 
 _MOST_STEPS = 3000
+_HUGE = np.sqrt(np.finfo(float).max)  # the polynomials are scaled down long before they overflow
 
 
 def minimal_residual(
@@ -40,7 +42,7 @@ def minimal_residual(
             more = (basis[:held] @ w.conj()).conj()
             w -= more @ basis[:held]
             overlaps += more
-        length = max(float(np.linalg.norm(w)), 1e-30 * abs(overlaps).max())
+        length = max(float(np.linalg.norm(w)), EPSILON * abs(overlaps).max())
         new = z * polynomials[here] - np.tensordot(overlaps, polynomials[:held], 1)
         new[1:] += np.outer([basis[here] @ source for source in sources], unit)
         new /= length
@@ -50,7 +52,7 @@ def minimal_residual(
         if residual <= tolerance or is_late():
             break
         basis[(step + 1) % window], polynomials[(step + 1) % window] = w / length, new
-        if total.max() > 1e150:
+        if total.max() > _HUGE:
             factor = 1 / np.sqrt(total)
             polynomials[: held + 1] *= factor
             unit, sums, total = unit * factor, sums / total, np.ones(len(z))

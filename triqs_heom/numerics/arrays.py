@@ -1,4 +1,4 @@
-"""The name under which NumPy arrays are annotated, and the symmetry of all retarded matrices."""
+"""What all code on NumPy arrays shares: their annotation, the limits of double precision, two helpers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+COMPLEX_BYTES = np.dtype(complex).itemsize
+ROUND_OFF = 1e-12  # the relative error that a long sum of products can gather
+NEGLIGIBLE = 1e-9  # a relative difference below any accuracy, as between two readings of the same data
+RUNAWAY = 1e8  # an iteration that has grown by this factor is taken to diverge
 
 
 def on_both_halves(function: Callable[[Array], Array], z: Array) -> Array:

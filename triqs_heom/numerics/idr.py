@@ -6,17 +6,15 @@ variants need several times the memory.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from itertools import count
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from .arrays import Array
+from .arrays import RUNAWAY, Array
 
 _MOST_SHADOWS = 16
-_CHUNK = 2**14
-_RUNAWAY = 1e8  # a residual this far above its least value does not come back
+_CHUNK = 2**14  # entries of the shadow vectors that are converted to floating point at once
 
 
 def vectors_needed(s: int) -> float:
@@ -35,9 +33,8 @@ def solve(
     """
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsv = get_blas_funcs(("axpy", "gemv", "trsv"), (x,))
-    n_reals = len(x.view(float))
-    for seed in count():  # small integers can hide a right-hand side with few entries
-        shadow = (_short_shadows if n_reals <= _CHUNK else _shadows)(s, n_reals, seed)
+    for seed in count():  # a sparse right-hand side can be orthogonal to the first shadow vector
+        shadow = _shadows(s, len(x.view(float)), seed)
         if not abs(_project(shadow[:1], r)[0]) < 1e-6 * _norm(r):
             break
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
@@ -50,7 +47,7 @@ def solve(
             least = min(least, residual)
             if residual < next_digit:
                 next_digit, last_step = residual / 10, taken + steps
-            if taken >= last_step or not goal < residual < _RUNAWAY * least:
+            if taken >= last_step or not goal < residual < RUNAWAY * least:
                 return taken
             c = trsv(overlaps[k:, k:], projected[k:], lower=True)
             work[:] = r
@@ -84,16 +81,14 @@ def solve(
 
 
 def _shadows(s: int, length: int, seed: int) -> Array:
-    return np.random.default_rng(seed).integers(-127, 128, (s, length), np.int8)
-
-
-@lru_cache(maxsize=8)
-def _short_shadows(s: int, length: int, seed: int) -> Array:
-    return _shadows(s, length, seed).astype(float)
+    """Any random vectors will do as shadows, so long ones take only a byte for each real part."""
+    most = np.iinfo(np.int8).max
+    shadows = np.random.default_rng(seed).integers(-most, most, (s, length), np.int8, endpoint=True)
+    return shadows.astype(float) if length <= _CHUNK else shadows
 
 
 def _project(shadow: Array, v: Array) -> Array:
-    """shadow @ v. Any random vectors will do as shadows, so long ones have a byte for each real part."""
+    """shadow @ v."""
     if shadow.dtype == float:
         return np.asarray(shadow.view(v.dtype).dot(v))
     parts = v.view(float)

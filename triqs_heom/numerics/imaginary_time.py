@@ -18,8 +18,9 @@ from .arrays import Array
 # Energies and frequencies are in units of the temperature, and times in units of β.
 _SPACING = 0.18  # of the levels' logarithms; it represents any spectrum to about _RESOLUTION
 _RESOLUTION = 1e-12
-_SUMMED, _HIGHEST = 512, 2e8  # a function is asked for all indices up to the one, and a few up to the other
-_NEGLIGIBLE = 1e-10
+_SUMMED = 512  # a function is evaluated at all Matsubara indices up to this one,
+_HIGHEST = 2e8  # and at a few more up to this one
+_NEGLIGIBLE = 1e-10  # the relative weight of the terms that are left out of the sum
 _CHUNK = 2**16  # pairs of a time and a frequency at once
 
 

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.deadline import check_deadline
-from .arrays import Array
+from .arrays import ROUND_OFF, RUNAWAY, Array
 
 if TYPE_CHECKING:
     from scipy.integrate import DOP853
 
-VECTORS = 36  # that the integrator and its interpolation hold
-_RUNAWAY = 1e8
+VECTORS = 36  # how many the integrator and its interpolation hold
 
 Derivative = Callable[[float, Array], Array]
 
@@ -28,12 +27,12 @@ def steps(
     from scipy.integrate import DOP853  # slow to import, and a plain solve does not need it
 
     size = float(np.linalg.norm(start))
-    each = max(tolerance / np.sqrt(len(start)), 1e-13)  # SciPy bounds the mean square of the errors
+    each = max(tolerance / np.sqrt(len(start)), ROUND_OFF)  # SciPy bounds the mean square of the errors
     integrator = DOP853(derivative, span[0], start, span[1], max_step=max_step, rtol=each, atol=each * size)
     try:
         while integrator.status == "running":
             failure = integrator.step()
-            if failure or not np.linalg.norm(integrator.y) < _RUNAWAY * size:
+            if failure or not np.linalg.norm(integrator.y) < RUNAWAY * size:
                 raise Unstable(f"At t = {integrator.t:.4g}: {failure or 'the solution grows without bound.'}")
             yield integrator
     finally:
@@ -41,11 +40,7 @@ def steps(
 
 
 def trajectory(
-    derivative: Derivative,
-    start: Array,
-    times: Array,
-    tolerance: float,
-    max_step: float = np.inf,
+    derivative: Derivative, start: Array, times: Array, tolerance: float, max_step: float = np.inf
 ) -> Iterator[Array]:
     """The solution at each of the increasing `times`."""
     yield start

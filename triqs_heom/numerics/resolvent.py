@@ -34,15 +34,12 @@ class Resolvent:
         values = Resolvent(self.diagonal, self.below, self.above, np.concatenate([self.overlaps, last], 1))(z)
         return values[:, :-1], abs(values[:, -1])
 
-    def residual(self, z: Array) -> Array:
-        return self.with_residual(z)[1]
-
 
 @compiled
 def _continued_fraction(
     z: Array, diagonal: Array, below: Array, above: Array, overlaps: Array, tail: Array, values: Array
 ) -> None:
-    """The first axis parts real from imaginary, so that the loops over z use vector instructions."""
+    """The first axis separates real and imaginary parts, so that the loops over z use vector instructions."""
     for k in range(len(diagonal) - 1, -1, -1):
         a, b, product = diagonal[k], below[k], below[k] * above[k]
         for i in range(z.shape[1]):
@@ -52,9 +49,10 @@ def _continued_fraction(
             tail[0, i], tail[1, i] = scale * x, -scale * y
         for s in range(overlaps.shape[1]):
             overlap = overlaps[k, s]
-            is_idle = overlap == 0 and values[0, s, 0] == 0 and values[1, s, 0] == 0  # as the first source is
+            is_idle = (
+                overlap == 0 and values[0, s, 0] == 0 and values[1, s, 0] == 0
+            )  # as for the first source
             for i in range(0 if is_idle else z.shape[1]):
-                value = complex(tail[0, i], tail[1, i]) * (
-                    overlap + b * complex(values[0, s, i], values[1, s, i])
-                )
+                later = complex(values[0, s, i], values[1, s, i])
+                value = complex(tail[0, i], tail[1, i]) * (overlap + b * later)
                 values[0, s, i], values[1, s, i] = value.real, value.imag

@@ -1,4 +1,4 @@
-"""One time limit for everything that a solve does, and word of its progress.
+"""One time limit for everything that a solve does, and reports of its progress.
 
 The limit is a context variable, so a loop at any depth only has to call `check_deadline`. Time spent on
 compiling or loading the kernels does not count.
@@ -49,7 +49,7 @@ def _changed(**changes: Any) -> Iterator[None]:
 def time_limit(seconds: float, grace: float = 0.0) -> AbstractContextManager[None]:
     """Within it, `is_late` after `seconds`, and `check_deadline` raises `grace` later. It never extends.
 
-    The process gets at least `grace` of the processor's time, lest a busy machine leave it with no result.
+    The process gets at least `grace` of the processor's time, so that a busy machine still gives a result.
     """
     limit, due = _limit.get(), clock() + seconds
     if due + grace < limit.end:
@@ -71,7 +71,7 @@ def decided_by(agree: Callable[[Any], Any]) -> AbstractContextManager[None]:
 
 
 def watched_by(watcher: Callable[[float], None]) -> AbstractContextManager[None]:
-    """Within it, `watcher` hears of every `check_deadline`."""
+    """Within it, `watcher` is called at every `check_deadline`, with the share that is done."""
     return _changed(watcher=watcher)
 
 

@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from .blas import one_blas_thread
 from .deadline import decided_by
 from .petsc import PetscProcesses
 from .processes import ALONE, Processes
@@ -119,13 +118,11 @@ class Ranks:
 
     @contextmanager
     def threads(self) -> Iterator[None]:
-        """Keep the kernels and BLAS to this rank's share of the cores. No limit is ever raised."""
+        """Keep the kernels to this rank's share of the cores, and BLAS to one. No limit is ever raised."""
         if self.size == 1:
             yield
             return
         cores, everyone = self._neighbours
         share = max(1, len(cores) // sum(bool(cores & theirs) for theirs in everyone))
-        pools = ThreadpoolController().select(user_api="blas")
-        with pools.limit(limits=min([share, *(pool["num_threads"] for pool in pools.info())])):
-            with at_most_threads(share):
-                yield
+        with one_blas_thread(), at_most_threads(share):
+            yield

@@ -20,7 +20,7 @@ from .deadline import check_deadline
 # Work is counted in multiplications.
 LEAST_WORK = 1e6  # below this, waking a thread costs more than it saves
 _PIECE = LEAST_WORK / 4  # rows of low tiers are far longer than the others, so threads take turns
-_ROUND = 2e7  # about a tenth of a second
+ROUND = 2e7  # the work between two checks of the deadline, about a tenth of a second
 _most_threads = ContextVar("most_threads", default=numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
@@ -62,7 +62,7 @@ def _pieces(lo: int, hi: int, count: int) -> list[tuple[int, int]]:
 
 def rounds(length: int, work: float, least: int = 0) -> Iterator[tuple[int, int]]:
     """Pieces of range(length), between which the deadline is checked. Ranks must give the same `work`."""
-    for k, piece in enumerate(_pieces(0, length, 1 + max(int(work / _ROUND), least))):
+    for k, piece in enumerate(_pieces(0, length, 1 + max(int(work / ROUND), least))):
         if k:
             check_deadline()
         yield piece
@@ -71,7 +71,7 @@ def rounds(length: int, work: float, least: int = 0) -> Iterator[tuple[int, int]
 def in_rounds(kernel: Callable[..., Any], length: int, work: float, *arguments: Any) -> None:
     """`in_parallel` over the `rounds`."""
     for lo, hi in rounds(length, work):
-        in_parallel(kernel, lo, hi, min(work, _ROUND), *arguments)
+        in_parallel(kernel, lo, hi, min(work, ROUND), *arguments)
 
 
 def in_parallel(kernel: Callable[..., Any], lo: int, hi: int, work: float, *arguments: Any) -> None:

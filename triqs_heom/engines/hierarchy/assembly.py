@@ -7,12 +7,10 @@ finds there. Each toggled index gives a minus if the label holds an odd number o
 from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from ...model import LiouvilleSpace
 from ...model.fock import Entries, entries_of
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
@@ -20,8 +18,6 @@ from ...runtime.deadline import check_deadline
 from ...runtime.intrinsics import scratch, unchecked
 from .indices import Hierarchy
 from .labels import unrank
-
-_known: WeakKeyDictionary[LiouvilleSpace, dict[tuple, tuple[Array, ...]]] = WeakKeyDictionary()
 
 
 class Terms(NamedTuple):
@@ -89,9 +85,6 @@ def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, .
     the commutator with the off-diagonal part of H.
     """
     space, orbitals = h.liouville, tuple(bath.orbitals for bath in h.baths)
-    key = orbitals, *(x.tobytes() for x in (hamiltonian.indptr, hamiltonian.indices, hamiltonian.data))
-    if key in _known.get(space, {}):
-        return _known[space][key]
     levels, (rows, columns, data) = hamiltonian.diagonal(), entries_of(hamiltonian)
     mixes, elements = (rows != columns) & (data != 0), np.arange(space.fock.size**2)
     values, which = np.unique(data[mixes], return_inverse=True)
@@ -108,7 +101,7 @@ def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, .
     commutator = [space.on_left((*mixing, 1 + which)), space.on_right((*mixing, -1 - which))]
     blocks.append(_by_rows(len(elements), commutator))
     lengths, sources, entries = map(np.concatenate, zip(*blocks, strict=True))
-    tables = (
+    return (
         values,
         (levels[space.ket] - levels[space.bra]).astype(complex),
         np.append(0, lengths).cumsum(dtype=np.int32),
@@ -116,8 +109,6 @@ def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, .
         sources,
         entries,
     )
-    _known[space] = {key: tables}
-    return tables
 
 
 def _by_rows(size: int, terms: list[Entries]) -> tuple[Array, ...]:
@@ -125,9 +116,7 @@ def _by_rows(size: int, terms: list[Entries]) -> tuple[Array, ...]:
     check_deadline()
     rows, columns, values = map(np.concatenate, zip(*terms, strict=True))
     order = np.argsort(rows * size + columns)
-    return tuple(
-        x.astype(np.int32) for x in (np.bincount(rows, minlength=size), columns[order], values[order])
-    )
+    return np.bincount(rows, minlength=size), columns[order].astype(np.int32), values[order].astype(np.int32)
 
 
 @compiled

@@ -14,7 +14,7 @@ from .space import Space
 class Generator:
     """𝓛 on one space, or with `transposed` its transpose, which generates the Heisenberg picture.
 
-    With `both`, the matrix holds the values of the two, and serves for `both` alone.
+    With `both`, the matrix holds the values of 𝓛 and of its transpose, and only the method `both` works.
     """
 
     ghosts: Array | None = None  # see `DistributedGenerator`
@@ -29,15 +29,11 @@ class Generator:
         first, run_start, sectors, dimensions = space.layout
         layout = first, run_start, space.liouville.start[sectors], dimensions
         start, diagonal = np.zeros(space.size + 1, np.uint32), np.empty(space.size, complex)
-        work = (
-            2
-            * (len(h.costs) + hamiltonian.nnz / hamiltonian.shape[0])
-            * space.whole_size
-            / space.processes.size
-        )
+        row_length = 2 * (len(h.costs) + hamiltonian.nnz / hamiltonian.shape[0])
+        work = row_length * space.whole_size / space.processes.size
 
         def assembled(entries: int, n_codes: int) -> Matrix:
-            code = np.empty(entries, np.uint16 if len(table) <= 2**16 else np.uint32)
+            code = np.empty(entries, np.uint16 if len(table) <= np.iinfo(np.uint16).max else np.uint32)
             column, middle = np.empty(entries, np.uint32), start[:-1].copy()
             matrix = start, middle, start[1:].copy(), column, code, table, diagonal
             arguments = h.costs, h.counts, layout, space.base, storage, terms, matrix, n_codes
@@ -46,7 +42,7 @@ class Generator:
 
         assembled(0, 0)
         self.entries = int(start.sum(dtype=np.int64))
-        if space.processes.total(int(self.entries >= 2**32)):
+        if space.processes.total(int(self.entries > np.iinfo(start.dtype).max)):
             raise MemoryError(f"The hierarchy has {self.entries:.1e} couplings, too many for one process.")
         np.cumsum(start, out=start)
         self.matrix = assembled(self.entries, len(values))

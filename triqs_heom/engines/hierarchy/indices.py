@@ -80,14 +80,14 @@ class Hierarchy:
         return (self.energies != 0) & ~np.eye(len(self.costs), dtype=bool)
 
     @cached_property
-    def counts(self) -> Array:
+    def real_counts(self) -> Array:
         """See `labels.count_table`."""
         return labels.count_table(self.costs, self.budget)
 
     @cached_property
-    def real_counts(self) -> Array:
-        """The same in floating point, which does not overflow."""
-        return labels.count_table(self.costs, self.budget, float)
+    def counts(self) -> Array:
+        """The same as integers, for a hierarchy that is small enough to be built."""
+        return self.real_counts.astype(np.int64)
 
     @property
     def n_labels(self) -> float:

@@ -14,15 +14,16 @@ from ...runtime.compiled import compiled
 from .row_sum import row_sum, row_sums
 
 Matrix = tuple[Array, Array, Array, Array, Array, Array, bool, Array]
+Ghosts = Array | None
 
 CACHED = 1e5  # unknowns up to which a vector stays close to the core, and needs no prefetching
 _u = np.uint64  # unsigned indices spare the check for negative ones
-_ENTRIES_AHEAD, _ROWS_AHEAD = 384, _u(24)  # the work that passes while the main memory answers
+_ENTRIES_AHEAD, _ROWS_AHEAD = 384, _u(24)  # how far ahead to prefetch, to hide the memory's latency
 _SHORT = 8  # entries; such a row belongs to the last tier, and reads only the few operators before it
 
 
 @compiled
-def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array | None, y: Array) -> None:
+def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Ghosts, y: Array) -> None:
     """The rows lo … hi−1 of y = Ax."""
     start, _, end, column, code, table, prefetch, diagonal = matrix
     for i in range(_u(lo), _u(hi)):
@@ -35,7 +36,7 @@ def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Array | None, y
 
 @compiled
 def multiply_both(
-    lo: int, hi: int, matrix: Matrix, v: Array, w: Array, ghosts: Array | None, v_next: Array, w_next: Array
+    lo: int, hi: int, matrix: Matrix, v: Array, w: Array, ghosts: Ghosts, v_next: Array, w_next: Array
 ) -> None:
     """`multiply` for two matrices that differ only in their tables. The ghosts have a row for each."""
     start, _, end, column, code, table, prefetch, diagonal = matrix
@@ -51,14 +52,7 @@ def multiply_both(
 
 @compiled
 def sweep_back(
-    lo: int,
-    hi: int,
-    segments: Array,
-    matrix: Matrix,
-    inverse: Array,
-    x: Array,
-    ghosts: Array | None,
-    t: Array,
+    lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, x: Array, ghosts: Ghosts, t: Array
 ) -> None:
     """The segments hi−1 … lo of t = (1 + inverse · U)⁻¹ (x − inverse · R ghosts)."""
     start, middle, end, column, code, table, prefetch, _ = matrix
@@ -75,14 +69,7 @@ def sweep_back(
 
 @compiled
 def sweep_forth(
-    lo: int,
-    hi: int,
-    segments: Array,
-    matrix: Matrix,
-    inverse: Array,
-    t: Array,
-    ghosts: Array | None,
-    s: Array,
+    lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, t: Array, ghosts: Ghosts, s: Array
 ) -> None:
     """The segments lo … hi−1 of s → (1 + inverse · L)⁻¹ (s − 2t + inverse · (D t + R ghosts))."""
     start, middle, end, column, code, table, prefetch, diagonal = matrix

@@ -13,9 +13,9 @@ from ...runtime.compiled import compiled
 from ...runtime.intrinsics import scratch
 
 
-def count_table(costs: Array, budget: int, dtype: type = np.int64) -> Array:
-    """[j, b]: the number of sets of the indices j, j+1, … that cost at most b."""
-    counts: Array = np.ones((len(costs) + 1, budget + 1), dtype)
+def count_table(costs: Array, budget: int) -> Array:
+    """[j, b]: how many sets of the indices j, j+1, … cost at most b. Floats cannot overflow."""
+    counts = np.ones((len(costs) + 1, budget + 1))
     for j in reversed(range(len(costs))):
         counts[j] = counts[j + 1]
         if costs[j] <= budget:

@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import COMPLEX_BYTES
 from ...runtime.processes import ALONE, Processes
 from .indices import Hierarchy
 
-_FEWEST_SAMPLES, _MOST_SAMPLES = 500, 2000  # a small hierarchy is built sooner than it is sampled well
-_MOST_OFFSETS = 0.9 * 2**31  # signed 32-bit integers, less a margin for the error of the prediction
+_SAMPLES = 2000  # labels
+_MOST_OFFSETS = 0.9 * np.iinfo(np.int32).max  # with a margin for the error of the prediction
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Size:
 
     def vectors(self, count: float) -> float:
         """Bytes for that many vectors alone."""
-        return 16 * count * self.unknowns
+        return COMPLEX_BYTES * count * self.unknowns
 
     def divided(self, parts: float) -> "Size":
         """One of so many equal parts; each has the tables over all labels."""
@@ -56,21 +55,15 @@ class Size:
         return ""
 
 
-@lru_cache(maxsize=2)
-def _draws(*shape: int) -> Array:
-    return np.random.default_rng(0).random(shape)
-
-
 def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     """Count the labels exactly, and average the rest over a uniform sample of them.
 
     `local_entries` is the number of off-diagonal entries in a row of the commutator with the Hamiltonian.
     """
     h, space = hierarchy, hierarchy.liouville
-    counts = h.real_counts
-    samples = int(np.clip((labels := counts[0, -1]) / 50, _FEWEST_SAMPLES, _MOST_SAMPLES))
-    left, held = np.full(samples, h.budget), np.zeros((len(h.costs), samples), bool)
-    draws, is_empty = _draws(len(h.costs), samples), counts[1:] / counts[:-1]
+    counts, labels = h.real_counts, h.n_labels
+    left, held = np.full(_SAMPLES, h.budget), np.zeros((len(h.costs), _SAMPLES), bool)
+    draws, is_empty = np.random.default_rng(0).random(held.shape), counts[1:] / counts[:-1]
     for cost, draw, chance, holds in zip(h.costs, draws, is_empty, held, strict=True):
         left -= cost * np.greater_equal(draw, chance.take(left), out=holds)
     held = held.T.astype(float)  # for BLAS
@@ -83,4 +76,4 @@ def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * (h.pairs is not None)) - occupied_partners.sum(1)
     unknowns = stored * space.dimensions[sectors]
     means = stored, unknowns, unknowns * (1.1 * entries + local_entries)
-    return Size(labels, *(labels * max(np.mean(x), 1 / samples) for x in means))
+    return Size(labels, *(labels * max(np.mean(x), 1 / _SAMPLES) for x in means))

@@ -50,18 +50,10 @@ class Space:
         width, n_labels = h.budget + 1, int(h.counts[0, -1])
         groups = np.empty(n_labels, np.int32)  # these two are explained in `labels.classify`
         self.images = np.zeros(n_labels if self.symmetry.order > 1 else 0, np.uint8)
-        charges = (
-            h.index_charges,
-            self.root,
-            space.charges.moduli,
-            space.reach,
-            space.radix,
-            space.sector_of_key,
-        )
+        lookup = space.charges.moduli, space.reach, space.radix, space.sector_of_key
+        tables = h.costs, h.counts, (h.index_charges, self.root, *lookup), self.symmetry
         work = h.tier * (1 + self.symmetry.order) * n_labels
-        in_rounds(
-            labels.classify, n_labels, work, h.costs, h.counts, charges, self.symmetry, groups, self.images
-        )
+        in_rounds(labels.classify, n_labels, work, *tables, groups, self.images)
 
         # The labels are counted in pieces, of which each process gets a range with equally many entries.
         # Labels in one range begin with the same few indices, so most couplings stay within it.
@@ -95,7 +87,7 @@ class Space:
         self.offsets = groups  # of each label, or of its representative, in a whole vector; or −1
 
     def _arrange(self, first: Array, start: Array, width: int) -> None:
-        """From the first operator and the first entry of each group of one sector and one cost."""
+        """Set the layout from the first operator and entry of each group of one sector and one cost."""
         number = np.diff(first)
         used = np.flatnonzero(number.reshape(-1, width).any(1))
         edges = np.append(used * width, -1)
@@ -108,7 +100,7 @@ class Space:
 
     @contextmanager
     def without_tables(self) -> Iterator[None]:
-        """Meanwhile free the tables over all labels, if each of several processes holds them."""
+        """Within it, free the tables over all labels, if each of several processes holds them."""
         if self.processes.size == 1:
             yield
             return
@@ -162,9 +154,8 @@ class Space:
     def entries(self, vector: Array, ranks: Array, sectors: Array) -> Array:
         """The operators of these ranks, which lie in these sectors, end to end; wherever they are held."""
         sizes = self.liouville.dimensions[sectors]
-        elements = np.arange(sizes.sum()) + (self.liouville.start[sectors] - sizes.cumsum() + sizes).repeat(
-            sizes
-        )
+        shifts = self.liouville.start[sectors] - (sizes.cumsum() - sizes)
+        elements = np.arange(sizes.sum()) + shifts.repeat(sizes)
         images = self.images[ranks].repeat(sizes) if len(self.images) else np.uint8(0)
         places, values = self.symmetry.places[images >> 1, elements], np.empty(len(elements), complex)
         columns = self.offsets[ranks].repeat(sizes) + (places >> 1)
@@ -178,9 +169,8 @@ class Space:
         matrix = np.zeros((space.fock.size,) * 2, complex)
         if sector >= 0:
             elements, rank = space.elements(sector), self.hierarchy.rank(*label)
-            matrix[space.ket[elements], space.bra[elements]] = self.entries(
-                vector, np.array([rank]), np.array([sector])
-            )
+            values = self.entries(vector, np.array([rank]), np.array([sector]))
+            matrix[space.ket[elements], space.bra[elements]] = values
         return matrix
 
     def embed(self, matrix: Array, *label: int) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
 from ...runtime.deadline import check_deadline
 from .indices import Hierarchy
 
@@ -69,7 +69,7 @@ def _closure(group: list[tuple[int, ...]], generators: list[tuple[int, ...]]) ->
 
 
 def _alike(a: Array, b: Array) -> bool:
-    return a.shape == b.shape and bool(abs(a - b).max(initial=0) <= 1e-12 * abs(a).max(initial=0))
+    return a.shape == b.shape and bool(abs(a - b).max(initial=0) <= ROUND_OFF * abs(a).max(initial=0))
 
 
 def _bath_images(h: Hierarchy, exchange: tuple[int, ...]) -> Array:

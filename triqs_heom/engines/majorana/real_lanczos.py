@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
 from ...runtime.compiled import compiled
-from ...runtime.threads import LEAST_WORK
+from ...runtime.threads import ROUND
 from ..hierarchy.kernel import Matrix
 from ..hierarchy.row_sum import aligned, lane_sums
+
+_HUGE = 1e50  # vectors are normalized when a product of two exceeds this, or its inverse
 
 
 class RealSteps:
@@ -19,7 +21,7 @@ class RealSteps:
 
     def __init__(self, matrix: Matrix, weights: Array, probe: Array, start: Array, source: Array) -> None:
         self._fixed, self._taken = (matrix, weights, weights * source), 0
-        self._most = 1 + int(20 * LEAST_WORK / (len(matrix[3]) + 1))
+        self._most = 1 + int(ROUND / (len(matrix[3]) + 1))
         self._vectors = aligned(np.zeros((3 * len(probe), 4))).view(complex).reshape(3, -1, 2)
         self._vectors[0, :, 0], self._vectors[0, :, 1] = start, probe
         self._first = np.vdot(probe, weights * start).real
@@ -44,11 +46,8 @@ def _steps(
     start, _, end, column, code, table, prefetch, own = matrix
     size = np.uint64(len(weights))
     for k in range(len(rows)):
-        now, new, before = (
-            vectors[(taken + k) % 3],
-            vectors[(taken + k + 1) % 3],
-            vectors[(taken + k + 2) % 3],
-        )
+        step = taken + k
+        now, new, before = vectors[step % 3], vectors[(step + 1) % 3], vectors[(step + 2) % 3]
         overlap, to_before, length = memory[0], memory[1], memory[2]
         diagonal = with_source = square = next_overlap = 0.0
         for i in range(size):
@@ -66,13 +65,13 @@ def _steps(
             new[i, 0], new[i, 1] = v, w
         next_length = math.sqrt(square)
         growth = next_length / length
-        is_exhausted = growth <= 1e-13 * (abs(diagonal) + math.sqrt(abs(to_before)))
+        is_exhausted = growth <= ROUND_OFF * (abs(diagonal) + math.sqrt(abs(to_before)))
         rows[k, 0], rows[k, 1], rows[k, 4] = diagonal, 0.0 if is_exhausted else growth, with_source / length
         if is_exhausted or not 0 < abs(next_overlap) < math.inf:
             return k + 1
         memory[0], memory[1], memory[2] = next_overlap, next_overlap / overlap, next_length
         rows[k, 2] = memory[1] / growth
-        if not (1e-50 < square < 1e50 and 1e-50 < abs(next_overlap) < 1e50):
+        if not (1 / _HUGE < square < _HUGE and 1 / _HUGE < abs(next_overlap) < _HUGE):
             of_v, of_w, memory[0], memory[2] = next_length / next_overlap, 1 / next_length, 1.0, 1.0
             for i in range(size):
                 new[i, 0], new[i, 1] = _times(of_v, new[i, 0]), _times(of_w, new[i, 1])

@@ -27,7 +27,7 @@ from ...runtime.threads import rounds
 from ..hierarchy.kernel import CACHED, Matrix
 from ..hierarchy.row_sum import aligned
 
-_MOST_MODES = 62  # the label of one flavour is the binary digits of an integer
+_MOST_MODES = np.iinfo(np.int64).bits - 2  # a label is held in the bits, less one for the sign and one spare
 _FLAVOURS = 4
 
 
@@ -53,10 +53,8 @@ class FlavourLabels:
         digits, spent = np.zeros(1, np.int64), np.zeros(1, np.int64)
         for index, cost in enumerate(costs):
             fits = spent + cost <= budget
-            digits, spent = (
-                np.append(digits, digits[fits] + (1 << index)),
-                np.append(spent, spent[fits] + cost),
-            )
+            digits = np.append(digits, digits[fits] + (1 << index))
+            spent = np.append(spent, spent[fits] + cost)
         order, count = np.argsort(spent, kind="stable"), len(costs)
         self.budget, self.costs = budget, spent[order]
         self.holds = (digits[order, None] >> np.arange(count + 1)) & 1  # the last index stands for none
@@ -84,7 +82,7 @@ class FlavourLabels:
 
 
 def coefficients(bath: BathModes, pairs: Array) -> Array:
-    """Those of d/dt and of its transpose, with the real antisymmetric `pairs` factored out.
+    """The coefficients of d/dt and of its transpose, with the real antisymmetric `pairs` factored out.
 
     The axes are: the pair j < k, whether the row holds j, whether it holds k, minus, whether it holds f.
     """
@@ -120,7 +118,7 @@ class Orbits:
             labels, left = [*(x[parent] for x in labels), label], left[parent] - flavour.costs[label]
         flat = np.array(labels)
         lengths = flavour.ends[flat, left + flavour.costs[flat]] - flavour.ends[flat, -1]
-        order = np.lexsort((lengths.sum(0), left))  # a processor foresees the ends of equal rows
+        order = np.lexsort((lengths.sum(0), left))  # equal rows in a run help the branch predictor
         self.size, self._places = len(order), np.argsort(order).astype(np.int32)
         self.labels, left = flat[:, order], left[order]
 
@@ -172,7 +170,7 @@ class Orbits:
         return np.asarray((self._apart - 0.5) * 1j * repulsion * (2 - count) * (count & 1))
 
     def matrix(self, values: Array, diagonal: Array) -> Matrix:
-        """From the `coefficients`. That of a response has the transpose too, for `real_lanczos`."""
+        """The matrix with these `coefficients`. That of a response holds its transpose too."""
         real, imaginary = values.reshape(2, -1), values[..., ::-1].reshape(2, -1)
         zero = np.zeros_like(real[0])
         lanes = (imaginary[0], real[1], imaginary[1]) if self._apart else (zero, zero, imaginary[0])
@@ -181,7 +179,7 @@ class Orbits:
 
 
 class Majoranas(NamedTuple):
-    """All that depends on the truncation alone."""
+    """The tables that depend only on the truncation, and not on the bath or on U."""
 
     flavour: FlavourLabels
     stationary: Orbits
@@ -208,9 +206,9 @@ class Majoranas(NamedTuple):
         return pairs - pairs.T
 
 
-@lru_cache(maxsize=64)
+@lru_cache
 def unknowns(budget: int, *costs: int) -> int:
-    """Of the same stationary state in a `Space`."""
+    """How many unknowns the same stationary state has in a `Space`."""
     tiers = np.arange(min(len(costs), budget) + 1)
     number = np.zeros((len(tiers), budget + 1))  # of one flavour's labels, by tier and cost
     number[0, 0] = 1

@@ -6,6 +6,7 @@ which is the Heisenberg picture, so that one Krylov space or one propagation ser
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,8 @@ from ...model import Admittance, Points, TwoTime
 from ...model.polynomial import is_charged
 from ...model.questions import WEIGHTS, Order
 from ...numerics import arnoldi, lanczos, propagation
-from ...numerics.arrays import Array
+from ...numerics.arrays import COMPLEX_BYTES, ROUND_OFF, Array
+from ...numerics.matrices import EPSILON
 from ...numerics.resolvent import Resolvent
 from ...runtime.deadline import check_deadline, is_late
 from ..hierarchy import Generator, Space
@@ -29,19 +31,20 @@ _MOST_SPARE = 5e8  # bytes for Arnoldi's method; more would only make the orthog
 _MOST_WATCHED = 600  # frequencies at which the Krylov space is checked
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 20, 600  # vectors that Arnoldi's method keeps
 _MOST_STEPS = 30_000  # of a propagation that waits for the decay
+_STRICTER = 100  # by this factor an answer's error can exceed that of one time step, or the residual
 
 
 class AnchoredGenerator:
-    """𝓛 and its transpose on one space, with the stationary state's eigenvalue moved to −i·`damping`.
+    """𝓛 and its transpose on one space, with the stationary state's eigenvalue moved to −i·broadening.
 
     That changes nothing for a source without trace, and keeps round-off from making a pole at z = 0.
     """
 
-    def __init__(self, space: Space, hamiltonian: sparse.csr_array, damping: float) -> None:
-        self.space, self._hamiltonian = space, hamiltonian
-        self._transposed = Generator(space, hamiltonian, transposed=True)
+    def __init__(self, space: Space, equations: Equations) -> None:
+        self._transposed = Generator(space, equations.hamiltonian, transposed=True)
+        self._generator = cache(partial(Generator, space, equations.hamiltonian))
+        damping = equations.task.scales.broadening
         self.largest_energy = float(abs(self._transposed.matrix[-1]).max()) + damping
-        self._generator: Generator | None = None
         self._top, elements = space.locate()
         self._trace = (space.liouville.ket[elements] == space.liouville.bra[elements]).astype(complex)
         self._anchor = -1j * damping * self._trace / space.liouville.fock.size
@@ -51,15 +54,11 @@ class AnchoredGenerator:
         out[self._top] += self._anchor * (self._trace @ x[self._top])
         return out
 
-    def forward(self, x: Array, out: Array) -> Array:
-        self._generator = self._generator or Generator(self.space, self._hamiltonian)
-        return self._anchored(self._generator, x, out)
-
     def backward(self, x: Array, out: Array) -> Array:
         return self._anchored(self._transposed, x, out)
 
     def both(self, v: Array, w: Array, v_next: Array, w_next: Array) -> None:
-        self.forward(v, v_next)
+        self._anchored(self._generator(), v, v_next)
         self.backward(w, w_next)
 
 
@@ -70,11 +69,11 @@ class Overlaps:
     generator: AnchoredGenerator
     probe: Array
     sources: list[Array]
-    start: Array  # of the Krylov space opposite to the probe's, with which it overlaps; best a source
+    start: Array  # begins the opposite Krylov space. It must overlap with the probe, and is best a source
 
     def at(self, points: Points, weights: Array, task: Task, spare: float) -> tuple[Array, float]:
         if points.are_times:
-            return self.in_time(points.values, task.tolerance / 100)
+            return self.in_time(points.values, task.tolerance / _STRICTER)
         if points.by_propagation:
             return self.by_propagation(points.values, max(task.tolerance, _LEAST_TAIL))
         return self.by_krylov_space(points.values, weights, task.tolerance, spare)
@@ -98,21 +97,15 @@ class Overlaps:
 
         d, vectors = self.generator, [self.start, *self.sources]
         model = lanczos.Lanczos.of(d.both, self.probe, vectors).converged(change, tolerance)
-        error = np.inf if _has_broken_down(model, z[watched], d.largest_energy) else model.error
-        if abs(model.diagonal).max() > 20 * d.largest_energy:  # a mild breakdown leaves unseen round-off
-            error = max(error, 1e-6)
-        window = int(
-            min(
-                min(0.8 * spare, _MOST_SPARE) / (16 * (len(self.probe) + len(z) * len(vectors))),
-                _LONGEST_WINDOW,
-            )
-        )
+        error = _error(model, z[watched], d.largest_energy)
+        room = min(spare / 2, _MOST_SPARE) / COMPLEX_BYTES
+        window = int(min(room / (len(self.probe) + len(z) * len(vectors)), _LONGEST_WINDOW))
         if error > max(tolerance, 1e-7) and window >= _SHORTEST_WINDOW and not is_late():
             safe, left = arnoldi.minimal_residual(
-                d.backward, self.probe, self.sources, z, weights, tolerance / 100, window
+                d.backward, self.probe, self.sources, z, weights, tolerance / _STRICTER, window
             )
-            if 100 * left < error:
-                return safe, 100 * left
+            if _STRICTER * left < error:
+                return safe, _STRICTER * left
         return model(z)[:, 1:], error
 
     def _heisenberg(self, w: Array, out: Array) -> Array:
@@ -141,28 +134,31 @@ class Overlaps:
             return out
 
         start = np.append(self.probe, np.zeros(shape))
-        run = propagation.steps(derivative, start, (0, np.inf), tolerance / 100, 3 / (abs(z).max() or 1e-300))
+        longest = 3 / (abs(z).max() or EPSILON)
+        run = propagation.steps(derivative, start, (0, np.inf), tolerance / _STRICTER, longest)
         for count, integrator in enumerate(run):
             left, integrals = np.linalg.norm(integrator.y[:n]), integrator.y[n:]
             decay = np.log(first / left)
-            error = left * integrator.t / max(decay, 1e-3) / (abs(integrals).max() or 1)
+            error = left * integrator.t / max(decay, EPSILON) / (abs(integrals).max() or 1)
             check_deadline(decay / -np.log(tolerance))
             if (decay > 1 and error <= tolerance) or count == _MOST_STEPS:
                 break
         return unit * integrals.reshape(shape), float(error)
 
 
-def _has_broken_down(model: Resolvent, z: Array, largest_energy: float) -> bool:
-    """A near-breakdown leaves a huge entry or residual, and the values may stand still at a wrong place."""
-    return not (model.residual(z).max() < 100 and abs(model.diagonal).max() < 2000 * largest_energy)
+def _error(model: Resolvent, z: Array, largest_energy: float) -> float:
+    """The error of a Lanczos run, allowing for a near-breakdown, which leaves a huge entry or residual.
+
+    After a severe one the values may stand still at a wrong place. A mild one leaves unseen round-off.
+    """
+    jump = abs(model.diagonal).max() / largest_energy
+    if not (model.with_residual(z)[1].max() < 100 and jump < 2000):
+        return np.inf
+    return max(model.error, 1e-6) if jump > 20 else model.error
 
 
 def local_overlaps(
-    state: Auxiliaries,
-    hamiltonian: sparse.csr_array,
-    operators: Sequence[sparse.csr_array],
-    order: Order,
-    damping: float,
+    equations: Equations, state: Auxiliaries, operators: Sequence[sparse.csr_array], order: Order
 ) -> Iterator[tuple[int, list[int], Overlaps]]:
     """The terms of F_ij for A = O_i and B = O_j†, less the averages: i, the j, and their overlaps.
 
@@ -174,7 +170,7 @@ def local_overlaps(
     operators = [o - (o @ rho).trace() * identity for o in operators]
     charges = []
     for o in operators:
-        after, before = (abs(o) > 1e-14 * abs(o).max()).nonzero()
+        after, before = (abs(o) > ROUND_OFF * abs(o).max()).nonzero()
         removed = liouville.charges.of(fock.occupations[before] - fock.occupations[after])
         charges.append(set(map(tuple, removed)))
 
@@ -190,7 +186,7 @@ def local_overlaps(
             acting = sparse.csr_array(on_left * left + on_right * liouville.right(b))
             return home.transform(acting, state.vector, space)
 
-        generator = AnchoredGenerator(space, hamiltonian, damping)
+        generator = AnchoredGenerator(space, equations)
         sources = [source(j, order) for j in members]
         if not any(vector.any() for vector in sources):
             continue
@@ -223,9 +219,7 @@ def two_time(
 
     def matrix(order: Order, points: Points, weights: Array) -> tuple[Array, float]:
         values, error = np.zeros((len(points.values), len(matrices), len(matrices)), complex), 0.0
-        for i, columns, overlaps in local_overlaps(
-            state, equations.hamiltonian, matrices, order, task.scales.broadening
-        ):
+        for i, columns, overlaps in local_overlaps(equations, state, matrices, order):
             found, its_error = overlaps.at(points, weights, task, spare)
             values[:, i, columns] += found
             error = max(error, its_error)
@@ -239,9 +233,8 @@ def two_time(
         return matrix(question.order, points, np.ones(len(z)))
     poles, weights = fermi_sum(beta, 4 * np.ptp(task.scales.window))
     both = np.append(z, poles)
-    found, error = matrix(
-        "anticommutator", Points(both), np.where(both.imag > 0, 1, abs(np.tanh(beta * both.real / 2)))
-    )
+    importance = np.where(both.imag > 0, 1, abs(np.tanh(beta * both.real / 2)))
+    found, error = matrix("anticommutator", Points(both), importance)
     return from_fluctuations(z, found[: len(z)], poles, found[len(z) :], weights), error
 
 
@@ -253,8 +246,7 @@ def admittance(
     lengths = np.linalg.norm(probe), np.linalg.norm(source)
     if not abs(probe @ source) > 1e-3 * lengths[0] * lengths[1]:  # Lanczos needs the two to overlap
         start = source + probe.conj() * lengths[1] / lengths[0]
-    generator = AnchoredGenerator(state.space, equations.hamiltonian, equations.task.scales.broadening)
-    values, error = Overlaps(generator, probe, [source], start).at(
-        Points(question.z), question.weights, equations.task, spare
-    )
+    generator = AnchoredGenerator(state.space, equations)
+    overlaps = Overlaps(generator, probe, [source], start)
+    values, error = overlaps.by_krylov_space(question.z, question.weights, equations.task.tolerance, spare)
     return values[:, 0], error

@@ -1,7 +1,7 @@
 """The equations of one task, ready to be solved in any hierarchy."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ...numerics.arrays import Array
 from ...runtime.processes import ALONE, Processes
 from ...runtime.ranks import Item, Value
 from ..baths import Baths
-from ..hierarchy import Hierarchy, Size, Space, Symmetry, predict_size, symmetry_of
+from ..hierarchy import Hierarchy, Space, Symmetry, predict_size, symmetry_of
 from ..task import Task
 
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
@@ -47,9 +47,11 @@ class Equations:
         self.liouville = LiouvilleSpace(self.fock, self.charges)
         self._invariants = baths.invariants(task)
         self.equivalent_modes = equivalent_modes([problem.hamiltonian, problem.interaction], self._invariants)
-        self._rows: dict[int, RowOperators] = {}
-        self._last: tuple[Hierarchy, Symmetry] | None = None
-        self._sized: tuple[Hierarchy, Size] | None = None
+        self.row = cache(partial(RowOperators.of, self.liouville, self.interaction))
+        # The forecast and the solve ask for these in turn, for the same hierarchy.
+        local_entries = 2 * self.hamiltonian.nnz / self.fock.size
+        self.size = lru_cache(1)(partial(predict_size, local_entries=local_entries))
+        self._symmetry = lru_cache(1)(symmetry_of)
 
     @cached_property
     def anisotropy(self) -> sparse.csr_array | None:
@@ -68,41 +70,25 @@ class Equations:
     def solved_rows(self) -> list[int]:
         """The modes whose rows of G no symmetry gives."""
         firsts = sorted({first for first, _ in self.equivalent_modes})
-        return [
-            m for m in firsts if self.mirror is None or self.mirror[m] not in firsts or self.mirror[m] > m
-        ]
+        mirror = self.mirror
+        return [m for m in firsts if mirror is None or mirror[m] not in firsts or mirror[m] > m]
 
     @property
     def stride(self) -> int:
-        """Between the checks of a Krylov run. It can rest for twice as long before it finds a narrow peak."""
+        """The steps between checks of a Krylov run, half as many as it can rest before a narrow peak."""
         scales = self.task.scales
         return max(3, round(np.sqrt(np.ptp(scales.window) / (np.pi * scales.temperature))))
-
-    def row(self, mode: int) -> RowOperators:
-        if mode not in self._rows:
-            self._rows[mode] = RowOperators.of(self.liouville, self.interaction, mode)
-        return self._rows[mode]
-
-    def size(self, hierarchy: Hierarchy) -> Size:
-        if self._sized is None or self._sized[0] is not hierarchy:
-            self._sized = hierarchy, predict_size(hierarchy, 2 * self.hamiltonian.nnz / self.fock.size)
-        return self._sized[1]
 
     def processes(self, hierarchy: Hierarchy) -> Processes:
         processes = self.task.controls.processes
         return processes if hierarchy.n_labels >= _LEAST_LABELS * processes.size else ALONE
 
     def symmetry(self, hierarchy: Hierarchy) -> Symmetry:
-        if self._last is None or self._last[0] is not hierarchy:
-            exchanges = [permutation for _, permutation in self.equivalent_modes]
-            self._last = (
-                hierarchy,
-                symmetry_of(hierarchy, exchanges, self.processes(hierarchy).has_real_solver),
-            )
-        return self._last[1]
+        exchanges = tuple(permutation for _, permutation in self.equivalent_modes)
+        return self._symmetry(hierarchy, exchanges, self.processes(hierarchy).has_real_solver)
 
     def space(self, hierarchy: Hierarchy) -> Space:
-        """That of the stationary state."""
+        """The space of the stationary state."""
         return Space(hierarchy, None, self.processes(hierarchy), self.symmetry(hierarchy))
 
     def map(self, space: Space, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model import Protocol
+from ...model.eigenstates import DENSE
 from ...numerics import propagation
 from ...numerics.arrays import Array
 from ..hierarchy import Generator, Space
@@ -41,7 +42,7 @@ def evolve(equations: Equations, space: Space, state: Auxiliaries | None, protoc
     for operator, signal in protocol.drives:
         commutator = liouville.commutator(equations.fock.matrix(operator))
         blocks = [commutator[e, e] for e in map(liouville.elements, space.layout.sector)]
-        drives.append(([b.T.toarray() if b.shape[0] <= 64 else b.T for b in blocks], signal))
+        drives.append(([b.T.toarray() if b.shape[0] <= DENSE else b.T for b in blocks], signal))
 
     def derivative(t: float, x: Array) -> Array:
         out = generator(x)
@@ -50,9 +51,8 @@ def evolve(equations: Equations, space: Space, state: Auxiliaries | None, protoc
                 out += (value * diagonal) * x
         for blocks, signal in drives:
             if value := signal(t):
-                for block, (_, operators), (_, images) in zip(
-                    blocks, space.runs(x), space.runs(out), strict=True
-                ):
+                runs = zip(blocks, space.runs(x), space.runs(out), strict=True)
+                for block, (_, operators), (_, images) in runs:
                     images += operators @ (value * block)
         out *= -1j
         return out

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...numerics import idr, ksp
-from ...numerics.arrays import Array
+from ...numerics.arrays import COMPLEX_BYTES, Array
 from ...runtime.deadline import check_deadline
 from ...runtime.petsc import PetscProcesses
 from ...runtime.processes import ALONE, Processes
@@ -18,13 +18,15 @@ from ..hierarchy.gauss_seidel import GaussSeidel
 
 
 class _Try(NamedTuple):
-    vectors: float  # for the Krylov method; short recurrences can fail with several orbitals
-    caution: float  # a factor on the damping
-    patience: int  # products after which it is given up, unless they have gained a digit
+    """Settings of the linear solver. Each is tried only if the cheaper ones before it have failed."""
+
+    caution: float = 1.0  # a factor on the damping
+    vectors: float = 600  # for the Krylov method; short recurrences can fail with several orbitals
+    patience: int = 600  # it is given up after so many products without gaining a digit
 
 
 _FEWEST = idr.vectors_needed(3)
-_TRIES = _Try(_FEWEST, 1.0, 200), _Try(600, 1.0, 600), _Try(600, 2.0, 600), _Try(600, 4.0, 3000)
+_TRIES = _Try(vectors=_FEWEST, patience=200), _Try(), _Try(caution=2), _Try(caution=4, patience=3000)
 VECTORS = _FEWEST + 3
 
 
@@ -79,7 +81,7 @@ def held_states(
     as the quadrupole of a free spin. That hardly relaxes by itself, and so is made to decay. `peaks` is
     the factor by which the baths may be stronger than `broadening` in places.
     """
-    relaxed = preconditioners(space, hamiltonian)
+    precondition = preconditioners(space, hamiltonian)
     elements = space.liouville.elements(space.liouville.sector(space.root))
     basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
     pumps, duals = -1j * broadening * basis, basis.conj()
@@ -95,17 +97,17 @@ def held_states(
 
     on_top = _tabulated(pumped, basis.shape[1]) if space.liouville.is_small else pumped
 
-    def relaxation(caution: float) -> GaussSeidel:
+    def sweeps(caution: float) -> GaussSeidel:
         n_modes, energies = space.liouville.fock.n_modes, space.hierarchy.energies
         damping = damping_of(energies, space.label_sums, n_modes, peaks * broadening)
-        return relaxed(space.spread(caution * damping), on_top)
+        return precondition(space.spread(caution * damping), on_top)
 
-    solutions = pumped_solutions(relaxation, pumps, tolerance, spare, space)
+    solutions = pumped_solutions(sweeps, pumps, tolerance, spare, space)
     return [Auxiliaries(space, *solution) for solution in solutions]
 
 
 def pumped_solutions(
-    relaxed: Callable[[float], GaussSeidel],
+    make_sweeps: Callable[[float], GaussSeidel],
     pumps: Iterable[Array],
     tolerance: float,
     spare: Callable[[], float],
@@ -113,18 +115,18 @@ def pumped_solutions(
 ) -> list[tuple[Array, float]]:
     """For each right-hand side on the top operator, the solution and its `Auxiliaries.shortfall`.
 
-    `relaxed` takes a factor on the damping. Without a `space`, the vectors are real and on this process.
+    `make_sweeps` takes a factor on the damping. Without a `space`, the vectors are real and not distributed.
     """
-    attempt, later, relaxation, solutions = _TRIES[0], list(_TRIES[1:]), None, []
+    attempt, later, sweeps, solutions = _TRIES[0], list(_TRIES[1:]), None, []
     processes = space.processes if space else ALONE
     # Conjugation is not complex-linear.
     scalars = complex if space and not space.symmetry.conjugates.any() else float
     for pump in pumps:
-        best = None  # of the failed tries; a later one that stalls on a slow mode can run away
+        best = None  # a later try can end worse than an earlier one, if it stalls on a slow mode
         while True:
-            relaxation = relaxation or relaxed(attempt.caution)
+            sweeps = sweeps or make_sweeps(attempt.caution)
             with space.without_tables() if space else nullcontext():
-                x, residual = _solve(relaxation, pump, processes, scalars, tolerance, attempt)
+                x, residual = _solve(sweeps, pump, processes, scalars, tolerance, attempt)
             solved = residual <= max(tolerance, 1e-11)
             shortfall = 0.0 if solved else float(np.nan_to_num(residual / tolerance, nan=np.inf))
             if best is None or shortfall < best[1]:
@@ -132,8 +134,8 @@ def pumped_solutions(
             del x
             if solved or not later:
                 break
-            room = max(spare(), 0) / (16 * processes.total(relaxation.size) / processes.size)
-            attempt, relaxation = later.pop(0), None
+            room = max(spare(), 0) / (COMPLEX_BYTES * processes.total(sweeps.size) / processes.size)
+            attempt, sweeps = later.pop(0), None
             attempt = attempt._replace(vectors=min(attempt.vectors, _FEWEST + room))
         solutions.append(best)
     return solutions
@@ -158,16 +160,16 @@ def damping_of(
 
 
 def _solve(
-    relaxation: GaussSeidel, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
+    sweeps: GaussSeidel, pump: Array, processes: Processes, scalars: type, tolerance: float, attempt: _Try
 ) -> tuple[Array, float]:
     """The solution and its relative residual."""
 
     def apply(x: Array, out: Array) -> None:
         check_deadline()
-        relaxation(x.view(complex), out.view(complex))
+        sweeps(x.view(complex), out.view(complex))
 
-    x, r = np.zeros(relaxation.size, complex), np.empty(relaxation.size, complex)
-    relaxation.right_hand_side(pump, r)
+    x, r = np.zeros(sweeps.size, complex), np.empty(sweeps.size, complex)
+    sweeps.right_hand_side(pump, r)
     top = np.flatnonzero(r)
     wanted, unit, residual = r[top], processes.norm(r), 1.0
     effort = attempt.vectors, 0.9 * tolerance * unit, attempt.patience
@@ -182,7 +184,7 @@ def _solve(
         before, residual = residual, processes.norm(r) / unit
         if not tolerance < residual < before / 10:
             break
-    relaxation.to_solution(x)
+    sweeps.to_solution(x)
     return x, residual
 
 

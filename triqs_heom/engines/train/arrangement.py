@@ -11,10 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from ...bath.modes import BathModes
 from ...model import FockSpace, Polynomial, Problem
 from ...model.polynomial import add, normal_ordered, quadratic, relabel
-from ...numerics.arrays import Array
+from ...numerics.arrays import NEGLIGIBLE, Array
 from ...numerics.matrices import imaginary_part, real_part
-
-_ROUND_OFF = 1e-10
+from .products import SINGLE_EPSILON
 
 
 class Arrangement:
@@ -42,22 +41,22 @@ class Arrangement:
 
     def _in_basis(self, operator: Polynomial) -> Polynomial:
         result: Polynomial = {}
-        sums = [[(k, row[k]) for k in np.flatnonzero(abs(row) > _ROUND_OFF).tolist()] for row in self._basis]
+        sums = [[(k, row[k]) for k in np.flatnonzero(abs(row) > NEGLIGIBLE).tolist()] for row in self._basis]
         for monomial, value in operator.items():
             factors = [[((d, k), x.conjugate() if d else x) for k, x in sums[mode]] for d, mode in monomial]
             for choice in product(*factors):
                 key = tuple(letter for letter, _ in choice)
                 result[key] = result.get(key, 0) + value * complex(np.prod([x for _, x in choice]))
         result = normal_ordered(result)
-        least = _ROUND_OFF * max(map(abs, result.values()), default=0)
+        least = NEGLIGIBLE * max(map(abs, result.values()), default=0)
         return {monomial: value for monomial, value in result.items() if abs(value) > least}
 
     def operator(self, operator: Polynomial) -> Polynomial:
-        """In terms of the flavours."""
+        """An operator of the modes, rewritten in terms of the flavours."""
         return normal_ordered(relabel(self._in_basis(operator), np.argsort(self._order).tolist()))
 
     def bath(self, baths: list[BathModes], flavour: int) -> BathModes:
-        """All that one flavour is coupled to."""
+        """The one bath that the `baths` together make for this flavour."""
         parts = []
         for bath in baths:
             weights = self.rotation[list(bath.orbitals), flavour]
@@ -66,7 +65,7 @@ class Arrangement:
             parts.append((np.diag(bath.energy), greater, lesser))
         poles, greater, lesser = map(np.concatenate, zip(*parts, strict=True))
         size = np.hypot(abs(greater), abs(lesser))
-        kept = size > _ROUND_OFF * size.max()
+        kept = size > NEGLIGIBLE * size.max()
         root = np.sqrt(size[kept])[:, None]
         sources = greater[kept, None] / root, lesser[kept, None] / root
         return BathModes((0,), np.diag(poles[kept]), root.T + 0j, *sources, np.ones(len(root)))
@@ -82,10 +81,10 @@ class Arrangement:
         angles = (vectors * np.angle(np.diag(phases))) @ vectors.conj().T
         values, states = np.linalg.eigh(fock.matrix(quadratic(angles)).toarray())
         whole = (states * np.exp(1j * values)) @ states.conj().T
-        return sparse.csr_array(whole * (abs(whole) > _ROUND_OFF)) @ reordering
+        return sparse.csr_array(whole * (abs(whole) > NEGLIGIBLE)) @ reordering
 
     def density_matrix(self, of_flavours: Array) -> Array:
-        """In terms of the modes."""
+        """A density matrix of the flavours, rewritten in terms of the modes."""
         return (self._on_fock_space.conj() @ (self._on_fock_space @ of_flavours).T).T
 
 
@@ -95,20 +94,16 @@ def _mixing(delta: Array, z: Array) -> float:
 
 
 def _diagonalizing(delta: Array) -> Array:
-    """Any mixture of the values shares their eigenvectors, if they have any in common."""
+    """The common eigenvectors of all Δ(z), if there are any: those of an arbitrary mixture of them."""
     spread = 1 + np.sin(np.arange(len(delta))) / 2
-    mixture = np.tensordot(spread, imaginary_part(delta), 1) + np.tensordot(
-        spread**2 / 7, real_part(delta), 1
-    )
-    if abs(mixture.imag).max() < 1e-7 * abs(mixture).max():
+    mixture = np.tensordot(spread, imaginary_part(delta) + spread[:, None, None] / 7 * real_part(delta), 1)
+    if abs(mixture.imag).max() < SINGLE_EPSILON * abs(mixture).max():
         mixture = mixture.real
     count, group = connected_components(abs(delta).max(0) > 0, directed=False)
     members = [np.flatnonzero(group == k) for k in range(count)]
-    basis, order = (
-        block_diag(*(np.linalg.eigh(mixture[np.ix_(m, m)])[1] for m in members)),
-        np.concatenate(members),
-    )
-    return basis[np.ix_(np.argsort(order), np.argsort(order))] + 0j
+    basis = block_diag(*(np.linalg.eigh(mixture[np.ix_(m, m)])[1] for m in members))
+    places = np.argsort(np.concatenate(members))
+    return basis[np.ix_(places, places)] + 0j
 
 
 def _order(hamiltonian: Polynomial, count: int) -> list[int]:
@@ -130,6 +125,6 @@ def _order(hamiltonian: Polynomial, count: int) -> list[int]:
         for old, new in permutations(range(count), 2):
             rest = best[:old] + best[old + 1 :]
             moves.append([*rest[:new], best[old], *rest[new:]])
-        if cost(better := min(moves, key=cost)) >= cost(best) * (1 - 1e-6):
+        if cost(better := min(moves, key=cost)) >= cost(best) * (1 - NEGLIGIBLE):
             return best
         best = better

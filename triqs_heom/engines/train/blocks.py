@@ -78,24 +78,22 @@ class CoreLayout:
         for ahead, part in columns.items():
             if (q := rows.routes.number.get(ahead)) is not None:
                 width = part.stop - part.start
-                self.table[q], self._shapes[ahead] = (
-                    (self.size, part.start, width),
-                    (self.size, heights[q], width),
-                )
+                self.table[q] = self.size, part.start, width
+                self._shapes[ahead] = self.size, heights[q], width
                 self.size += heights[q] * width
 
     def zeros(self) -> Array:
         return np.zeros(self.size, COMPLEX)
 
     def matrices(self, vector: Array) -> dict[Charge, Array]:
-        """Views of the vector."""
+        """The matrix of each charge ahead, as a view of the vector."""
         return {q: vector[at : at + m * n].reshape(m, n) for q, (at, m, n) in self._shapes.items()}
 
     def joined(self, matrices: dict[Charge, Array]) -> Array:
         return np.concatenate([matrices[q].ravel() for q in self._shapes], dtype=COMPLEX)
 
     def unpacked(self, vector: Array, way: int, pieces: Iterable[int] | None = None) -> Core:
-        """Views of the vector: all, or those of some pieces."""
+        """The blocks of the core as views of the vector: all, or those of some pieces."""
         matrices, core = self.matrices(vector), Core()
         for charge, p, ahead, lines in self.rows.blocks(pieces):
             if (matrix := matrices.get(ahead)) is not None:

@@ -17,7 +17,7 @@ _WINDOW = 2
 
 
 def propagated(apply: Map, x: Array, time: float, tolerance: float) -> Array:
-    """By Arnoldi's method, in as many equal parts as the number of vectors makes necessary.
+    """exp(time · apply) x by Arnoldi's method. The time is halved until `MOST_VECTORS` suffice.
 
     Each vector is made orthogonal to the last few alone, which an exponential allows (Koskela, 2015).
     """
@@ -36,7 +36,7 @@ def propagated(apply: Map, x: Array, time: float, tolerance: float) -> Array:
         hessenberg[j + 1, j] = length = length_of(w)
         if not length < np.inf:
             raise Unstable("The tensor train grows without bound.")
-        w.view(np.float32)[:] *= 1 / (length + 1e-30)
+        w.view(np.float32)[:] *= 1 / (length or 1)
         bound *= abs(time) * length / (j + 1)  # the last weight, if the time were short
         if bound < 10 * tolerance or j > MOST_VECTORS // 2:
             weights = expm(time * hessenberg[: j + 2, : j + 2])[:, 0]

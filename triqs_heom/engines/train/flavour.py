@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from ...bath.modes import BathModes
-from ...numerics.arrays import Array
+from ...numerics.arrays import NEGLIGIBLE, Array
 from .operators import BRA, KET, A, B
 
 _MOST_IMPORTANCE = 0.8  # every index must cost something
@@ -27,7 +27,7 @@ class Flavour:
 
     @classmethod
     def of(cls, bath: BathModes, n_labels: int) -> "Flavour":
-        """With about `n_labels` neutral labels. The modes of the bath must be balanced."""
+        """The hierarchy with about `n_labels` neutral labels. The modes of the bath must be balanced."""
         held = _labels(bath.importance, n_labels)
         sigma = np.repeat([-1, 1], len(bath.energy))
         greater, lesser, coupling = bath.greater[:, 0], bath.lesser[:, 0], bath.coupling[0]
@@ -59,29 +59,18 @@ class Flavour:
 
 
 def balanced(bath: BathModes, width: float, stiff: float) -> BathModes:
-    """In a basis in which every mixture of modes decays, lest the filtered hierarchy grow.
+    """The bath in a basis in which every mixture of modes decays. In others a filtered hierarchy can grow.
 
     For that, no pole is blurred, and those that decay faster than `stiff` are not mixed with others.
     """
     is_stiff = -np.diag(bath.energy).imag > stiff
-    groups = [
-        group for group in (np.flatnonzero(~is_stiff), *np.flatnonzero(is_stiff)[:, None]) if len(group)
-    ]
-    parts = [
-        BathModes(
-            (0,), bath.energy[np.ix_(g, g)], bath.coupling[:, g], bath.greater[g], bath.lesser[g], g
-        ).balanced(0.0, width, blur=0.0)
-        for g in groups
-    ]
-    return BathModes(
-        (0,),
-        block_diag(*(part.energy for part in parts)),
-        np.hstack([part.coupling for part in parts]),
-        *(
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("greater", "lesser", "importance")
-        ),
-    )
+    parts = []
+    for g in filter(len, [np.flatnonzero(~is_stiff), *np.flatnonzero(is_stiff)[:, None]]):
+        fields = bath.energy[np.ix_(g, g)], bath.coupling[:, g], bath.greater[g], bath.lesser[g]
+        parts.append(BathModes((0,), *fields, g).balanced(0.0, width, blur=0.0))
+    energy, coupling = block_diag(*(x.energy for x in parts)), np.hstack([x.coupling for x in parts])
+    others = zip(*((x.greater, x.lesser, x.importance) for x in parts), strict=True)
+    return BathModes((0,), energy, coupling, *map(np.concatenate, others))
 
 
 def _labels(importance: Array, n_neutral: int) -> Array:
@@ -95,7 +84,7 @@ def _labels(importance: Array, n_neutral: int) -> Array:
     cost, tier = halves @ costs, halves.sum(1)
     total = cost[:, None] + cost
     neutral = np.sort(total[tier[:, None] == tier])
-    limit = neutral[n_neutral] * (1 + 1e-9) if n_neutral < len(neutral) else np.inf
+    limit = neutral[n_neutral] * (1 + NEGLIGIBLE) if n_neutral < len(neutral) else np.inf
     minus, plus = np.nonzero((total <= limit) | (tier[:, None] + tier <= 1))
     return np.c_[halves[minus], halves[plus]]
 

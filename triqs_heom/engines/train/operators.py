@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from ...model import Charges, Polynomial
+from ...model.fock import entries_of
 from ...model.polynomial import Monomial, normal_ordered
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
+from .products import SINGLE_EPSILON
 
 Charge = tuple[int, ...]  # the particle number of ket less bra, and then all else that is conserved
 
@@ -33,7 +35,6 @@ LETTERS = np.array(
 _CHARGE_OF_LETTER = np.array([0, 1, -1, 0, 1, -1, 0])
 NUMBERS = [3, 6]  # the letters of n·X and of −X·n
 IDLE, DONE = 0, 1  # the channels of the terms that lie wholly to the right and to the left of a bond
-_ROUND_OFF = 1e-7
 
 
 class Conserved:
@@ -50,9 +51,8 @@ class Conserved:
         return self.add(self.zero, self._of_mode[flavour], particles)
 
     def of_term(self, monomial: Monomial) -> Charge:
-        return reduce(
-            self.add, (self.of_flavour(mode, 2 * dagger - 1) for dagger, mode in monomial), self.zero
-        )
+        steps = (self.of_flavour(mode, 2 * dagger - 1) for dagger, mode in monomial)
+        return reduce(self.add, steps, self.zero)
 
     def _add(self, charge: Charge, other: Charge, times: int = 1) -> Charge:
         sums = zip(charge, other, self._moduli, strict=True)
@@ -61,9 +61,9 @@ class Conserved:
 
 @dataclass(frozen=True, eq=False)
 class MPO:
-    """A sum of words with one letter for each flavour, as a product of tensors [channel, letter, channel]."""
+    """A matrix product operator: a sum of words with one letter for each flavour."""
 
-    tensors: list[Array]
+    tensors: list[Array]  # for each flavour, [channel, letter, channel]
     charges: list[list[Charge]]  # [bond][channel]: of the letters to the left; bond i is left of flavour i
     weights: list[Array]  # [bond][channel]: singular values
 
@@ -112,12 +112,10 @@ class Readout:
     """The functionals X → Tr(O X) of several matrices O on the Fock space."""
 
     def __init__(self, operators: Iterable[sparse.csr_array], conserved: Conserved) -> None:
-        matrices, self._conserved = [operator.tocoo() for operator in operators], conserved
+        matrices, self._conserved = list(operators), conserved
         self.count, self._parts = len(matrices), dict[int, list[Array]]()
         self.owners = np.repeat(np.arange(self.count), [m.nnz for m in matrices])
-        rows, columns, values = (
-            np.concatenate([getattr(m, name) for m in matrices]) for name in ("row", "col", "data")
-        )
+        rows, columns, values = map(np.concatenate, zip(*map(entries_of, matrices), strict=True))
         self.words, signs = elements(columns, rows, conserved.n_modes)
         self.values = signs * values
 
@@ -130,9 +128,8 @@ class Readout:
             sizes = np.zeros(self.count)
             np.maximum.at(sizes, self.owners, abs(self.values))
             values = self.values / sizes[self.owners]
-            self._parts[way] = _factorized(
-                self.words, values, KET - BRA, self._conserved, way, self.owners
-            ).tensors
+            mpo = _factorized(self.words, values, KET - BRA, self._conserved, way, self.owners)
+            self._parts[way] = mpo.tensors
         return self._parts[way][::way]
 
 
@@ -177,14 +174,14 @@ def _factorized(
             rows = np.flatnonzero([q == charge for q in of_row])
             columns = np.flatnonzero(matrix[rows].any(0))
             left, weights, right = np.linalg.svd(matrix[np.ix_(rows, columns)], full_matrices=False)
-            for k in np.flatnonzero(weights > _ROUND_OFF * largest)[:most]:
+            for k in np.flatnonzero(weights > SINGLE_EPSILON * largest)[:most]:
                 share = np.sqrt(weights[k]) if has_ends else 1.0
                 vector, remainder = np.zeros(len(matrix), complex), np.zeros(len(rest), complex)
                 vector[rows], remainder[columns] = share * left[:, k], weights[k] / share * right[k]
                 channels.append((vector, remainder, charge, weights[k]))
         vectors, remainders, charges, sizes = zip(*channels, strict=True)
         tensor = np.array(vectors, complex).T.reshape(len(pending), n_letters, -1)
-        tensor[abs(tensor) < 1e-12 * abs(tensor).max()] = 0
+        tensor[abs(tensor) < ROUND_OFF * abs(tensor).max()] = 0
         mpo.tensors.append(tensor)
         mpo.charges.append(list(charges))
         mpo.weights.append(np.array(sizes))

@@ -14,30 +14,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import NEGLIGIBLE, RUNAWAY, Array
 from ...numerics.propagation import Unstable
 from ...runtime.deadline import check_deadline
 from .flavour import Flavour
 from .operators import BRA, KET, PARITY, A, B
-from .products import COMPLEX, times
+from .products import COMPLEX, SINGLE_EPSILON, times
 
 _COHERENCE = 0.6  # what the random phase of ket or bra leaves of an amplitude
 _RESTART = 0.2  # the probability that the process starts afresh after a step
-_STEPS = 7
+_STEPS = 7  # of the process
 _HALVINGS = 3  # of a short episode, to split the shift of the level from the rest
 _EXCHANGE = 0.3  # the weight of a particle handed over, against one that G adds
-_GROWTH = 1e8
-_UNSEEN = 1e-7  # a Hankel singular value below round-off
 # A train truncates in the plain norm of these states. It does best, and stays stable, if they are scaled by
 # this power of their importance, and if tier 0 drives them half as strongly as they drive it.
 _POWER, _DRIVE = 0.35, 0.5
-_RARITY = 0.4  # tier 0 is counted in this power of its probability, lest that of rare states turn negative
+_RARITY = 0.4  # tier 0 is scaled by this power of its probability, so that rare states stay positive
 _SETTLING = 100  # times the bath's memory, for a flavour on its own
 _SHARE_OF_CHARGE = (1.0, 1.0, 0.5)  # of the states, by the size of the charge
 
 
 class MeanField(NamedTuple):
-    """What a flavour can expect of the others."""
+    """The average effect of the other flavours on this one."""
 
     filling: float
     level: float  # that would give that filling without them
@@ -81,9 +79,8 @@ class Site:
     def free_state(self, mean_field: MeanField) -> dict[int, Array]:
         """By piece, the stationary state of the flavour on its own."""
         generator, element, places = self.within(0)
-        is_tier_0 = np.isin(
-            range(len(element)), [x.start for p, x in places.items() if self.pieces[p].has_tier_0]
-        )
+        is_tier_0 = np.zeros(len(element))
+        is_tier_0[[place.start for p, place in places.items() if self.pieces[p].has_tier_0]] = 1
         rho = _free_state(generator, element, is_tier_0 / self.units[element], mean_field)
         return {p: rho[place] for p, place in places.items()}
 
@@ -93,9 +90,8 @@ class Site:
         source, creator = np.zeros(len(element), complex), (A[1] + B[1]) @ PARITY
         for (to, of), ladder in self.ladders.items():
             if to in places and of in rho:
-                source[places[to]] += (
-                    creator[self.pieces[to].element, self.pieces[of].element] * ladder @ rho[of]
-                )
+                factor = creator[self.pieces[to].element, self.pieces[of].element]
+                source[places[to]] += factor * ladder @ rho[of]
         energies = 1j * generator + mean_field.level * np.diag((KET - BRA)[element])
         first = next(place.start for p, place in places.items() if self.pieces[p].has_tier_0)
         values = [np.linalg.solve(x * np.eye(len(source)) - energies, source)[first] for x in z]
@@ -110,9 +106,7 @@ def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
     pieces, members, lefts, rights = [], [], [], []
     for q in charges:
         states = flavour.members(q)
-        found = [
-            _balanced(flavour, states, element, excited[q], felt[q], mean_field.far) for element in range(4)
-        ]
+        found = [_balanced(flavour, states, k, excited[q], felt[q], mean_field.far) for k in range(4)]
         weights = np.sort(np.concatenate([weights for weights, _, _ in found]))[::-1]
         least = weights[: round(n_states * _SHARE_OF_CHARGE[abs(q)])].min(initial=np.inf)
         for element, (weights, left, right) in enumerate(found):
@@ -176,13 +170,8 @@ def _gramians(
         brief = expm((short / 2**_HALVINGS * flavour.within(q)).astype(COMPLEX))
         phases = np.exp(-0.5j * short / 2**_HALVINGS * np.outer([far, -far, level], ket - bra))
         above, below, resonant = (_squared(phase[:, None] * brief * phase, _HALVINGS) for phase in phases)
-        episodes = [
-            above,
-            below,
-            _squared(above, round(doublings)),
-            _squared(below, round(doublings)),
-            resonant,
-        ]
+        lasting = [_squared(step, round(doublings)) for step in (above, below)]
+        episodes = [above, below, *lasting, resonant]
         for count in np.diff(np.linspace(0, doublings, 1 + n_long).round()):
             episodes.append(_squared(episodes[-1], int(count)))
         weights = np.array([*[0.5] * 4, *[1] * (1 + n_long)]) / (3 + n_long)
@@ -195,7 +184,7 @@ def _gramians(
         result = source = source.astype(COMPLEX)
         for _ in range(_STEPS):
             check_deadline()
-            if not abs(result).max() < _GROWTH * abs(source).max():
+            if not abs(result).max() < RUNAWAY * abs(source).max():
                 raise Unstable("The hierarchy of one spin-orbital grows without bound.")
             kicked = coherences[q] * result
             moved = sum(times(times(step, kicked), adjoint) for step, adjoint in pairs)
@@ -239,7 +228,7 @@ def _balanced(
     deep = own[is_deep]
     p, q = (_root(gramian[np.ix_(deep, deep)] / abs(gramian.diagonal()).max()) for gramian in (excited, felt))
     u, weights, vh = np.linalg.svd(q.conj().T @ p, full_matrices=False)
-    seen, first = weights > _UNSEEN, int((~is_deep).sum())
+    seen, first = weights > SINGLE_EPSILON, int((~is_deep).sum())
     u, weights, vh = u[:, seen], weights[seen], vh[seen]
     left = np.eye(first + len(weights), len(own), dtype=complex)
     right = left.T.copy()
@@ -254,5 +243,5 @@ def _balanced(
 
 def _root(gramian: Array) -> Array:
     values, vectors = np.linalg.eigh(gramian.astype(complex))
-    kept = values > 1e-9 * values.max(initial=0)
+    kept = values > NEGLIGIBLE * values.max(initial=0)
     return vectors[:, kept] * np.sqrt(values[kept])

@@ -23,7 +23,7 @@ from .thermal import correlations, gibbs_state
 
 Start = Literal["free flavours", "atom", "bare atom"]
 
-_LONGER_STEP = 1.8  # than that of a time series, since nothing oscillates
+_LONGER_STEP = 1.8  # the step over that of a time series; nothing oscillates here
 _UNSCREENED = 2.5  # further coherence times for the atom, which has no screening cloud to begin with
 _FEWEST_STEPS = 9
 _LEAST_VARIANCE = 0.02  # of an occupation that is worth reweighting
@@ -54,9 +54,8 @@ def relaxed(
         rho = gibbs_state(system.atom, system.beta, system.baths if start == "atom" else None)
         cores = cores_of(state_mpo(rho, count, conserved, resolution.bond), sites, conserved)
     else:
-        liouvillian = Liouvillian(
-            sites, system.commutator, conserved, np.array([s.level for s in mean_fields])
-        )
+        levels = np.array([own.level for own in mean_fields])
+        liouvillian = Liouvillian(sites, system.commutator, conserved, levels)
         cores = [free_core(site, own, conserved) for site, own in zip(sites, mean_fields, strict=True)]
     truncation = resolution.truncation(system.side_weight)
     truncation = truncation._replace(tolerance=3 * truncation.tolerance)
@@ -86,12 +85,12 @@ def _pairs(system: System, state: TierZero) -> Array:
 
 
 def _averaged(system: System, pairs: Array) -> Array:
-    """Over the exchanges of equivalent flavours."""
+    """The average of ⟨n_i n_j⟩ over the exchanges of equivalent flavours."""
     return np.mean([pairs[np.ix_(image, image)] for image in {p for _, p in system.equivalent}], axis=0)
 
 
 def _rebalanced(system: System, cores: list[Core], sites: list[Site]) -> list[Core]:
-    """With equivalent flavours equally filled. A local moment would keep any bias of the truncation."""
+    """Reweight so that equivalent flavours are equally filled. A local moment would keep any imbalance."""
     populations, classes = TierZero(cores, sites).populations(), np.array([k for k, _ in system.equivalent])
     pairs = correlations(populations / populations.sum(), system.fock.occupations)
     n, alike = pairs.diagonal(), classes[:, None] == classes

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from math import ceil
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from ...bath.lorentzian import fermi_sum
 from ...model import Polynomial, TwoTime
 from ...model.eigenstates import lehmann_sum
-from ...model.polynomial import add, normal_ordered
+from ...model.polynomial import add, adjoint, normal_ordered
 from ...model.questions import WEIGHTS
 from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
@@ -89,7 +90,7 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
     """One column for each class of equivalent flavours, with ΣG = ⟨⟨[c, H_int]; c†⟩⟩."""
     count, fock, of_term = system.count, system.fock, system.conserved.of_term
     hamiltonian, rho = fock.matrix(system.hamiltonian), state.density_matrix
-    z, step = 1j * np.pi / system.beta * np.array([1, 3, 9, 27]), steps_of(system, resolution)[0]
+    z, step = 1j * system.task.scales.probes[:4].imag, steps_of(system, resolution)[0]
     tolerance = max(_CONTINUATION_SHARE * system.task.controls.accuracy, 5 * resolution.noise)
 
     def column(j: int) -> _Column:
@@ -106,10 +107,8 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
         bath = system.baths[j]
         moments[rows.index(j)][2] += (bath.coupling @ (bath.greater + bath.lesser)).item()
         for series in _series(system, state, resolution, {((True, j),): 1}, (1, 1), probes):
-            best, other = (
-                fitted(series[:length], step, resolution.noise, moments)
-                for length in (None, ceil(_SHORTER * len(series)))
-            )
+            best = fitted(series, step, resolution.noise, moments)
+            other = fitted(series[: ceil(_SHORTER * len(series))], step, resolution.noise, moments)
             change, size = (abs(x[:, : len(rows)]).max() for x in (best(z) - other(z), best(z)))
             if change <= tolerance * size:
                 break
@@ -143,19 +142,14 @@ def two_time(system: System, state: Relaxed, resolution: Resolution, question: T
 
     is_shifted = system.mu and any(charge[0] for charge in parts)
     is_indirect = question.order == "commutator" and not (points.are_times or is_shifted)
-    poles, weights = fermi_sum(system.beta, 8 * system.span)
+    poles, weights = fermi_sum(system.beta, 4 * np.ptp(system.task.scales.window))
     x = np.append(points.values, poles) if is_indirect else points.values
-    values, sides = (
-        np.zeros((len(x), count, count), complex),
-        WEIGHTS["anticommutator" if is_indirect else question.order],
-    )
+    values, step = np.zeros((len(x), count, count), complex), steps_of(system, resolution)[0]
+    sides = WEIGHTS["anticommutator" if is_indirect else question.order]
     for charge, members in parts.items():
         for j, operator in members.items():
-            source = {tuple((not d, k) for d, k in m[::-1]): np.conj(value) for m, value in operator.items()}
-            series = next(_series(system, state, resolution, source, sides, list(members.values())))
-            found = fitted(
-                series, steps_of(system, resolution)[0], resolution.noise, list(series[0][:, None])
-            )
+            series = next(_series(system, state, resolution, adjoint(operator), sides, [*members.values()]))
+            found = fitted(series, step, resolution.noise, list(series[0][:, None]))
             found = found._replace(poles=found.poles - charge[0] * system.mu)
             values[:, list(members), j] += found.in_time(x) if points.are_times else found(x)
     if is_indirect:
@@ -164,7 +158,6 @@ def two_time(system: System, state: Relaxed, resolution: Resolution, question: T
 
 
 def _commutator(x: Polynomial, y: Polynomial) -> Polynomial:
-    pairs = [(m, n, a * b) for m, a in x.items() for n, b in y.items()]
-    return normal_ordered(
-        add({m + n: value for m, n, value in pairs}, {n + m: -value for m, n, value in pairs})
-    )
+    """[x, y] in normal order."""
+    terms = (({m + n: a * b}, {n + m: -a * b}) for m, a in x.items() for n, b in y.items())
+    return normal_ordered(add(*chain(*terms)))

@@ -30,9 +30,8 @@ def cores_of(mpo: MPO, sites: list[Site], conserved: Conserved) -> list[Core]:
             right = conserved.add(left, conserved.of_flavour(i, piece.charge))
             if piece.has_tier_0 and right in rights:
                 block = core[left, p, right] = np.zeros((len(rows), piece.size, len(rights[right])), COMPLEX)
-                block[:, 0] = (
-                    tensor[:, piece.element][np.ix_(rows, rights[right])] / site.units[piece.element]
-                )
+                values = tensor[:, piece.element][np.ix_(rows, rights[right])]
+                block[:, 0] = values / site.units[piece.element]
         cores.append(core)
     return cores
 
@@ -59,14 +58,13 @@ def acted_on(cores: list[Core], mpo: MPO, sites: list[Site], conserved: Conserve
             for v, w in np.argwhere(matrix):
                 (first, rows), (last, columns) = places[i][v, left], places[i + 1][w, right]
                 empty = np.zeros((sizes[i][first], len(local), sizes[i + 1][last]), COMPLEX)
-                result[i].setdefault((first, to, last), empty)[rows, :, columns] += matrix[v, w] * (
-                    local @ block
-                )
+                target = result[i].setdefault((first, to, last), empty)
+                target[rows, :, columns] += matrix[v, w] * (local @ block)
     return result
 
 
 def reweighted(core: Core, site: Site, exponent: float) -> Core:
-    """With the filled flavour made exp(exponent) times as likely."""
+    """The core with its flavour exp(exponent) times as likely to be filled."""
     factors = np.exp(exponent / 2 * (KET + BRA)).astype(np.float32)
     return {key: factors[site.pieces[key[1]].element] * block for key, block in core.items()}
 
@@ -77,13 +75,11 @@ class TierZero:
     def __init__(self, cores: list[Core], sites: list[Site]) -> None:
         bonds, tensors = bonds_of(cores), []
         for core, site, before, after in zip(cores, sites, bonds, bonds[1:], strict=False):
-            tensors.append(np.zeros((before.size, 4, after.size), complex))
+            tensor = np.zeros((before.size, 4, after.size), complex)
             for (left, p, right), block in core.items():
                 if site.pieces[p].has_tier_0:
-                    tensors[-1][before.slices[left], site.pieces[p].element, after.slices[right]] = block[
-                        :, 0
-                    ]
-            tensors[-1] *= site.units[:, None]
+                    tensor[before.slices[left], site.pieces[p].element, after.slices[right]] = block[:, 0]
+            tensors.append(tensor * site.units[:, None])
         self._count, self._middle = len(cores), len(cores) // 2
         self._left = self._right = np.ones((1, 1), complex)
         for tensor in tensors[: self._middle]:

@@ -16,7 +16,7 @@ from .products import COMPLEX
 from .terms import SiteTerms
 from .truncation import Truncation, chosen_basis
 
-_SKETCH = 6  # random combinations of the enrichment, for each charge
+_SKETCH = 6  # random samples for each charge, from which the basis of a bond is enriched
 
 
 class _Environment(NamedTuple):
@@ -44,21 +44,16 @@ class Train:
     ) -> None:
         """`strength` is how far the generator is switched on, as in `sweep`."""
         self.liouvillian, self.way = liouvillian, 1
-        self._parts = {
-            way: [
-                tensor * site.units[:, None]
-                for tensor, site in zip(readout.parts(way), liouvillian.sites, strict=True)
-            ]
-            for way in (1, -1)
-        }
+        units = [site.units[:, None] for site in liouvillian.sites]
+        self._parts = {way: list(map(np.multiply, readout.parts(way), units)) for way in (1, -1)}
         self._random, self._norm = np.random.default_rng(0), 0.0
         bonds, unit = bonds_of(cores), np.eye(2, dtype=COMPLEX).reshape(2, 2, 1, 1)
-        # Each as the last sweep left it, which went the other way than the next one.
+        # Each core is laid out for the last sweep, which went in the opposite direction to the next one.
         self._cores: list[tuple[CoreLayout, Array]] = []
         for i, core in enumerate(cores):
             layout = CoreLayout(liouvillian.terms[i, -1].rows(bonds[i + 1]), bonds[i].slices)
             self._cores.append((layout, layout.packed(core, -1)))
-        # By the bond, and the way that leads there. Until a sweep has passed, only the bond counts.
+        # The environments by bond and direction. Until a sweep has passed, only their `bond` is valid.
         self._envs = {
             (i, -1): _Environment(bond, unit[DONE], np.ones((1, 1))) for i, bond in enumerate(bonds)
         }
@@ -132,7 +127,7 @@ class Train:
     def _enrichment(
         self, terms: SiteTerms, behind: _Environment, ahead: Bond, layout: CoreLayout, x: Array
     ) -> dict[Charge, Array]:
-        """Samples of where the terms that cross the bond ahead take the state."""
+        """Random samples of the directions in which the terms that cross the bond ahead move the state."""
         noise = self._random.standard_normal((len(terms.weights), ahead.size, _SKETCH), np.float32)
         noise = (noise * np.sqrt(terms.weights)[:, None, None]).astype(COMPLEX)
         sketch = CoreLayout(layout.rows, dict.fromkeys(layout.rows.routes.charges, slice(0, _SKETCH)))
@@ -156,9 +151,9 @@ class Train:
         return channels
 
 
-@lru_cache(256)
+@lru_cache
 def _straight(charges: tuple[Charge, ...]) -> Routes:
-    """Across a bond on its own, as through a flavour with one state."""
+    """The routes across a bare bond, which is treated as a flavour with one state."""
     return Routes(charges, [1], lambda charge, piece: charge)
 
 

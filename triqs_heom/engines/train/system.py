@@ -11,7 +11,7 @@ from ...model.eigenstates import Eigenstates
 from ...model.permutations import equivalent_modes
 from ...model.polynomial import add, occupation_change, quadratic
 from ...model.rotations import Rotations
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
 from ..baths import Baths
 from ..marks import Marks
 from ..task import Task
@@ -22,13 +22,14 @@ from .reduction import MeanField, Site, reduced
 from .resolution import Resolution
 from .thermal import free_level
 
-_STIFF = 3.0  # times the span of the spectrum, for the decay rate of a pole
+_STIFF = 3.0  # a pole is stiff if it decays this much faster than the span of the spectrum
 _USUAL_WEIGHT = 0.3  # of a quasiparticle, until G is known
-_MOST_DECAY = 3.0  # within a step, since a bond is evolved backwards
+_MOST_DECAY = 3.0  # the largest decay rate times the step; a bond is evolved backwards, and so grows
+_LEAST_FILLING = 0.01  # of electrons or of holes, in the mean field
 
 
 class System:
-    """Energies count from the Fermi level."""
+    """What all trains of one problem share: operators, baths and units. Energies count from μ."""
 
     def __init__(self, task: Task, arrangement: Arrangement, baths: Baths) -> None:
         problem, scales = task.problem, task.scales
@@ -60,9 +61,7 @@ class System:
 
         # The largest energy of an electron, by how much the others shift it, and the units of time.
         self.span = max(abs(edge - self.mu) for edge in scales.window)
-        shifts = [
-            abs(value) for monomial, value in self.hamiltonian.items() if len({k for _, k in monomial}) > 1
-        ]
+        shifts = [abs(x) for monomial, x in self.hamiltonian.items() if len({k for _, k in monomial}) > 1]
         self.far = max(*shifts, 3 * scales.broadening, scales.width)
         poles = np.concatenate([_felt_poles(bath, task) for bath in self.baths])
         # A metal has lines one shift beyond those of its atom, and satellites where the bath is excited too.
@@ -75,7 +74,7 @@ class System:
         self.slow, self.lasting = 16 / rate, max(self.beta, 10 / rate)
 
     def coherence_time(self, weights: Array | float = _USUAL_WEIGHT) -> float:
-        """For flavours with these quasiparticle weights. A weak bath takes longer to fill the levels."""
+        """The time in which the baths screen flavours that have these quasiparticle weights."""
         widths = weights * self._strengths
         return float(max(1 / (np.pi / self.beta + widths.min()), self.slow / 24))
 
@@ -86,7 +85,7 @@ class System:
 
     @cached_property
     def atom(self) -> Eigenstates:
-        """At a temperature that is raised for the mixing of its states by the baths."""
+        """The isolated atom. A raised temperature stands for the mixing of its states by the baths."""
         return Eigenstates(self.fock, self.hamiltonian, 1 / (1 / self.beta + self.task.scales.broadening / 2))
 
     def readout(self, operators: list[Polynomial]) -> Readout:
@@ -120,7 +119,7 @@ class System:
     def mean_fields(self, fillings: Array) -> list[MeanField]:
         found = {}
         for k in self.distinct:
-            filling = float(np.clip(fillings[k], 0.01, 0.99))
+            filling = float(np.clip(fillings[k], _LEAST_FILLING, 1 - _LEAST_FILLING))
             level = free_level(self.baths[k], filling, self.beta, self.span)
             found[k] = MeanField(filling, level, self.far, max(self.beta, self.slow) / 8, k in self._moved)
         return [found[first] for first, _ in self.equivalent]
@@ -142,30 +141,27 @@ class System:
         return float(max(errors))
 
     def symmetrized(self, rho: Array) -> Array:
-        """Hermitian, of trace 1, and unchanged by the rotations and the exchanges of equivalent flavours."""
+        """ρ made Hermitian, of trace 1, and invariant under rotations and exchanges of flavours."""
         rho = (rho + rho.conj().T) / (2 * rho.trace().real)
         rho = self._rotations.averaged(sparse.csr_array(rho)).toarray()
         images = [self.fock.permuted(permutation) for permutation in {p for _, p in self.equivalent}]
-        rows, columns = rho.nonzero()
-        for _ in range(200):
-            before, rho = rho, np.zeros_like(rho)
+        change = np.inf
+        while change > ROUND_OFF:  # the images only generate the group, so their average is repeated
+            before, (rows, columns), rho = rho, rho.nonzero(), np.zeros_like(rho)
+            values = before[rows, columns]
             for image, sign in images:
-                rho[image[rows], image[columns]] += (
-                    sign[rows] * sign[columns] * before[rows, columns] / len(images)
-                )
-            if abs(rho[rows, columns] - before[rows, columns]).max() < 1e-13:
-                break
-            rows, columns = rho.nonzero()
+                rho[image[rows], image[columns]] += sign[rows] * sign[columns] * values / len(images)
+            change = abs(rho[rows, columns] - values).max()
         return rho.real + 0j if self.is_real else rho
 
     @cached_property
     def is_real(self) -> bool:
         """Whether time reversal makes ρ real and G symmetric, as matrices of the flavours."""
         values = np.array([*self.hamiltonian.values(), *self.interaction.values()])
-        return bool(abs(values.imag).max(initial=0) <= 1e-12 * abs(values).max(initial=0))
+        return bool(abs(values.imag).max(initial=0) <= ROUND_OFF * abs(values).max(initial=0))
 
 
 def _felt_poles(bath: BathModes, task: Task) -> Array:
-    """Those that matter at the accuracy."""
+    """The poles of the bath whose weight matters at the wanted accuracy."""
     poles, residues = np.diag(bath.energy), bath.coupling[0] * (bath.greater + bath.lesser)[:, 0]
     return poles[abs(residues / poles.imag) > task.controls.accuracy / 10 * task.scales.width]

@@ -37,7 +37,7 @@ class ChannelSums:
         self._weights: list[Array] = []
 
     def number(self, weights: Array | None) -> tuple[int, Array]:
-        """Of the channel or the sum, and the polynomial by which `weights` differs from it."""
+        """The number of the channel or sum that `weights` is a multiple of, and that factor."""
         if weights is None:
             return ABSENT, CONSTANT
         if len(used := np.flatnonzero(weights.any(1))) == 1:
@@ -103,7 +103,7 @@ class ProductSum:
 
 
 class SiteTerms:
-    """All that a sweep in one direction needs at one flavour.
+    """The generator's terms at one flavour, as a sweep in one direction needs them.
 
     `tensor` is the flavour's part of the commutator, as [channel, letter, channel, power of the strength],
     and `coupling` the factor on its coupling to the bath, by those powers too.
@@ -137,9 +137,8 @@ class SiteTerms:
             matrix = np.tensordot(LETTERS[:, new.element, old.element], tensor, (0, 1))
             matrix = (-1.0) ** (is_odd * old.charge)[:, None, None] * matrix
             if matrix.any():
-                self._blocks.append(
-                    (to, of, site.ladders.get((to, of)), matrix if way == 1 else matrix.swapaxes(0, 1))
-                )
+                oriented = matrix if way == 1 else matrix.swapaxes(0, 1)
+                self._blocks.append((to, of, site.ladders.get((to, of)), oriented))
 
         def terms(products: Iterator[Product]) -> ProductSum:
             return ProductSum(list(products), self.pieces, conserved)
@@ -183,9 +182,8 @@ class SiteTerms:
                 if len(rows) <= len(columns):
                     pairs = [(_unit(k, height), rest[k]) for k in rows]
                 else:
-                    pairs = [
-                        (rest[:, k] * np.isin(range(height), rows)[:, None], _unit(k, width)) for k in columns
-                    ]
+                    is_used = np.isin(range(height), rows)[:, None]
+                    pairs = [(rest[:, k] * is_used, _unit(k, width)) for k in columns]
                 yield from (Product(behind, shift, to, of, local, ahead) for behind, ahead in pairs)
 
     def _across(self) -> Iterator[Product]:

@@ -7,7 +7,7 @@ from scipy import sparse
 from ...bath.lorentzian import fermi_sum
 from ...bath.modes import BathModes
 from ...model.eigenstates import Eigenstates
-from ...numerics.arrays import Array
+from ...numerics.arrays import NEGLIGIBLE, Array
 
 _UNPOPULATED = 1e-6
 
@@ -22,7 +22,7 @@ def free_level(bath: BathModes, filling: float, beta: float, span: float) -> flo
 
     if excess(-span) * excess(span) >= 0:
         return float(span * np.sign(excess(span)))
-    return float(scipy.optimize.brentq(excess, -span, span, xtol=1e-9 * span))
+    return float(scipy.optimize.brentq(excess, -span, span, xtol=NEGLIGIBLE * span))
 
 
 def gibbs_state(atom: Eigenstates, beta: float, baths: list[BathModes] | None = None) -> sparse.csr_array:
@@ -38,7 +38,7 @@ def gibbs_state(atom: Eigenstates, beta: float, baths: list[BathModes] | None = 
     weights = np.exp(-beta * (energies + shifts - (energies + shifts).min()))
     weights *= weights > _UNPOPULATED
     rho = sparse.csr_array(vectors @ sparse.diags_array(weights / weights.sum()) @ vectors.conj().T)
-    rho.data[abs(rho.data) < 1e-3 * _UNPOPULATED] = 0
+    rho.data[abs(rho.data) < NEGLIGIBLE] = 0
     rho.eliminate_zeros()
     return rho
 

@@ -24,13 +24,13 @@ class Truncation(NamedTuple):
 
 
 def chosen_basis(
-    state: ByCharge, readouts: ByCharge, enrichment: ByCharge, truncation: Truncation, norm: float
+    state: ByCharge, readouts: ByCharge, samples: ByCharge, truncation: Truncation, norm: float
 ) -> ByCharge:
-    """Orthonormal columns: the readouts, the largest singular vectors of the state, and of its enrichment."""
+    """Orthonormal columns: the readouts, then the largest singular vectors of the state and of `samples`."""
     most, cutoff, side_weight, _ = truncation
-    lengths, sampled = ({q: length_of(matrix) for q, matrix in x.items()} for x in (state, enrichment))
+    lengths, sampled = ({q: length_of(matrix) for q, matrix in x.items()} for x in (state, samples))
     main = max(lengths, key=lengths.__getitem__)
-    weights = {q: 1 if q == main else side_weight for q in enrichment}
+    weights = {q: 1 if q == main else side_weight for q in samples}
     units = {}
     for q, rows in readouts.items():
         if q in state or sampled[q]:
@@ -40,10 +40,8 @@ def chosen_basis(
     basis = _extended(pinned, state, weights, most, max(cutoff * norm, _NEGLIGIBLE * lengths[main]))
     spare, rank = max(2, round(_SPARE * most)), _count(basis) - _count(pinned)
     least = max(cutoff * norm, 10 * _NEGLIGIBLE * max(sampled.values()))
-    enrichment = {q: matrix for q, matrix in enrichment.items() if weights[q] * sampled[q] > least}
-    return (
-        _extended(basis, enrichment, weights, spare + min(most - rank, 2 * spare), least) if norm else basis
-    )
+    samples = {q: matrix for q, matrix in samples.items() if weights[q] * sampled[q] > least}
+    return _extended(basis, samples, weights, spare + min(most - rank, 2 * spare), least) if norm else basis
 
 
 def _count(basis: ByCharge) -> int:
