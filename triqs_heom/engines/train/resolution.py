@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 
+from ...numerics.arrays import COMPLEX_BYTES
 from ..protocol import Forecast
 from .exponential import MOST_VECTORS
+from .products import BYTES
 from .truncation import Truncation
 
 FINEST = 9
-_ROUTINE = 1500  # seconds
+_ROUTINE = 1500  # seconds that a train may take without an explicit limit
+_GROWTH = 1.25  # of the sizes, from one level to the next
+_LENGTHENING = 0.2  # each level adds this share of the coarsest one's times
 
 
 @dataclass(frozen=True)
@@ -19,45 +23,46 @@ class Resolution:
     """
 
     level: int
-    channels: int  # the most that the local Hamiltonian has on a bond
+    channels: int  # the bond dimension of the local Hamiltonian's MPO
     exchanges: bool  # whether flavours hand each other particles
-    is_short: bool  # whether its bonds are so few that they may be as long as the cutoff asks
+    is_short: bool  # whether there are so few flavours that the cutoff, not `bond`, limits the bonds
     coherence_time: float  # in which the screening cloud forms
     patience: float = 1.0  # by which the relaxation is prolonged for slow populations
     caution: float = 1.0  # by which the step is shortened after a train has grown
 
     @property
     def states(self) -> int:
-        """Of each flavour, for each charge."""
-        return round(40 * 1.28**self.level if self.is_short else 27 * 1.22**self.level)
+        """How many states a reduced flavour keeps for each charge."""
+        return round((40 if self.is_short else 27) * _GROWTH**self.level)
 
     @property
     def labels(self) -> int:
-        """The neutral ones in the hierarchy of a flavour, before it is reduced."""
-        return round((52 if self.is_short else 38) * 1.25**self.level)
+        """How many neutral labels the hierarchy of a flavour has before it is reduced."""
+        return round((52 if self.is_short else 38) * _GROWTH**self.level)
 
     @property
     def bond(self) -> int:
-        """It has to hold what each channel makes of the state."""
-        return round(64 * 1.3**self.level if self.is_short else 2 * self.channels * 1.42**self.level)
+        """The bond dimension. In a long train it doubles every second level, from two for each channel."""
+        return round(64 * _GROWTH**self.level if self.is_short else 2 * self.channels * 2 ** (self.level / 2))
 
     @property
     def step(self) -> float:
-        return 1.04 * 0.96**self.level / self.caution
+        return 0.96 ** (self.level - 1) / self.caution
 
     @property
     def ramp(self) -> float:
-        return (0.18 + 0.03 * self.level) * self.patience**0.5
+        """The time in which the generator is switched on."""
+        return 0.18 * (1 + _LENGTHENING * self.level) * self.patience**0.5
 
     @property
     def relaxation(self) -> float:
-        """In coherence times. What is left of the start falls from level to level as the other errors do."""
-        return (2.7 + 0.55 * self.level) * self.patience
+        """The wait for the stationary state after the ramp, in coherence times."""
+        return 2.7 * (1 + _LENGTHENING * self.level) * self.patience
 
     @property
     def duration(self) -> float:
-        """Of a time series."""
-        return 0.38 + 0.08 * self.level
+        """The length of a time series."""
+        return 0.38 * (1 + _LENGTHENING * self.level)
 
     @property
     def noise(self) -> float:
@@ -75,16 +80,14 @@ class Resolution:
     def forecast(self, n_flavours: int, n_distinct: int, sweeps: float) -> Forecast:
         blocks = 0.25 if self.exchanges else 1.0  # the share of a core that its charges allow
         bond = 45 * 1.13**self.level if self.is_short else self.bond  # what the cutoff usually leaves
-
-        def core(bond: float) -> float:
-            return blocks * self.states * (1.1 * bond + 4) ** 2
-
-        end = min(core(bond), self.states**2 * bond)
-        work = (max(n_flavours - 4, 0) * core(bond) + min(n_flavours - 2, 2) * end) * bond
-        sweep = 3e-4 * n_flavours * (self.channels / 2 + 1) + 4e-10 * self.channels * work * blocks**0.5
+        core = blocks * self.states * bond**2
+        end = min(core, self.states**2 * bond)  # a core next to an end has one small bond
+        work = (max(n_flavours - 4, 0) * core + min(n_flavours - 2, 2) * end) * bond
+        sweep = 3e-4 * n_flavours * (self.channels / 2 + 1) + 5e-10 * self.channels * work * blocks**0.5
         reduction = n_distinct * (2 if self.exchanges else 1) * 6e-7 * self.labels**3
-        memory = 8 * core(self.bond) * (MOST_VECTORS + 20 + 3 * n_flavours)
-        memory += 1e4 * self.labels**2 + 64 * 4.0**n_flavours
+        # The Krylov vectors and the cores with their copies, the reduction, and the density matrix.
+        memory = BYTES * blocks * self.states * self.bond**2 * 3 * (MOST_VECTORS + n_flavours)
+        memory += 1e4 * self.labels**2 + 4 * COMPLEX_BYTES * 4.0**n_flavours
         return Forecast(
             f"a train of {self.states} states and bonds of {self.bond}",
             seconds := sweeps * sweep + reduction,
