@@ -16,9 +16,11 @@ from triqs_heom.engines.hierarchy import (
     Space,
     both_at_once,
     labels,
+    preconditioners,
     predict_size,
     symmetry_of,
 )
+from triqs_heom.engines.hierarchy.distributed import DistributedGaussSeidel, DistributedGenerator
 from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun
 from triqs_heom.engines.sparse.stationary import stationary_state
@@ -143,6 +145,17 @@ def test_the_generator_is_the_equation_as_it_is_written():
         for (r, j), (s, k) in combinations(enumerate(J), 2):
             change += (-1) ** (s - r) * P[j, k] * rho(*(i for i in J if i not in (j, k)))
         assert change.any() and space.operator(y, *J) == pytest.approx(change, abs=1e-12)
+
+
+def test_the_distributed_sweeps_on_one_process_are_the_plain_ones():
+    liouville, hamiltonian, _, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
+    space = Space(filtered(liouville, baths, 6))
+    x, plain, spread = np.random.default_rng(0).normal(size=(3, space.size, 2)) @ [1, 1j]
+    generator = DistributedGenerator(space, hamiltonian)
+    assert generator(x) == pytest.approx(Generator(space, hamiltonian)(x))
+    preconditioners(space, hamiltonian)(np.ones_like(x), np.negative)(x, plain)
+    DistributedGaussSeidel(generator, np.ones_like(x), np.negative)(x, spread)
+    assert spread == pytest.approx(plain)
 
 
 def test_a_large_hierarchy_heeds_the_deadline(monkeypatch):
