@@ -5,8 +5,6 @@ import pytest
 from scipy.special import expit
 
 from triqs_heom import bath
-from triqs_heom.bath.reading.imaginary_axis import _by_parity
-from triqs_heom.bath.reading.regression import Regression
 
 BETA = 20.0
 W = np.linspace(-10, 10, 2001)
@@ -208,18 +206,3 @@ def test_pade(width, n_pade):
     fermi = expit(-x) if n_pade > 1 else 0.5 - 3 * x / (x**2 + 12)
     lesser = -(1 / (w[:, None] - exponentials.poles) @ exponentials.lesser[:, 0, 0]).imag
     assert lesser == pytest.approx(fermi * width**2 / ((w - mu) ** 2 + width**2), abs=1e-5)
-
-
-@pytest.mark.parametrize("count", [3, 300])
-def test_the_even_and_the_odd_spectrum_are_found_apart_as_they_are_together(count):
-    levels, data = np.sinh(np.linspace(-2, 2, 21)), doped(Z[:count]).ravel() + 0.3
-    design, data = (
-        np.stack([x.real, x.imag], 1).reshape(2 * count, -1) for x in (1 / (Z[:count, None] - levels), data)
-    )
-    given, prior = (design, np.tile([1.0, 0.0], count), data, np.full(2 * count, 1e-5)), 1 / (1 + levels**4)
-    together, apart = Regression(*given), Regression(*given, parts=_by_parity(21))
-    even = Regression(design[1::2], None, data[1::2], given[3][1::2])
-    assert apart.surprise(prior) == pytest.approx(even.surprise(prior))
-    one, other = (x.solve(prior, free_size=True) for x in (together, apart))
-    assert other.coefficients == pytest.approx(one.coefficients, abs=1e-8)
-    assert other.errors @ other.errors.T == pytest.approx(one.errors @ one.errors.T, abs=1e-10)

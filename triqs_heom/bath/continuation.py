@@ -13,8 +13,9 @@ import scipy
 from ..numerics.arrays import Array
 from ..numerics.matrices import imaginary_part, magnitude, real_part
 from .hybridization import Hybridization
+from .precision import NEGLIGIBLE, SIGNIFICANT
 from .reading.bands import sharp_bands
-from .shapes import Hats
+from .shapes import Hats, sinh_grid, sparse_matsubara
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
 _FINEST = 1e-7  # the same for results; a still smaller one hardly sharpens a band edge
@@ -28,9 +29,7 @@ def continued(
 
     Most of the bath's weight lies within `extent` of the Fermi level.
     """
-    core = 2 / bath.beta
-    count = int(np.arcsinh(10 * omega[-1] / core) / _STEP) + 1
-    shapes = Hats(core * np.sinh(_STEP * np.arange(-count, count + 1)))
+    shapes = Hats(sinh_grid(2 / bath.beta, 10 * omega[-1], _STEP))
     delta, transforms = bath.at(1j * omega), shapes(1j * omega)
     height, doubt = magnitude(delta).max(), bath.uncertainty(1j * omega)
     u = np.arcsinh(shapes.nodes / extent)
@@ -48,7 +47,8 @@ def continued(
     except RuntimeError:  # the iteration limit
         return None
     weights = spectrum[:, None, None] * _orbital_structure(kernel * spectrum, data, u)
-    if (magnitude(np.tensordot(transforms, weights, 1) - delta) > tolerance * height + 5 * doubt).any():
+    misfit = magnitude(np.tensordot(transforms, weights, 1) - delta)
+    if (misfit > tolerance * height + SIGNIFICANT * bath.size * doubt).any():
         return None
     return replace(bath, shapes=shapes, weights=weights, errors=np.zeros((len(u) + 1, 0)))
 
@@ -60,8 +60,7 @@ def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
     """
     if bath.on_real_axis:
         return bath
-    first = np.pi / bath.beta
-    omega = first * (2 * np.unique(np.geomspace(1, max(50 * extent / first, 5), 36).round()) - 1)
+    omega = sparse_matsubara(bath.beta, 100 * extent)
     smooth = continued(bath, omega, extent, 1e-3, _FINEST)
     return smooth and (sharp_bands(bath, omega, smooth) or smooth)
 
@@ -78,7 +77,7 @@ def left_open(bath: Hybridization, guess: Callable[[Array], Array], w: Array) ->
     z = bath.probes()[:3]
     precision = np.clip(bath.uncertainty(z).max() / magnitude(bath.at(z)).max(), _FINEST, 0.1)
     resolution = 3.2j * np.hypot(w, np.pi / bath.beta) / -np.log(precision)
-    on_axis = guess(w + 1e-9 * resolution)
+    on_axis = guess(w + NEGLIGIBLE * resolution)
     bend = on_axis - 2 * guess(w + resolution) + guess(w + 2 * resolution)
     # Far outside the bands Re Δ bends too, but is known well.
     return np.asarray(2 * np.minimum(abs(bend), abs(imaginary_part(bend)) + 2 * abs(imaginary_part(on_axis))))

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from ..numerics.matrices import dagger, magnitude, real_part, unpack
+from .precision import NOTICEABLE, ROUNDOFF, TINY
 
 _MOST_LEVELS = 16  # more than can be diagonalized, or than double precision can tell from a continuum
 _NOISE = 3.0  # eigenvalues up to this multiple of the most negative one are put down to errors in the data
 _SMOOTH_MARGIN = 1e4  # by this factor bands must exceed a positive remainder, as a Fourier transform leaves
 _EXACT = 1e-7  # an error of G that is not worth a further level
-_NO_BATH = 1e-4  # data without any signal are those of an isolated atom, if they change G by less than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +129,8 @@ def find_levels(samples: Samples) -> DiscreteBath | None:
     # Errors beyond the stated ones either vary as those do, or not at all.
     picks = [_Pick(few, profile) for profile in (few.error, np.ones(len(few.omega)))]
     atom = DiscreteBath(np.zeros(0), np.zeros((size, 0)), real_part(few.delta[0]))
-    if not any(pick.signal for pick in picks):
-        return atom if atom.error(few) < _NO_BATH else None
+    if not any(pick.signal for pick in picks):  # an isolated atom, unless the data are just too noisy
+        return atom if atom.error(few) < NOTICEABLE else None
     found = []
     for pick in picks:
         for rough in pick.candidates():
@@ -180,12 +180,12 @@ def _polished(levels: DiscreteBath, samples: Samples, error: Array) -> DiscreteB
         trial = moved(step)
         residuals = weighted(samples.delta - trial.at(omega))
         cost = float(residuals @ residuals)
-        if not np.isfinite(cost) or 0.99 * least <= cost <= 1.01 * least:
+        if not np.isfinite(cost) or abs(cost - least) <= 0.01 * cost:
             break
         if cost < least:
             best, least = trial, cost
         jacobian = slopes(trial)
-        norms = np.linalg.norm(jacobian, axis=0) + 1e-300
-        step = step + np.linalg.lstsq(jacobian / norms, residuals, rcond=1e-12)[0] / norms
+        norms = np.linalg.norm(jacobian, axis=0) + TINY
+        step = step + np.linalg.lstsq(jacobian / norms, residuals, rcond=ROUNDOFF)[0] / norms
     order = np.argsort(best.energies)
     return DiscreteBath(best.energies[order], best.hoppings[:, order], best.constant)

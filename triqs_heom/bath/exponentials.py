@@ -7,6 +7,8 @@ import numpy as np
 
 from ..numerics.arrays import Array
 
+MOST_POLES = 30  # beyond which no hierarchy can be solved
+
 
 @dataclass(frozen=True, eq=False)
 class Exponentials:

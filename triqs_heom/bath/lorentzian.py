@@ -8,13 +8,13 @@ from scipy.special import expit
 
 from ..numerics.arrays import Array
 from ..numerics.matrices import imaginary_part, real_part
-from .exponentials import BathFit, Exponentials, Goal
+from .exponentials import MOST_POLES, BathFit, Exponentials, Goal
 from .hybridization import Hybridization
+from .precision import NEGLIGIBLE
 from .reading.checks import check_reservoir
 from .shapes import LorentzianPeak
 
 _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error of keeping them apart
-_MOST_TERMS = 30  # beyond which no hierarchy can be solved
 
 
 def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 0.0) -> Hybridization:
@@ -25,7 +25,7 @@ def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 
         raise ValueError(f"The Lorentzian's width is {width}: give a finite width > 0.")
     if gamma.shape != (len(gamma), len(gamma)) or not gamma.size or not np.isfinite(gamma).all():
         raise ValueError("gamma is not square or holds NaN: give a finite number or n × n matrix.")
-    slack = 1e-10 * np.abs(gamma).max()
+    slack = NEGLIGIBLE * np.abs(gamma).max()
     if np.abs(imaginary_part(gamma)).max() > slack:
         raise ValueError("gamma is not Hermitian: give a matrix that equals its conjugate transpose.")
     if np.linalg.eigvalsh(gamma)[0] < -slack:
@@ -93,7 +93,7 @@ def fermi_sum(beta: float, span: float) -> tuple[Array, Array]:
 def by_pade(delta: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
     """The Padé expansion, whose Δ is exact; its error is that of the Fermi function in the window."""
     x = delta.beta * (np.linspace(*goal.window, 400) - delta.mu)
-    for order in [goal.order] if goal.order else range(1, _MOST_TERMS):
+    for order in [goal.order] if goal.order else range(1, MOST_POLES):
         xi, kappa = fermi_poles(order)
         error = float(np.abs(0.5 - 2 * x * (1 / (x[:, None] ** 2 + xi**2) @ kappa) - expit(-x)).mean())
         if error <= goal.tolerance:

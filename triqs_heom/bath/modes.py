@@ -9,6 +9,7 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from .exponentials import Exponentials
+from .precision import ROUNDOFF
 
 # Tuned for the fewest unknowns at a given error in G(iωₙ), on metals with one and two orbitals.
 _BLUR = 0.2
@@ -35,7 +36,7 @@ class BathModes:
         """One mode for each pole and orbital, scaled by √|η|; fewer where a residue lacks full rank."""
         n = len(orbitals)
         left, size, right = np.linalg.svd(np.concatenate([bath.greater, bath.lesser], 2), full_matrices=False)
-        pole, column = np.nonzero(size > 1e-13 * size[:, :1])
+        pole, column = np.nonzero(size > ROUNDOFF * size[:, :1])
         root = np.sqrt(size[pole, column])[:, None]
         coupling, source = left[pole, :, column] * root, right[pole, column] * root
         energy = np.diag(bath.poles[pole]).astype(complex)
@@ -59,7 +60,7 @@ class BathModes:
         felt = (response[:, None] * self.coupling).reshape(-1, len(poles))
         excited, felt = np.linalg.qr(excited)[1].T, np.linalg.qr(felt)[1]
         left, importance, right = np.linalg.svd(felt @ excited)
-        kept = importance > 1e-12 * importance[0]
+        kept = importance > ROUNDOFF * importance[0]
         root = np.sqrt(importance[kept])
         to_new = (left[:, kept] / root).conj().T @ felt
         to_old = excited @ (right[kept].conj().T / root)

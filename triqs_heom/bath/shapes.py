@@ -20,14 +20,6 @@ class Levels:
     def __call__(self, z: Array) -> Array:
         return 1 / (z[:, None] - self.energies)
 
-    def in_parts(self, omega: Array) -> Array:
-        """At iω, as [ω, real or imaginary part, level]."""
-        parts = np.empty((len(omega), 2, len(self.energies)))
-        scale = np.divide(-1, omega[:, None] ** 2 + self.energies**2, out=parts[:, 1])
-        np.multiply(scale, self.energies, out=parts[:, 0])
-        scale *= omega[:, None]
-        return parts
-
 
 @dataclass(frozen=True, eq=False)
 class LorentzianPeak:

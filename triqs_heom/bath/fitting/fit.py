@@ -8,10 +8,10 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...numerics.matrices import dagger, imaginary_part, magnitude, real_part
 from ...runtime.deadline import is_late, seconds_left, time_limit
-from ..exponentials import BathFit, Exponentials, Goal
+from ..exponentials import MOST_POLES, BathFit, Exponentials, Goal
 from ..hybridization import Hybridization
 from .factors import Factors
-from .growth import MOST_POLES, Stage, search, seeds, settle
+from .growth import Stage, search, seeds, settle
 from .refine import refine
 from .residuals import residuals_of
 from .target import Target

@@ -8,14 +8,13 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...numerics.matrices import dagger, imaginary_part
 from ...runtime.deadline import is_late
-from ..exponentials import Goal
+from ..exponentials import MOST_POLES, Goal
 from ..precision import NEGLIGIBLE
 from .factors import Factors
 from .kernels import CLOSEST
 from .refine import promise, refine
 from .target import Errors, Target
 
-MOST_POLES = 30
 _TRIALS = 3  # places that are refined for each new pole; with fewer, fits come out a pole longer
 _PLACES = 6  # distances from the Fermi level at which a new pole is considered
 _DIAGONAL = np.exp(-1j * np.pi / 4)  # the direction in which poles off the imaginary axis are first placed

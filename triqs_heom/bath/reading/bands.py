@@ -6,7 +6,6 @@ data fix many more numbers than that. Bands are believed if they give the surplu
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy
@@ -14,14 +13,15 @@ import scipy
 from ...numerics.arrays import Array
 from ...numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
 from ..hybridization import Hybridization
+from ..precision import MARGIN, NEGLIGIBLE, NOTICEABLE, ROUNDOFF, TINY
 from ..shapes import Bands, Hats
 
 # The number of bands and the terms of each, as in `Bands`, by ascending number of parameters
 _MODELS = (1, 1), (1, 0), (1, 4), (2, 1), (2, 0), (3, 1), (3, 0), (2, 3)
-_FINEST = 1e-11  # the relative error of data that are exact
 _SURPLUS = 1e5  # the least size, over its error, of the first feature that is not spent on a parameter
 _STAGES = 3e-2, 1e-3, 1e-5, 1e-7  # the faintest feature that counts in full, over the strongest
 _PROMISING = 1e-2  # the relative misfit after one stage at which the next is worth while
+_STOP = {"ftol": 1e-3, "xtol": ROUNDOFF, "gtol": None, "max_nfev": 40}  # when a stage ends
 
 
 def sharp_bands(bath: Hybridization, omega: Array, smooth: Hybridization) -> Hybridization | None:
@@ -29,7 +29,7 @@ def sharp_bands(bath: Hybridization, omega: Array, smooth: Hybridization) -> Hyb
     assert isinstance(smooth.shapes, Hats)
     z, nodes = 1j * omega, smooth.shapes.nodes
     delta, mass = bath.at(z), np.einsum("kii->k", smooth.weights).real * np.gradient(nodes)
-    error = np.tile(_FINEST * magnitude(delta).max() + bath.uncertainty(z), 2)[:, None]
+    error = np.tile(MARGIN * ROUNDOFF * magnitude(delta).max() + bath.uncertainty(z), 2)[:, None]
     data = np.vstack([pack(real_part(delta)), pack(imaginary_part(delta))]) / error
 
     def in_errors(values: Array) -> Array:
@@ -42,20 +42,21 @@ def sharp_bands(bath: Hybridization, omega: Array, smooth: Hybridization) -> Hyb
 
     def solved(x: Array, terms: int, metric: Array) -> tuple[Bands, Array, Array]:
         """The best weights, and the misfit, for the centres and the logarithms of the widths in `x`."""
-        shapes = Bands(unit * x[::2], unit * np.exp(x[1::2].clip(-20, 20)), terms)
+        widths = np.exp(x[1::2].clip(np.log(NEGLIGIBLE), -np.log(NEGLIGIBLE)))
+        shapes = Bands(unit * x[::2], unit * widths, terms)
         design = metric @ in_errors(np.column_stack([shapes(z), np.ones(len(z))]))
         lengths, wanted = np.linalg.norm(design, axis=0), metric @ data
         weights = np.linalg.lstsq(design / lengths, wanted, rcond=None)[0] / lengths[:, None]
         return shapes, weights[:-1], (design @ weights - wanted).ravel()
 
+    def misfit(x: Array, terms: int, metric: Array) -> Array:
+        return solved(x, terms, metric)[2]
+
     def search(x: Array, terms: int) -> Hybridization | None:
         """With features counting alike, from the coarse to the fine, it is as easy as on the real axis."""
         for faintest in (*(share * sizes[0] for share in _STAGES if share * sizes[0] > 30), sizes[0]):
             metric = (features / np.hypot(sizes, faintest)).T
-            misfit = partial(lambda metric, x: solved(x, terms, metric)[2], metric)
-            best = scipy.optimize.least_squares(
-                misfit, x, "3-point", ftol=1e-3, xtol=1e-14, gtol=None, max_nfev=40
-            )
+            best = scipy.optimize.least_squares(misfit, x, "3-point", args=(terms, metric), **_STOP)
             x, noise = best.x, 3 * data.size**0.5 / faintest
             if np.linalg.norm(best.fun) > _PROMISING * np.linalg.norm(metric @ data) + noise:
                 return None
@@ -77,7 +78,7 @@ def _starts(nodes: Array, mass: Array, count: int) -> Iterator[Array]:
     """Bands with the mean and the variance of parts of a spectrum: equally heavy ones, then clusters."""
 
     def bands(shares: Array) -> Array:
-        weights = mass * shares + 1e-30 * mass.sum()
+        weights = mass * shares + ROUNDOFF**2 * mass.sum()
         mean = weights @ nodes / weights.sum(axis=1)
         variance = (weights * (nodes - mean[:, None]) ** 2).sum(axis=1) / weights.sum(axis=1)
         return np.column_stack([mean, np.log(4 * variance) / 2]).ravel()
@@ -88,12 +89,12 @@ def _starts(nodes: Array, mass: Array, count: int) -> Iterator[Array]:
     if count > 1:
         for _ in range(30):  # a mixture of Gaussians
             mean, width = bands(shares).reshape(-1, 2).T[:, :, None]
-            odds = np.log(shares @ mass + 1e-300)[:, None] - width - 2 * ((nodes - mean) / np.exp(width)) ** 2
+            odds = np.log(shares @ mass + TINY)[:, None] - width - 2 * ((nodes - mean) / np.exp(width)) ** 2
             shares = scipy.special.softmax(odds, axis=0)
         yield bands(shares)
 
 
 def _is_causal(bath: Hybridization, shapes: Bands) -> bool:
-    w = shapes.centres + shapes.half_widths * np.cos(np.linspace(0.02, np.pi - 0.02, 40))[:, None]
+    w = shapes.centres + shapes.half_widths * np.polynomial.chebyshev.chebpts1(40)[:, None]
     spectrum = np.linalg.eigvalsh(-imaginary_part(bath.retarded(w.ravel())))
-    return bool(spectrum.min() > -1e-4 * spectrum.max())
+    return bool(spectrum.min() > -NOTICEABLE * spectrum.max())

@@ -13,6 +13,7 @@ from ...numerics.arrays import Array
 from ...numerics.matrices import imaginary_part, magnitude, positive_part, real_part
 from ..discrete import Samples, find_levels
 from ..hybridization import Hybridization
+from ..precision import NEGLIGIBLE, ROUNDOFF, TINY
 from ..shapes import Hats, superpose
 from .checks import not_finite
 from .levels import from_levels
@@ -60,9 +61,9 @@ def _constant_damping(w: Array, delta: Array) -> float:
     w, delta = w[~not_finite(delta)], delta[~not_finite(delta)]
     count, identity, damping = len(w) // 8, np.eye(delta.shape[1]), -imaginary_part(delta)
     mean = np.einsum("zii->z", damping).real / len(identity)
-    if count < 5 or np.median(mean) <= 1e-9 * np.abs(mean).max():
+    if count <= 4 or np.median(mean) <= NEGLIGIBLE * np.abs(mean).max():
         return 0.0
-    centre = np.average(w, weights=(mean - mean.min()) ** 2 + 1e-30)
+    centre = np.average(w, weights=(mean - mean.min()) ** 2 + (ROUNDOFF * mean.max()) ** 2)
 
     def judged(estimates: Array, extrapolation: float) -> tuple[float, float]:
         """The uncertainty of η and its value, from matrices that should all equal it."""
@@ -87,14 +88,14 @@ def _least_width(step: float, values: Array, least: float) -> float:
     damping = np.maximum(-values.imag, 0)
     counts = np.maximum(damping[1:], damping[:-1]) > least
     change = np.abs(np.diff(values))[counts]
-    return float(step / np.max(change / np.sqrt(damping[1:] * damping[:-1] + 1e-300)[counts]))
+    return float(step / np.max(change / np.sqrt(damping[1:] * damping[:-1] + TINY)[counts]))
 
 
 def _as_levels(broadened: Hybridization, w: Array, delta: Array, width: float) -> Hybridization | None:
     """The sharp levels whose Lorentzians make up `delta`, if there are any."""
     z = 1j * np.geomspace(width, 10 * np.ptp(w), 24)
     values = broadened.at(z) + broadened.constant
-    samples = Samples(z.imag + width, values, broadened.uncertainty(z) + 1e-12 * magnitude(values).max())
+    samples = Samples(z.imag + width, values, broadened.uncertainty(z) + ROUNDOFF * magnitude(values).max())
     levels = find_levels(samples)
     if levels is None:
         return None

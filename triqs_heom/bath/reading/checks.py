@@ -4,9 +4,9 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from ...numerics.matrices import EPSILON, magnitude
+from ..precision import NOTICEABLE
 
 ACAUSALITY = 0.05  # the share of wrong-signed weight that is put down to an imperfect DMFT iteration
-_NOTICEABLE = 1e-4  # smaller repairs, relative to Δ, lie below any accuracy that the hierarchy reaches
 
 
 def not_finite(matrices: Array) -> Array:
@@ -16,7 +16,7 @@ def not_finite(matrices: Array) -> Array:
 
 def repair(size: float, scale: float, sentence: str) -> list[str]:
     """The sentence, with size/scale as a percentage in place of {}, if that is worth a notice."""
-    return [sentence.format(f"{100 * size / scale:.2g}%")] if size > _NOTICEABLE * scale else []
+    return [sentence.format(f"{100 * size / scale:.2g}%")] if size > NOTICEABLE * scale else []
 
 
 def check_reservoir(beta: float, mu: float = 0.0) -> None:

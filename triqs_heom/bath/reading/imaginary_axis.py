@@ -10,15 +10,19 @@ import numpy as np
 
 from ...numerics import imaginary_time
 from ...numerics.arrays import Array
-from ...numerics.matrices import dagger, imaginary_part, magnitude, pack, real_part, unpack
+from ...numerics.matrices import EPSILON, dagger, imaginary_part, magnitude, pack, real_part, unpack
 from ..discrete import Samples, find_levels, pick_matrix
 from ..hybridization import Hybridization
-from ..shapes import Levels
+from ..precision import MARGIN, NEGLIGIBLE, ROUNDOFF, SIGNIFICANT
+from ..shapes import Levels, sparse_matsubara
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, repair
 from .levels import from_levels, no_bath
 from .regression import Posterior, Regression
 
-_RESOLUTION = 1e-12  # the relative accuracy of the expansion in levels
+_LOW = 16  # so many frequencies show the bath itself; beyond them the noise of a G0 is magnified
+_REACH = 300  # of the levels, over the highest frequency
+_NOISY = 30  # data that scatter by so many times their stated errors have a noise of their own
+_ROUNDS = 6  # of estimating the noise and expanding again
 
 
 def from_matsubara(
@@ -32,35 +36,24 @@ def from_matsubara(
     omega, delta, error = checked_samples(omega, delta, roundoff, 1)
     check_finite(omega, delta, "ω")
     constant = real_part(delta[np.argmin(error)])
-    if (magnitude(delta - constant) <= 10 * error).all():
+    if (magnitude(delta - constant) <= MARGIN * error).all():
         return no_bath(constant, beta, 0.0, False)
     samples, repairs = _fold(omega, delta, error, beta)
     omega, delta = samples.omega, samples.delta
-    roundoff = float(samples.error[0])
     if len(omega) < 2:
         raise ValueError("One Matsubara frequency cannot tell a bath from a level shift: give several.")
-
     if (discrete := find_levels(samples)) is not None:
         return from_levels(discrete, samples, beta).noting(*repairs)
 
     _check_decay(samples, beta)
-    levels = _level_grid(beta, 300 * max(omega[-1], np.abs(imaginary_part(delta[0])).max()))
-    posterior = _expand(
-        levels,
-        levels.in_parts(omega).reshape(2 * len(omega), -1),
-        np.tile([1.0, 0.0], len(omega)),
-        pack(np.stack([real_part(delta - constant), imaginary_part(delta)], axis=1)).reshape(
-            2 * len(omega), -1
-        ),
-        np.repeat(samples.error, 2),
-        np.repeat(np.log2(np.arange(len(omega)) // 16 + 1).astype(int), 2),
-    )
-    if (magnitude(real_part(delta) - constant) <= 10 * samples.error).all():
+    levels = _level_grid(beta, _REACH * max(omega[-1], np.abs(imaginary_part(delta[0])).max()))
+    posterior = _expand_in_frequency(levels, omega, delta - constant, samples.error)
+    if (magnitude(real_part(delta) - constant) <= MARGIN * samples.error).all():
         # The spectrum is even. Said exactly, that keeps round-off in a wide band out of the constant.
         even = np.zeros_like(posterior.coefficients)
         even[:-1] = (posterior.coefficients[:-1] + posterior.coefficients[-2::-1]) / 2
         posterior = replace(posterior, coefficients=even)
-    bath = _assemble(beta, levels, posterior, roundoff, samples.thinned().omega)
+    bath = _assemble(beta, levels, posterior, float(samples.error[0]), samples.thinned().omega)
     return replace(bath, constant=bath.constant + constant, samples=samples.thinned()).noting(*repairs)
 
 
@@ -74,12 +67,12 @@ def from_imaginary_time(
     check_reservoir(beta)
     tau, delta, error = checked_samples(tau, delta, roundoff, 3)
     check_finite(tau, delta, "τ")
-    if tau.min() < -1e-9 * beta or tau.max() > beta * (1 + 1e-9) or np.ptp(tau) < 0.6 * beta:
+    if np.abs(tau / beta - 0.5).max() > 0.5 + NEGLIGIBLE or np.ptp(tau) < 0.6 * beta:
         raise ValueError(
             f"The mesh runs from τ = {tau.min():.6g} to {tau.max():.6g}, but beta = {beta:.6g}: "
             "give Δ(τ) from 0 to beta."
         )
-    if (magnitude(delta) <= 10 * error).all():
+    if (magnitude(delta) <= MARGIN * error).all():
         return no_bath(np.zeros_like(delta[0]), beta, 0.0, False)
     if magnitude(imaginary_part(delta).mean(axis=0)) > ACAUSALITY * magnitude(delta).mean():
         raise ValueError("Δ(τ) is not Hermitian: its diagonal must be real, and Δ_ab(τ) = Δ_ba(τ)*.")
@@ -89,11 +82,10 @@ def from_imaginary_time(
         "Δ(τ) is not Hermitian. It was replaced by its Hermitian part, which changes it by {}.",
     )
     tau = tau.clip(0, beta)
-    step = np.diff(np.unique(np.concatenate([tau, [0, beta]]).round(12 - int(np.log10(beta))))).min()
-    levels = _level_grid(beta, 10 / step)
-    kernel = imaginary_time.kernel(tau / beta, beta * levels.energies)
-    posterior = _expand(levels, kernel, None, pack(real_part(delta)), error, np.zeros(len(tau), dtype=int))
-    omega = (2 * np.unique(np.geomspace(1, max(len(tau) / 10, 8), 24).astype(int)) - 1) * np.pi / beta
+    steps = np.diff(np.sort(np.append(tau, [0, beta])))
+    levels = _level_grid(beta, 10 / steps[steps > ROUNDOFF * beta].min())
+    posterior = _expand_in_time(levels, tau / beta, beta, pack(real_part(delta)), error)
+    omega = sparse_matsubara(beta, max(len(tau) / 2, 4 * _LOW) / beta)
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
     values = bath.at(1j * omega)
     # What a coarse mesh leaves open is mostly a constant, and that does not hinder the search for levels.
@@ -117,26 +109,25 @@ def _fold(omega: Array, delta: Array, error: Array, beta: float) -> tuple[Sample
     distinct, where, counts = np.unique(index.round(), return_inverse=True, return_counts=True)
     mean = np.zeros((len(distinct), *delta.shape[1:]), dtype=complex)
     np.add.at(mean, where, delta / counts[where, None, None])
-    odd = (delta - mean[where])[(omega > 0) & (counts[where] > 1) & (where < 16)]
+    odd = (delta - mean[where])[(omega > 0) & (counts[where] > 1) & (where < _LOW)]
     if len(odd):
         scatter = magnitude(np.diff(odd, axis=0)).mean() if len(odd) > 1 else 0.0
-        allowed = (
-            ACAUSALITY * magnitude(imaginary_part(delta[where < 16])).mean() + 10 * error[where < 16].max()
-        )
+        low = where < _LOW
+        allowed = ACAUSALITY * magnitude(imaginary_part(delta[low])).mean() + MARGIN * error[low].max()
         if magnitude(odd.mean(axis=0)) > allowed + 2 * scatter:
             raise ValueError(
                 "Δ(−iω) is not Δ(iω)†: Im Δ has the wrong sign on one half of the axis, or Δ is not that of "
                 "a Hermitian Hamiltonian. Fill both halves, with Im Δ(iω) ≤ 0 for ω > 0."
             )
     # Errors in G0 grow as ω² in Δ, and count the less.
-    change = (magnitude(delta - mean[where]) - 10 * error) / np.maximum(1, index / 16) ** 2
+    change = (magnitude(delta - mean[where]) - MARGIN * error) / np.maximum(1, index / _LOW) ** 2
     repairs = repair(
         change.max(),
-        max(magnitude(mean[:16] - real_part(mean[-1])).max(), change.max()),
+        max(magnitude(mean[:_LOW] - real_part(mean[-1])).max(), change.max()),
         "Δ(−iω) is not Δ(iω)†, as it is for any Hermitian Hamiltonian. The two halves of the axis were "
         "averaged, which changes Δ by {}.",
     )
-    error = np.bincount(where, error) / counts + 1e-15 * magnitude(mean).max()
+    error = np.bincount(where, error) / counts + 4 * EPSILON * magnitude(mean).max()
     return Samples((2 * distinct + 1) * np.pi / beta, mean, error), repairs
 
 
@@ -149,15 +140,13 @@ def _check_decay(samples: Samples, beta: float) -> None:
     low, middle, high = (octave.mean(axis=0) for octave in octaves)
     last = octaves[-1]
     scatter = magnitude(np.diff(last, 2, axis=0)).mean() / np.sqrt(len(last)) if len(last) > 8 else 0.0
-    rise = magnitude(high - middle)
-    # A short mesh may end inside a gap, where Δ does rise, though less than in proportion to ω.
-    long = omega[-1] * beta > 1500
-    if rise < 5 * scatter + 100 * samples.error[-1] or rise < (1.4 if long else 1.9) * magnitude(
-        middle - low
-    ):
+    rise, damping = magnitude(high - middle), magnitude(imaginary_part(high))
+    if rise < SIGNIFICANT * scatter + MARGIN * samples.error[-1]:
         return
-    damping = magnitude(imaginary_part(high))
-    if damping > 1.05 * magnitude(imaginary_part(middle)) or (long and rise > damping):
+    # A short mesh may end inside a gap, where Δ does rise, though less than in proportion to ω.
+    is_long = omega[-1] * beta > 1500
+    is_growing = damping > 1.05 * magnitude(imaginary_part(middle)) or (is_long and rise > damping)
+    if is_growing and rise >= (1.4 if is_long else 1.9) * magnitude(middle - low):
         raise ValueError(
             f"The hybridization still grows with frequency at the end of the mesh, ω = {omega[-1]:.4g}. "
             "Check that G0 falls off as 1/(iω) and that no term in iω was left in Δ; if the bath does lie "
@@ -169,52 +158,62 @@ def _level_grid(beta: float, reach: float) -> Levels:
     return Levels(imaginary_time.level_grid(reach * beta) / beta)
 
 
+def _expand_in_frequency(levels: Levels, omega: Array, delta: Array, error: Array) -> Posterior:
+    """Weights of the levels and a constant. Each octave of frequency may have its own noise."""
+    transforms, offset = levels(1j * omega), np.repeat([1.0, 0.0], len(omega))
+    kernel = np.vstack([transforms.real, transforms.imag])
+    data, stated = pack(np.concatenate([real_part(delta), imaginary_part(delta)])), np.tile(error, 2)
+    octaves = np.log2(np.arange(len(omega)) // _LOW + 1).astype(int)
+    octaves = np.tile(np.minimum(octaves, octaves[-min(_LOW, len(omega))]), 2)
+    active, design = _has_signal(data, stated), np.column_stack([kernel, offset])
+    error = floor = stated + ROUNDOFF * np.abs(data).max()
+    for _ in range(_ROUNDS):
+        posterior = _expand(levels, kernel, offset, data, active, error)
+        if not octaves.any() or (posterior.noise < _NOISY and error is floor):
+            break
+        squares = np.mean((data - design @ posterior.coefficients)[:, active] ** 2, axis=1)
+        leverage = np.sum((design @ posterior.errors) ** 2, axis=1) / (posterior.noise * error) ** 2
+        scatter = np.sqrt(np.bincount(octaves, squares) / np.bincount(octaves, 1.01 - leverage.clip(max=1)))
+        if np.abs(np.log((floor + scatter[octaves]) / (posterior.noise * error))).max() < 0.5:
+            break
+        error = floor + scatter[octaves]
+    return replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
+
+
+def _expand_in_time(levels: Levels, times: Array, beta: float, data: Array, stated: Array) -> Posterior:
+    """Weights of the levels, for data at `times` in units of β."""
+    kernel, active = imaginary_time.kernel(times, beta * levels.energies), _has_signal(data, stated)
+    error = floor = stated + ROUNDOFF * np.abs(data).max()
+    for _ in range(_ROUNDS):
+        posterior = _expand(levels, kernel, None, data, active, error)
+        # A Fourier transform rings near τ = 0 and β. Levels too far out for the mesh would follow that
+        # with huge weights, and shift the impurity's level. So all points count as no better than those.
+        worst = np.abs(data - kernel @ posterior.coefficients[:-1])[:, active].max()
+        if worst < 6 * posterior.noise * error.max():
+            break
+        error = floor + worst
+    return replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
+
+
+def _has_signal(data: Array, error: Array) -> Array:
+    """Whether each column is more than round-off. The others would make the noise seem smaller."""
+    return np.asarray((np.abs(data) > 3 * error[:, None]).any(axis=0))
+
+
 def _expand(
-    levels: Levels, kernel: Array, offset: Array | None, data: Array, error: Array, groups: Array
+    levels: Levels, kernel: Array, offset: Array | None, data: Array, active: Array, error: Array
 ) -> Posterior:
-    """Weights of the levels, under the most probable envelope. Rows of one group share a noise level."""
-    active = (np.abs(data) > 3 * error[:, None]).any(axis=0)
-    error = error + _RESOLUTION * np.abs(data).max()
+    """Weights of the levels under their most probable envelope; zero for the columns that are not active."""
     # A handful of numbers could all be called noise; rather believe them to three digits.
     loudest = 1e-3 * np.abs(data).max() / error.max() if len(data) < 20 else np.inf
-    groups = np.minimum(groups, groups[-min(24, len(groups))])
-    floor, parts = error, [] if offset is None else _by_parity(len(levels.energies))
-    for _ in range(6):
-        regression = Regression(kernel, offset, data[:, active], error, loudest, parts)
-        posterior = regression.solve(_best_envelope(regression, levels.energies), free_size=True)
-        if offset is None:
-            # A Fourier transform rings near τ = 0 and β. Levels too far out for the mesh would follow that
-            # with huge weights, and shift the impurity's level. So all points count as no better than those.
-            worst = np.abs(data[:, active] - kernel @ posterior.coefficients[:-1]).max()
-            if worst < 6 * posterior.noise * error.max():
-                break
-            error = floor + worst
-            continue
-        if not groups.any() or (posterior.noise < 30 and error is floor):
-            break
-        design = np.column_stack([kernel, offset])
-        squares = np.mean((data[:, active] - design @ posterior.coefficients) ** 2, axis=1)
-        leverage = np.sum((design @ posterior.errors) ** 2, axis=1) / (posterior.noise * error) ** 2
-        scatter = np.sqrt(np.bincount(groups, squares) / np.bincount(groups, 1.01 - leverage.clip(max=1)))[
-            groups
-        ]
-        if np.abs(np.log((floor + scatter) / (posterior.noise * error))).max() < 0.5:
-            break
-        error = floor + scatter
-    posterior = replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
+    judge = regression = Regression(kernel, offset, data[:, active], error, loudest)
+    if offset is not None:  # Im Δ(iω) sees the even part of the spectrum, which bounds the odd part
+        rows = offset == 0
+        judge = Regression(kernel[rows], None, data[rows][:, active], error[rows], loudest)
+    posterior = regression.solve(_best_envelope(judge, levels.energies), free_size=True)
     coefficients = np.zeros((kernel.shape[1] + 1, data.shape[1]))
     coefficients[:, active] = posterior.coefficients
     return replace(posterior, coefficients=coefficients)
-
-
-def _by_parity(n_levels: int) -> list[tuple[slice, Array]]:
-    """Rows of Re Δ(iω) see only the odd part of the spectrum, and those of Im Δ(iω) only the even one.
-
-    A spectrum is positive, so the even part bounds the odd one, and suffices to find their envelope.
-    """
-    unit, half = np.eye(n_levels), n_levels // 2
-    odd, even = (unit - unit[::-1])[:, :half], (unit + unit[::-1])[:, : half + 1]
-    return [(slice(k, None, 2), x / np.linalg.norm(x, axis=0)) for k, x in enumerate((odd, even))]
 
 
 def _best_envelope(regression: Regression, energies: Array) -> Array:
@@ -224,20 +223,15 @@ def _best_envelope(regression: Regression, energies: Array) -> Array:
     def envelope(width: float, power: int) -> Array:
         return spacing * (1 + (energies / width) ** 2) ** (-power / 2)
 
-    def surprise(shape: tuple[float, int]) -> float:
-        return regression.surprise(envelope(*shape))
-
-    widths = spacing.min() * 4.0 ** np.arange(np.log(energies[-1] / spacing.min()) / np.log(4) + 1)
-    best, least = (widths[0], 4), np.inf
+    widths = spacing.min() * 4.0 ** np.arange(np.emath.logn(4, energies[-1] / spacing.min()) + 1)
+    surprises = []
     for width in widths:
-        value = surprise((width, 4))
-        if value > least + 20 and width > 10 * best[0]:
-            break
-        if value < least:
-            best, least = (width, 4), value
-    width = best[0]
-    rivals = [(width / 4, 2), (width, 2), (width, 10), (2.5 * width, 10), (3 * width, 30), (7 * width, 30)]
-    return envelope(*min([(least, best), *((surprise(shape), shape) for shape in rivals)])[1])
+        surprises.append(regression.surprise(envelope(width, 4)))
+        if len(surprises) - np.argmin(surprises) > 2 and surprises[-1] > min(surprises) + SIGNIFICANT**2:
+            break  # the last two were worse, and wider ones would be too
+    width = widths[np.argmin(surprises)]
+    rivals = [envelope(width * power / k, power) for power in (2, 10, 30) for k in (4, 8)]
+    return min(envelope(width, 4), *rivals, key=regression.surprise)
 
 
 def _assemble(
@@ -245,9 +239,10 @@ def _assemble(
 ) -> Hybridization:
     matrices = unpack(posterior.coefficients)
     bath = Hybridization(beta, 0.0, matrices[-1], False, levels, matrices[:-1], posterior.errors, roundoff)
-    damping = np.linalg.eigvalsh(-imaginary_part(bath.at(1j * omega)))
-    doubt = 5 * bath.size * bath.uncertainty(1j * omega) + 10 * roundoff
-    if (np.abs(damping).max(axis=1) <= doubt).all() and posterior.noise > 30:
+    delta = bath.at(1j * omega)
+    doubt = SIGNIFICANT * bath.size * bath.uncertainty(1j * omega) + MARGIN * roundoff
+    damping = np.linalg.eigvalsh(-imaginary_part(delta))
+    if (np.abs(damping).max(axis=1) <= doubt).all() and posterior.noise > _NOISY:
         raise ValueError(
             "The hybridization cannot be told from its noise: no bath gives these data. Check the input, "
             "or give Δ = 0 for an isolated atom."
@@ -258,14 +253,11 @@ def _assemble(
             f"The hybridization has the wrong sign: Im Δ(iω) is {-damping[wrong, 0].min():+.3g} at ω > 0. "
             "A bath has Im Δ(iω) ≤ 0 there and Δ(τ) ≤ 0; check the sign in G0⁻¹ = iω − h − Δ."
         )
-    return bath.noting(
-        *repair(
-            _acausality(omega, bath.at(1j * omega), doubt),
-            magnitude(bath.at(1j * omega)).max(),
-            "Δ is not causal: no spectrum that is positive gives it. A causal bath is solved in its place, "
-            "which differs by at least {}.",
-        )
+    sentence = (
+        "Δ is not causal: no spectrum that is positive gives it. A causal bath is solved in its place, "
+        "which differs by at least {}."
     )
+    return bath.noting(*repair(_acausality(omega, delta, doubt), magnitude(delta).max(), sentence))
 
 
 def _acausality(omega: Array, delta: Array, doubt: Array) -> float:

@@ -11,14 +11,17 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...numerics.matrices import dagger, imaginary_part, local_maximum, magnitude, pack, real_part, unpack
 from ..hybridization import Hybridization
+from ..precision import MARGIN, NEGLIGIBLE, ROUNDOFF
 from ..shapes import Hats, superpose
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, not_finite, repair
 from .levels import no_bath
 from .regression import Regression
 
 _MOST_OUTSIDE = 0.1  # the share of Δ, at the scale of the window, that may come from beyond it
-_MOST_UNEXPLAINED = 0.05  # the share of Re Δ that may violate the Kramers–Kronig relation
-_USUAL_UNEXPLAINED = 0.01  # the share that needs no notice: a solver's own G(ω), as in a loop, is no better
+_USUAL_UNEXPLAINED = 0.01  # the share of Re Δ that may violate the Kramers–Kronig relation without a notice
+_CHECKED = 81  # mesh points at which that relation is used; half as many weights may be corrected
+_MESH_ERROR = 0.3  # of a value on the mesh, over its roughness
+_BUMP = 0.7  # the width and the spacing of the bumps by which a tail may be wrong, in ln(distance)
 
 
 def from_real_axis(
@@ -34,10 +37,10 @@ def from_real_axis(
         raise ValueError("The real frequencies do not ascend: sort them and remove duplicates.")
     singular = _bridge_singularities(w, delta)
     shift = real_part(delta[np.argmin(singular)])
-    if (magnitude(delta - shift) <= 10 * error.max()).all():
+    if (magnitude(delta - shift) <= MARGIN * error.max()).all():
         return no_bath(shift, beta, mu, True)
     real, spectrum = real_part(delta) - shift, -imaginary_part(delta) / np.pi
-    spectrum[np.pi * magnitude(spectrum) <= 10 * error] = 0
+    spectrum[np.pi * magnitude(spectrum) <= MARGIN * error] = 0
     acausal = _acausal_part(w, spectrum)
     steps, height = np.gradient(w), magnitude(delta - shift).max()
     repairs = repair(
@@ -65,21 +68,21 @@ def from_real_axis(
 
     # What the mesh leaves open, a column each: the tails, and the weight at the roughest points.
     roughness = _roughness(w, spectrum)
-    rough = np.flatnonzero(roughness > 1.000001 * np.sort(roughness)[-min(len(w), 41)])
+    rough = np.flatnonzero(roughness > (1 + NEGLIGIBLE) * np.sort(roughness)[-min(len(w), _CHECKED // 2)])
     bumps = left_doubt.shape[1]
     freedom = np.zeros((len(weights), 2 * bumps + len(rough)))
     freedom[: inside.start, :bumps] = left_doubt[::-1]
     freedom[inside.stop :, bumps : 2 * bumps] = right_doubt
-    freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = 0.3 * roughness[rough]
+    freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = _MESH_ERROR * roughness[rough]
 
-    if (magnitude(real) > 10 * error.max()).any():
-        doubt = 0.3 * local_maximum(_roughness(w, delta)) + error + 1e-9 * height
+    if (magnitude(real) > MARGIN * error.max()).any():
+        doubt = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + NEGLIGIBLE * height
         doubt[singular] = np.inf
         correction, constant, errors, unexplained = _use_real_part(w, real, doubt, hats, weights, freedom)
         weights, shift = weights + correction, shift + constant
     else:  # only the imaginary part was given
         errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
-        z = w[:: len(w) // 80 + 1] + 1e-10j * steps.min()
+        z = w[:: len(w) // _CHECKED + 1] + 1j * NEGLIGIBLE * steps.min()
         unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
     inconsistency = repair(
         unexplained,
@@ -111,9 +114,8 @@ def _bridge_singularities(w: Array, delta: Array) -> Array:
             # Arithmetic turns an infinity into NaN. It was one if Δ steepens towards it from both sides.
             steps = magnitude(np.diff(delta[around], axis=0))
             jump = magnitude(delta[around[4]] - delta[around[2]])
-            if not (
-                steps[1] > 1.3 * steps[0] and steps[4] > 1.3 * steps[5] or jump > 10 * (steps[1] + steps[4])
-            ):
+            is_peak = (steps[[1, 4]] > 1.3 * steps[[0, 5]]).all()
+            if not (is_peak or jump > 10 * (steps[1] + steps[4])):
                 break
         neighbours = delta[[j for j in (index - 1, index + 1) if 0 <= j < len(w)]]
         delta[index] = neighbours.mean(axis=0)
@@ -124,16 +126,15 @@ def _bridge_singularities(w: Array, delta: Array) -> Array:
 def _roughness(w: Array, values: Array) -> Array:
     """Twice the distance of each point from the line through its neighbours."""
     share = ((w[1:-1] - w[:-2]) / (w[2:] - w[:-2]))[:, None, None]
-    return np.pad(
-        2 * magnitude(values[1:-1] - (1 - share) * values[:-2] - share * values[2:]), 1, mode="edge"
-    )
+    line = (1 - share) * values[:-2] + share * values[2:]
+    return np.pad(2 * magnitude(values[1:-1] - line), 1, mode="edge")
 
 
 def _acausal_part(w: Array, spectrum: Array) -> Array:
     """The negative part of the spectrum, if it is small and more than noise."""
     values, vectors = np.linalg.eigh(spectrum)
     noise = np.median(_roughness(w, spectrum))
-    negative = np.where(values < -2 * noise - 1e-12 * np.abs(values).max(), values, 0)
+    negative = np.where(values < -2 * noise - ROUNDOFF * np.abs(values).max(), values, 0)
     steps = np.gradient(w)
     if -steps @ negative.sum(axis=1) > ACAUSALITY * steps @ np.abs(values).sum(axis=1):
         worst = int(np.argmin(values[:, 0]))
@@ -162,8 +163,8 @@ def _tail(x: Array, spectrum: Array, distance: Array) -> tuple[Array, Array]:
             if bend > max(1.5, 2 * power):
                 power, flat = bend, 1 - power / bend * (where[1:].mean() / where[2]) ** bend
     ratio = 1 + distance / x[-1]
-    profile = flat + (1 - flat) * ratio ** -np.clip(power, 2, 50)
-    bumps = np.exp(-(((np.log(distance / x[-1])[:, None] - np.arange(-5, 6, 0.7)) / 0.7) ** 2))
+    profile = flat + (1 - flat) * ratio ** -max(power, 2)
+    bumps = np.exp(-(((np.log(distance / x[-1])[:, None] - np.arange(-5, 6, _BUMP)) / _BUMP) ** 2))
     doubt = 0.5 * size[-1] * ratio**-2
     return spectrum[-1] * profile[:, None, None], doubt[:, None] * bumps
 
@@ -172,10 +173,10 @@ def _use_real_part(
     w: Array, real: Array, doubt: Array, hats: Hats, weights: Array, freedom: Array
 ) -> tuple[Array, Array, Array, float]:
     """The weights and the constant to add for Kramers–Kronig, their errors, and the largest misfit left."""
-    points = np.linspace(0, len(w) - 1, 81).round().astype(int)
+    points = np.linspace(0, len(w) - 1, _CHECKED).round().astype(int)
     points = np.union1d(points, len(w) - 1 - points)
     points = points[np.isfinite(doubt[points])]
-    z = w[points] + 1e-10j * np.gradient(w)[points]
+    z = w[points] + 1j * NEGLIGIBLE * np.gradient(w)[points]
     expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
     data = pack(real[points]) - expected
     regression = Regression(design, np.ones(len(z)), data, doubt[points])
@@ -186,7 +187,7 @@ def _use_real_part(
     unexplained = np.maximum(unexplained - 3 * doubt[points], 0)
     inside = np.searchsorted(hats.nodes, w[points])
     size = np.linalg.norm(pack(real[points]) - constant, axis=1) + np.pi * magnitude(weights[inside])
-    if not weights.any() or np.median(unexplained) > _MOST_UNEXPLAINED * np.median(size):
+    if not weights.any() or np.median(unexplained) > ACAUSALITY * np.median(size):
         raise ValueError(
             "Re Δ(ω) varies in a way that Im Δ(ω) on this mesh does not explain. Either Δ has unbroadened "
             "poles (give them a width of a few mesh steps, or give Δ on the Matsubara axis), or the window "
