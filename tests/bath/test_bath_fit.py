@@ -262,7 +262,7 @@ def test_metric_is_the_mean_relative_change_of_the_roots(size):
     factors, change = (Factors(poles, random.normal(size=(2, 2, size, size, 2)) @ [1, 1j]) for _ in range(2))
     inverse, roots = occupation(factors.roots(omega))[1], change.roots(omega)
     expected = np.einsum("swai,wab,swbi->", roots.conj(), inverse, roots).real / len(omega)
-    step = np.concatenate([change.amplitudes.real.ravel(), change.amplitudes.imag.ravel(), [1, 0, 0, 2]])
+    step = np.append(change.amplitudes, [1, 2j]).view(float)
     assert step @ residuals_of(target, factors, 0.1).forms()[0] @ step == pytest.approx(expected + 5)
 
 

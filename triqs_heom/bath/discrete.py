@@ -100,9 +100,8 @@ class _Pick:
     def candidates(self) -> Iterator[DiscreteBath]:
         """Rough levels for each rank at which the eigenvalues end in a cliff."""
         omega, size = np.repeat(self.omega, self.size)[:, None], self.size
-        constants = np.sqrt(omega / np.repeat(self.scale, size)[:, None]) * np.tile(
-            np.eye(size), (len(self.omega), 1)
-        )
+        identities = np.tile(np.eye(size), (len(self.omega), 1))
+        constants = np.sqrt(omega / np.repeat(self.scale, size)[:, None]) * identities
         for rank in range(1, min(self.signal, _MOST_LEVELS, len(self.values) - 2 * size) + 1):
             needed = self.noise if rank == self.signal else _SMOOTH_MARGIN * self.values[rank]
             if self.values[rank - 1] < needed:
@@ -126,7 +125,7 @@ class _Pick:
 def find_levels(samples: Samples) -> DiscreteBath | None:
     """The levels that the samples show, which may be none at all; None for a continuum."""
     few, size = samples.thinned(), samples.delta.shape[1]
-    # Errors beyond the stated ones either vary as those do, or not at all.
+    # The true errors may exceed the stated ones. Two guesses are tried: a multiple of them, and a constant.
     picks = [_Pick(few, profile) for profile in (few.error, np.ones(len(few.omega)))]
     atom = DiscreteBath(np.zeros(0), np.zeros((size, 0)), real_part(few.delta[0]))
     if not any(pick.signal for pick in picks):  # an isolated atom, unless the data are just too noisy
@@ -135,7 +134,7 @@ def find_levels(samples: Samples) -> DiscreteBath | None:
     for pick in picks:
         for rough in pick.candidates():
             levels = _polished(rough, few, pick.error)
-            # The points that were left out must not tell another story.
+            # The levels must fit the points that the thinning left out about as well.
             is_typical = levels.error(samples) < 30 * levels.error(few) + _EXACT
             if is_typical and all(other.allows(levels, few.delta) for other in picks):
                 found.append(levels)
@@ -149,10 +148,9 @@ def _polished(levels: DiscreteBath, samples: Samples, error: Array) -> DiscreteB
     levels = replace(levels, constant=real_part(samples.delta - levels.at(omega))[np.argmin(error)])
     misfit = magnitude(levels.at(omega) - samples.delta) / error
     real = DiscreteBath(levels.energies, hoppings.real, levels.constant.real)
+    asymmetry = magnitude(samples.delta - samples.delta.swapaxes(1, 2)) / error
     is_real = (magnitude(real.at(omega) - samples.delta) / error).max() < 2 * misfit.max()
-    is_real &= (
-        magnitude(samples.delta - samples.delta.swapaxes(1, 2)) < _NOISE * error * misfit.min() + error
-    ).all()
+    is_real &= asymmetry.max() < _NOISE * misfit.min() + 1
     start, constants = (real, unpack(np.eye(size**2)).real) if is_real else (levels, unpack(np.eye(size**2)))
     units = np.eye(size) if is_real else np.vstack([np.eye(size), 1j * np.eye(size)])
 

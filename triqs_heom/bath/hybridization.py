@@ -11,7 +11,7 @@ from ..numerics.hilbert import PiecewiseLinear
 from ..numerics.matrices import dagger, magnitude, real_part
 from .discrete import DiscreteBath, Samples, find_levels
 from .precision import MARGIN, NEGLIGIBLE, ROUNDOFF, SIGNIFICANT
-from .shapes import Hats, Shapes, superpose
+from .shapes import Hats, Levels, Shapes, superpose
 
 _MOST_NOISE = 0.05  # a larger share of Δ is taken for a signal, however uncertain it is
 
@@ -169,3 +169,8 @@ class Hybridization:
     @cached_property
     def _levels(self) -> DiscreteBath | None:
         return None if self.samples is None or self.is_zero else find_levels(self.samples)
+
+
+def no_bath(constant: Array, beta: float, mu: float, on_real_axis: bool) -> Hybridization:
+    weights = np.zeros((0, *constant.shape), dtype=complex)
+    return Hybridization(beta, mu, constant, on_real_axis, Levels(np.zeros(0)), weights, np.zeros((1, 0)))

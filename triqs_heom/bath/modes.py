@@ -12,9 +12,8 @@ from .exponentials import Exponentials
 from .precision import ROUNDOFF
 
 # Tuned for the fewest unknowns at a given error in G(iωₙ), on metals with one and two orbitals.
-_BLUR = 0.2
-_FLATNESS = 4.0
-_HEIGHT = 3.3
+_BLUR = 0.2  # the width that a pole gains, over its distance from the centre
+_FLATNESS, _HEIGHT = 4.0, 3.3  # by these factors the impurity's Lorentzian is widened and raised
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,18 +90,12 @@ class BathModes:
         greater, lesser = np.tensordot(np.reciprocal(z[:, None] - poles), residues, 1).swapaxes(0, 1)
         return greater, lesser
 
-    @cached_property
-    def fingerprint(self) -> bytes:
-        """It is the same for equal baths on different orbitals."""
-        return b"".join(x.tobytes() for x in (self.energy, self.coupling, self.greater, self.lesser))
-
 
 def total_propagators(baths: Iterable[BathModes], z: Array, n_modes: int) -> Array:
     """Δ^>(z) and Δ^<(z) on all modes, of shape (2, len(z), N, N)."""
-    values, known = np.zeros((2, len(z), n_modes, n_modes), complex), dict[bytes, Array]()
+    values = np.zeros((2, len(z), n_modes, n_modes), complex)
     for bath in baths:
-        if bath.fingerprint not in known:
-            known[bath.fingerprint] = np.array(bath.propagators(z))
+        own = np.array(bath.propagators(z))
         for (a, row), (b, column) in product(enumerate(bath.orbitals), repeat=2):
-            values[:, :, row, column] += known[bath.fingerprint][:, :, a, b]
+            values[:, :, row, column] += own[:, :, a, b]
     return values

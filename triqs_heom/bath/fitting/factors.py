@@ -4,10 +4,8 @@ S is a matrix polynomial over Π(ω − p_k). A step changes the poles at a fixe
 distribution function, which depends on the numerators alone, stays put while poles move.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import product
 
 import numpy as np
 
@@ -24,12 +22,11 @@ def _combine(coefficients: Array, matrices: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _symmetric_steps(shape: tuple[int, ...], *images_of_poles: int) -> Array:
-    mirror, count, entries = np.array(images_of_poles), len(images_of_poles), math.prod(shape)
-    image = np.arange(entries).reshape(shape)[::-1, mirror].ravel()
-    images = np.concatenate([image, entries + image, 2 * entries + mirror, 2 * entries + count + mirror])
-    signs = np.repeat([-1.0, 1.0, -1.0, 1.0], [entries, entries, count, count])
-    index = np.arange(len(images))
-    directions = np.eye(len(images))
+    """The steps in which each parameter is minus the conjugate of its image, as columns."""
+    mirror, entries = np.array(images_of_poles), np.prod(shape)
+    image = np.append(np.arange(entries).reshape(shape)[::-1, mirror], entries + mirror)
+    images, signs = (2 * image[:, None] + [0, 1]).ravel(), np.tile([-1, 1], len(image))
+    index, directions = np.arange(len(images)), np.eye(len(images))
     directions[images, index] += signs
     return np.ascontiguousarray(directions[:, (index < images) | ((index == images) & (signs > 0))])
 
@@ -38,8 +35,8 @@ def _symmetric_steps(shape: tuple[int, ...], *images_of_poles: int) -> Array:
 class Factors:
     """Poles and amplitudes, in units in which the bath's energies are of order one.
 
-    The real parameters of a step are, in this order: the real and the imaginary parts of the changes of
-    `amplitudes`; the shifts of the poles in units of their widths; the changes of ln(width).
+    A step is the real view of complex parameters: the changes of `amplitudes`, and then the move of each pole
+    in units of its width.
     """
 
     poles: Array  # (M,)
@@ -71,10 +68,11 @@ class Factors:
         return _combine(1 / (omega[:, None] - self.poles), self.amplitudes)
 
     def moved(self, step: Array) -> "Factors":
-        poles, amplitudes = np.empty_like(self.poles), np.zeros(self.amplitudes.shape, complex)
-        flat = 2, len(poles), -1
-        move(self.poles, self.amplitudes.reshape(flat), step, poles, amplitudes.reshape(flat))
-        return Factors(poles, amplitudes, self.mirror)
+        count, change = len(self.poles), step.view(complex)
+        poles, transfer = np.empty(count, complex), np.empty((count, count), complex)
+        move(self.poles, change[-count:], poles, transfer)
+        amplitudes = self.amplitudes + change[:-count].reshape(self.amplitudes.shape)
+        return Factors(poles, _combine(transfer, amplitudes), self.mirror)
 
     def extended(self, pole: complex) -> "Factors":
         """The same bath with one more pole, and its image if it needs one, of amplitude zero."""
@@ -96,22 +94,18 @@ class Factors:
         """A matrix whose columns span the steps that keep particle-hole symmetry, if there is one."""
         return None if self.mirror is None else _symmetric_steps(self.amplitudes.shape, *self.mirror.tolist())
 
-    def hybridization_slopes(self, z: Array, weight: Array) -> Array:
-        """The derivatives of weight · Δ(z), of shape (len(z), n, n, parameters)."""
-        poles, residues, size = self.poles, self.residues[0] + self.residues[1], self.amplitudes.shape[2]
-        fractions = weight[:, None] / (z[:, None] - poles)
+    def hybridization_slopes(self, z: Array) -> tuple[Array, Array]:
+        """The derivatives of Δ(z) by the parameters and their conjugates, as [z, row, column, parameter]."""
+        poles, identity = self.poles, np.eye(self.amplitudes.shape[2])
+        fractions, shape = 1 / (z[:, None] - poles), (len(z), *identity.shape, -1)
         crossed = self._overlaps.T * fractions[:, None]
         # An amplitude changes Δ by δa · right + left · δa†.
         right = np.einsum("zk,skbj->zjskb", fractions, _combine(self._overlaps, dagger(self.amplitudes)))
         left = np.einsum("zkj,sjib->ziskb", crossed, self.amplitudes)
-        by_amplitude = np.zeros((len(z), size, size, 2, *self.amplitudes.shape), complex)
-        for a, (part, unit) in product(range(size), enumerate((1, 1j))):
-            by_amplitude[:, a, :, part, :, :, a] += unit * right
-            by_amplitude[:, :, a, part, :, :, a] += left / unit
+        right = np.einsum("ia,zjskb->zijskab", identity, right).reshape(shape)
+        left = np.einsum("ja,ziskb->zijskab", identity, left).reshape(shape)
         # Moving p multiplies the spectrum by 1 + δp/(ω − p) + c.c.
-        delta, gauge = self.hybridization(z)[..., None], weight[:, None, None, None] / (poles - 1j)
-        beyond = self.hybridization(poles.conj()).conj().T
-        own = fractions[:, None, None] * (delta - beyond) + gauge * delta
-        image = np.einsum("zkj,jab->zabk", crossed, residues) / (-2j * np.pi) + gauge.conj() * delta
-        by_pole = [-poles.imag * (own + image), 1j * poles.imag * (own - image)]
-        return np.concatenate([by_amplitude.reshape(len(z), size, size, -1), *by_pole], axis=3)
+        delta, gauge = self.hybridization(z)[..., None], 1 / (poles - 1j)
+        own = fractions[:, None, None] * (delta - self.hybridization(poles.conj()).conj().T) + gauge * delta
+        image = np.einsum("zkj,sjab->zabk", crossed, self.residues) / (-2j * np.pi) + gauge.conj() * delta
+        return np.append(right, -poles.imag * own, 3), np.append(left, -poles.imag * image, 3)

@@ -70,9 +70,7 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
     if bath.is_zero:
         return BathFit(Exponentials(poles[0], *residues[0]), 0.0, 0.0, 0.0)
     parts, channels = _independent_parts(bath, shared_poles=goal.order is not None), []
-    earlier = (
-        start.channels if start is not None and len(start.channels) == len(parts) else [None] * len(parts)
-    )
+    earlier = start.channels if start and len(start.channels) == len(parts) else [None] * len(parts)
     for (orbitals, coupling), before in zip(parts, earlier, strict=True):
         channels.append(channel := _fit_channel(bath.projected(orbitals), orbitals, goal, before))
         stage, target = channel.stage, channel.target
@@ -100,19 +98,21 @@ def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Cha
             return replace(earlier, stage=stage, target=target, orbitals=orbitals)
     # A given number of poles is spent on the data, not on a guess at the real axis.
     target = Target(bath, goal, guided=goal.order is None)
-    if goal.sharpness:  # a sharp target does not show where the first few poles belong
-        blunter = _fit_channel(bath, orbitals, goal._replace(sharpness=goal.sharpness - 1), earlier)
-    if goal.sharpness and target.symmetric <= blunter.target.symmetric:
-        factors = _carried_over(blunter, target, orbitals)
-        stages = [settle(target, factors, target.errors(factors).excess / 4, final=True)]
-    else:
-        stages = seeds(target)
-    stage = search(target, stages)
+    stage = search(target, _sharper_seeds(target, orbitals, earlier) if goal.sharpness else seeds(target))
     is_met = stage.errors.matsubara <= max(goal.tolerance, 3 * target.noise)
     if not (is_met or goal.sharpness or is_late() or target.guide in (None, bath)):
-        target = Target(bath, goal, guided=False)
+        target = Target(bath, goal, guided=False)  # the guess at the real axis may be what hinders the fit
         stage = search(target, seeds(target))
     return _Channel(stage, target, orbitals, target, stage.errors.excess)
+
+
+def _sharper_seeds(target: Target, orbitals: Array, earlier: _Channel | None) -> list[Stage]:
+    """A sharp target does not show where the first poles belong, so it starts from the next blunter fit."""
+    goal = target.goal._replace(sharpness=target.goal.sharpness - 1)
+    factors = _carried_over(_fit_channel(target.bath, orbitals, goal, earlier), target, orbitals)
+    if target.symmetric and factors.mirror is None:
+        return seeds(target)
+    return [settle(target, factors, target.errors(factors).excess / 4, final=True)]
 
 
 def _is_similar(origin: Target, bath: Hybridization, goal: Goal) -> bool:
@@ -145,19 +145,20 @@ def _followed(earlier: _Channel, target: Target, orbitals: Array) -> Stage | Non
     The minimum lies in a long, flat valley. Creeping along it would change the fit when the bath has not
     changed, and a self-consistency loop would never settle.
     """
-    before, level, rotation = earlier.target, earlier.stage.level, _rotation(earlier, orbitals)
-    if target.symmetric > before.symmetric or (before.guide is None) != (target.guide is None):
+    before, penalty, rotation = earlier.target, earlier.stage.penalty, _rotation(earlier, orbitals)
+    if (target.symmetric and not before.symmetric) or (before.guide is None) != (target.guide is None):
         return None
     former, factors = copy(target), _carried_over(earlier, target, orbitals)
     values = target.values(before.bath, before.guide, target.unit * target.z)
     former.delta = rotation @ values @ dagger(rotation) / target.height
-    factors = refine(target, factors, level, final=False, goal=residuals_of(former, factors, level).values)
+    misfit = residuals_of(former, factors, penalty).values
+    factors = refine(target, factors, penalty, final=False, goal=misfit)
     # Where more poles were barred or did not help, about the error reached then is all that can be asked.
     is_limited = target.goal.order or earlier.first_error > earlier.origin.tolerance
     allowed = (1 + _SIMILAR) * earlier.first_error if is_limited else target.tolerance
-    stage = Stage(factors, level, target.errors(factors))
+    stage = Stage(factors, penalty, target.errors(factors))
     if stage.errors.excess > allowed:
-        stage = settle(target, factors, level, final=True)
+        stage = settle(target, factors, penalty, final=True)
     return stage if stage.errors.excess <= allowed else None
 
 
@@ -180,11 +181,9 @@ def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Ar
     basis = basis[:, coupled | (np.arange(bath.size) == 0)]
     rotated = dagger(basis) @ delta @ basis
     diagonal = np.einsum("zii->iz", rotated)
-    whole: list[tuple[Array, Array | None]] = [
-        (np.eye(bath.size) if len(diagonal) == bath.size else basis, None)
-    ]
+    whole = np.eye(bath.size) if len(diagonal) == bath.size else basis
     if (magnitude(rotated * (1 - np.eye(len(diagonal)))) > blur).any():
-        return whole
+        return [(whole, None)]
     parts: list[tuple[Array, Array | None]] = []
     left = np.ones(len(diagonal), dtype=bool)
     while left.any():
@@ -193,4 +192,4 @@ def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Ar
         alike = left & (np.abs(diagonal - ratios[:, None] * diagonal[first]) <= blur).all(axis=1)
         parts.append((basis[:, [first]], (basis * ratios * alike) @ dagger(basis)))
         left &= ~alike
-    return whole if shared_poles and len(parts) > 1 else parts
+    return [(whole, None)] if shared_poles and len(parts) > 1 else parts

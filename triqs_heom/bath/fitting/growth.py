@@ -16,10 +16,12 @@ from .refine import promise, refine
 from .target import Errors, Target
 
 _TRIALS = 3  # places that are refined for each new pole; with fewer, fits come out a pole longer
+_GOOD_GAIN = 0.45  # a pole that lowers the error by this factor ends the trials
+_SLIGHT_GAIN = 0.8  # a factor in the error that is not worth a pole
 _PLACES = 6  # distances from the Fermi level at which a new pole is considered
-_DIAGONAL = np.exp(-1j * np.pi / 4)  # the direction in which poles off the imaginary axis are first placed
-_FIRST_LEVEL = 0.03  # the error to expect of one or two poles
-_PATIENCE, _PROGRESS = 4, 0.8  # the search ends if so many poles do not lower the error by this factor
+_SLANT = 0.8 - 0.6j  # the direction in which poles off the imaginary axis are first placed
+_FIRST_PENALTY = 0.03  # for one or two poles: about the error to expect of them
+_PATIENCE, _PROGRESS = 5, 0.7  # the search ends if so many poles do not lower the error by this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Stage:
     """The best bath found with some number of poles."""
 
     factors: Factors
-    level: float  # the weight of the regularization that it was refined with
+    penalty: float  # the weight of the regularization that it was refined with
     errors: Errors
 
     @property
@@ -35,10 +37,10 @@ class Stage:
         return len(self.factors.poles)
 
 
-def settle(target: Target, factors: Factors, level: float, *, final: bool) -> Stage:
+def settle(target: Target, factors: Factors, penalty: float, *, final: bool) -> Stage:
     """Refine roughly, or for good."""
-    factors = refine(target, factors, level, final=final)
-    return Stage(factors, level, target.errors(factors))
+    factors = refine(target, factors, penalty, final=final)
+    return Stage(factors, penalty, target.errors(factors))
 
 
 def _root(target: Target) -> Array:
@@ -46,7 +48,7 @@ def _root(target: Target) -> Array:
     on_axis = np.flatnonzero(target.z.real == 0)
     index = on_axis[np.argmin(np.abs(np.log(target.z[on_axis].imag)))]
     values, vectors = np.linalg.eigh(-imaginary_part(target.delta[index]) / np.pi)
-    least = _FIRST_LEVEL**2 * np.abs(values).max() + NEGLIGIBLE  # for gaps and for weakly coupled orbitals
+    least = 1e-3 * np.abs(values).max() + NEGLIGIBLE  # for gaps and for weakly coupled orbitals
     return np.asarray((vectors * np.sqrt(np.abs(values) + least)) @ dagger(vectors))
 
 
@@ -66,12 +68,12 @@ def seeds(target: Target) -> list[Stage]:
     width = 0.5 + 2 * target.narrowest
     single = Factors(np.array([-1j * width]), width * both, np.array([0]) if target.symmetric else None)
     # S^> has its zero below the Fermi level and S^< above it.
-    poles = width * np.array([_DIAGONAL, -1j * _DIAGONAL])
+    poles = width * np.array([_SLANT, -_SLANT.conjugate()])
     amplitudes = width * (poles + poles.real[:, None]) / (poles - poles[::-1])
     double = Factors(
         poles, amplitudes[:, :, None, None] * both, np.array([1, 0]) if target.symmetric else None
     )
-    return [settle(target, factors, _FIRST_LEVEL, final=False) for factors in (single, double)]
+    return [settle(target, factors, _FIRST_PENALTY, final=False) for factors in (single, double)]
 
 
 def _ranked(target: Target, stage: Stage, directions: list[complex]) -> list[Factors]:
@@ -82,22 +84,22 @@ def _ranked(target: Target, stage: Stage, directions: list[complex]) -> list[Fac
     # A place beside a present pole promises much, but leads to a fit that is a pole longer.
     distance = np.abs((places[:, None] - poles) / (places[:, None] - poles.conj())).min(axis=1)
     trials = [stage.factors.extended(place) for place in places[distance >= min(CLOSEST, distance.max())]]
-    return sorted(trials, key=lambda factors: promise(target, factors, stage.level))
+    return sorted(trials, key=lambda factors: promise(target, factors, stage.penalty))
 
 
 def _grown(target: Target, stages: list[Stage], tolerance: float) -> Stage:
     """A bath with one pole more than the last of `stages`."""
     last = stages[-1]
     if target.symmetric:  # a pair of poles joins the bath before the last, or one on the axis joins the last
-        pairs = _ranked(target, stages[-2], [_DIAGONAL]) if len(stages) > 1 else []
+        pairs = _ranked(target, stages[-2], [_SLANT]) if len(stages) > 1 else []
         trials = [x for both in zip_longest(pairs, _ranked(target, last, [-1j])) for x in both if x]
     else:
-        trials = _ranked(target, last, [_DIAGONAL, -1j * _DIAGONAL])
+        trials = _ranked(target, last, [_SLANT, -_SLANT.conjugate()])
     # The regularization must weaken with each pole, or it could hold the error on a plateau.
-    found, level = [], max(min(last.errors.excess / 4, _PROGRESS * last.level), NEGLIGIBLE)
+    found, penalty = [], max(min(last.errors.excess / 4, _SLIGHT_GAIN * last.penalty), NEGLIGIBLE)
     for trial in trials[: _TRIALS if target.size == 1 else 1]:  # a matrix is too dear to try twice
-        found.append(settle(target, trial, level, final=False))
-        if found[-1].errors.excess < max(last.errors.excess / 2, tolerance):
+        found.append(settle(target, trial, penalty, final=False))
+        if found[-1].errors.excess < max(_GOOD_GAIN * last.errors.excess, tolerance):
             break
     best = min(found, key=lambda stage: stage.errors.excess)
     if best.errors.excess < 2 * tolerance:
@@ -118,5 +120,5 @@ def search(target: Target, stages: list[Stage]) -> Stage:
             return stages[int(np.argmax(excess <= target.tolerance))]
         has_stalled = excess[-_PATIENCE:].min() > _PROGRESS * excess[:-_PATIENCE].min(initial=np.inf)
         if has_stalled or (stages[-1].count > 3 and is_late()) or stages[-1].count >= MOST_POLES:
-            return stages[int(np.argmax(_PROGRESS * excess <= excess.min()))]
+            return stages[int(np.argmax(_SLIGHT_GAIN * excess <= excess.min()))]
         stages = [*stages, _grown(target, stages, target.tolerance)]

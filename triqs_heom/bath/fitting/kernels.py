@@ -1,6 +1,7 @@
 """The inner loops of a fit, compiled: with a few poles and a hundred points, NumPy's overhead would dominate.
 
-Parameters are ordered as in `Factors`. A Jacobian has a row for each residual; one without rows is skipped.
+Parameters are ordered as in `Factors`. `slopes` has a row for each residual, and is skipped if it has none.
+Its entries are complex: the derivative by a parameter's real part, plus i times that by its imaginary part.
 """
 
 import math
@@ -24,16 +25,11 @@ def _inverse(x: complex) -> complex:
 
 
 @compiled
-def move(old: Array, amplitudes: Array, step: Array, new: Array, moved: Array) -> None:
-    """Take a step, and re-expand the numerator in partial fractions of the new poles.
-
-    Amplitudes have the shape (2, M, entries); `moved` must be zero.
-    """
-    _, count, entries = amplitudes.shape
-    gauge = 1.0  # a far pole would otherwise rescale the whole spectrum as it moves
+def move(old: Array, moves: Array, new: Array, transfer: Array) -> None:
+    """Move the poles. `transfer` takes the amplitudes to those that have the same numerator at `new`."""
+    count, gauge = len(old), 1.0  # without the gauge, a far pole would rescale the whole spectrum as it moves
     for k in range(count):
-        shift, widening = step[k - 2 * count], math.exp(step[k - count])
-        new[k] = complex(old[k].real - old[k].imag * shift, old[k].imag * widening)
+        new[k] = complex(old[k].real - old[k].imag * moves[k].real, old[k].imag * math.exp(-moves[k].imag))
         gauge *= abs(new[k] - 1j) / abs(old[k] - 1j)
     for k in range(count):
         factor = gauge + 0j
@@ -41,12 +37,7 @@ def move(old: Array, amplitudes: Array, step: Array, new: Array, moved: Array) -
             if j != k:
                 factor *= (new[k] - old[j]) * _inverse(new[k] - new[j])
         for j in range(count):
-            transfer = factor if j == k else factor * (new[k] - old[k]) * _inverse(new[k] - old[j])
-            for part in range(2):
-                for entry in range(entries):
-                    index = (part * count + j) * entries + entry
-                    change = complex(step[index], step[amplitudes.size + index])
-                    moved[part, k, entry] += transfer * (amplitudes[part, j, entry] + change)
+            transfer[k, j] = factor if j == k else factor * (new[k] - old[k]) * _inverse(new[k] - old[j])
 
 
 @compiled
@@ -55,48 +46,42 @@ def walls(
 ) -> None:
     """By how much each pole is too narrow, too fast, and too close to others; zero if it is not."""
     count = len(poles)
-    first = slopes.shape[1] - 2 * count
     for k in range(count):
-        pole, width = poles[k], -poles[k].imag
+        pole, width, column = poles[k], -poles[k].imag, k - count
         least = narrowest**2 + (sharpest * pole.real) ** 2
         narrow, fast, crowded = 0.5 * math.log(least / width**2), math.log(abs(pole) / fastest), 0.0
-        # Each wall changes by Re(slope · δp), and δp = width · (shift − i δ ln width).
         if narrow > 0 and len(slopes):
-            slopes[k, first + k] = weight * width * sharpest**2 * pole.real / least
-            slopes[k, first + count + k] = -weight
+            slopes[k, column] = weight * complex(width * sharpest**2 * pole.real / least, 1)
         if fast > 0 and len(slopes):
-            slope = weight * width * _inverse(pole)
-            slopes[count + k, first + k], slopes[count + k, first + count + k] = slope.real, slope.imag
+            slopes[count + k, column] = weight * width * _inverse(pole).conjugate()
         for j in range(count):
             apart, across = pole - poles[j], pole - poles[j].conjugate()
             closeness = _square(apart) / _square(across) / CLOSEST**2
             if j != k and closeness < 1:
                 crowded -= 0.5 * math.log(closeness)
                 if len(slopes):
-                    slope = weight * width * (_inverse(across) - _inverse(apart))
-                    for row in (2 * count + k, 2 * count + j):
-                        slopes[row, first + k] += slope.real
-                        slopes[row, first + count + k] += slope.imag
+                    slope = weight * width * (_inverse(across) - _inverse(apart)).conjugate()
+                    slopes[2 * count + k, column] += slope
+                    slopes[2 * count + j, column] += slope
         out[k], out[count + k] = weight * max(narrow, 0.0), weight * max(fast, 0.0)
         out[2 * count + k] = weight * crowded
 
 
 @compiled
 def forms(
-    poles: Array, grid: Array, inverse: Array, density: Array, deviation: Array, fractions: Array, out: Array
+    poles: Array, grid: Array, inverse: Array, weight: Array, deviation: Array, fractions: Array, out: Array
 ) -> None:
-    """Σ_ω w δS† A⁻¹ δS as quadratic forms: the mean, plus the squared moves of the poles; and the stiffness.
+    """Σ_ω w δS† A⁻¹ δS as two quadratic forms: the metric and the stiffness of `Residuals.forms`.
 
-    `grid` is `Grid.table`, and `fractions` is room for 1/(ω − p). The others are A⁻¹, tr A and the error of
-    the distribution function.
+    `grid` is `Grid.table`, and `fractions` is room for 1/(ω − p). `inverse` is A⁻¹, and `deviation` the error
+    of the distribution function, with its `weight`. The entries of `out` are complex, like those of `slopes`.
     """
-    count, points, size = len(poles), len(density), inverse.shape[1]
-    entries, square = count * size * size, 0.0
+    count, points, size, square = len(poles), len(weight), inverse.shape[1], 0.0
     for i in range(points):
-        square += ((grid[2, i] + grid[3, i] * density[i]) * deviation[i]) ** 2
+        square += (weight[i] * deviation[i]) ** 2
     typical = 0.3 * math.sqrt(square / points)
     for k in range(count):
-        out[0, -1 - k, -1 - k] = out[0, -1 - count - k, -1 - count - k] = 1
+        out[0, -2 - 2 * k, -1 - k], out[0, -1 - 2 * k, -1 - k] = 1, 1j
         for i in range(points):
             fractions[k, i] = _inverse(grid[0, i] - poles[k])
     for left in range(count * size):
@@ -106,80 +91,62 @@ def forms(
             for i in range(points):
                 term = fractions[k, i].conjugate() * inverse[i, a, b] * fractions[j, i]
                 mean += term
-                weight = grid[2, i] + grid[3, i] * density[i]
-                weight *= 2 * weight * abs(deviation[i]) + typical
-                greater += complex(weight * grid[5, i] * term.real, weight * grid[5, i] * term.imag)
-                lesser += complex(weight * grid[6, i] * term.real, weight * grid[6, i] * term.imag)
+                stiffness = weight[i] * (2 * weight[i] * abs(deviation[i]) + typical)
+                greater += stiffness * grid[5, i] * term
+                lesser += stiffness * grid[6, i] * term
             for case in range(4 * size):
                 form, part, column = case % 2, case // 2 % 2, case // 4
                 value = (lesser if part else greater) if form else mean * (1 / points)
                 if left == right:
                     value = complex(value.real * (1 + NEGLIGIBLE), 0)
-                p, q = part * entries + left * size + column, part * entries + right * size + column
-                r, s = p + 2 * entries, q + 2 * entries
-                out[form, p, q] = out[form, q, p] = out[form, r, s] = out[form, s, r] = value.real
-                out[form, r, q] = out[form, q, r] = value.imag
-                out[form, p, s] = out[form, s, p] = -value.imag
+                first = part * count * size**2 + column
+                p, q = first + left * size, first + right * size
+                out[form, 2 * p, q], out[form, 2 * p + 1, q] = value.conjugate(), 1j * value.conjugate()
+                out[form, 2 * q, p], out[form, 2 * q + 1, p] = value, 1j * value
 
 
 @compiled
 def scalar_hybridization(
-    poles: Array,
-    amplitudes: Array,
-    z: Array,
-    delta: Array,
-    weight: Array,
-    work: Array,
-    out: Array,
-    slopes: Array,
+    poles: Array, amplitudes: Array, z: Array, weight: Array, work: Array, out: Array, slopes: Array
 ) -> None:
-    """The weighted misfit of one orbital's Δ(z), real parts first. `work` has the shape (M + 5, M)."""
-    count, points = len(poles), len(z)
+    """weight · Δ(z) for one orbital, as complex numbers. `work` has the shape (M + 5, M)."""
+    count = len(poles)
     partners, residues, beyond, fractions, overlaps = work[:2], work[2], work[3], work[4], work[5:]
     for k in range(count):
         greater = lesser = 0j
         for j in range(count):
             overlaps[j, k] = _inverse(poles[k] - poles[j].conjugate())
-            greater += overlaps[j, k] * amplitudes[0, j, 0, 0].conjugate()
-            lesser += overlaps[j, k] * amplitudes[1, j, 0, 0].conjugate()
+            greater += overlaps[j, k] * amplitudes[0, j].conjugate()
+            lesser += overlaps[j, k] * amplitudes[1, j].conjugate()
         partners[0, k], partners[1, k] = -2j * math.pi * greater, -2j * math.pi * lesser
-        residues[k] = amplitudes[0, k, 0, 0] * partners[0, k] + amplitudes[1, k, 0, 0] * partners[1, k]
+        residues[k] = amplitudes[0, k] * partners[0, k] + amplitudes[1, k] * partners[1, k]
     for k in range(count):
         beyond[k] = 0  # Δ(p*)*
         for j in range(count):
             beyond[k] += residues[j].conjugate() * overlaps[j, k]
-    for i in range(points):
+    for i in range(len(z)):
         value = 0j
         for k in range(count):
             fractions[k] = weight[i] * _inverse(z[i] - poles[k])
             value += residues[k] * fractions[k]
-        out[i], out[points + i] = (
-            value.real - weight[i] * delta[i, 0, 0].real,
-            value.imag - weight[i] * delta[i, 0, 0].imag,
-        )
+        out[i] = value
         for k in range(count if len(slopes) else 0):
             greater = lesser = image = 0j
             for j in range(count):
                 crossed = overlaps[k, j] * fractions[j]
-                greater += crossed * amplitudes[0, j, 0, 0]
-                lesser += crossed * amplitudes[1, j, 0, 0]
+                greater += crossed * amplitudes[0, j]
+                lesser += crossed * amplitudes[1, j]
                 image += crossed * residues[j]
-            for part in range(3):
+            for part in range(3):  # a step x in a parameter changes the value by own · x + other · x*
                 if part < 2:
-                    own, other = (
-                        fractions[k] * partners[part, k],
-                        -2j * math.pi * (lesser if part else greater),
-                    )
-                    first, second = part * count + k, (2 + part) * count + k
-                    along, across = own + other, 1j * (own - other)
-                else:  # moving p multiplies the spectrum by 1 + δp/(ω − p) + c.c.
-                    gauge = _inverse(poles[k] - 1j)
-                    own = fractions[k] * (value * (1 / weight[i]) - beyond[k]) + gauge * value
-                    other = image + gauge.conjugate() * value
-                    first, second = 4 * count + k, 5 * count + k
-                    along, across = -poles[k].imag * (own + other), 1j * poles[k].imag * (own - other)
-                slopes[i, first], slopes[points + i, first] = along.real, along.imag
-                slopes[i, second], slopes[points + i, second] = across.real, across.imag
+                    own = fractions[k] * partners[part, k]
+                    other = -2j * math.pi * (lesser if part else greater)
+                else:
+                    gauge, width = _inverse(poles[k] - 1j), -poles[k].imag
+                    own = width * (fractions[k] * (value * (1 / weight[i]) - beyond[k]) + gauge * value)
+                    other = width * (image + gauge.conjugate() * value)
+                slopes[2 * i, part * count + k] = own.conjugate() + other
+                slopes[2 * i + 1, part * count + k] = 1j * (own.conjugate() - other)
 
 
 @compiled
@@ -190,35 +157,31 @@ def scalar_spectrum(
 
     `grid` is `Grid.table`. The rows of `work` get A(ω) and the unweighted error.
     """
-    count, points = len(poles), grid.shape[1]
+    omega, fermi, inside, tails, bends = grid[0], grid[1], grid[2], grid[3], grid[4]
+    count, points, densities = len(poles), len(omega), work[0]
     for i in range(points):
         greater = lesser = 0j
         for k in range(count):
-            fraction = _inverse(grid[0, i] - poles[k])
-            greater += amplitudes[0, k, 0, 0] * fraction
-            lesser += amplitudes[1, k, 0, 0] * fraction
-        occupied = _square(lesser)
-        density = _square(greater) + occupied
-        filled, tail = occupied / density, grid[3, i] * density
-        weight, deviation = grid[2, i] + tail, filled - grid[1, i]
-        work[0, i], work[1, i], out[i] = density, deviation, weight * deviation
+            fraction = _inverse(omega[i] - poles[k])
+            greater += amplitudes[0, k] * fraction
+            lesser += amplitudes[1, k] * fraction
+        density = _square(greater) + _square(lesser)
+        filled, tail = _square(lesser) / density, tails[i] * density
+        weight, deviation = inside[i] + tail, filled - fermi[i]
+        densities[i], work[1, i], out[i] = density, deviation, weight * deviation
         if i >= 2:
-            out[points + i - 2] = (
-                smoothness * grid[4, i - 1] * math.log(density * work[0, i - 2] / work[0, i - 1] ** 2)
-            )
+            curvature = math.log(density * densities[i - 2] / densities[i - 1] ** 2)
+            out[points + i - 2] = smoothness * bends[i - 1] * curvature
         for k in range(count if len(slopes) else 0):
-            fraction = _inverse(grid[0, i] - poles[k])
-            for part in range(3):
-                # The derivatives of ln A, as one complex number, and their effect on the weighted error.
+            fraction = _inverse(omega[i] - poles[k])
+            for part in range(3):  # the slope of ln A, and its effect on the weighted error
                 if part < 2:
                     slope = 2 / density * (lesser if part else greater) * fraction.conjugate()
-                    first, second = part * count + k, (2 + part) * count + k
                     effect = tail * deviation + weight * (part - filled)
                 else:
-                    slope = -2 * poles[k].imag * (fraction + _inverse(poles[k] - 1j))
-                    first, second, effect = 4 * count + k, 5 * count + k, tail * deviation
-                slopes[i, first], slopes[i, second] = effect * slope.real, effect * slope.imag
+                    slope = -2 * poles[k].imag * (fraction + _inverse(poles[k] - 1j)).conjugate()
+                    effect = tail * deviation
+                slopes[i, part * count + k] = effect * slope
                 for row in range(max(i - 2, 0), min(i + 1, points - 2)):
-                    stencil = smoothness * grid[4, row + 1] * (-2 if row == i - 1 else 1)
-                    slopes[points + row, first] += stencil * slope.real
-                    slopes[points + row, second] += stencil * slope.imag
+                    stencil = smoothness * bends[row + 1] * (-2 if row == i - 1 else 1)
+                    slopes[points + row, part * count + k] += stencil * slope

@@ -29,9 +29,9 @@ def normal_equations(residuals: Residuals, directions: Array | None) -> tuple[Ar
     return slopes, curvature, metric
 
 
-def promise(target: Target, factors: Factors, level: float) -> float:
+def promise(target: Target, factors: Factors, penalty: float) -> float:
     """The cost that one cautious step would reach if the problem were linear."""
-    residuals = residuals_of(target, factors, level)
+    residuals = residuals_of(target, factors, penalty)
     slopes, curvature, metric = normal_equations(residuals, factors.free_directions())
     gradient = slopes @ residuals.values
     cholesky, failed = dpotrf(curvature + 3 * residuals.cost * metric)
@@ -39,11 +39,11 @@ def promise(target: Target, factors: Factors, level: float) -> float:
 
 
 def refine(
-    target: Target, factors: Factors, level: float, *, final: bool, goal: Array | None = None
+    target: Target, factors: Factors, penalty: float, *, final: bool, goal: Array | None = None
 ) -> Factors:
     """Bring the residuals towards `goal`, roughly or for good, until three steps in a row gain little."""
     directions = factors.free_directions()
-    best = residuals_of(target, factors, level, goal)
+    best = residuals_of(target, factors, penalty, goal)
     least = 0.0 if goal is None else float(goal @ goal)  # keeps such a fit from sliding along its valley
     damping, idle = 3 * (best.cost + least), 0
 
@@ -51,7 +51,7 @@ def refine(
         step = step if directions is None else directions.dot(step)
         if not all(abs(move) < _LONGEST_MOVE for move in step[-2 * len(factors.poles) :].tolist()):
             return None
-        return residuals_of(target, best.factors.moved(step), level, goal)
+        return residuals_of(target, best.factors.moved(step), penalty, goal)
 
     for _ in range(_MOST_STEPS if best.cost > EPSILON * least else 0):
         slopes, curvature, metric = normal_equations(best, directions)

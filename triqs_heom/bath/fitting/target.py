@@ -15,10 +15,11 @@ from ..precision import ROUNDOFF
 from ..shapes import sinh_grid, sparse_matsubara
 from .factors import Factors
 
-# Near the real axis Δ is fitted on a contour. These are its height at the Fermi level, in units of T; its
-# slope beyond; the error allowed on it, in units of the tolerance; and the error below which further poles
-# would only sharpen band edges.
-_LOWEST, _SLOPE, _CONTOUR_SLACK, _CONTOUR_FLOOR = 0.3, 0.1, 40.0, 6e-3
+# Near the real axis Δ is fitted on a contour. These are its slope; the error allowed on it, in units of the
+# tolerance; and the error below which further poles would only sharpen band edges.
+_CONTOUR = 0.1, 40.0, 6e-3
+_CONTINUED_CONTOUR = 0.2, 20.0, 1e-2  # for imaginary-axis data, whose real axis is a guess
+_LOWEST = 0.3  # the contour's height at the Fermi level, in units of T
 # Each step of sharpness lowers the contour by one factor, and the error allowed on it by another. Together
 # they take about four more poles, and make the error that the fit causes in A(ω) five times smaller.
 _CLOSER, _FINER, _SHARP_ERROR = 1.7, 3.0, 0.02
@@ -51,7 +52,7 @@ class Grid:
 
     @cached_property
     def table(self) -> Array:
-        """The fields as rows, then one that is 1 where S^> should vanish, and one where S^< should."""
+        """The fields as rows, and then rows that are one where S^> should vanish, and where S^< should."""
         extremes = np.array([self.fermi, 1 - self.fermi]) ** 8
         return np.array([self.omega, self.fermi, self.inside, self.tails, self.smoothness, *extremes])
 
@@ -91,7 +92,7 @@ class Target:
 
         # The bath matters up to where G²Δ has fallen well below the tolerance.
         axis, strength = probes[probes.real == bath.mu].imag, magnitude(values[probes.real == bath.mu])
-        matters = axis[_WEAK_SLACK * strength * reach > goal.tolerance * axis**2].max(initial=0)
+        matters = axis[strength * reach > 0.1 * goal.tolerance * axis**2].max(initial=0)
         top = max(30 * reach, 2 * matters)
         extent = max(first, min(axis[np.argmax(axis * strength > (axis * strength).max() / 2)], matters))
         self.guide: Hybridization | None = bath if bath.on_real_axis else None
@@ -101,9 +102,8 @@ class Target:
         elif guided and self.guide is None:
             self.guide = continued(bath, z.imag, extent, goal.tolerance)
 
-        # The real axis of imaginary-axis data is a guess, so their contour keeps twice the distance.
-        distance = 1 if bath.on_real_axis else 2
-        slope, lowest = distance * _SLOPE / closer, _LOWEST / bath.beta / closer
+        slope, contour_slack, contour_floor = _CONTOUR if bath.on_real_axis else _CONTINUED_CONTOUR
+        slope, lowest = slope / closer, _LOWEST / bath.beta / closer
         # The limits on the poles: the least width, the least width over the energy, and the largest modulus.
         # Fast poles make the hierarchy stiff, so they may go only a little beyond the impurity and the bath.
         self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1) / closer
@@ -133,7 +133,7 @@ class Target:
         scale[thermal : self.on_axis] = 4 * self.height  # the current averages over the misfit
         self.noise = float((doubt / scale)[: self.on_axis].max())
         self.tolerance = max(goal.tolerance, self.noise / 3)
-        on_contour = max(_CONTOUR_SLACK * self.tolerance / distance, _CONTOUR_FLOOR * distance)
+        on_contour = max(contour_slack * self.tolerance, contour_floor)
         if goal.sharpness:
             on_contour = min(on_contour, _SHARP_ERROR / _FINER**goal.sharpness)
         is_on_axis = np.arange(len(z)) < self.on_axis

@@ -13,7 +13,7 @@ import scipy
 from ...numerics.arrays import Array
 from ...numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
 from ..hybridization import Hybridization
-from ..precision import MARGIN, NEGLIGIBLE, NOTICEABLE, ROUNDOFF, TINY
+from ..precision import MARGIN, NOTICEABLE, ROUNDOFF, TINY
 from ..shapes import Bands, Hats
 
 # The number of bands and the terms of each, as in `Bands`, by ascending number of parameters
@@ -42,8 +42,7 @@ def sharp_bands(bath: Hybridization, omega: Array, smooth: Hybridization) -> Hyb
 
     def solved(x: Array, terms: int, metric: Array) -> tuple[Bands, Array, Array]:
         """The best weights, and the misfit, for the centres and the logarithms of the widths in `x`."""
-        widths = np.exp(x[1::2].clip(np.log(NEGLIGIBLE), -np.log(NEGLIGIBLE)))
-        shapes = Bands(unit * x[::2], unit * widths, terms)
+        shapes = Bands(unit * x[::2], unit * np.exp(x[1::2].clip(-20, 20)), terms)
         design = metric @ in_errors(np.column_stack([shapes(z), np.ones(len(z))]))
         lengths, wanted = np.linalg.norm(design, axis=0), metric @ data
         weights = np.linalg.lstsq(design / lengths, wanted, rcond=None)[0] / lengths[:, None]
@@ -53,7 +52,7 @@ def sharp_bands(bath: Hybridization, omega: Array, smooth: Hybridization) -> Hyb
         return solved(x, terms, metric)[2]
 
     def search(x: Array, terms: int) -> Hybridization | None:
-        """With features counting alike, from the coarse to the fine, it is as easy as on the real axis."""
+        """Fit the bands in stages, each of which gives fainter features of the data their full weight."""
         for faintest in (*(share * sizes[0] for share in _STAGES if share * sizes[0] > 30), sizes[0]):
             metric = (features / np.hypot(sizes, faintest)).T
             best = scipy.optimize.least_squares(misfit, x, "3-point", args=(terms, metric), **_STOP)
@@ -78,7 +77,7 @@ def _starts(nodes: Array, mass: Array, count: int) -> Iterator[Array]:
     """Bands with the mean and the variance of parts of a spectrum: equally heavy ones, then clusters."""
 
     def bands(shares: Array) -> Array:
-        weights = mass * shares + ROUNDOFF**2 * mass.sum()
+        weights = mass * shares + TINY
         mean = weights @ nodes / weights.sum(axis=1)
         variance = (weights * (nodes - mean[:, None]) ** 2).sum(axis=1) / weights.sum(axis=1)
         return np.column_stack([mean, np.log(4 * variance) / 2]).ravel()

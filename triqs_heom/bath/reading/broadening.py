@@ -16,7 +16,7 @@ from ..hybridization import Hybridization
 from ..precision import NEGLIGIBLE, ROUNDOFF, TINY
 from ..shapes import Hats, superpose
 from .checks import not_finite
-from .levels import from_levels
+from .imaginary_axis import from_levels
 from .real_axis import from_real_axis
 
 _AGREEMENT = 0.1  # within this share, estimates of η from other orbitals or by other means are the same
@@ -61,9 +61,9 @@ def _constant_damping(w: Array, delta: Array) -> float:
     w, delta = w[~not_finite(delta)], delta[~not_finite(delta)]
     count, identity, damping = len(w) // 8, np.eye(delta.shape[1]), -imaginary_part(delta)
     mean = np.einsum("zii->z", damping).real / len(identity)
-    if count <= 4 or np.median(mean) <= NEGLIGIBLE * np.abs(mean).max():
+    if count < 5 or np.median(mean) <= NEGLIGIBLE * np.abs(mean).max():
         return 0.0
-    centre = np.average(w, weights=(mean - mean.min()) ** 2 + (ROUNDOFF * mean.max()) ** 2)
+    centre = np.average(w, weights=(mean - mean.min()) ** 2 + TINY)
 
     def judged(estimates: Array, extrapolation: float) -> tuple[float, float]:
         """The uncertainty of η and its value, from matrices that should all equal it."""

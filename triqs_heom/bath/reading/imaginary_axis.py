@@ -4,6 +4,7 @@ The data are expanded in a fixed, dense set of real levels whose weights may hav
 no analytic continuation: it interpolates, finds the constant, and separates signal from noise.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,11 @@ import numpy as np
 from ...numerics import imaginary_time
 from ...numerics.arrays import Array
 from ...numerics.matrices import EPSILON, dagger, imaginary_part, magnitude, pack, real_part, unpack
-from ..discrete import Samples, find_levels, pick_matrix
-from ..hybridization import Hybridization
+from ..discrete import DiscreteBath, Samples, find_levels, pick_matrix
+from ..hybridization import Hybridization, no_bath
 from ..precision import MARGIN, NEGLIGIBLE, ROUNDOFF, SIGNIFICANT
 from ..shapes import Levels, sparse_matsubara
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, repair
-from .levels import from_levels, no_bath
 from .regression import Posterior, Regression
 
 _LOW = 16  # so many frequencies show the bath itself; beyond them the noise of a G0 is magnified
@@ -49,7 +49,7 @@ def from_matsubara(
     levels = _level_grid(beta, _REACH * max(omega[-1], np.abs(imaginary_part(delta[0])).max()))
     posterior = _expand_in_frequency(levels, omega, delta - constant, samples.error)
     if (magnitude(real_part(delta) - constant) <= MARGIN * samples.error).all():
-        # The spectrum is even. Said exactly, that keeps round-off in a wide band out of the constant.
+        # The spectrum is even. Making it exactly so keeps round-off in a wide band out of the constant.
         even = np.zeros_like(posterior.coefficients)
         even[:-1] = (posterior.coefficients[:-1] + posterior.coefficients[-2::-1]) / 2
         posterior = replace(posterior, coefficients=even)
@@ -76,15 +76,12 @@ def from_imaginary_time(
         return no_bath(np.zeros_like(delta[0]), beta, 0.0, False)
     if magnitude(imaginary_part(delta).mean(axis=0)) > ACAUSALITY * magnitude(delta).mean():
         raise ValueError("Δ(τ) is not Hermitian: its diagonal must be real, and Δ_ab(τ) = Δ_ba(τ)*.")
-    repairs = repair(
-        magnitude(imaginary_part(delta)).max(),
-        magnitude(delta).max(),
-        "Δ(τ) is not Hermitian. It was replaced by its Hermitian part, which changes it by {}.",
-    )
+    sentence = "Δ(τ) is not Hermitian. It was replaced by its Hermitian part, which changes it by {}."
+    repairs = repair(magnitude(imaginary_part(delta)).max(), magnitude(delta).max(), sentence)
     tau = tau.clip(0, beta)
     steps = np.diff(np.sort(np.append(tau, [0, beta])))
     levels = _level_grid(beta, 10 / steps[steps > ROUNDOFF * beta].min())
-    posterior = _expand_in_time(levels, tau / beta, beta, pack(real_part(delta)), error)
+    posterior = _expand_in_time(levels, tau, beta, pack(real_part(delta)), error)
     omega = sparse_matsubara(beta, max(len(tau) / 2, 4 * _LOW) / beta)
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
     values = bath.at(1j * omega)
@@ -95,6 +92,17 @@ def from_imaginary_time(
     if (discrete := find_levels(samples)) is not None:
         return from_levels(discrete, samples, beta).noting(*repairs)
     return replace(bath, samples=samples)
+
+
+def from_levels(levels: DiscreteBath, samples: Samples, beta: float) -> Hybridization:
+    """The bath of the sharp levels that were found in `samples`."""
+    few, shapes, errors = samples.thinned(), Levels(levels.energies), np.zeros((len(levels.energies) + 1, 0))
+    misfit = magnitude(levels.at(few.omega) - few.delta)[:4]
+    roundoff = float(max(few.error[0], misfit.max()))
+    bath = Hybridization(beta, 0.0, levels.constant, False, shapes, levels.weights, errors, roundoff, few)
+    height = magnitude(bath.at(1j * few.omega)).max() or few.omega[0]
+    sentence = "It was taken for sharp levels. The rest, {} of Δ, is noise or not causal, and was dropped."
+    return bath.noting(*repair((misfit - 3 * few.error[:4]).max(), height, sentence))
 
 
 def _fold(omega: Array, delta: Array, error: Array, beta: float) -> tuple[Samples, list[str]]:
@@ -119,7 +127,7 @@ def _fold(omega: Array, delta: Array, error: Array, beta: float) -> tuple[Sample
                 "Δ(−iω) is not Δ(iω)†: Im Δ has the wrong sign on one half of the axis, or Δ is not that of "
                 "a Hermitian Hamiltonian. Fill both halves, with Im Δ(iω) ≤ 0 for ω > 0."
             )
-    # Errors in G0 grow as ω² in Δ, and count the less.
+    # An error in G0 grows as ω² in Δ, so a change at high frequency counts for less.
     change = (magnitude(delta - mean[where]) - MARGIN * error) / np.maximum(1, index / _LOW) ** 2
     repairs = repair(
         change.max(),
@@ -180,9 +188,9 @@ def _expand_in_frequency(levels: Levels, omega: Array, delta: Array, error: Arra
     return replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
 
 
-def _expand_in_time(levels: Levels, times: Array, beta: float, data: Array, stated: Array) -> Posterior:
-    """Weights of the levels, for data at `times` in units of β."""
-    kernel, active = imaginary_time.kernel(times, beta * levels.energies), _has_signal(data, stated)
+def _expand_in_time(levels: Levels, tau: Array, beta: float, data: Array, stated: Array) -> Posterior:
+    """Weights of the levels, for Δ(τ) with one noise at all times."""
+    kernel, active = imaginary_time.kernel(tau / beta, beta * levels.energies), _has_signal(data, stated)
     error = floor = stated + ROUNDOFF * np.abs(data).max()
     for _ in range(_ROUNDS):
         posterior = _expand(levels, kernel, None, data, active, error)
@@ -204,19 +212,22 @@ def _expand(
     levels: Levels, kernel: Array, offset: Array | None, data: Array, active: Array, error: Array
 ) -> Posterior:
     """Weights of the levels under their most probable envelope; zero for the columns that are not active."""
-    # A handful of numbers could all be called noise; rather believe them to three digits.
-    loudest = 1e-3 * np.abs(data).max() / error.max() if len(data) < 20 else np.inf
-    judge = regression = Regression(kernel, offset, data[:, active], error, loudest)
-    if offset is not None:  # Im Δ(iω) sees the even part of the spectrum, which bounds the odd part
-        rows = offset == 0
-        judge = Regression(kernel[rows], None, data[rows][:, active], error[rows], loudest)
-    posterior = regression.solve(_best_envelope(judge, levels.energies), free_size=True)
+    # A handful of numbers could all be explained as noise, so they are trusted to three digits.
+    most_noise = 1e-3 * np.abs(data).max() / error.max() if len(data) < 20 else np.inf
+    regression = Regression(kernel, offset, data[:, active], error, most_noise)
+    judge, columns = regression, slice(None)
+    if offset is not None:
+        # Im Δ(iω) sees the even part of the spectrum. That bounds the odd part, and is cheaper to judge.
+        rows, columns = offset == 0, slice(kernel.shape[1] // 2, None)
+        judge = Regression(kernel[rows, columns], None, data[rows][:, active], error[rows], most_noise)
+    envelope = _best_envelope(lambda prior: judge.deviance(prior[columns]), levels.energies)
+    posterior = regression.solve(envelope, free_size=True)
     coefficients = np.zeros((kernel.shape[1] + 1, data.shape[1]))
     coefficients[:, active] = posterior.coefficients
     return replace(posterior, coefficients=coefficients)
 
 
-def _best_envelope(regression: Regression, energies: Array) -> Array:
+def _best_envelope(deviance: Callable[[Array], float], energies: Array) -> Array:
     """The sizes of the weights: a flat spectrum that falls as some power beyond some width."""
     spacing = np.gradient(energies)
 
@@ -224,14 +235,14 @@ def _best_envelope(regression: Regression, energies: Array) -> Array:
         return spacing * (1 + (energies / width) ** 2) ** (-power / 2)
 
     widths = spacing.min() * 4.0 ** np.arange(np.emath.logn(4, energies[-1] / spacing.min()) + 1)
-    surprises = []
+    deviances = []
     for width in widths:
-        surprises.append(regression.surprise(envelope(width, 4)))
-        if len(surprises) - np.argmin(surprises) > 2 and surprises[-1] > min(surprises) + SIGNIFICANT**2:
+        deviances.append(deviance(envelope(width, 4)))
+        if len(deviances) - np.argmin(deviances) > 2 and deviances[-1] > min(deviances) + SIGNIFICANT**2:
             break  # the last two were worse, and wider ones would be too
-    width = widths[np.argmin(surprises)]
+    width = widths[np.argmin(deviances)]
     rivals = [envelope(width * power / k, power) for power in (2, 10, 30) for k in (4, 8)]
-    return min(envelope(width, 4), *rivals, key=regression.surprise)
+    return min(envelope(width, 4), *rivals, key=deviance)
 
 
 def _assemble(

@@ -10,11 +10,10 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from ...numerics.matrices import dagger, imaginary_part, local_maximum, magnitude, pack, real_part, unpack
-from ..hybridization import Hybridization
+from ..hybridization import Hybridization, no_bath
 from ..precision import MARGIN, NEGLIGIBLE, ROUNDOFF
 from ..shapes import Hats, superpose
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, not_finite, repair
-from .levels import no_bath
 from .regression import Regression
 
 _MOST_OUTSIDE = 0.1  # the share of Δ, at the scale of the window, that may come from beyond it

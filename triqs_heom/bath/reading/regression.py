@@ -24,11 +24,11 @@ class Posterior:
 class Regression:
     """data ≈ design @ x + offset · c, each row divided by its stated error. Only x has a prior.
 
-    `loudest` is the most noise to allow, in units of the stated errors.
+    `most_noise` limits the noise that the data may choose, in units of the stated errors.
     """
 
     def __init__(
-        self, design: Array, offset: Array | None, data: Array, error: Array, loudest: float = np.inf
+        self, design: Array, offset: Array | None, data: Array, error: Array, most_noise: float = np.inf
     ) -> None:
         first, count = [] if offset is None else [offset], design.shape[1]
         # The triangle of QR holds the same information in few rows, and only its first feels the offset.
@@ -37,7 +37,7 @@ class Regression:
         rest = triangle[len(first) :, len(first) :]
         self._offset_row = triangle[0] if first else None
         self._design, self._data = rest[:, :count], rest[:, count:]
-        self._count, self._loudest = len(data) - len(first), max(loudest, 1.0)
+        self._count, self._most_noise = len(data) - len(first), max(most_noise, 1.0)
 
     @cached_property
     def _rows(self) -> Array:
@@ -47,17 +47,18 @@ class Regression:
         return np.asarray(left[:, singular > 4 * EPSILON * singular[0]])
 
     def _best_ridge(self, left: Array, singular: Array, free_size: bool) -> tuple[float, float, float]:
-        """The surprise, the ridge and the noise, from the SVD of the design times the prior."""
+        """The deviance, the ridge and the noise, from the SVD of the design times the prior."""
         projected, channels = left.T @ self._data, self._data.shape[1]
         ridges = 4 * singular.max() / _RIDGES if free_size else _RIDGES
         gain = 1 + (singular / ridges[:, None]) ** 2
         misfit = (1 / gain) @ np.sum(projected**2, axis=1) + np.sum((self._data - left @ projected) ** 2)
-        variance = np.clip(misfit / (channels * self._count), 1, self._loudest**2) if free_size else ridges**2
-        surprise = channels * (np.log(gain).sum(axis=1) + self._count * np.log(variance)) + misfit / variance
-        best = int(np.argmin(surprise))
-        return surprise[best], ridges[best], np.sqrt(variance[best])
+        count = self._count
+        variance = np.clip(misfit / (channels * count), 1, self._most_noise**2) if free_size else ridges**2
+        deviance = channels * (np.log(gain).sum(axis=1) + count * np.log(variance)) + misfit / variance
+        best = int(np.argmin(deviance))
+        return deviance[best], ridges[best], np.sqrt(variance[best])
 
-    def surprise(self, prior: Array) -> float:
+    def deviance(self, prior: Array) -> float:
         """−2 ln of the probability of the data, if the sizes of x are in proportion to `prior`."""
         left, singular, _ = np.linalg.svd(self._rows.T @ self._design * prior, full_matrices=False)
         return self._best_ridge(self._rows @ left, singular, True)[0]
