@@ -110,7 +110,7 @@ class Hybridization:
         if self.size == 1:
             return [((0,), self)]
         z = self.probes()
-        coupled = (np.abs(self.at(z)) > self.blur(z)[:, None, None]).max(axis=0)
+        coupled = (np.abs(self.at(z)) > self.blur(z)[:, None, None] / self.size).max(axis=0)
         count, labels = connected_components(coupled, directed=False)
         groups = []
         for label in range(count):

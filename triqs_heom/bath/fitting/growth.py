@@ -70,9 +70,8 @@ def seeds(target: Target) -> list[Stage]:
     # S^> has its zero below the Fermi level and S^< above it.
     poles = width * np.array([_SLANT, -_SLANT.conjugate()])
     amplitudes = width * (poles + poles.real[:, None]) / (poles - poles[::-1])
-    double = Factors(
-        poles, amplitudes[:, :, None, None] * both, np.array([1, 0]) if target.symmetric else None
-    )
+    mirror = np.array([1, 0]) if target.symmetric else None
+    double = Factors(poles, amplitudes[:, :, None, None] * both, mirror)
     return [settle(target, factors, _FIRST_PENALTY, final=False) for factors in (single, double)]
 
 

@@ -82,7 +82,7 @@ def from_imaginary_time(
     steps = np.diff(np.sort(np.append(tau, [0, beta])))
     levels = _level_grid(beta, 10 / steps[steps > ROUNDOFF * beta].min())
     posterior = _expand_in_time(levels, tau, beta, pack(real_part(delta)), error)
-    omega = sparse_matsubara(beta, max(len(tau) / 2, 4 * _LOW) / beta)
+    omega = sparse_matsubara(beta, max(len(tau) / 2, 4 * _LOW) / beta)  # as far as the mesh resolves
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
     values = bath.at(1j * omega)
     # What a coarse mesh leaves open is mostly a constant, and that does not hinder the search for levels.
@@ -241,8 +241,8 @@ def _best_envelope(deviance: Callable[[Array], float], energies: Array) -> Array
         if len(deviances) - np.argmin(deviances) > 2 and deviances[-1] > min(deviances) + SIGNIFICANT**2:
             break  # the last two were worse, and wider ones would be too
     width = widths[np.argmin(deviances)]
-    rivals = [envelope(width * power / k, power) for power in (2, 10, 30) for k in (4, 8)]
-    return min(envelope(width, 4), *rivals, key=deviance)
+    rivals = (1, 4), (1 / 4, 2), (1, 2), (1, 10), (2.5, 10), (3, 30), (7, 30)  # a steeper fall begins later
+    return min((envelope(factor * width, power) for factor, power in rivals), key=deviance)
 
 
 def _assemble(
