@@ -182,6 +182,13 @@ def test_a_mesh_point_indexes_a_function_and_counts_as_a_number():
     assert_allclose(g(0), 1 / (1 - 0.5 / (0.1j * np.pi)))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_older_ways_to_give_shape_and_type():
+    assert tuple(Gf(mesh=MATSUBARA, indices=[0, 1]).target_shape) == (2, 2)
+    assert tuple(Gf(mesh=MATSUBARA, indices=[["a"], ["b", "c"]]).target_shape) == (1, 2)
+    assert Gf(mesh=MeshReFreq(-1.0, 1.0, 5), target_shape=[1, 1], is_real=True).data.dtype == float
+
+
 def test_a_legendre_series_is_summed_at_any_time():
     g = Gf(mesh=MeshLegendre(beta=2.0, statistic="Fermion", max_n=2), target_shape=[2, 2])
     g.data[:] = np.eye(2), LEVELS

@@ -3,25 +3,120 @@
 import os
 import uuid
 import warnings
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
+from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 
-from . import layout
-from .operators import Operator
+from ...numerics.arrays import Array
+from .block import BlockGf
+from .green import Gf
+from .meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
+from .operators import Operator, modes_of
 
-_CLASSES: dict[str, Any] = {}
+_LONGEST_MONOMIAL = 4
+_TERM = np.dtype(
+    [("is_real", "<i4"), ("re", "<f8"), ("im", "<f8"), ("op_indices", "<i8", (_LONGEST_MONOMIAL,))],
+    align=True,
+)
+
+
+def _members(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The format's name and the members of anything that is stored as a group."""
+    if hasattr(value, "__reduce_to_dict__"):
+        return _format_name(type(value)), value.__reduce_to_dict__()
+    if isinstance(value, dict):
+        return "Dict", {str(key): member for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return "List" if isinstance(value, list) else "Tuple", {str(i): x for i, x in enumerate(value)}
+    if isinstance(value, Gf):
+        return "Gf", {"mesh": value.mesh, "data": value.data}
+    if isinstance(value, BlockGf):
+        return "BlockGf", {"block_names": list(value.indices), **dict(iter(value))}
+    if isinstance(value, MeshReFreq):
+        return "MeshReFreq", {"min": value.w_min, "max": value.w_max, "size": len(value)}
+    if isinstance(value, MeshImFreq | MeshImTime | MeshLegendre):
+        stored: dict[str, Any] = {"beta": value.beta, "statistic": value.statistic[0]}
+        if isinstance(value, MeshImFreq):
+            stored.update(size=len(value), positive_freq_only=np.int32(0))
+        else:
+            stored["n_tau" if isinstance(value, MeshImTime) else "max_n"] = len(value)
+        return type(value).__name__, stored
+    return None
+
+
+def _thermal_mesh(kind: type, stored: dict[str, Any]) -> Any:
+    stored = {**stored, **stored.get("domain", {})}  # older files have that subgroup
+    size = next(stored[key] for key in ("n_tau", "max_n", "n_max", "size") if key in stored)
+    if kind is MeshImFreq and not stored.get("positive_freq_only"):
+        size = (size + 1) // 2
+    return kind(stored["beta"], {"F": "Fermion", "B": "Boson"}[stored["statistic"]], size)
+
+
+def _gf(stored: dict[str, Any]) -> Gf:
+    mesh, data = stored["mesh"], stored["data"]
+    if isinstance(mesh, MeshImFreq) and len(data) < len(mesh):  # only ω ≥ 0 was stored: G(τ) is real
+        data = np.concatenate([data[::-1][: len(mesh) - len(data)].conj(), data])
+    return Gf(mesh=mesh, data=data)
+
+
+def _sequence(stored: dict[str, Any]) -> list[Any]:
+    return [stored[key] for key in sorted(stored, key=int)]
+
+
+_READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "Dict": dict,
+    "List": _sequence,
+    "Tuple": lambda stored: tuple(_sequence(stored)),
+    "Gf": _gf,
+    "BlockGf": lambda stored: BlockGf(
+        name_list=stored["block_names"], block_list=[stored[name] for name in stored["block_names"]]
+    ),
+    "MeshReFreq": lambda stored: MeshReFreq(stored["min"], stored["max"], stored["size"]),
+    **{kind.__name__: partial(_thermal_mesh, kind) for kind in (MeshImFreq, MeshImTime, MeshLegendre)},
+}
 
 
 def _format_name(cls: type) -> str:
     return getattr(cls, "_hdf5_format_", cls.__name__)
 
 
-def register_class(cls: type) -> None:
+def register_class(cls: Any) -> None:
     """Let archives hold a class that has `__reduce_to_dict__` and `__factory_from_dict__`."""
-    _CLASSES[_format_name(cls)] = cls
+    _READERS[_format_name(cls)] = partial(cls.__factory_from_dict__, _format_name(cls))
+
+
+def _operator_table(op: Operator) -> tuple[Array, Array]:
+    """One record for each term, and the labels of the modes that the records count from 1."""
+    modes, table = modes_of(op._terms), np.zeros(len(op._terms), _TERM)
+    for row, (monomial, x) in enumerate(op._terms.items()):
+        if len(monomial) > _LONGEST_MONOMIAL:
+            raise ValueError(f"TRIQS's layout holds products of at most {_LONGEST_MONOMIAL} operators.")
+        codes = [(modes.index(indices) + 1) * (1 if creates else -1) for creates, indices in monomial]
+        table[row] = (not x.imag, x.real, x.imag, codes + [0] * (_LONGEST_MONOMIAL - len(codes)))
+    width = max(map(len, modes), default=0)
+    labels = [
+        [f"{'s' if isinstance(i, str) else 'i'}{i}".encode() for i in mode] + [b""] * (width - len(mode))
+        for mode in modes
+    ]
+    longest = max((len(label) for mode in labels for label in mode), default=0)
+    return table, np.array(labels, f"S{longest + 1}").reshape(len(modes), width)
+
+
+def _operator_from_table(table: Array, labels: Array) -> Operator:
+    modes = [
+        tuple(label[1:].decode() if label.startswith(b"s") else int(label[1:]) for label in mode if label)
+        for mode in labels
+    ]
+    return Operator.from_terms(
+        (
+            tuple((bool(code > 0), modes[abs(code) - 1]) for code in term["op_indices"] if code),
+            complex(term["re"], term["im"]),
+        )
+        for term in table
+    )
 
 
 def _checked(key: Any) -> str:
@@ -43,17 +138,13 @@ def _write_array(group: h5py.Group, key: str, value: Any) -> None:
 
 
 def _write(group: h5py.Group, key: str, value: Any) -> None:
-    if hasattr(value, "__reduce_to_dict__"):
-        parts: Any = _format_name(type(value)), value.__reduce_to_dict__()
-    else:
-        parts = layout.members(value)
-    if parts is not None:
+    if parts := _members(value):
         subgroup = group.create_group(key)
         subgroup.attrs["Format"] = parts[0]
         for name, member in parts[1].items():
             _write(subgroup, _checked(name), member)
     elif isinstance(value, Operator):
-        table, labels = layout.operator_table(value)
+        table, labels = _operator_table(value)
         group.create_dataset(key, data=table).attrs.update(Format="Operator", fundamental_operator_set=labels)
     elif isinstance(value, str):
         group[key] = str(value)
@@ -61,14 +152,10 @@ def _write(group: h5py.Group, key: str, value: Any) -> None:
         _write_array(group, key, value)
 
 
-def _text(value: str | bytes) -> str:
-    return value.decode() if isinstance(value, bytes) else value
-
-
 def _read_dataset(dataset: h5py.Dataset) -> Any:
     value = dataset[()]
     if "fundamental_operator_set" in dataset.attrs:
-        return layout.operator_from_table(value, dataset.attrs["fundamental_operator_set"])
+        return _operator_from_table(value, dataset.attrs["fundamental_operator_set"])
     if "__complex__" in dataset.attrs:
         value = np.ascontiguousarray(value, float).view(complex)[..., 0]
     if isinstance(value, bytes):
@@ -79,15 +166,11 @@ def _read_dataset(dataset: h5py.Dataset) -> Any:
 def _read(node: Any) -> Any:
     if isinstance(node, h5py.Dataset):
         return _read_dataset(node)
-    name = _text(node.attrs.get("Format", ""))
-    if name in layout.READERS:
-        return layout.READERS[name](dict(HDFArchiveGroup(node)))
-    if name in _CLASSES:
-        return _CLASSES[name].__factory_from_dict__(node.name.rpartition("/")[2], dict(HDFArchiveGroup(node)))
+    name = os.fsdecode(node.attrs.get("Format", ""))  # str or bytes
+    if name in _READERS:
+        return _READERS[name](dict(HDFArchiveGroup(node)))
     if name:
-        warnings.warn(
-            f"{node.name} has the unknown format {name!r} and is read as a bare group.", stacklevel=3
-        )
+        warnings.warn(f"{node.name} has the unknown format {name!r} and is read as a group.", stacklevel=3)
     return HDFArchiveGroup(node)
 
 

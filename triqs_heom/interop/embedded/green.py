@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import legendre, polynomial
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, interpolated
 from ...numerics.imaginary_time import ImaginaryTime, to_matsubara
 from .lazy import Blocks, Fillable, LazyExpr, Operation, resolve
 from .meshes import Mesh, MeshImFreq, MeshImTime, MeshLegendre, MeshPoint, MeshReFreq
@@ -57,13 +57,17 @@ class Gf(Fillable):
         target_shape: Sequence[int] | None = None,
         data: Array | None = None,
         name: str = "",
+        is_real: bool = False,
+        indices: Sequence[Any] | None = None,
     ) -> None:
+        if indices is not None:  # the older way to give the shape: the orbitals, or a list of them per axis
+            target_shape = [*map(len, indices if isinstance(indices[0], list | range) else [indices] * 2)]
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a mesh, not {type(mesh).__name__}.")
         if data is None:
             if target_shape is None:
                 raise TypeError("Gf needs target_shape or data.")
-            data = np.zeros((len(mesh), *target_shape), complex)
+            data = np.zeros((len(mesh), *target_shape), float if is_real else complex)
         elif len(data) != len(mesh):
             raise ValueError(f"data has {len(data)} rows, but the mesh has {len(mesh)} points.")
         self._mesh, self._data, self.name = mesh, np.asarray(data), name
@@ -136,19 +140,16 @@ class Gf(Fillable):
         if isinstance(x, MeshPoint):
             x = x.index if isinstance(mesh, MeshImFreq) else x.value
         if isinstance(mesh, MeshImFreq):
-            row = operator.index(x) + len(mesh) - mesh.n_iw
+            row = operator.index(x) - mesh._first_index
             if 0 <= row < len(mesh):
                 return self.data[row].copy()
             return polynomial.polyval(1 / mesh.to_value(x), _tail_moments(mesh, self.data))
         if isinstance(mesh, MeshLegendre):
             coefficients = (np.sqrt(2 * mesh.values() + 1) * self.data.T).T
             return legendre.legval(2 * x / mesh.beta - 1, coefficients) / mesh.beta
-        first, last = mesh.values()[[0, -1]]
-        if not first <= x <= last:
+        if not mesh.values()[0] <= x <= mesh.values()[-1]:
             raise ValueError(f"{x} lies outside {mesh}.")
-        row = min(int((x - first) / mesh.delta), len(mesh) - 2)
-        share = (x - mesh.values()[row]) / mesh.delta
-        return (1 - share) * self.data[row] + share * self.data[row + 1]
+        return interpolated(x, mesh.values(), self.data)[()]
 
     def _values(self, term: Any) -> Array:
         """`term` in a shape that broadcasts against `data`; a number means that multiple of the identity."""
@@ -206,16 +207,7 @@ class Gf(Fillable):
 
     def set_from_fourier(self, g: "Gf", known_moments: Array | None = None) -> None:
         """Fill with the transform of `g`, from Matsubara frequencies to imaginary time or back."""
-        mesh = self.mesh
-        if {type(g.mesh), type(mesh)} != {MeshImFreq, MeshImTime}:
-            raise TypeError(f"There is no Fourier transform from {g.mesh} to {mesh}.")
-        if (g.mesh.beta, g.mesh.statistic) != (mesh.beta, mesh.statistic):
-            raise ValueError(f"{g.mesh} and {mesh} differ in beta or in statistic.")
-        if isinstance(mesh, MeshImTime):
-            self << self._with(g._in_time(known_moments).at(mesh.values()))
-        else:
-            indices = np.arange(mesh.n_iw - len(mesh), mesh.n_iw)
-            self << self._with(to_matsubara(g.data, mesh.beta, indices, mesh.statistic == "Boson"))
+        self << fourier(g, self.mesh, known_moments)
 
     def density(self, beta: Any = None) -> Any:
         """The matrix ⟨c†_j c_i⟩ at [i, j]; as in TRIQS, its transpose on a Legendre mesh.
@@ -236,3 +228,14 @@ class Gf(Fillable):
 
     def total_density(self, beta: Any = None) -> complex:
         return complex(np.trace(np.atleast_2d(self.density(beta))))
+
+
+def fourier(g: Gf, mesh: Any, known_moments: Array | None) -> Gf:
+    if {type(g.mesh), type(mesh)} != {MeshImFreq, MeshImTime}:
+        raise TypeError(f"There is no Fourier transform from {g.mesh} to {mesh}.")
+    if (g.mesh.beta, g.mesh.statistic) != (mesh.beta, mesh.statistic):
+        raise ValueError(f"{g.mesh} and {mesh} differ in beta or in statistic.")
+    if isinstance(mesh, MeshImTime):
+        return Gf(mesh=mesh, data=g._in_time(known_moments).at(mesh.values()))
+    indices = np.arange(mesh._first_index, mesh.n_iw)
+    return Gf(mesh=mesh, data=to_matsubara(g.data, mesh.beta, indices, mesh.statistic == "Boson"))

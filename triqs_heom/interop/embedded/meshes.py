@@ -87,7 +87,7 @@ class _ThermalMesh(Mesh):
         super().__init__(self._lay_out(size), **parameters)
 
     def _lay_out(self, size: int) -> Array:
-        raise NotImplementedError
+        return np.arange(size)
 
 
 class MeshImFreq(_ThermalMesh):
@@ -121,9 +121,6 @@ class MeshLegendre(_ThermalMesh):
     """The first `size`, or `max_n`, orders of Legendre polynomials on [0, β]."""
 
     _size_name = "max_n"
-
-    def _lay_out(self, size: int) -> Array:
-        return np.arange(size)
 
 
 class MeshReFreq(Mesh):

@@ -1,23 +1,28 @@
-"""Polynomials in fermionic creation and annihilation operators, kept in normal order."""
+"""Polynomials in fermionic operators, kept in normal order; the density-density and Kanamori interactions."""
 
 import operator
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import permutations, product
 from numbers import Complex
 from typing import Any
 
+import numpy as np
+
 from ...model.polynomial import add, normal_ordered
+from ...numerics.arrays import Array
+from ...numerics.matrices import EPSILON
 from .lazy import Arithmetic, Operation
 
 Indices = tuple[str | int, ...]
 Monomial = tuple[tuple[bool, Indices], ...]
 
-_NEGLIGIBLE = 100 * sys.float_info.epsilon
+_NEGLIGIBLE = 100 * EPSILON
 
 
-def index_order(indices: Indices) -> tuple[tuple[bool, str | int], ...]:
-    """A sort key under which integers come before strings."""
-    return tuple((isinstance(index, str), index) for index in indices)
+def modes_of(monomials: Iterable[Monomial]) -> list[Indices]:
+    """In TRIQS's order, where integers come before strings."""
+    modes = {indices for monomial in monomials for _, indices in monomial}
+    return sorted(modes, key=lambda indices: [(isinstance(i, str), i) for i in indices])
 
 
 class Operator(Arithmetic):
@@ -27,39 +32,30 @@ class Operator(Arithmetic):
     """
 
     def __init__(self, constant: Any = 0) -> None:
-        self._terms: dict[Monomial, complex] = {}
-        if isinstance(constant, Operator):
-            self._terms.update(constant._terms)
-        elif abs(constant) >= _NEGLIGIBLE:
-            self._terms[()] = complex(constant)
+        self._terms: dict[Monomial, complex] = dict(_terms_of(constant))
 
     @classmethod
     def from_terms(cls, terms: Iterable[tuple[Monomial, complex]]) -> "Operator":
         terms = list(terms)
-        modes = sorted({indices for monomial, _ in terms for _, indices in monomial}, key=index_order)
+        modes = modes_of(monomial for monomial, _ in terms)
         number = {indices: i for i, indices in enumerate(modes)}
         ordered = normal_ordered(add(*({tuple((d, number[i]) for d, i in m): complex(x)} for m, x in terms)))
-        total = {tuple((d, modes[i]) for d, i in m): x for m, x in ordered.items()}
         result = cls()
-        result._terms = {m: x for m, x in total.items() if not abs(x) < _NEGLIGIBLE}  # NaN must stay
+        for m in sorted(ordered, key=lambda m: (len(m), [(0, i) if d else (1, -i) for d, i in m])):
+            if not abs(ordered[m]) < _NEGLIGIBLE:  # NaN must stay
+                result._terms[tuple((d, modes[i]) for d, i in m)] = ordered[m]
         return result
 
     def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
         if not all(isinstance(term, Operator | Complex) for term in (left, right)):
             return NotImplemented
-        a, b = (x._terms.items() if isinstance(x, Operator) else [((), complex(x))] for x in (left, right))
+        a, b = _terms_of(left), _terms_of(right)
         if operation is operator.mul:
             return Operator.from_terms((m + k, x * y) for m, x in a for k, y in b)
         return Operator.from_terms([*a, *((m, operation(0, y)) for m, y in b)])
 
     def __iter__(self) -> Iterator[tuple[list[tuple[bool, list[str | int]]], complex]]:
-        modes = sorted({indices for monomial in self._terms for _, indices in monomial}, key=index_order)
-
-        def order(monomial: Monomial) -> Any:
-            return len(monomial), [(0, modes.index(i)) if d else (1, -modes.index(i)) for d, i in monomial]
-
-        for monomial in sorted(self._terms, key=order):
-            x = self._terms[monomial]
+        for monomial, x in self._terms.items():
             yield [(creates, list(indices)) for creates, indices in monomial], x if x.imag else x.real
 
     def __eq__(self, other: Any) -> bool:
@@ -82,6 +78,10 @@ class Operator(Arithmetic):
     @property
     def imag(self) -> "Operator":
         return Operator.from_terms((m, x.imag) for m, x in self._terms.items())
+
+
+def _terms_of(x: Any) -> Iterable[tuple[Monomial, complex]]:
+    return x._terms.items() if isinstance(x, Operator) else [] if x == 0 else [((), complex(x))]
 
 
 def _ladder(creates: bool, indices: Indices) -> Operator:
@@ -110,3 +110,70 @@ def dagger(op: Operator) -> Operator:
         (tuple((not creates, indices) for creates, indices in reversed(monomial)), x.conjugate())
         for monomial, x in op._terms.items()
     )
+
+
+def U_matrix_kanamori(
+    n_orb: int, U_int: float, J_hund: float, Up_int: float | None = None
+) -> tuple[Array, Array]:
+    """The repulsion between equal spins and that between opposite spins, as matrices over the orbitals.
+
+    The first is U − 3J off the diagonal. The second is U on the diagonal and U − 2J off it.
+    """
+    between = U_int - 2 * J_hund if Up_int is None else Up_int
+    same_orbital = np.eye(n_orb, dtype=bool)
+    return np.where(same_orbital, 0.0, between - J_hund), np.where(same_orbital, float(U_int), between)
+
+
+def _naming(off_diag: bool | None, table: Mapping[Indices, Indices] | None) -> Callable[[str, int], Indices]:
+    if table is not None:
+        return lambda spin, a: table[spin, a]
+    if off_diag is None:
+        raise ValueError("Give off_diag or map_operator_structure, to say how the modes are named.")
+    return lambda spin, a: (spin, a) if off_diag else (f"{spin}_{a}", 0)
+
+
+def h_int_density(
+    spin_names: Sequence[str],
+    n_orb: int,
+    U: Array,
+    Uprime: Array,
+    off_diag: bool | None = None,
+    map_operator_structure: Mapping[Indices, Indices] | None = None,
+) -> Operator:
+    """½ Σ U[a, b] n(σ, a) n(σ, b) + ½ Σ Uprime[a, b] n(σ, a) n(−σ, b), over spins σ and orbitals a and b.
+
+    `U_matrix_kanamori` gives the two matrices. With `off_diag=True` the modes are (spin, a), one block for
+    each spin; with False they are (f"{spin}_{a}", 0). `map_operator_structure` maps (spin, a) to any others.
+    """
+    mode = _naming(off_diag, map_operator_structure)
+    h = Operator()
+    for (s, a), (t, b) in product(product(spin_names, range(n_orb)), repeat=2):
+        h += (U if s == t else Uprime)[a][b] / 2 * n(*mode(s, a)) * n(*mode(t, b))
+    return h
+
+
+def h_int_kanamori(
+    spin_names: Sequence[str],
+    n_orb: int,
+    U: Array,
+    Uprime: Array,
+    J_hund: float,
+    off_diag: bool | None = None,
+    map_operator_structure: Mapping[Indices, Indices] | None = None,
+) -> Operator:
+    """`h_int_density` + J Σ (a†↑ a†↓ b↓ b↑ − a†↑ a↓ b†↓ b↑), over ordered pairs of different orbitals.
+
+    The two terms are the pair hopping and the spin flip.
+
+    >>> from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori
+    >>> h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 4.0, 0.5), 0.5, off_diag=True)
+    >>> len(list(h_int))  # six products of densities, two pair hoppings and two spin flips
+    10
+    """
+    mode = _naming(off_diag, map_operator_structure)
+    h = h_int_density(spin_names, n_orb, U, Uprime, off_diag, map_operator_structure)
+    for (s, t), (a, b) in product(permutations(spin_names, 2), permutations(range(n_orb), 2)):
+        pair_hopping = c_dag(*mode(s, a)) * c_dag(*mode(t, a)) * c(*mode(t, b)) * c(*mode(s, b))
+        spin_flip = c_dag(*mode(s, a)) * c(*mode(t, a)) * c_dag(*mode(t, b)) * c(*mode(s, b))
+        h += J_hund / 2 * (pair_hopping - spin_flip)
+    return h
