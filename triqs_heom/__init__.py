@@ -1,10 +1,13 @@
 """A hierarchical-equations-of-motion impurity solver with the interface of TRIQS's CT-HYB."""
 
+from .runtime import interrupt as interrupt  # first, so that it guards the other imports
+
+# isort: split
+
 from .exceptions import ConvergenceWarning
 from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
 from .interop.evolution import Evolution
 from .interop.leads import Lead, Lorentzian
-from .runtime import interrupt as interrupt  # first, so that it guards the other imports
 from .solver import ConstrParametersT, SolveParametersT, Solver, SolverCore
 from .version import version as __version__
 

@@ -112,6 +112,7 @@ class Solver(Dynamics):
         self._results = None
         self._outputs, self._assigned = {}, set()
         self._notice_given = False
+        self.plan: impurity.Plans | None = None
 
     @property
     def last_constr_parameters(self) -> keywords.Parameters:
@@ -169,7 +170,7 @@ class Solver(Dynamics):
                 )
                 self._notice_given = True
             with time_limit(seconds_left() / (1 + measurements.count(parameters)), grace=math.inf):
-                solution = impurity.solve(posed, controls, self._previous(source))
+                solution = impurity.solve(posed, controls, self.plan)
             parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
             solved, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
             grids = self.n_tau, self.n_tau_bosonic
@@ -178,6 +179,7 @@ class Solver(Dynamics):
             results = Results(self._structure, self.beta, solution, parameters, leads, measured, solved)
             restate = partial(results.restate, posed.hybridization)
             self._adopt(results, self._inputs.prepare(source, restate))
+            self.plan = solution.plans
 
         report = solution.report
         bath = source or ("the leads" if posed.reservoirs else "the isolated atom")
@@ -220,12 +222,6 @@ class Solver(Dynamics):
                 "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
             )
         return source, problem.build(structure, beta, source or "", baths, parameters)
-
-    def _previous(self, source: str | None) -> impurity.Solution | None:
-        """The solution to start from. A change of input is no step of a loop, and starts afresh."""
-        if self._results is None or source != (None if self._results.lead_names else self._inputs.last_used):
-            return None
-        return self._results.solution
 
     def evaluate(self, mesh: Any) -> Any:
         """G as a BlockGf on any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh."""

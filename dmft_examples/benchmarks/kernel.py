@@ -23,6 +23,7 @@ from triqs_heom.bath.modes import BathModes
 from triqs_heom.engines.hierarchy import Generator, Hierarchy, Space, predict_size
 from triqs_heom.engines.train import sweeps
 from triqs_heom.engines.train.kernels import ABSENT
+from triqs_heom.impurity.green import GreensFunction
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.runtime.blas import one_blas_thread
 from triqs_heom.runtime.threads import in_parallel
@@ -47,8 +48,9 @@ def seconds_of(function, *arguments):
 def two_orbitals(unknowns):
     """The automatic truncation of a cold Kanamori impurity, taken deeper; and its Hamiltonian."""
     S, h_int = equal(True, 2, 2.0, 0.4, 10.0, -2.0).posed()
-    S.solve(h_int, accuracy=0.05, engine="sparse", verbosity=0)
-    state = S._results.solution.parts[0].restart.state
+    with patch.object(GreensFunction, "solution", autospec=True, side_effect=GreensFunction.solution) as last:
+        S.solve(h_int, accuracy=0.05, engine="sparse", verbosity=0)
+    state = last.call_args.args[1].best.state
     shallow, pairs = state.hierarchy, state.pair_averages()
     for budget in count(shallow.budget):
         costs = [np.minimum(costs, budget // 2) for costs in state.closure.costs]

@@ -9,7 +9,7 @@ import numpy as np
 from rich.console import Console
 
 from .. import dmft
-from ..dmft.loop import CRITICAL
+from ..dmft.iteration import CRITICAL
 from ..dmft.result import absence
 from ..exceptions import InputError
 from ..io import files

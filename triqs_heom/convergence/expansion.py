@@ -1,6 +1,7 @@
 """From the reservoirs of a problem to sums of exponentials, as accurate as a question needs them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -13,11 +14,15 @@ from ..bath.modes import BathModes
 from ..engines.baths import Baths
 from ..engines.task import Task
 from ..model import Charges, Green, Polynomial, Problem, Reservoir, Scales
+from ..runtime.deadline import OutOfTime, seconds_left, time_limit
 from .misfit import Misfit
 from .observable import BathDemand
-from .outcome import Restart
+from .outcome import FIT_WEIGHT, Trial
+from .plan import Plan
 
-FIT_SHARE = 0.1  # of the accuracy
+REFITS = 3
+_PROGRESS = 0.85  # the factor by which a better fit must at least lower an error
+_FIT_SHARE = 0.1  # of the accuracy
 _MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
 _PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
 _SPECTRAL_SHARE = 0.5  # of the spectral accuracy
@@ -32,58 +37,63 @@ class Expansion:
         self._scales = replace(task.scales, bias=task.scales.bias + demand.margin)
         self._is_final = bool(controls.n_poles or controls.n_pade)
 
-    def first(self, previous: Restart | None) -> Baths:
-        """G starts its fit from the baths of the last solve; other questions keep those if they can."""
-        earlier, tightness = (previous.baths, previous.sensitivity) if previous else (None, 1.0)
-        demand, question = self._demand, self._task.question
-        if isinstance(question, Green):
-            sharpness = earlier.sharpness if earlier and self._problem.is_on_real_axis else 0
+    def first(self, plan: Plan | None, is_held: bool) -> Baths:
+        """G starts its fit from the plan's baths, and other questions keep those if they can."""
+        demand, question, tightness = self._demand, self._task.question, plan.tightness if plan else 1.0
+        is_as_solved = self._accuracy == self._task.controls.accuracy and question.is_stationary
+        if plan and isinstance(question, Green):
+            old = plan.baths
             # A far rougher fit would gather more poles on its way than a fresh one needs.
-            is_of_use = earlier and earlier.accuracy < 3 * self._accuracy
-            return self._expanded(tightness, 0, earlier if is_of_use else None, sharpness)
-        is_as_solved = self._accuracy == self._task.controls.accuracy and not (
-            demand.margin or demand.separate_leads
-        )
-        if earlier and earlier.fits and is_as_solved and question.is_stationary:
+            start = old if old.accuracy < 3 * self._accuracy else None
+            baths = self._expanded(tightness, old.reach * is_held, start, old.sharpness * is_held)
+        elif plan and plan.baths.fits and is_as_solved and not (demand.margin or demand.separate_leads):
             self._is_final = True
-            return self._judged(earlier)
-        return self._expanded(tightness, 0, None)
+            return self._judged(plan.baths)
+        else:
+            baths = self._expanded(tightness, 0, None)
+        # A misfit on the real axis is known beforehand, so such baths are not worth solving.
+        with suppress(OutOfTime), time_limit(seconds_left() / 2):
+            for _ in range(REFITS):
+                if self._excess(baths) <= 1 or not (tighter := self._tightened(baths, self._excess(baths))):
+                    break
+                baths = tighter
+        return baths
 
-    def excess(self, baths: Baths) -> float:
+    def finer(self, trial: Trial) -> Baths | None:
+        """Better baths, if these are what limits the answer and there are any."""
+        baths, target, accuracy = trial.state.baths, trial.answer.spectral, self._task.controls.accuracy
+        # The state may turn out to respond to the fit's error more strongly than the fit allowed for.
+        excess = trial.state.sensitivity / baths.tightness
+        if trial.error > accuracy and trial.fit_error > accuracy / 2 and excess > FIT_WEIGHT:
+            return self._tightened(baths, excess)
+        return self._sharpened(baths, target.fit) if target and target.total > 1 else None
+
+    def _excess(self, baths: Baths) -> float:
         """The misfit on the real axis, over what is allowed."""
         return baths.misfit * self._problem.is_on_real_axis / (_MISFIT_SHARE * self._task.controls.accuracy)
 
-    def refit(self, baths: Baths, excess: float) -> Baths | None:
+    def _tightened(self, baths: Baths, excess: float) -> Baths | None:
         """Baths whose error is lower by `excess`, or at least markedly; None if there are none."""
         if self._is_final:
             return None
         attempts = [(baths.tightness * float(np.clip(2 * excess, 4, 20)), baths.reach, baths)]
-        if self.excess(baths) > 1 and not baths.reach:
+        if self._excess(baths) > 1 and not baths.reach:
             # The fit follows Δ(ω) closely only within the bias, and the misfit that counts may lie beyond.
             attempts.append((baths.tightness, np.ptp(self._scales.window) / 2, Baths()))
         finer = (self._expanded(*attempt, baths.sharpness) for attempt in attempts)
-        return next((b for b in finer if max(b.misfit, b.error) < 0.8 * max(baths.misfit, baths.error)), None)
+        least = _PROGRESS * max(baths.misfit, baths.error)
+        return next((b for b in finer if max(b.misfit, b.error) < least), None)
 
-    def sharpened(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
+    def _sharpened(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
         """Baths whose `misfit` on the real axis is within its share, or at least lower; else None."""
         agree = self._task.controls.team.agree
         best, last, least = baths, baths, agree(misfit(baths))
-        allowed = max(1.5 * baths.error, _MISFIT_SHARE * self._accuracy)  # on the Matsubara axis
+        allowed = max(FIT_WEIGHT * baths.error, _MISFIT_SHARE * self._accuracy)  # on the Matsubara axis
         while least > _SPECTRAL_SHARE and last.sharpness < min(_SHARPEST, best.sharpness + _PATIENCE):
             last = self._expanded(baths.tightness, baths.reach, last, last.sharpness + 1)
-            if (error := agree(misfit(last))) < 0.9 * least and last.error <= allowed:
+            if (error := agree(misfit(last))) < _PROGRESS * least and last.error <= allowed:
                 best, least = last, error
         return None if best is baths else best
-
-    def blunted(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths:
-        """Leaner baths if they do as well. The first baths of a loop are often sharper than its last."""
-        agree = self._task.controls.team.agree
-        if not baths.sharpness or self._is_final or (error := agree(misfit(baths))) > baths.oversharp:
-            return baths
-        blunter = self._expanded(baths.tightness, baths.reach, None, baths.sharpness - 1)
-        if agree(misfit(blunter)) > 0.8 * _SPECTRAL_SHARE:
-            return replace(baths, oversharp=error / 2)
-        return self.blunted(blunter, misfit)
 
     def _judged(self, baths: Baths) -> Baths:
         demand, controls = self._demand, self._task.controls
@@ -105,7 +115,7 @@ class Expansion:
         ]
         starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
         care = _care(problem, scales)
-        tolerance = FIT_SHARE * care * self._accuracy / tightness
+        tolerance = _FIT_SHARE * care * self._accuracy / tightness
         window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
         goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias, sharpness)
         modes, shares, fits = list[BathModes](), [], []
@@ -133,8 +143,7 @@ class Expansion:
         baths = Baths(
             modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness
         )
-        is_as_sharp = start and start.sharpness == sharpness
-        return self._judged(replace(baths, oversharp=start.oversharp) if start and is_as_sharp else baths)
+        return self._judged(baths)
 
 
 def _known(

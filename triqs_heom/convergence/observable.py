@@ -1,4 +1,4 @@
-"""How the driver measures the answer to a question, and what that asks of the baths."""
+"""How a refinement measures the answer to a question, and what that asks of the baths."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,8 +16,8 @@ from .misfit import Misfit
 REAL_AXIS_SLACK = 4.0  # times the accuracy, for what is resolved in real time or frequency
 
 
-class SecondTarget(NamedTuple):
-    """Errors that have an accuracy of their own, in units of it, such as those of a spectrum."""
+class SpectralTarget(NamedTuple):
+    """The errors of a spectrum, in units of the accuracy that is asked of it."""
 
     truncation: float
     fit: Callable[[Baths], float]  # for any expansion of the same reservoirs
@@ -35,8 +35,7 @@ class Answer:
     result: Any = None  # what the user gets; None if the calculation failed
     violation: float = 0.0  # of exact properties that hold only as far as the answer is right
     faults: tuple[str, ...] = ()  # what keeps it from counting as converged, whatever its error
-    unease: float = 0.0  # above 1 if a check makes a finer resolution worth trying
-    second: SecondTarget | None = None
+    spectral: SpectralTarget | None = None
 
     def distance(self, other: "Answer") -> float:
         return float(np.nan_to_num((abs(self.values - other.values) / self.scale).max(), nan=np.inf))
@@ -54,7 +53,7 @@ class BathDemand:
 
 
 class Observable(ABC):
-    completion = 0.0  # the time that `examine` takes, in units of that for solving and measuring
+    completion = 0.0  # the time that `complete` takes, in units of that for solving and measuring
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -66,6 +65,9 @@ class Observable(ABC):
     def measure(self, state: State) -> Answer:
         """Called at every resolution."""
 
-    def examine(self, state: State, answer: Answer, neighbour: tuple[State, Answer] | None) -> Answer:
-        """Complete and check an answer that is about to be returned. `neighbour` is the next resolution."""
+    def complete(self, state: State, answer: Answer, error: float, neighbour: State | None) -> Answer:
+        """Finish and check an answer that is about to be returned, with this estimated `error`.
+
+        `neighbour` is the resolution next to it.
+        """
         return answer

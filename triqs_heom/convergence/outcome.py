@@ -10,15 +10,12 @@ from math import inf, isnan, nan
 from typing import NamedTuple
 
 from ..engines import State
-from ..engines.baths import Baths
-from ..engines.marks import Marks
 from ..engines.task import Task
 from ..exceptions import InputError
 from .observable import Answer
+from .plan import Plan, Signature
 
 FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estimated without it
-_RETRIES = 2  # finer resolutions that are tried for the sake of a failed check
-_SECOND_RETRIES = 3  # and for a second target; each doubles the cost
 _SOLVED = 1e-4  # the most that the numerical methods may leave in the answer of one given hierarchy
 
 
@@ -43,16 +40,7 @@ class Trial:
     answer: Answer
     truncation: float  # with the error of the numerical methods
     seconds: float
-    unexamined: Answer | None = None  # as it was measured, once it has been examined
-
-    @property
-    def is_examined(self) -> bool:
-        return self.unexamined is not None
-
-    def for_restart(self) -> "Trial | None":
-        if (state := self.state.for_restart()) is None:
-            return None
-        return Trial(self.engine, state, self.unexamined or self.answer, self.truncation, self.seconds)
+    is_complete: bool = False
 
     @property
     def fit_error(self) -> float:
@@ -64,76 +52,56 @@ class Trial:
         return inf if isnan(total + violation) else float(max(total, violation))
 
     @property
-    def second_fit_error(self) -> float:
-        return self.answer.second.fit(self.state.baths) if self.answer.second else 0.0
-
-    @property
     def is_too_coarse(self) -> bool:
-        """For the second target. Where the bath alone misses that, a far better truncation is wasted."""
-        second, fit = self.answer.second, self.second_fit_error
-        return second is not None and second.total > 1 and second.truncation > max(0.5, fit)
+        """For the spectrum. Where the bath alone misses that, a far better truncation would be wasted."""
+        target = self.answer.spectral
+        return bool(
+            target and target.total > 1 and target.truncation > max(0.5, target.fit(self.state.baths))
+        )
 
-    def unease(self, accuracy: float) -> float:
-        """Above 1 if the checks make a finer resolution worth trying."""
-        return max(1, self.answer.unease, self.answer.violation / max(accuracy, self.fit_error))
+    def _violation(self, accuracy: float) -> float:
+        """Above 1 if the answer violates an exact property by more than the accuracy and the fit explain."""
+        return max(1, self.answer.violation / max(accuracy, self.fit_error))
 
     def is_settled(self, accuracy: float, n_coarser: int) -> bool:
-        """For the first target. Where the bath alone misses that, a far better truncation would be wasted."""
+        """For G(iωₙ). Where the bath alone misses that, a far better truncation would be wasted."""
         is_vouched_for = self.state.may_stop and (self.state.is_exact or n_coarser > 1)
         goal = max(accuracy - self.fit_error, accuracy / 2, self.fit_error / 2)
         return is_vouched_for and self.truncation <= goal
 
-    def worth_retrying(self, accuracy: float) -> int:
-        """How many resolutions to try beyond the first that is settled, for a check or the second target."""
-        return max(_RETRIES * (self.unease(accuracy) > 1), _SECOND_RETRIES * self.is_too_coarse)
+    def is_wanting(self, accuracy: float) -> bool:
+        """Whether a check or the spectrum makes a finer resolution worth trying, though G(iωₙ) is settled."""
+        return self._violation(accuracy) > 1 or self.is_too_coarse
 
     def is_worse_than(self, coarser: "Trial", accuracy: float) -> bool:
         """One that merely disagrees is not: it shows that the estimate of the coarser one was too low."""
-        if self.is_examined and coarser.is_examined:
-            mine, theirs = ((bool(t.answer.faults), t.unease(accuracy)) for t in (self, coarser))
+        if self.is_complete and coarser.is_complete:
+            mine, theirs = ((bool(t.answer.faults), t._violation(accuracy)) for t in (self, coarser))
             return mine > theirs
         return self.answer.error > max(min(coarser.truncation, 1), coarser.answer.error)
-
-
-class Precedent(NamedTuple):
-    """A solve, as far as the next one of a loop can learn from it."""
-
-    coupling: float = 0.0  # the strongest of the baths since the engine was chosen
-    wasted: float = 0.0  # seconds since then, by the forecasts, on engines that were given up
-    seconds: float = 0.0  # that the resolutions of this solve were forecast to take
-    marks: Marks | None = None  # this and the trials are kept only if they may serve again
-    best: Trial | None = None
-    neighbour: Trial | None = None
-
-
-class Restart(NamedTuple):
-    """What an answer leaves for the next solve of a loop, and for further questions about the same state."""
-
-    engine: str
-    baths: Baths
-    state: State | None
-    sensitivity: float
-    precedent: Precedent
 
 
 class Outcome(NamedTuple):
     """`error` is NaN if none was sought, and `message` says why the accuracy was missed."""
 
+    task: Task
     best: Trial
     error: float
     message: str
-    leaner: Baths | None = None  # for the next solve of a loop to start from
-    precedent: Precedent = Precedent()
 
-    def shortfall(self, accuracy: float) -> tuple[bool, bool, float]:
-        """Least for the best of several outcomes; the first target goes before the second."""
-        second, error = self.best.answer.second, self.error / accuracy
-        return bool(self.message), error > 1, max(error, second.total if second and error <= 1 else 0)
+    def shortfall(self) -> tuple[bool, bool, float]:
+        """Least for the best of several outcomes; G(iωₙ) goes before the spectrum."""
+        spectral, error = self.best.answer.spectral, self.error / self.task.controls.accuracy
+        return bool(self.message), error > 1, max(error, spectral.total if spectral and error <= 1 else 0)
 
     @property
-    def restart(self) -> Restart:
-        state, baths = self.best.state, self.leaner or self.best.state.baths
-        return Restart(self.best.engine, baths, state.for_restart(), state.sensitivity, self.precedent)
+    def plan(self) -> Plan | None:
+        """An engine that is exact in the bath needs none."""
+        state, is_accurate = self.best.state, self.error <= self.task.controls.accuracy
+        if not state.baths.fits:
+            return None
+        signature = Signature.of(self.task)
+        return Plan(signature, self.best.engine, state.baths, state.sensitivity, state.held(), is_accurate)
 
 
 def judged(task: Task, best: Trial, stop: str) -> Outcome:
@@ -144,7 +112,7 @@ def judged(task: Task, best: Trial, stop: str) -> Outcome:
         raise InputError(f"{name.capitalize()} failed. {' '.join(reasons)} Try another tier or more poles.")
     if task.controls.all_fixed and best.state.baths.fits:
         message = f"The equations of {name} were not solved in this hierarchy. Try another tier or more time."
-        return Outcome(best, nan, message if reasons or best.answer.error > _SOLVED else "")
+        return Outcome(task, best, nan, message if reasons or best.answer.error > _SOLVED else "")
     if error > accuracy:
         reasons.insert(0, f"the estimated error is {error:.1e}")
         if best.fit_error > accuracy / 2:
@@ -154,9 +122,9 @@ def judged(task: Task, best: Trial, stop: str) -> Outcome:
     elif reasons:
         stop = f"G(iωₙ) is good to {error:.1e}; a tighter accuracy may mend the real axis. {stop}"
     message = f"accuracy={accuracy:g} was missed for {name}: {', and '.join(reasons)}. {stop}"
-    if not reasons and (second := best.answer.second) and second.complaint:
-        return Outcome(best, error, f"{second.complaint} {stop if best.is_too_coarse else ''}".strip())
-    return Outcome(best, error, message.strip() if reasons else "")
+    if not reasons and (target := best.answer.spectral) and target.complaint:
+        return Outcome(task, best, error, f"{target.complaint} {stop if best.is_too_coarse else ''}".strip())
+    return Outcome(task, best, error, message.strip() if reasons else "")
 
 
 def _bath_remedy(task: Task, best: Trial) -> str:

@@ -11,72 +11,93 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from ..model import Scales
 from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
-from .impurity_step import ImpuritySolution
-from .self_consistency import SelfConsistency, causal_zeta
+from ..spectra.echoes import ECHO_ERROR
+from ..spectra.self_energy import nearest_causal
+from .impurity_step import Solved
 
 _STEPS = 2.0 ** np.arange(12)  # each does the work of so many iterations
 _FAINT, _LOUD = 0.2, 0.6  # the shares of a change that come back where this begins to act, and acts in full
 _RESOLUTION = 0.004  # in half bandwidths; the place of an edge is known hardly better
 _ROUNDING = 0.015  # of the next bath, likewise
-_DOUBT = 0.1  # the relative error of the echo
 
 
 class BandEdges:
-    """After the impurity was solved in `bath` at `mu`. Without `solution.echo` nothing is changed."""
+    """Σ(ω), its error and Δ(ω) as a run hands them out. Without an echo from the solver they are its own.
 
-    def __init__(self, sums: SelfConsistency, solution: ImpuritySolution, bath: Array, mu: float) -> None:
-        self._sums, self._solution, self._mu = sums, solution, mu
-        self.sigma_w, self.sigma_w_error = solution.sigma_w.copy(), solution.sigma_w_error.real.copy()
-        self.delta_w = retarded(bath)
-        self.share = np.zeros((len(sums.w), 1, 1))  # of each frequency's mixing that is left to `step`
-        self.step = np.zeros(bath.shape)  # from `bath` to the next one
-        if solution.echo is None or sums.model.afm:
-            return
-        self._where = np.flatnonzero(solution.echo[1])
-        least = max(_RESOLUTION * sums.lattice.scale, sums.spacing * (not sums.lattice.is_smooth))
+    Only a cell with one block of one orbital has such an echo. The error is NaN unless the run `has_errors`.
+    """
+
+    def __init__(self, solved: Solved, accuracy: float, has_errors: bool) -> None:
+        self._sums, self._mu, sums = solved.sums, solved.mu, solved.sums
+        self.sigma_w = self.solver_sigma_w = solved.self_energy(sums.w)
+        self.sigma_w_error = (
+            solved.self_energy_error() if has_errors else [np.nan * x.real for x in self.sigma_w]
+        )
+        self.delta_w, self.sigma_iw = solved.delta_w, solved.sigma_iw
+        self.share: Array | float = 0.0  # of each frequency's mixing that is left to `step`
+        self.step: Array | float = 0.0  # from the bath to the next one
+        if has_errors and len(self.sigma_w) == 1 and (echo := solved.solutions[0].echo(sums.w)):
+            self._sharpen(solved, accuracy, *echo)
+
+    def _sharpen(self, solved: Solved, accuracy: float, static: float, response: Array) -> None:
+        sums, functions = self._sums, (self.sigma_w, self.sigma_w_error, self.delta_w)
+        sigma_w, error_w, delta_w = (function[0].ravel().copy() for function in functions)
+        self._static, self._dynamic, self._response = static, sigma_w - static, response
+        self._where = np.flatnonzero(response)
+        least = max(_RESOLUTION * sums.scale, sums.spacing * (not sums.model.lattice.is_smooth))
         comes_back = abs(_slope(self._lattice(least), np.zeros(len(self._where)), sums.spacing))
-        self.share[self._where, 0, 0] = ((comes_back - _FAINT) / (_LOUD - _FAINT)).clip(0, 1)
-        self._where = where = np.flatnonzero(self.share)
+        self.share = shares = np.zeros(len(sums.w))
+        shares[self._where] = ((comes_back - _FAINT) / (_LOUD - _FAINT)).clip(0, 1)
+        self._where = where = np.flatnonzero(shares)
         if not len(where):
             return
-        share, here = self.share[where, 0, 0], np.s_[:, where, 0, 0]
         # As in `SelfConsistency.bath`, two dampings make a kernel without long tails.
         damped = self._settled(least)
-        change = share * (2 * damped - self._settled(2 * least))
+        change = shares[where] * (2 * damped - self._settled(2 * least))
         sigma = self._sigma(change)
         # An error of Σ is amplified as any other change is.
-        error = self.sigma_w_error[here][0] + _DOUBT * abs(sigma - self.sigma_w[here][0])
+        error = error_w[where] + ECHO_ERROR * abs(sigma - sigma_w[where])
         if np.isfinite(error).all():
-            further = share * (self._settled(least + error) - damped)
-            self.sigma_w_error[here] = error + abs(self._sigma(change + further) - sigma)
-        self.sigma_w[here] = sigma.real - 1j * abs(sigma.imag)
-        self.delta_w[here] += change
-        width = _ROUNDING * sums.lattice.scale / sums.spacing
-        self.step = scipy.ndimage.gaussian_filter1d(-self.delta_w.imag / np.pi, width, axis=1) - bath.real
+            further = shares[where] * (self._settled(least + error) - damped)
+            error_w[where] = error + abs(self._sigma(change + further) - sigma)
+        bath, moved = -delta_w.imag / np.pi, np.zeros(len(sums.w), complex)
+        moved[where] = sigma - sigma_w[where]
+        delta_w[where] += change
+        width = _ROUNDING * sums.scale / sums.spacing
+        self.step = scipy.ndimage.gaussian_filter1d(-delta_w.imag / np.pi, width) - bath
+        # Frequency by frequency nothing stays analytic. So Δ and Σ keep their values away from the real axis.
+        sharp, given = ([x[:, None, None]] for x in (-delta_w.imag / np.pi, bath))
+        (sharp_bath,) = sums.contour.rescaled(sums.physical(sharp), sums.contour.transform(given))
+        scales = Scales(1 / sums.model.beta, 0.0, sums.scale, sums.scale, (sums.w[0], sums.w[-1]), 0.0)
+
+        def own(z: Array) -> Array:
+            return solved.self_energy(z)[0]
+
+        causal = nearest_causal(
+            lambda w: own(w) + np.interp(w, sums.w, moved)[:, None, None], own, scales, accuracy
+        )
+        self.sigma_w, self.sigma_iw = [causal(sums.w + 0j)], [causal(sums.iw)]
+        self.sigma_w_error, self.delta_w = [error_w[:, None, None]], [retarded(sharp_bath)]
 
     def _sigma(self, change: Array) -> Array:
         """For a change of Δ."""
-        assert self._solution.echo is not None
-        static, response = self._solution.echo
-        dynamic = self._solution.sigma_w[0, self._where, 0, 0] - static
-        return np.asarray(static + dynamic / (1 + dynamic * response[self._where] * change))
+        dynamic = self._dynamic[self._where]
+        sigma = self._static + dynamic / (1 + dynamic * self._response[self._where] * change)
+        return np.asarray(sigma.real - 1j * abs(sigma.imag))
 
     def _lattice(self, damping: Array | float) -> Callable[[Array], Array]:
         """The Δ that comes back for a change of the impurity's, if −Im Σ is larger by `damping`."""
-        sums = self._sums
-
-        def returned(change: Array) -> Array:
-            sigma = (self._sigma(change) - 1j * damping)[:, None, None]
-            zeta = causal_zeta(sums.w[self._where] + self._mu, sigma, sums.lattice.scale)
-            return sums.hybridization(zeta[None])[0, :, 0, 0]
-
-        return returned
+        energy = self._sums.w[self._where] + self._mu + 1j * damping
+        return lambda change: self._sums.hybridization(energy, [self._sigma(change)[:, None, None]])[
+            0
+        ].ravel()
 
     def _settled(self, damping: Array | float) -> Array:
         """The change of Δ up to the fixed point, by implicit steps, which keep to the causal one."""
-        returned, delta = self._lattice(damping), self.delta_w[0, self._where, 0, 0]
+        returned, delta = self._lattice(damping), self.delta_w[0][self._where, 0, 0]
         change = np.zeros(len(delta), complex)
         for length in _STEPS:
             slope = _slope(returned, change, self._sums.spacing)

@@ -1,147 +1,98 @@
-"""The impurity half of an iteration: one Solver, fed a bath and read out as arrays."""
+"""The impurity half of an iteration: each impurity is solved in its bath, and read out as blocks."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ..exceptions import ConvergenceWarning
+from .. import impurity
+from ..bath import from_real_axis
+from ..impurity import Plans, Problem, Reservoir, Solution
 from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
-from ..operators import Operator, c, c_dag, n
-from ..solver import Solver
-from .model import SPINS
-from .result import positive_frequencies, spin_arrays
+from ..runtime.ranks import Ranks
+from .cell import Blocks, Impurity
 from .self_consistency import SelfConsistency
 
-WILD_ERROR = 0.05
 
+class Solved:
+    """The impurities in `bath` at `mu`. `plans` are the last iteration's, and `options` the solver's."""
 
-@dataclass(frozen=True)
-class ImpuritySolution:
-    sigma_w: Array
-    sigma_iw: Array
-    sigma_w_error: Array
-    G_w: Array
-    G_iw: Array
-    occupations: Array  # [spin, orbital]
-    double_occupancy: float
-    potential_energy: float
-    report: Any
-    complaint: str  # empty if the solver reached the accuracy
-    echo: tuple[float, Array] | None  # as `Solution.echo` gives it
-    sigma_contour: Array | None  # for one orbital, unless the echoes have made Σ(ω) the better one
+    def __init__(
+        self, sums: SelfConsistency, bath: Blocks, mu: float, plans: list[Plans] | None = None, **options: Any
+    ) -> None:
+        self.sums, self.cell, beta, team = sums, sums.cell, float(sums.model.beta), Ranks.world()
+        bath, self.mu = team.agree((bath, mu))  # ranks may differ by round-off
+        self.delta_w = [*map(retarded, bath)]
+        hybridizations = [from_real_axis(sums.w, delta, beta) for delta in self.delta_w]
+        controls = impurity.Controls(frequencies=sums.w, team=team, **options)
+        self.solutions: list[Solution] = []
+        for index, site in enumerate(self.cell.impurities):
+            levels = block_diag(*(self.cell.levels[b] for b in site.blocks))
+            baths = tuple(Reservoir("", tuple(modes), hybridizations[b]) for b, modes in self._modes(site))
+            problem = Problem(beta, levels - self.mu * np.eye(len(levels)), site.interaction, baths)
+            with team.threads():
+                self.solutions.append(impurity.solve(problem, controls, plans and plans[index] or None))
+        self.sigma_iw = self.self_energy(sums.iw)
+        if not all(np.isfinite(sigma).all() for sigma in self.sigma_iw):
+            raise RuntimeError("The impurity solver returned a self-energy that is not finite.")
+
+    def _modes(self, site: Impurity) -> Iterator[tuple[int, range]]:
+        """Each of its blocks, with its modes."""
+        first = 0
+        for block in site.blocks:
+            yield block, range(first, first := first + len(self.cell.levels[block]))
+
+    def _blocks(self, function: Callable[[Solution], Array]) -> Blocks:
+        """From matrices over each impurity's modes. A block that occurs several times gets their mean."""
+        found: list[Blocks] = [[] for _ in self.cell.levels]
+        for site, solution in zip(self.cell.impurities, self.solutions, strict=True):
+            matrices = function(solution)
+            for block, modes in self._modes(site):
+                found[block].append(matrices[..., modes.start : modes.stop, modes.start : modes.stop])
+        return self.cell.symmetrized([np.mean(values, axis=0) for values in found])
+
+    def self_energy(self, z: Array) -> Blocks:
+        """One causal function on and above the real axis."""
+        return self._blocks(lambda solution: solution.without_real_axis().self_energy(z))
+
+    def green(self, z: Array) -> Blocks:
+        return self._blocks(lambda solution: solution.without_real_axis().green(z))
+
+    def self_energy_error(self) -> Blocks:
+        """On the real mesh. Unless the spectrum was sought, this takes the step to the real axis."""
+        return self._blocks(lambda solution: abs(solution.self_energy_error(self.sums.w)))
+
+    @cached_property
+    def occupations(self) -> Blocks:
+        """Diagonal matrices."""
+
+        def of_modes(solution: Solution) -> Array:
+            numbers = (((True, mode), (False, mode)) for mode in range(len(solution.levels)))
+            return np.diag([solution.expectation({number: 1}).real for number in numbers])
+
+        return self._blocks(of_modes)
 
     @property
     def density(self) -> float:
-        return float(self.occupations.sum())
+        return self.cell.total(self.occupations)
 
     @property
-    def magnetization(self) -> float:
-        return float((self.occupations[0] - self.occupations[1]).sum())
+    def plans(self) -> list[Plans]:
+        return [solution.plans for solution in self.solutions]
 
+    def worst(self, name: str) -> Any:
+        """An entry of the reports."""
+        return np.max([getattr(solution.report, name) for solution in self.solutions]).item()
 
-class ImpurityStep:
-    """Keeps one Solver, so that its bath fit and truncation carry over between iterations."""
-
-    def __init__(self, lattice_sums: SelfConsistency) -> None:
-        self.model, self._symmetrized = lattice_sums.model, lattice_sums.symmetrized
-        w, n_iw = lattice_sums.w, len(lattice_sums.iw)
-        self._w, self._iw, self._contour = w, lattice_sums.iw, lattice_sums.contour
-        self._new_solver = partial(
-            Solver,
-            beta=float(self.model.beta),
-            gf_struct=[(spin, self.model.lattice.n_orbitals) for spin in SPINS],
-            n_iw=n_iw,
-            n_tau=2 * n_iw + 1,
-            n_w=len(w),
-            w_min=float(w[0]),
-            w_max=float(w[-1]),
+    @property
+    def complaint(self) -> str:
+        """Empty if the solver reached its accuracy."""
+        reports = [solution.report for solution in self.solutions]
+        if messages := " ".join(dict.fromkeys(report.message for report in reports if report.message)):
+            return f"the impurity solver warns: {messages}"
+        return (
+            "" if all(r.converged for r in reports) else "the impurity solver could not confirm its accuracy"
         )
-        self.solver = self._new_solver()
-        self._last: ImpuritySolution | None = None
-
-    def solve(self, bath: Array, mu: float, **options: Any) -> ImpuritySolution:
-        """If a carried-over fit stops working, a new Solver tries again: one wild Σ can change the phase."""
-        solution = self._attempt(bath, mu, **options)
-        if solution.complaint and self._last is not None:
-            if not self._last.complaint or solution.report.error_estimate > WILD_ERROR:
-                first, self.solver = self.solver, self._new_solver()
-                again = self._attempt(bath, mu, **options)
-                if not again.complaint or again.report.error_estimate < solution.report.error_estimate:
-                    solution = again
-                else:
-                    self.solver = first
-        self._last = solution
-        return solution
-
-    def _attempt(self, bath: Array, mu: float, **options: Any) -> ImpuritySolution:
-        model, solver = self.model, self.solver
-        orbitals = range(model.lattice.n_orbitals)
-        levels = model.lattice.levels - mu * np.eye(len(orbitals))
-        h_loc0 = Operator()
-        for spin, delta in zip(SPINS, retarded(bath), strict=True):
-            solver.Delta_w[spin].data[:] = delta
-            for (a, b), level in np.ndenumerate(levels):
-                h_loc0 = h_loc0 + (level.real if a == b else level).item() * c_dag(spin, a) * c(spin, b)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConvergenceWarning)
-            solver.solve(h_int=model.interaction, h_loc0=h_loc0, verbosity=0, **options)
-        complaint = "" if solver.report.converged else "the impurity solver could not confirm its accuracy"
-        for item in caught:
-            if issubclass(item.category, ConvergenceWarning):
-                complaint = f"the impurity solver warns: {item.message}"
-            else:
-                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-
-        def average(operator: Any) -> float:
-            return float(np.real(solver.expectation(operator)))
-
-        occupations = np.array([np.diag([average(n(spin, a)) for a in orbitals]) for spin in SPINS])
-        # The next bath comes from Σ(ω), and the Matsubara axis is to describe the same function.
-        results, G_iw = solver._solved(), positive_frequencies(solver.G_iw)
-
-        def of_spins(function: Callable[[Array], Array], z: Array) -> Array:
-            return np.array([*results.structure.split(function(z)).values()])
-
-        correction = of_spins(results.solution.thermal_correction, self._iw)
-        echo, sigma_contour = results.solution.echo(self._w), None
-        if echo is None and len(orbitals) == 1:
-            parts = results.solution.self_energy, results.solution.thermal_correction
-            sigma_contour = self._symmetrized(
-                np.sum([of_spins(part, self._contour) for part in parts], axis=0)
-            )
-        solution = ImpuritySolution(
-            sigma_w=self._symmetrized(spin_arrays(solver.Sigma_w)),
-            sigma_iw=self._symmetrized(positive_frequencies(solver.Sigma_iw) + correction),
-            sigma_w_error=self._symmetrized(np.abs(spin_arrays(solver.Sigma_w_error))),
-            G_w=spin_arrays(solver.G_w),
-            G_iw=np.linalg.solve(np.eye(len(orbitals)) - G_iw @ correction, G_iw),
-            occupations=self._symmetrized(occupations).diagonal(0, 1, 2),
-            double_occupancy=sum(average(n("up", a) * n("down", a)) for a in orbitals),
-            potential_energy=average(model.interaction),
-            report=solver.report,
-            complaint=complaint,
-            echo=echo,
-            sigma_contour=sigma_contour,
-        )
-        if not (np.isfinite(solution.sigma_w).all() and np.isfinite(solution.sigma_iw).all()):
-            raise RuntimeError("The impurity solver returned a self-energy that is not finite.")
-        return solution
-
-    def on_real_mesh(self, data: Array) -> Any:
-        return _filled_copy(self.solver.Sigma_w, data)
-
-    def on_matsubara_mesh(self, positive: Array) -> Any:
-        negative = positive[:, ::-1].conj().swapaxes(-1, -2)
-        return _filled_copy(self.solver.Sigma_iw, np.concatenate([negative, positive], axis=1))
-
-
-def _filled_copy(template: Any, data: Array) -> Any:
-    block_gf = template.copy()
-    for spin, block in zip(SPINS, data, strict=True):
-        block_gf[spin].data[:] = block
-    return block_gf

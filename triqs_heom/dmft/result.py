@@ -43,11 +43,11 @@ PER_ORBITAL = (
 class Iteration:
     """One line of the convergence history."""
 
-    residual: float  # change of Δ, relative to the largest |Δ|
+    residual: float  # change of Δ, relative to the largest |Δ| of its orbital
     distance: float  # estimated distance of Δ from the fixed point, in the same measure
-    mismatch: float  # |G_lattice − G_impurity| at iωₙ, relative to the largest |G|
+    mismatch: float  # |G_lattice − G_impurity| at iωₙ, relative to the largest |G| of its orbital
     spectral_residual: float  # change of Δ on the real axis, as a share of its spectral weight
-    spectral_mismatch: float  # ∫ |A_lattice − A_impurity| dω per orbital and spin, due to the fitted bath
+    spectral_mismatch: float  # ∫ |A_lattice − A_impurity| dω per orbital and spin
     mu: float
     density: float
     double_occupancy: float
@@ -61,11 +61,14 @@ class Iteration:
     core_seconds: float
     amplification: float = np.nan  # of a change of Δ by the self-consistency, in the slowest mode seen
     edge_distance: float = np.nan  # of Δ(ω) from the fixed point in Mott bands, relative to its largest value
+    bath_mismatch: float = (
+        np.nan
+    )  # between the impurity's Δ and the one that the lattice returns, as `residual`
 
 
 @dataclass
 class Checkpoint:
-    """All that the next iteration needs."""
+    """The input of the next iteration, with the bath as (spin, frequency, orbital, orbital)."""
 
     bath: Array
     mu: float

@@ -26,6 +26,8 @@ class SlowMode:
     def after(self, x: Array, residual: Array, observables: dict[str, Any], jumped: bool) -> "SlowMode":
         """With one more iteration. If F has `jumped` since the last one, their difference is no slope."""
         mode = replace(self, previous=(x, residual, observables), least_distance=0.0)
+        if self.direction is not None and len(self.direction) != len(x):  # as from a run with other blocks
+            return SlowMode(previous=mode.previous)
         if not self.previous:
             return mode
         step, change = x - self.previous[0], float(norm(residual - self.previous[1]))

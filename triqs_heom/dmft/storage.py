@@ -54,7 +54,8 @@ register(
     "Iteration",
     _keys("residual distance amplification mismatch spectral_residual spectral_mismatch accuracy", float)
     | _keys("mu density double_occupancy magnetization error_estimate spectral_error_estimate", float)
-    | {"edge_distance": float, "tier": int, "n_poles": int, "solver_converged": bool, "core_seconds": float},
+    | {"edge_distance": float, "bath_mismatch": float}
+    | {"tier": int, "n_poles": int, "solver_converged": bool, "core_seconds": float},
 )
 register(
     SlowMode,

@@ -2,17 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 
 import numpy as np
 
-from ..bath import EXPANSIONS
 from ..numerics.arrays import Array
 from ..runtime.processes import ALONE, Processes
 from ..runtime.ranks import Ranks
 from .hierarchy.closures import CLOSURES, Cut
-
-DRAFT = 1e3  # the spectral accuracy from which even the error bar of A(ω) may be rough
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,38 +30,8 @@ class Controls:
     engine: str = "auto"
     expansion: str | None = None
     spectral_accuracy: float | None = None
+    seeks_spectrum: bool = True  # if not, as on the way of a loop, the real axis has no say in the solve
     progress: Callable[[str, float], None] = lambda stage, done: None  # `done` is a share, or NaN
-
-    def __post_init__(self) -> None:
-        for name in ("tier", "n_poles", "n_pade"):
-            self._require_positive(name, Integral, "an integer")
-        for name in ("accuracy", "spectral_accuracy", "max_memory", "max_time"):
-            self._require_positive(name, Real, "a number")
-        if self.accuracy is None or not self.accuracy < 1:
-            raise ValueError(
-                f"accuracy = {self.accuracy} is a relative error: give a number between 0 and 1."
-            )
-        if self.closure is not None and self.closure not in CLOSURES:
-            raise ValueError(f"There is no closure {self.closure!r}; choose one of {tuple(CLOSURES)}.")
-        if self.expansion_name not in EXPANSIONS:
-            raise ValueError(f"There is no expansion {self.expansion!r}; choose one of {tuple(EXPANSIONS)}.")
-        if self.tier is not None and not self.plain_cut:
-            raise ValueError(
-                f'closure="{self.closure}" chooses its own depth: leave out tier, or use closure="cut".'
-            )
-        if self.n_poles is not None and self.n_pade is not None:
-            raise ValueError(
-                "n_poles asks for a fit and n_pade for the Padé expansion: give only one of them."
-            )
-
-    def _require_positive(self, name: str, kind: type, wanted: str) -> None:
-        value = getattr(self, name)
-        if value is None:
-            return
-        if isinstance(value, bool) or not isinstance(value, kind):
-            raise TypeError(f"{name} must be {wanted}, not {value!r}.")
-        if not float(value) > 0:  # type: ignore[arg-type]
-            raise ValueError(f"{name} = {value} must be positive.")
 
     @property
     def closure_class(self) -> type[Cut]:
@@ -79,11 +45,6 @@ class Controls:
     def plain_cut(self) -> bool:
         """Whether the hierarchy is to be taken literally, as one for all modes that have a bath."""
         return self.closure_class.is_literal
-
-    @property
-    def is_draft(self) -> bool:
-        """Whether the real axis is only a means to the next bath, as for a loop on its way."""
-        return (self.spectral_accuracy or 0) >= DRAFT
 
     @property
     def has_budget(self) -> bool:

@@ -60,7 +60,7 @@ class ExactEngine(Engine):
         self.memory = COMPLEX_BYTES * (4.0**problem.n_modes + 4 * math.comb(total, total // 2) ** 2)
         self.require(self.memory)
 
-    def start(self, baths: Baths, previous: State | None) -> Eigenstates:
+    def start(self, baths: Baths, held: None) -> Eigenstates:
         problem = self.task.problem
         fock = FockSpace(
             len(self.levels), None if problem.reservoirs else problem.occupancy, problem.excluded
@@ -90,7 +90,7 @@ class ClosedSystem(State):
     def density_matrix(self) -> Array:
         return self._states.density_matrix(self._problem.n_modes)
 
-    def green(self, z: Array, tolerance: float) -> LehmannGreen:
+    def green(self, z: Array, tolerance: float, is_rough: bool = False) -> LehmannGreen:
         return self._states.green(self._problem.n_modes, self._problem.interaction, self._require)
 
     def answer(self) -> tuple[Array, float]:

@@ -1,4 +1,4 @@
-"""What the driver needs of an engine. Comparing, refitting, stopping and warning are the driver's."""
+"""What a refinement needs of an engine, which itself compares nothing and remembers no earlier solve."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol
@@ -13,7 +13,7 @@ class Unsuitable(Exception):
 
 
 class Forecast(NamedTuple):
-    """The cost of one resolution. The driver corrects `seconds` by how the last forecast turned out."""
+    """The cost of one resolution. A refinement corrects `seconds` by how the last forecast turned out."""
 
     size: str  # in words, such as "tier 4 with 1.2e+05 unknowns"
     seconds: float
@@ -51,8 +51,11 @@ class State(ABC):
         """On the whole Fock space of the problem's modes."""
 
     @abstractmethod
-    def green(self, z: Array, tolerance: float) -> Propagator:
-        """Converged at `z`, or as far as it gets until `is_late`. A later call may ask for more."""
+    def green(self, z: Array, tolerance: float, is_rough: bool = False) -> Propagator:
+        """Converged at `z`, or as far as it gets until `is_late`. A later call may ask for more.
+
+        If it `is_rough`, it may give up after a few times the work of the call before.
+        """
 
     def currents(self) -> dict[str, float]:
         """The particles per unit time that enter from each lead."""
@@ -62,8 +65,8 @@ class State(ABC):
         """The values and their relative error, if the task's question is another than `Green`."""
         raise NotImplementedError
 
-    def for_restart(self) -> "State | None":
-        """What is worth keeping for the next solve to start from."""
+    def held(self) -> Any:
+        """A small value from which `Engine.start` finds this resolution again, for a `Plan`."""
         return None
 
 
@@ -83,8 +86,8 @@ class Engine(ABC):
         self.task = task
 
     @abstractmethod
-    def start(self, baths: Baths, previous: State | None) -> Any:
-        """The first resolution in these baths. `previous` is from a similar problem, by any engine."""
+    def start(self, baths: Baths, held: Any) -> Any:
+        """The first resolution in these baths. `held` is None, or this engine's for nearly this problem."""
 
     @abstractmethod
     def forecast(self, resolution: Any) -> Forecast: ...

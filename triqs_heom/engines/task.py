@@ -47,6 +47,8 @@ class Task:
     controls: Controls
     memory: MemoryBudget
 
+    ROUND_OFF = 1e-8  # the tolerance of the numerical methods where no truncation limits the accuracy
+
     @cached_property
     def scales(self) -> Scales:
         return Scales.of(self.problem)
@@ -54,4 +56,4 @@ class Task:
     @property
     def tolerance(self) -> float:
         """Of the numerical methods. If one given hierarchy is solved, nothing else limits the accuracy."""
-        return 1e-8 if self.controls.all_fixed else self.controls.accuracy / 100
+        return self.ROUND_OFF if self.controls.all_fixed else self.controls.accuracy / 100

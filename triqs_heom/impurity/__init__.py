@@ -3,8 +3,8 @@
 from ..engines.controls import Controls
 from ..model import Problem, Reservoir
 from . import stored  # noqa: F401  (registers the layouts)
-from .part import Report
-from .solution import Solution
+from .report import Report
+from .solution import Plans, Solution
 from .solving import solve
 
-__all__ = ["Controls", "Problem", "Report", "Reservoir", "Solution", "solve"]
+__all__ = ["Controls", "Plans", "Problem", "Report", "Reservoir", "Solution", "solve"]

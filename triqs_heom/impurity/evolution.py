@@ -1,4 +1,4 @@
-"""The time evolution as the driver's observable."""
+"""The time evolution as the observable of a refinement."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Correlation functions, response functions and the admittance as the driver's observables."""
+"""Correlation functions, response functions and the admittance as the observables of a refinement."""
 
 from dataclasses import replace
 

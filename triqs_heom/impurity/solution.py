@@ -1,16 +1,20 @@
 """The result of a solve, put together from its independent parts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..convergence.plan import Plan
 from ..io import records
 from ..model import FockSpace, Polynomial
 from ..numerics.arrays import Array, interpolated, on_both_halves
-from .part import PartialSolution, Report
+from .part import PartialSolution
+from .report import Report
+
+Plans = dict[tuple[int, ...], Plan | None]  # by the modes of each part
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +25,22 @@ class Solution:
     modes: list[tuple[int, ...]]  # of each part
     parts: list[PartialSolution]
     report: Report
+    plans: Plans = field(default_factory=dict)  # an archive does not keep them
 
     def _assembled(self, function: Callable[[PartialSolution, Array], Array], z: Array) -> Array:
         def above(z: Array) -> Array:
             values = np.zeros((len(z), *self.levels.shape), complex)
             for modes, part in zip(self.modes, self.parts, strict=True):
-                rows, columns = np.ix_(modes, modes)
-                values[:, rows, columns] = function(part, z)
+                for points in filter(len, map(np.flatnonzero, (z.imag == 0, z.imag > 0))):
+                    values[np.ix_(points, np.array(modes), np.array(modes))] = function(part, z[points])
             return values
 
         z = np.asarray(z, complex)
         return on_both_halves(above, z) if (z.imag < 0).any() else above(z)
+
+    def without_real_axis(self) -> "Solution":
+        """The same, but with the fitted Δ and the one Σ(z) at real frequencies too, and no error bars."""
+        return replace(self, parts=[replace(part, axis=None) for part in self.parts])
 
     def green(self, z: Array) -> Array:
         return self._assembled(PartialSolution.green, z)
@@ -46,10 +55,6 @@ class Solution:
     def self_energy_error(self, w: Array) -> Array:
         return self._assembled(PartialSolution.self_energy_error, w)
 
-    def thermal_correction(self, z: Array) -> Array:
-        """What the thermal rule adds to Σ on the real axis, continued to z. `self_energy` lacks it there."""
-        return self._assembled(PartialSolution.thermal_correction, z)
-
     def hybridization(self, z: Array) -> Array:
         """The Δ that was solved."""
         return self._assembled(PartialSolution.hybridization, z)
@@ -57,9 +62,9 @@ class Solution:
     def echo(self, w: Array) -> tuple[float, Array] | None:
         """Σ_H, and the slope of 1/(Σ − Σ_H) in a narrow change of Δ(ω), for one orbital with equal spins."""
         axis = self.parts[0].real_axis
-        if len(self.levels) > 2 or axis is None or axis.static is None or axis.response is None:
+        if len(self.levels) > 2 or axis is None or axis.echo is None:
             return None
-        return float(axis.static.mean()), interpolated(w, axis.mesh, axis.response.mean(axis=1))
+        return float(axis.echo[0].mean()), interpolated(w, axis.mesh, axis.echo[1].mean(axis=1))
 
     @cached_property
     def _fock(self) -> FockSpace:
@@ -88,7 +93,7 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """In the layout of `stored`."""
-        return records.write(self)
+        return records.write(replace(self, parts=[replace(part, axis=part.real_axis) for part in self.parts]))
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Solution":

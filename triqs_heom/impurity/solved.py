@@ -76,8 +76,8 @@ class SolvedImpurity:
                 for modes, piece in self.problem.simplified().independent_parts(controls.plain_cut, joined)
                 if (own := question(modes, piece))
             }
-            restarts = [solved[modes].restart if modes in solved else None for modes in observables]
-            outcomes = list(in_turn(list(observables.values()), restarts))
+            plans = [self.solution.plans.get(modes) for modes in observables]
+            outcomes = list(in_turn(list(observables.values()), plans))
         self.complaints.extend({outcome.message: None for outcome in outcomes if outcome.message})
         return dict(zip(observables, outcomes, strict=True))
 

@@ -6,18 +6,30 @@ from ..engines.train.series import PoleGreen
 from ..io.records import array, dict_of, list_of, read, register
 from ..model.eigenstates import LehmannGreen
 from ..numerics.resolvent import Resolvent
-from .part import PartialSolution, RealAxis, Report
+from ..spectra.errors import RealAxis
+from ..spectra.self_energy import SelfEnergy
+from .format_2 import migrated
+from .part import PartialSolution
+from .report import Report
 from .solution import Solution
 
 register(
-    Solution, "Solution", {"levels": array, "modes": list_of(tuple), "parts": list_of(read), "report": read}
+    Solution,
+    "Solution",
+    {
+        "levels": array,
+        "modes": list_of(tuple),
+        "parts": list_of(lambda part: read(migrated(part))),
+        "report": read,
+    },
+    left_out=("plans",),
 )
 register(
     PartialSolution,
     "Part",
     {"levels": array, "baths": list_of(read), "density_matrix": array, "currents": dict_of(float)}
-    | {"propagator": read, "is_restricted": bool, "report": read, "real_axis": read, "on_axis": read},
-    left_out=("restart",),
+    | {"propagator": read, "is_restricted": bool, "report": read, "sigma": read, "real_axis": read},
+    attributes={"real_axis": "axis"},
 )
 register(
     Report,
@@ -30,10 +42,11 @@ register(
 register(
     RealAxis,
     "RealAxis",
-    dict.fromkeys(("mesh", "missing", "offset", "static", "echo", "response"), array)
-    | dict.fromkeys(("error_mesh", "self_energy_error", "hybridization_error"), array)
-    | {"is_symmetric": bool, "centre": float, "width": float},
+    dict.fromkeys(("mesh", "missing", "error_mesh", "self_energy_error", "hybridization_error"), array)
+    | {"sigma": read, "error": float, "scattering_error": float},
+    left_out=("echo",),
 )
+register(SelfEnergy, "SelfEnergy", dict.fromkeys(("static", "nodes", "densities", "matrices"), array))
 register(
     BathModes,
     "BathModes",

@@ -90,7 +90,7 @@ def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
 _OWN = {  # what a solver's __dict__ holds apart from the user's attributes
     *("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max"),
     *("n_tau_bosonic", "_construction", "_structure", "_meshes", "_inputs", "_results", "_outputs"),
-    *("_assigned", "_notice_given"),
+    *("_assigned", "_notice_given", "plan"),
 }
 
 

@@ -17,7 +17,7 @@ from . import keywords
 from .leads import Lead, Lorentzian
 from .structure import from_terms
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _TAGS: dict[str, Callable[[Any], Any]] = {
     "operator": lambda terms: from_terms((monomial, complex(re, im)) for monomial, re, im in terms),

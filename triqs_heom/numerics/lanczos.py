@@ -13,7 +13,7 @@ from .arrays import Array
 from .resolvent import Resolvent
 
 VECTORS = 6
-_MOST_STEPS, _DRAFT = 4000, 4
+_MOST_STEPS = 4000
 _JUMP = 1e4  # of the diagonal over its median, at a near-breakdown from which a run may never recover
 _QUICK = 10**5  # unknowns times steps, between two looks at the clock
 
@@ -64,12 +64,12 @@ class Lanczos:
                 return False
         return len(self._rows) > wanted or bool(self._rows[-1, 2])
 
-    def converged(self, change: Change, tolerance: float, is_draft: bool = False) -> Resolvent:
+    def converged(self, change: Change, tolerance: float, is_rough: bool = False) -> Resolvent:
         """Step until `change` from two shorter models is below `tolerance`, or until it is late.
 
-        A draft takes the run only a few times further than it was, since one that stalls may never recover.
+        A rough result takes the run only a few times further than it was, since it may stall for good.
         """
-        most = _DRAFT * max(len(self._rows), 100) if is_draft else _MOST_STEPS
+        most = 4 * max(len(self._rows), 100) if is_rough and len(self._rows) else _MOST_STEPS
         models, best, steps = list[Resolvent](), (np.inf, 0), self._first_check
         while True:
             can_go_on = self._extend(steps, len(models) > 1)

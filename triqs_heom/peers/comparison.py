@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..dmft import Bethe, Controls, Model, run
-from ..dmft.impurity_step import ImpurityStep
+from ..dmft.impurity_step import Solved
+from ..dmft.observables import by_spin, observables
 from ..dmft.result import positive_frequencies
 from ..dmft.self_consistency import SelfConsistency
 from ..dmft.storage import header
@@ -90,7 +92,7 @@ def compare(
     if not 0 < seconds < np.inf:
         raise InputError(f"The Monte Carlo time must be positive, not {seconds}.")
     sums = SelfConsistency(model)
-    mu = sums.first_mu()
+    mu = sums.guess.mu
 
     progress("HEOM")
     began = time.process_time()
@@ -104,10 +106,11 @@ def compare(
     else:
         bath = np.sqrt(np.maximum(1 - sums.w**2, 0))
         bath *= model.lattice.variance / (bath.sum() * sums.spacing)
-        baths = sums.physical(np.array([bath, bath])[..., None, None])
-        source = ImpurityStep(sums).solve(baths, mu, accuracy=controls.accuracy, **controls.solver_options)
-        G, Sigma = source.G_iw, source.sigma_iw
-        error, complaint = source.report.error_estimate, source.complaint
+        baths = sums.physical([bath[:, None, None]])
+        solved = Solved(sums, baths, mu, accuracy=controls.accuracy, **controls.solver_options)
+        source = SimpleNamespace(**observables(solved))
+        G, Sigma = by_spin(solved, solved.green(sums.iw)), by_spin(solved, solved.sigma_iw)
+        error, complaint = solved.worst("error_estimate"), solved.complaint
     heom_seconds = time.process_time() - began
     complaints = [f"HEOM: {complaint}"] if complaint else []
 

@@ -1,7 +1,7 @@
 """Where the hierarchy is cut, and what stands in for the rest."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -29,19 +29,18 @@ class Cut:
     """The paper's closure: all labels up to a tier, which is the budget, and nothing beyond.
 
     A closure is a sequence of ever larger hierarchies, one for each budget from `first` on. The impurity's
-    spectrum lies within about `width` of `centre`, and `earlier` is the closure of the last solve in a loop.
+    spectrum lies within about `width` of `centre`. It may keep the `costs` of a plan that is held.
     """
 
     liouville: LiouvilleSpace
     baths: Sequence[BathModes]
     centre: float
     width: float
-    earlier: InitVar["Cut | None"] = None
+    costs: list[Array] = field(default_factory=list)
     is_literal = True  # nothing may be assumed of the solution: neither a thermal state nor a product
     gain = 1.9  # the least factor by which the error falls from one hierarchy to the next
-    is_unchanged = False  # whether a budget means what it did in `earlier`
 
-    def __post_init__(self, earlier: "Cut | None") -> None:
+    def __post_init__(self) -> None:
         self.costs, self.first = [np.ones(len(bath.energy), int) for bath in self.baths], 2
 
     def hierarchy(self, budget: int, pairs: Callable[[], list[Array] | None] = lambda: None) -> Hierarchy:
@@ -59,22 +58,16 @@ class Cut:
 class Wick(Cut):
     """The labels whose importance, the product of that of their modes, is above exp(−budget/4).
 
-    Pair averages are factored out, as in Wick's theorem. Tiers 1 and 2 are always whole. An earlier cost
-    is kept while it nearly fits, so that the result varies smoothly from one iteration to the next.
+    Pair averages are factored out, as in Wick's theorem. Tiers 1 and 2 are always whole.
     """
 
     is_literal, gain = False, 2.7
 
-    def __post_init__(self, earlier: Cut | None) -> None:
+    def __post_init__(self) -> None:
         self.baths = [bath.balanced(self.centre, self.width) for bath in self.baths]
         exact = [np.maximum(-_UNIT * np.log(bath.importance), _LEAST_COST) for bath in self.baths]
-        self.costs, self._deepest = [np.round(c).astype(int) for c in exact], 0
-        if isinstance(earlier, Wick) and len(earlier.costs) == len(exact):
-            self.is_unchanged, cap = True, earlier._deepest // 2
-            for costs, old, new in zip(self.costs, earlier.costs, exact, strict=True):
-                own, old, new = costs[: len(old)], old[: len(new)], new[: len(old)]
-                np.copyto(own, old, where=abs(old - new) < 0.7 + 0.08 * new)
-                self.is_unchanged &= bool((np.minimum(own, cap) == np.minimum(old, cap)).all())
+        if [*map(len, self.costs)] != [*map(len, exact)]:
+            self.costs = [np.round(costs).astype(int) for costs in exact]
         self._step = max(_UNIT, min(int(costs.min()) for costs in self.costs))
         self.first = max(_FIRST_BUDGET, 2 * self._step)
 
@@ -85,7 +78,6 @@ class Wick(Cut):
         return _count(budget, *np.concatenate(self._capped(budget)).tolist())
 
     def hierarchy(self, budget: int, pairs: Callable[[], list[Array] | None] = lambda: None) -> Hierarchy:
-        self._deepest = budget
         return Hierarchy(self.liouville, self.baths, self._capped(budget), budget, pairs())
 
     def after(self, budget: int) -> int:

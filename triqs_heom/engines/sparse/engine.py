@@ -13,7 +13,7 @@ from ..task import Task
 from . import cost, half_filling
 from .equations import Equations
 from .slow_modes import SlowModes, is_slow
-from .states import HalfFilledState, HierarchyState
+from .states import Depth, HalfFilledState, HierarchyState
 from .stationary import stationary_state
 
 _RESIDUAL = 1e-3  # of the stationary state, over the accuracy
@@ -36,27 +36,16 @@ class SparseHierarchy(Engine):
             cost.table_memory(task.problem), what, "Allow more memory, or use fewer orbitals."
         )
 
-    def start(self, baths: Baths, previous: State | None) -> Hierarchy:
-        task, controls = self.task, self.task.controls
+    def start(self, baths: Baths, held: Depth | None) -> Hierarchy:
+        task, controls, held = self.task, self.task.controls, held or Depth([], 0, 0)
         self.equations = Equations(task, baths)
         self.slow_modes: SlowModes | None = None
-        earlier = previous if isinstance(previous, HierarchyState) else None
-        in_loop = earlier if isinstance(task.question, Green) else None
         self.closure = controls.closure_class(
-            self.equations.liouville,
-            baths.modes,
-            task.scales.centre,
-            task.scales.width,
-            in_loop.closure if in_loop else None,
+            self.equations.liouville, baths.modes, task.scales.centre, task.scales.width, held.costs
         )
-        self.is_searched, self._were_slow = self.closure.is_literal, in_loop.n_slow if in_loop else 0
+        self.is_searched, self._were_slow = self.closure.is_literal, held.n_slow
         self.is_half_filled = self._suits_half_filling()
-        # A loop stays at a depth that it has needed twice, lest its results jitter. Once may be a fluke.
-        stays = in_loop and self.closure.is_unchanged and in_loop.baths.accuracy == baths.accuracy
-        self.depths = in_loop.depths if in_loop and stays else []
-        self.least_budget = controls.tier or min(self.depths, default=0)
-        is_known = earlier and controls.all_fixed and earlier.baths.modes is baths.modes
-        self._known = earlier.auxiliaries if earlier and is_known and not task.question.breaking else None
+        self.least_budget = controls.tier or (held.budget if self.closure.costs is held.costs else 0)
         if controls.tier is None:
             return self.closure.hierarchy(self.closure.first)
         last = self.forecast(self.closure.hierarchy(controls.tier))
@@ -95,8 +84,8 @@ class SparseHierarchy(Engine):
     def solve(self, resolution: Hierarchy, coarser: State | None) -> State:
         equations, accuracy = self.equations, self.equations.baths.accuracy
         spare = cache(partial(self.spare, resolution))
-        if self._known or not self.task.question.is_stationary:
-            return HierarchyState(self, resolution, self._known)
+        if not self.task.question.is_stationary:
+            return HierarchyState(self, resolution, None)
         if self.is_half_filled:
             found = half_filling.Stationary(equations, resolution, spare)
             found.solve(max(accuracy * _RESIDUAL, 1e-13))

@@ -1,8 +1,8 @@
 """The one-particle Green's function of a stationary state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -11,12 +11,10 @@ from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
 from ..hierarchy import both_at_once
-from ..task import Task
 from .equations import Equations, RowOperators
 from .stationary import Auxiliaries
 
 _F_WEIGHT = 0.25  # of a change in F = GΣ, which is of order 1 and converges half as fast as G
-_FEW, _MANY = 200, 10**4  # between these numbers of frequencies, the values are worth keeping
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +43,7 @@ class RowRun:
 
     columns: Array
     lanczos: Lanczos
+    is_free: bool = False
 
     @classmethod
     def of(
@@ -56,10 +55,8 @@ class RowRun:
         products = both_at_once(space, hamiltonian)
         return cls(row.columns, Lanczos.of(products, probe, sources, space.processes, stride))
 
-    def converged(self, points: Array, tolerance: float, task: Task | None = None) -> GreenRow:
+    def converged(self, points: Array, tolerance: float, is_rough: bool = False) -> GreenRow:
         """The row, converged at the complex frequencies `points`."""
-        is_free = task and task.problem.is_free
-        is_draft = bool(task and task.controls.is_draft and (points.imag == 0).any())
 
         @lru_cache(maxsize=4)
         def evaluated(model: Resolvent) -> tuple[Array, Array, float]:
@@ -72,10 +69,10 @@ class RowRun:
             of_g, of_f = abs(new - old)
             # After a near-breakdown the values can stand still at a wrong place, but the residual stays
             # large. Without interaction the space is exhausted after a few steps, and it is round-off's.
-            unsolved = 0.0 if is_free else tolerance * (residual / 3) ** 2
+            unsolved = 0.0 if self.is_free else tolerance * (residual / 3) ** 2
             return float(max((of_g / scale).max(), _F_WEIGHT * of_f.max(), unsolved))
 
-        return GreenRow(self.columns, self.lanczos.converged(change, tolerance, is_draft))
+        return GreenRow(self.columns, self.lanczos.converged(change, tolerance, is_rough))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +87,10 @@ class KrylovGreen:
     def error(self) -> float:
         return max(row.resolvent.error for row in self.rows)
 
-    @cached_property
-    def _last(self) -> dict[bytes, list[Array]]:
-        """The rows at the last frequencies. G, Σ and each check ask for the same ones in turn."""
-        return {}
-
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """G and F for Im z ≥ 0, each of shape (len(z), N, N)."""
-        n_modes, key = len(self.row_of_mode), np.asarray(z, complex).tobytes()
-        if (values := self._last.get(key)) is None:
-            values = [row.resolvent(z).reshape(len(z), 2, len(row.columns)) for row in self.rows]
-            if _FEW < len(z) < _MANY:
-                self._last.clear()
-                self._last[key] = values
+        n_modes = len(self.row_of_mode)
+        values = [row.resolvent(z).reshape(len(z), 2, len(row.columns)) for row in self.rows]
         both = np.zeros((len(z), 2, n_modes, n_modes), complex)
         for mode, (index, permutation) in enumerate(zip(self.row_of_mode, self.permutations, strict=True)):
             both[:, :, mode, permutation[self.rows[index].columns]] = values[index]
@@ -115,17 +103,22 @@ def resumed_row(
     begin: Callable[[], RowRun],
     z: Array,
     tolerance: float,
-    task: Task,
+    is_rough: bool,
 ) -> GreenRow:
     """Converged at `z`. If there are `runs`, the mode's is taken further, and a new one is kept in them."""
     kept = {} if runs is None else runs
     run = kept.pop(mode, None) or begin()  # one that is interrupted cannot go on, and so is not kept
-    row, kept[mode] = run.converged(z, tolerance, task), run
+    row, kept[mode] = run.converged(z, tolerance, is_rough), run
     return row
 
 
 def green_function(
-    equations: Equations, state: Auxiliaries, z: Array, tolerance: float, runs: dict[int, RowRun] | None
+    equations: Equations,
+    state: Auxiliaries,
+    z: Array,
+    tolerance: float,
+    is_rough: bool,
+    runs: dict[int, RowRun] | None,
 ) -> KrylovGreen:
     """From a `resumed_row` for each mode that is no image of another."""
     firsts, permutations = zip(*equations.equivalent_modes, strict=True)
@@ -133,9 +126,10 @@ def green_function(
 
     def row(mode: int) -> GreenRow:
         def begin() -> RowRun:
-            return RowRun.of(state, equations.hamiltonian, equations.row(mode), equations.stride)
+            run = RowRun.of(state, equations.hamiltonian, equations.row(mode), equations.stride)
+            return replace(run, is_free=equations.task.problem.is_free)
 
-        return resumed_row(runs, mode, begin, z, tolerance, equations.task)
+        return resumed_row(runs, mode, begin, z, tolerance, is_rough)
 
     solved, mirror, levels = equations.solved_rows, equations.mirror, equations.task.problem.levels
     rows = dict(zip(solved, equations.map(state.space, row, solved), strict=True))

@@ -115,4 +115,4 @@ class Stationary:
             return rows
 
         detour = partial(steps, _DETOUR / self._task.scales.width)
-        return RowRun(np.zeros(1, int), Lanczos(steps(0.0), self._stride, detour))
+        return RowRun(np.zeros(1, int), Lanczos(steps(0.0), self._stride, detour), self._task.problem.is_free)

@@ -1,7 +1,6 @@
 """The state in one hierarchy, and what can be asked of it."""
 
 import typing
-from copy import copy
 from functools import partial
 
 import numpy as np
@@ -21,13 +20,20 @@ from .stationary import Auxiliaries
 _UNSOLVED = "The equations of the stationary state were not solved."
 
 
-class Refinement(typing.Protocol):
+class Depth(typing.NamedTuple):
+    """A resolution as a plan holds it."""
+
+    costs: list[Array]  # of the modes of each bath
+    budget: int
+    n_slow: int  # how many populations hardly relax
+
+
+class Ladder(typing.Protocol):
     """What the hierarchies of one solve have in common."""
 
     equations: Equations
     closure: Cut
     slow_modes: SlowModes | None
-    depths: list[int]
     least_budget: int
 
     def spare(self, hierarchy: Hierarchy) -> float: ...
@@ -39,10 +45,9 @@ class HierarchyState(State):
     closure: Cut
     hierarchy: Hierarchy
     n_slow: int
-    depths: list[int]  # the two largest budgets of its loop
     auxiliaries: Auxiliaries | None
 
-    def __init__(self, engine: Refinement, hierarchy: Hierarchy, auxiliaries: Auxiliaries | None) -> None:
+    def __init__(self, engine: Ladder, hierarchy: Hierarchy, auxiliaries: Auxiliaries | None) -> None:
         task, slow_modes = engine.equations.task, engine.slow_modes
         controls = task.controls
         self.equations, self.closure, self.baths = engine.equations, engine.closure, engine.equations.baths
@@ -52,7 +57,6 @@ class HierarchyState(State):
         self.tier = controls.tier if controls.tier and controls.all_fixed else hierarchy.tier
         self.may_stop = hierarchy.budget >= engine.least_budget
         self.n_slow = len(slow_modes.transitions) if slow_modes else 0
-        self.depths = sorted([*engine.depths, hierarchy.budget])[-2:]
         # Without interaction, tier 2 gives G, the currents and ⟨c†c⟩, and Wick's theorem the rest.
         is_green = isinstance(task.question, Green)
         is_free = is_green and task.problem.is_free and hierarchy.tier > 1
@@ -106,8 +110,8 @@ class HierarchyState(State):
     def _kept_runs(self) -> dict[int, RowRun] | None:
         return self._runs if self.unknowns < cost.KEPT else None
 
-    def green(self, z: Array, tolerance: float) -> KrylovGreen:
-        return green_function(self.equations, self._stationary, z, tolerance, self._kept_runs)
+    def green(self, z: Array, tolerance: float, is_rough: bool = False) -> KrylovGreen:
+        return green_function(self.equations, self._stationary, z, tolerance, is_rough, self._kept_runs)
 
     def answer(self) -> tuple[Array, float]:
         equations, question = self.equations, self.equations.task.question
@@ -122,19 +126,14 @@ class HierarchyState(State):
         assert isinstance(question, Admittance)
         return correlation.admittance(equations, state, question, self._spare())
 
-    def for_restart(self) -> State:
-        """Without the Krylov runs, and without a state that is spread over processes."""
-        kept = copy(self)
-        kept._runs = {}
-        if self.auxiliaries and self.auxiliaries.space.processes.size > 1:
-            kept.auxiliaries = None
-        return kept
+    def held(self) -> Depth:
+        return Depth(self.closure.costs, self.hierarchy.budget, self.n_slow)
 
 
 class HalfFilledState(HierarchyState):
     """It has no `auxiliaries`, and serves for G alone."""
 
-    def __init__(self, engine: Refinement, hierarchy: Hierarchy, state: half_filling.Stationary) -> None:
+    def __init__(self, engine: Ladder, hierarchy: Hierarchy, state: half_filling.Stationary) -> None:
         super().__init__(engine, hierarchy, None)
         self._state = state
         self._note(state.unknowns, state.shortfall)
@@ -147,8 +146,8 @@ class HalfFilledState(HierarchyState):
             raise Unstable(_UNSOLVED)
         return self._state.density_matrix
 
-    def green(self, z: Array, tolerance: float) -> KrylovGreen:
+    def green(self, z: Array, tolerance: float, is_rough: bool = False) -> KrylovGreen:
         """G(−z*) = −G(z)*, so half of the points suffice."""
         half = z[z.real >= 0]
-        row = resumed_row(self._kept_runs, 0, self._state.row_run, half, tolerance, self.equations.task)
+        row = resumed_row(self._kept_runs, 0, self._state.row_run, half, tolerance, is_rough)
         return KrylovGreen([row], np.zeros(2, int), np.array([[0, 1], [1, 0]]))

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ from . import relaxation, series
 from .arrangement import Arrangement
 from .relaxation import Relaxed
 from .resolution import FINEST, Resolution
-from .starts import STARTS, Memory, best_start
+from .starts import STARTS, Transient, best_start
 from .system import System
 from .thermal import correlations, gibbs_state
 
@@ -28,7 +28,17 @@ _SHORT = 4  # flavours, whose bonds are so few that it is the reduction which li
 _MIXING_SHARE = 0.2  # of the accuracy, for an off-diagonal Δ that is neglected
 _MEMORY_WEIGHT = 2.0  # the relative error of G, for one in ⟨n_i n_j⟩
 _MOST_PATIENCE = 8
-_ALIKE = 5  # times the accuracy, for the change of a problem from one iteration to the next
+
+
+class HeldTrain(NamedTuple):
+    """The resolutions of a solve as a plan holds them. The train itself is no start for another solve, since
+    populations that hardly relax would gather the errors of all iterations.
+    """
+
+    coarsest: Resolution
+    level: int
+    transient: Transient | None
+    fillings: Array | None
 
 
 class TensorTrain(Engine):
@@ -61,35 +71,20 @@ class TensorTrain(Engine):
         if self.arrangement.mixing > _MIXING_SHARE * controls.accuracy:
             raise Unsuitable("an off-diagonal Δ that no constant rotation makes diagonal")
 
-    def start(self, baths: Baths, previous: State | None) -> Resolution:
-        """A loop that has nearly converged takes its last three resolutions again, lest it jitter.
-
-        While it still moves by more than that jitter, it may take one step back to coarser ones.
-        """
+    def start(self, baths: Baths, held: HeldTrain | None) -> Resolution:
+        """A plan that is held gives the same last three resolutions again, from the same initial state."""
         self.system = system = System(self.task, self.arrangement, baths)
-        self.memory: Memory | None = None
-        self.fillings: Array | None = None
-        self.least_level = 0
+        self.least_level, self.transient, self.fillings = held[1:] if held else (0, None, None)
         channels, is_short = max(map(len, system.commutator.charges)), system.count <= _SHORT
         first = Resolution(0, channels, system.exchanges, is_short, system.coherence_time())
-        if not (isinstance(previous, TrainState) and len(previous.fillings) == system.count):
-            return first
-        self.fillings, distance = previous.fillings, system.marks.distance(previous.marks)
-        is_repeated = isinstance(self.task.question, Green) and previous.baths.accuracy == baths.accuracy
-        if not (is_repeated and distance < _ALIKE * baths.accuracy):
-            return first
-        coarsest, back = previous.ladder[0], int(distance > baths.accuracy)
-        self.least_level, self.memory = previous.resolution.level - back, previous.memory
-        return replace(
-            coarsest, level=max(coarsest.level - back, 0), channels=channels, exchanges=system.exchanges
-        )
+        return replace(held.coarsest, channels=channels, exchanges=system.exchanges) if held else first
 
     def forecast(self, resolution: Resolution) -> Forecast:
         system, question, ranks = self.system, self.task.question, self.task.controls.team.size
         runs = np.ceil(len(system.distinct) / ranks) * self.task.controls.spectra
         if isinstance(question, TwoTime):
             runs = len(question.operators)
-        starts = [self.memory.start] if self.memory else STARTS
+        starts = [self.transient.start] if self.transient else STARTS
         sweeps = sum(sum(relaxation.steps_of(system, resolution, start)[1:]) for start in starts)
         sweeps += runs * series.steps_of(system, resolution)[1]
         return resolution.forecast(system.count, len(system.distinct), sweeps)
@@ -102,8 +97,8 @@ class TensorTrain(Engine):
     def solve(self, resolution: Resolution, coarser: State | None) -> State:
         return TrainState(self, resolution, coarser if isinstance(coarser, TrainState) else None)
 
-    def relaxed(self, resolution: Resolution) -> tuple[Relaxed, Memory, float]:
-        """With the error of the reduction. It starts afresh, lest it inherit an error that relaxes slowly."""
+    def relaxed(self, resolution: Resolution) -> tuple[Relaxed, Transient, float]:
+        """With the error of the reduction. It starts afresh, so that it inherits no slow error."""
         system, team = self.system, self.task.controls.team
         if self.fillings is None:
             populations = gibbs_state(system.atom, system.atom.beta).diagonal()
@@ -111,12 +106,12 @@ class TensorTrain(Engine):
         mean_fields = system.mean_fields(self.fillings)
         sites = system.sites(mean_fields, resolution)
         relax = partial(relaxation.relaxed, system, sites, mean_fields, resolution)
-        if self.memory is None or self.memory.is_provisional:
-            self.memory, state = best_start(relax, system.beta, 10 * resolution.noise)
+        if self.transient is None or self.transient.is_provisional:
+            self.transient, state = best_start(relax, system.beta, 10 * resolution.noise)
         else:
-            state = relax(self.memory.start)
+            state = relax(self.transient.start)
         self.fillings = team.agree(state.correlations.diagonal())
-        return state, self.memory, system.reduction_error(sites, mean_fields)
+        return state, self.transient, system.reduction_error(sites, mean_fields)
 
     def finer(self, resolution: Resolution, state: State) -> Resolution | None:
         if resolution.level == FINEST:
@@ -137,7 +132,7 @@ class TensorTrain(Engine):
 
 
 class TrainState(State):
-    """It is solved when it is first asked, which is where the driver expects a resolution to fail."""
+    """It is solved when it is first asked, which is where a refinement expects a resolution to fail."""
 
     gain = 1.7
     unsettled = 0.0  # the error from what is left of the start
@@ -146,11 +141,10 @@ class TrainState(State):
     def __init__(self, engine: TensorTrain, resolution: Resolution, coarser: "TrainState | None") -> None:
         self.ladder: list[Resolution] = [*(coarser.ladder[-2:] if coarser else ()), resolution]
         self.unsettled_before = coarser.unsettled if coarser else 0.0
-        self.marks = engine.system.marks
         self._engine, self._system, self.resolution = engine, engine.system, resolution
         self.baths, self.may_stop = engine.system.expansion, resolution.level >= engine.least_level
-        self.fillings: Array = np.zeros(0)
-        self.memory: Memory | None = None
+        self.fillings: Array | None = None
+        self.transient: Transient | None = None
         self.coherence_time = resolution.coherence_time
 
     @contextmanager
@@ -164,9 +158,9 @@ class TrainState(State):
     @cached_property
     def _relaxed(self) -> Relaxed:
         with self._evolving():
-            state, memory, reduction = self._engine.relaxed(self.resolution)
-        self.fillings, self.remark = state.correlations.diagonal(), f", from the {memory.start}"
-        self.memory, self.unsettled = memory, _MEMORY_WEIGHT * memory.left(state)
+            state, transient, reduction = self._engine.relaxed(self.resolution)
+        self.fillings, self.remark = state.correlations.diagonal(), f", from the {transient.start}"
+        self.transient, self.unsettled = transient, _MEMORY_WEIGHT * transient.left(state)
         self.error = self.unsettled + reduction + self._engine.arrangement.mixing
         self.unknowns = sum(block.size for core in state.cores for block in core.values())
         return state
@@ -188,7 +182,7 @@ class TrainState(State):
         self.coherence_time = system.coherence_time(first / (first + abs(sigma.diagonal().imag)))
         return found
 
-    def green(self, z: Array, tolerance: float) -> series.PoleGreen:
+    def green(self, z: Array, tolerance: float, is_rough: bool = False) -> series.PoleGreen:
         """One time series serves all frequencies. Its length is part of the resolution."""
         return self._green
 
@@ -201,9 +195,5 @@ class TrainState(State):
         with self._evolving():
             return series.two_time(self._system, self._relaxed, self.resolution, question), 0.0
 
-    def for_restart(self) -> "TrainState":
-        """Without the train."""
-        kept = copy(self)
-        for name in ("_engine", "_system", "_relaxed"):
-            vars(kept).pop(name, None)
-        return kept
+    def held(self) -> HeldTrain:
+        return HeldTrain(self.ladder[0], self.resolution.level, self.transient, self.fillings)

@@ -15,8 +15,8 @@ from .relaxation import Relaxed, Start
 STARTS: tuple[Start, Start] = "free flavours", "atom"
 
 
-class Memory(NamedTuple):
-    """Of a start, in ⟨n_i n_j⟩."""
+class Transient(NamedTuple):
+    """What an initial state leaves in ⟨n_i n_j⟩, and how fast that decays."""
 
     start: Start
     rate: float  # at which it is forgotten
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
         return max(min(drift / max(self.rate, 1e-300), self.bound), drift / (2 * self.quick))
 
 
-def best_start(relax: Callable[[Start], Relaxed], beta: float, noise: float) -> tuple[Memory, Relaxed]:
+def best_start(relax: Callable[[Start], Relaxed], beta: float, noise: float) -> tuple[Transient, Relaxed]:
     """`noise` is a distance that the truncation alone may cause."""
     quick = np.pi / (2 * beta)  # the bath forgets at twice this rate
     states = {start: relax(start) for start in STARTS}
@@ -42,9 +42,9 @@ def best_start(relax: Callable[[Start], Relaxed], beta: float, noise: float) -> 
         start = STARTS[
             int(2 * atom < free and not is_forgotten)
         ]  # where both drifts are noise, a loop would jump between them
-        return Memory(start, max(rate, quick), 2 * distance, quick, not is_forgotten), states[start]
+        return Transient(start, max(rate, quick), 2 * distance, quick, not is_forgotten), states[start]
     # Some populations stay as they start. The baths' shift of the levels shows how well they are known.
-    return Memory("atom", *_approach(states["atom"], relax("bare atom")), quick), states["atom"]
+    return Transient("atom", *_approach(states["atom"], relax("bare atom")), quick), states["atom"]
 
 
 def _approach(one: Relaxed, other: Relaxed) -> tuple[float, float]:

@@ -13,7 +13,6 @@ from ...model.polynomial import add, occupation_change, quadratic
 from ...model.rotations import Rotations
 from ...numerics.arrays import ROUND_OFF, Array
 from ..baths import Baths
-from ..marks import Marks
 from ..task import Task
 from .arrangement import Arrangement
 from .flavour import Flavour, balanced
@@ -46,7 +45,7 @@ class System:
 
         z = 1j * scales.probes.imag + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
         values = np.array([bath.propagators(z.ravel()) for bath in self.baths]).reshape(-1, 2, *z.shape)
-        self.marks, self._strengths = Marks.of(task, baths), -values[:, :, 0, 0].sum(1).imag
+        self._strengths = -values[:, :, 0, 0].sum(1).imag
         self._bath_values = values.reshape(self.count, -1).T[:, None] * np.eye(self.count)
         self.equivalent = equivalent_modes([self.hamiltonian, self.interaction], self._bath_values)
         self.distinct = sorted({first for first, _ in self.equivalent})

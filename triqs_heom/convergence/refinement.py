@@ -1,4 +1,8 @@
-"""The one refinement: any question is put to ever finer resolutions until their answers agree."""
+"""The one refinement: any question is put to ever finer resolutions and baths until the answers agree.
+
+It depends on the task and on the plan that it is given, and on nothing that was solved before. Engines are
+compared by their forecasts alone, so that the load of the machine changes a result only under `max_time`.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from ..engines import Engine, Forecast, engines_for
+from ..engines import Forecast, engines_for
 from ..engines.baths import Baths
+from ..model import Green
 from ..numerics.propagation import Unstable
 from ..runtime.deadline import OutOfTime, clock, seconds_left, time_limit, watched_by
-from . import repetition
-from .choice import Choice
-from .expansion import Expansion
+from .expansion import REFITS, Expansion
 from .observable import Answer, Observable
-from .outcome import FIT_WEIGHT, Outcome, Precedent, Restart, Trial, judged, truncation_error
+from .outcome import Outcome, Trial, judged, truncation_error
+from .plan import Plan
 
-_REFITS = 3
 _PATIENCE = 4  # resolutions in a row that may fail to lower the error
+_RETRIES = 3  # finer resolutions that are tried for the sake of the spectrum or of a failed check
 _FIRST_GUESS = 10  # the factor by which a forecast may be too high before any has been put to the test
 _HOPELESS = 3600  # seconds for the coarsest resolution, beyond which only an explicit budget leads
 _EFFORT = 0.7  # the power of 1/error in the cost of a solve
@@ -27,121 +31,120 @@ _USELESS = 0.1  # an error at which the roughest answer of another engine would 
 _NO_TIME = "max_time allows no finer resolution."
 
 
-class Driver:
-    def __init__(self, observable: Observable) -> None:
+def refine(observable: Observable, plan: Plan | None) -> Outcome:
+    """The best answer within the limits. If the plan of an accurate solve now fails, a new one is made."""
+    outcome, accuracy = Refinement(observable, plan).outcome(), observable.task.controls.accuracy
+    if plan and plan.is_accurate and outcome.error > accuracy and isinstance(observable.task.question, Green):
+        with suppress(OutOfTime, MemoryError):
+            return min(outcome, Refinement(observable, None).outcome(), key=Outcome.shortfall)
+    return outcome
+
+
+class Refinement:
+    def __init__(self, observable: Observable, plan: Plan | None) -> None:
         self.observable, self.task, self.controls = observable, observable.task, observable.task.controls
         self.accuracy, self.name = self.controls.accuracy, self.task.question.name
+        self.plan, self.is_held = plan, bool(plan and plan.holds_for(self.task))
+        self.engine = plan.engine if plan and self.is_held else ""
 
-    def converge(self, previous: Restart | None) -> Outcome:
-        """The best answer within the limits, with the baths refitted while they are what limits it."""
+    def outcome(self) -> Outcome:
+        """The baths are refitted for as long as they are what limits the answer."""
         with self._stage("the expansion of the bath"):
-            engines = engines_for(self.task)
-            if not any(engine.expands_baths for engine in engines.values()):
-                expansion = None
-            else:
-                expansion = Expansion(self.task, self.observable.demand())
-                baths = expansion.first(previous)
-        if expansion is None:
-            return self._refine(engines, Baths(), previous)
-        outcomes, began, is_in_loop = list[Outcome](), clock(), previous is not None
-        for refits in reversed(range(_REFITS + 1)):
-            # A misfit on the real axis is known beforehand, so such baths are not worth solving.
-            finer = self._refit(expansion, baths, expansion.excess(baths)) if refits else None
-            if finer is None:
-                try:
-                    outcomes.append(outcome := self._refine(engines, baths, previous))
-                except (OutOfTime, MemoryError):
-                    if not outcomes:
-                        raise
+            self.engines = engines_for(self.task)
+            is_exact = not any(engine.expands_baths for engine in self.engines.values())
+            expansion = None if is_exact else Expansion(self.task, self.observable.demand())
+            baths = expansion.first(self.plan, self.is_held) if expansion else Baths()
+        began = clock()
+        best = last = self._in_baths(baths)
+        with suppress(OutOfTime, MemoryError):
+            for _ in range(REFITS):
+                if not expansion or self.controls.team.agree(2 * (clock() - began)) > seconds_left():
                     break
-                # The state may turn out to respond to the fit's error more strongly than the fit allowed for.
-                previous, excess = outcome.restart, outcome.best.state.sensitivity / baths.tightness
-                is_to_blame = outcome.message and outcome.best.fit_error > self.accuracy / 2
-                has_time = self.controls.team.agree(2 * (clock() - began)) < seconds_left()
-                if refits and is_to_blame and excess > FIT_WEIGHT and has_time:
-                    finer = self._refit(expansion, baths, excess)
-                elif refits and has_time and (second := outcome.best.answer.second) and second.total > 1:
-                    with self._refitting():
-                        finer = expansion.sharpened(baths, second.fit)
-            if finer is None:
-                break
-            baths = finer
-        outcome = min(outcomes, key=lambda outcome: outcome.shortfall(self.accuracy))
-        if is_in_loop and len(outcomes) == 1 and (second := outcome.best.answer.second):
-            with suppress(OutOfTime), time_limit(seconds_left() / 2):
-                return outcome._replace(leaner=expansion.blunted(outcome.best.state.baths, second.fit))
-        return outcome
+                with self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
+                    finer = expansion.finer(last.best)
+                if finer is None:
+                    break
+                self.is_held = False
+                best = min(best, last := self._in_baths(finer), key=Outcome.shortfall)
+        return best
 
-    def _refit(self, expansion: Expansion, baths: Baths, excess: float) -> Baths | None:
-        with self._refitting():
-            return expansion.refit(baths, excess) if excess > 1 else None
-        return None
-
-    @contextmanager
-    def _refitting(self) -> Iterator[None]:
-        """A refit may take half of the time that is left, and is dropped if that runs out."""
-        with suppress(OutOfTime), self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
-            yield
-
-    def _refine(self, engines: dict[str, Engine], baths: Baths, previous: Restart | None) -> Outcome:
-        if previous and (trial := repetition.stand_in(self.task, baths, last := previous.precedent)):
-            if not (same := judged(self.task, self._examined(trial, last.neighbour), "")).message:
-                self.controls.log(f"  {self.name} is as in the last solve, since Δ has hardly changed.")
-                return same._replace(precedent=last)
+    def _in_baths(self, baths: Baths) -> Outcome:
+        """By the engine with the lowest forecast, until that costs more than a steady one would."""
+        self.baths, self._firsts = baths, dict[str, Any]()
         with self._stage("the choice of a resolution"):
-            choice = Choice(engines, baths, previous)
-        while (outcome := self._climb(choice)) is None:
+            if self.engine not in self.engines:
+                names = list(self.engines)
+                self.engine = min(names, key=self._seconds) if len(names) > 1 else names[0]
+        while (outcome := self._climb()) is None:
             self.controls.log(
-                f"  {self.name} goes on with the engine {choice.name!r}, which should be faster."
+                f"  {self.name} goes on with the engine {self.engine!r}, which should be faster."
             )
         return outcome
 
-    def _climb(self, choice: Choice) -> Outcome | None:
+    def _first(self, name: str) -> Any:
+        if name not in self._firsts:
+            is_held = self.is_held and isinstance(self.task.question, Green)
+            held = self.plan.resolution if self.plan and is_held and self.plan.engine == name else None
+            self._firsts[name] = self.engines[name].start(self.baths, held)
+        return self._firsts[name]
+
+    def _seconds(self, name: str) -> float:
+        return self.engines[name].seconds_to_converge(self._first(name))
+
+    def _successor(self, seconds: float, is_lost: bool) -> str:
+        """The steady engine that takes over from one which needs `seconds` more, if any.
+
+        If that one `is_lost`, with no useful answer, the other need not have time to converge.
+        """
+        steady = [name for name, engine in self.engines.items() if engine.is_steady]
+        if seconds < 1 or not steady or self.engine in steady:
+            return ""
+        name = min(steady, key=self._seconds)
+        first, whole = self.engines[name].forecast(self._first(name)), self._seconds(name)
+        has_time = (3 * first.seconds if is_lost else whole) < seconds_left()
+        return name if whole < seconds and has_time and not self.task.memory.shortage(first.memory) else ""
+
+    def _climb(self) -> Outcome | None:
         """None if another engine takes over. Only the best state and the one next to it are kept."""
-        name, engine, answers, errors = choice.name, choice.engine, list[Answer](), list[float]()
+        engine, answers, errors = self.engines[self.engine], list[Answer](), list[float]()
         with self._stage("the choice of a resolution"):
-            resolution = choice.first
+            resolution = self._first(self.engine)
         forecast = self._insist(engine.forecast(resolution))
-        best = trial = self._try(name, engine, resolution, forecast, None, answers)
-        neighbour, retries, stop, spent = None, 0, "", forecast.seconds
+        best = trial = self._try(resolution, forecast, None, answers)
+        neighbour, retries, stop = None, 0, ""
         completion = self.observable.completion * engine.completion
         while True:
             answers, errors = [*answers[-2:], trial.answer], [*errors, trial.truncation]
             if is_settled := trial.is_settled(self.accuracy, len(answers) - 1):
-                trial = self._examined(trial, best if len(errors) > 1 else None)
+                trial = self._completed(trial, best if len(errors) > 1 else None)
             if len(errors) == 1 or not trial.is_worse_than(best, self.accuracy):
                 best, neighbour = trial, best if len(errors) > 1 else None
-            if is_settled and (retries := retries + 1) > trial.worth_retrying(self.accuracy):
+            if is_settled and (retries := retries + 1) > _RETRIES * trial.is_wanting(self.accuracy):
                 stop = "Finer resolutions close in on it only slowly." * trial.is_too_coarse
                 break
             if (resolution := engine.finer(resolution, trial.state)) is None:
                 stop = engine.finest
                 break
-            pace = self.controls.team.agree(trial.seconds) / max(forecast.seconds, 1e-9)
+            pace = self.controls.team.agree(trial.seconds) / forecast.seconds if forecast.seconds else 1.0
             try:
                 forecast = engine.forecast(resolution)
                 stop = self._obstacle(forecast, pace * (1 + completion), errors)
                 rest = inf if stop else forecast.seconds * (1 + completion)
                 if len(errors) > 2:  # the first two have no true estimate
                     rest *= max(1, trial.truncation / self.accuracy / trial.state.gain) ** _EFFORT
-                if trial.truncation > self.accuracy and choice.changes(
-                    spent, rest, best.truncation > _USELESS
-                ):
+                is_lost = best.truncation > _USELESS
+                if trial.truncation > self.accuracy and (successor := self._successor(rest, is_lost)):
+                    self.engine = successor
                     return None
                 if stop:
                     break
                 # It is given up while there is still time to complete the best one.
                 with time_limit(seconds_left() - completion * best.seconds):
-                    trial = self._try(name, engine, resolution, forecast, trial, answers)
-                spent += forecast.seconds
+                    trial = self._try(resolution, forecast, trial, answers)
             except OutOfTime:
                 stop = _NO_TIME
                 break
-        outcome = judged(self.task, self._examined(best, neighbour), stop)
-        precedent = Precedent(choice.coupling, choice.wasted, spent)
-        if not outcome.message:
-            precedent = repetition.prepared(self.task, precedent, best, neighbour)
-        return outcome._replace(precedent=precedent)
+        return judged(self.task, self._completed(best, neighbour), stop)
 
     def _insist(self, forecast: Forecast) -> Forecast:
         """Refuse at once if even the coarsest resolution is out of reach."""
@@ -169,15 +172,8 @@ class Driver:
             return "Finer resolutions do not lower it; a higher temperature or a weaker bath would."
         return ""
 
-    def _try(
-        self,
-        name: str,
-        engine: Engine,
-        resolution: Any,
-        forecast: Forecast,
-        last: Trial | None,
-        answers: list[Answer],
-    ) -> Trial:
+    def _try(self, resolution: Any, forecast: Forecast, last: Trial | None, answers: list[Answer]) -> Trial:
+        engine = self.engines[self.engine]
         began = clock() - engine.setup_seconds
         with self._stage(forecast.size, forecast.remedy):
             state = engine.solve(resolution, last.state if last else None)
@@ -193,16 +189,15 @@ class Driver:
         seconds = clock() - engine.setup_seconds - began
         verdict = f"truncation error {error:.1e}" if error < inf else "no estimate"
         self.controls.log(f"  {self.name}, {forecast.size}{state.remark}: {verdict} ({seconds:.2f} s)")
-        return Trial(name, state, answer, error, seconds)
+        return Trial(self.engine, state, answer, error, seconds)
 
-    def _examined(self, trial: Trial, neighbour: Trial | None) -> Trial:
-        if trial.is_examined or trial.answer.result is None:
+    def _completed(self, trial: Trial, neighbour: Trial | None) -> Trial:
+        if trial.is_complete or trial.answer.result is None:
             return trial
+        other = neighbour.state if neighbour and neighbour.answer.result is not None else None
         with self._stage("the real axis"):
-            answer = self.observable.examine(
-                trial.state, trial.answer, (neighbour.state, neighbour.answer) if neighbour else None
-            )
-            return replace(trial, answer=answer, unexamined=trial.answer)
+            answer = self.observable.complete(trial.state, trial.answer, trial.error, other)
+        return replace(trial, answer=answer, is_complete=True)
 
     @contextmanager
     def _stage(self, words: str, remedy: str = "") -> Iterator[None]:

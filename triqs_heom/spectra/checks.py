@@ -7,7 +7,7 @@ from ..engines.task import Task
 from ..model.fock import overlaps
 from ..numerics.arrays import Array
 from ..numerics.matrices import eigenvalues, imaginary_part
-from .part import PartialSolution
+from .estimate import Raw
 
 
 def negativity(density_matrix: Array) -> float:
@@ -16,20 +16,20 @@ def negativity(density_matrix: Array) -> float:
     return max(0.0, -float(least))
 
 
-def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
+def on_matsubara_axis(raw: Raw, density_matrix: Array, task: Task) -> dict[str, float]:
     """The spectral weight, the first moment in units of the window, and detailed balance.
 
     Detailed balance is tested on the density: ∫ A(ω) f(ω) dω must be that of the stationary state.
     """
     fock, equilibrium = task.problem.fock_space(), task.problem.equilibrium
     hamiltonian = fock.matrix(task.problem.hamiltonian)
-    rho = part.density_matrix[np.ix_(fock.states, fock.states)]
+    rho = density_matrix[np.ix_(fock.states, fock.states)]
     c = [fock.annihilator(i) for i in range(fock.n_modes)]
-    both = fock.anticommutators(part.density_matrix, c + [x @ hamiltonian - hamiltonian @ x for x in c], c)
+    both = fock.anticommutators(density_matrix, c + [x @ hamiltonian - hamiltonian @ x for x in c], c)
     weight, first = np.split(both, 2)
     span = max(map(abs, task.scales.window))
     z = 1e6j * span
-    tail = z * part.green(np.array([z]))[0]
+    tail = z * raw.green(np.array([z]))[0]
     violations = {
         "spectral weight": float(abs(tail - weight - first / z).max()),
         "first moment": float(abs(z * (tail - weight) - first).max() / span),
@@ -37,26 +37,20 @@ def on_matsubara_axis(part: PartialSolution, task: Task) -> dict[str, float]:
     if equilibrium:
         beta, mu = equilibrium
         poles, weights = fermi_sum(beta, span + abs(mu))
-        summed = np.tensordot(weights, part.green(mu + poles), 1)
+        summed = np.tensordot(weights, raw.green(mu + poles), 1)
         density = overlaps([x @ rho for x in c], c)
         violations["detailed balance"] = float(abs(weight / 2 + summed + summed.conj().T - density).max())
     return violations
 
 
-def on_real_axis(part: PartialSolution, w: Array) -> dict[str, float]:
+def on_real_axis(raw: Raw, w: Array) -> dict[str, float]:
     """The most negative A(ω), and the largest change that Im Σ(ω) > 0 makes in G, over the largest A."""
-    green = part.green(w)
+    green = raw.green(w)
     spectrum = -eigenvalues(imaginary_part(green))
     violations = {"positive spectrum": max(0.0, -float(spectrum.min() / spectrum.max()))}
-    if not part.is_restricted:
-        values, vectors = np.linalg.eigh(imaginary_part(part.self_energy(w)))
+    if not raw.is_restricted:
+        values, vectors = np.linalg.eigh(imaginary_part(raw.self_energy(w)))
         effect = values.clip(0) * (abs(green @ vectors) ** 2).sum(1)
         violations["causal self-energy"] = float(effect.max() / spectrum.max())
+        violations["largest Im Σ"] = max(0.0, float(values.max()))
     return violations
-
-
-def acausality(part: PartialSolution, w: Array) -> float:
-    """The most positive Im Σ(ω), or 0."""
-    if part.is_restricted:
-        return 0.0
-    return max(0.0, float(eigenvalues(imaginary_part(part.self_energy(w))).max()))

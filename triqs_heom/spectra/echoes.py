@@ -10,16 +10,17 @@ strength and the blur of the echoes, and with those the echo of the fit is excha
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy
 
-from ..engines.baths import Baths
 from ..engines.task import Task
 from ..numerics.arrays import Array, interpolated
-from .part import PartialSolution
+from ..numerics.hilbert import PiecewiseLinear
+from .estimate import Raw
+from .given_bath import GivenBath
+from .self_energy import Function
 
 _BLURS = np.array([0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over the thermal mean of −Im Δ
 _USUAL = 1  # the index of the one that is assumed of whatever the regression does not explain
@@ -27,7 +28,7 @@ _POINTS, _STRIDE = 1025, 2  # of the regression, and of the third difference tha
 _STRETCHES = 25  # of the frequency range, each with strengths of its own
 _RIDGE = 0.1
 _MOST_POINTS = 8192  # on which the misfit is blurred
-_DOUBT = 0.1  # the relative error of an echo that was found
+ECHO_ERROR = 0.1  # the relative error of an echo that was found
 _UNEXPLAINED = 2 / 3  # the strength that each may have where none was
 _STRONGEST = 3.0  # for an echo from any frequency, whose strength is judged by the damping
 _FAINT = 0.03  # of the largest damping by echoes
@@ -37,46 +38,38 @@ _REMOTE = 0.6  # the strength with which a coarse misfit acts at other frequenci
 
 
 def has_echoes(task: Task) -> bool:
-    """Whether it is one interacting orbital, whose spins nothing mixes, and anything is asked of A(ω).
+    """Whether it is one interacting orbital, whose spins nothing mixes, and the spectrum is sought.
 
-    On its way a loop asks nothing. Its fits are then too blunt for their echoes to be exchanged.
+    A loop that does not seek it has fits that are too blunt for their echoes to be exchanged.
     """
-    problem, is_wanted = task.problem, (task.controls.spectral_accuracy or 0) < 1
+    problem, is_wanted = task.problem, task.controls.seeks_spectrum
     is_diagonal = all(len(reservoir.modes) == 1 for reservoir in problem.reservoirs)
     is_plain = not (problem.is_free or problem.is_restricted)
     return is_wanted and problem.n_modes == 2 and is_plain and is_diagonal and not problem.levels[0, 1]
 
 
 class Echoes:
-    """In the engine's result `part`, within `span`. `given` is Δ on the real axis, and `above` off it.
+    """In an engine's result.
 
     Tables have the axes (frequency, spin), and those of the echoes (frequency, spin, blur, kind).
     """
 
-    def __init__(
-        self,
-        task: Task,
-        part: PartialSolution,
-        given: Callable[[Array], Array],
-        above: Callable[[Array], Array],
-        span: tuple[float, float],
-    ) -> None:
-        self._part, self._w = part, np.linspace(*span, _POINTS)
-        self._grid = _even_grid(*span, task.controls.frequencies)
-        self._given = _without_spikes(_diagonal(given(self._grid)))
+    def __init__(self, task: Task, raw: Raw, given: GivenBath) -> None:
+        self._raw, self._w = raw, np.linspace(*given.span, _POINTS)
+        self._grid = _even_grid(*given.span, task.controls.frequencies)
+        self._given = _diagonal(given.above(self._grid + 1j * np.spacing(task.scales.width)))
         empty, up, down, both = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
         self._splitting, self._pair = down - up, both - empty
         scales = task.scales
         x = np.linspace(-12, 12, 49)
-        damping = abs(_diagonal(given(scales.centre + scales.temperature * x)).imag).mean(axis=1)
+        damping = abs(_diagonal(given.on_axis(scales.centre + scales.temperature * x)).imag).mean(axis=1)
         self._rates = _BLURS * np.average(damping, weights=np.cosh(x / 2) ** -2)
         self._width = scales.width
         coarse, fine = _COARSE * scales.width, max(self._rates[_USUAL], _FINE * scales.width)
         self._lines = (self._w[::4] + 1j * np.array([[coarse], [fine]])).ravel()
-        self._on_lines = _diagonal(above(self._lines))
-        far = 1e4 * np.ptp(span)
-        (tail,) = _diagonal(part.self_energy(np.array([1j * far])))
-        self.static, self._moment = tail.real, abs(far * tail.imag) + (1e-8 * scales.width) ** 2
+        self._on_lines = _diagonal(given.above(self._lines))
+        static, self._moment = raw.tail(scales)
+        self.static = static.diagonal().real
 
     def _heard(self, w: Array, blurred: Callable[[Array, float], Array]) -> Array:
         """The three echoes at each blur, of the function that `blurred` gives at ω + i·rate."""
@@ -91,10 +84,10 @@ class Echoes:
     @cached_property
     def _strengths(self) -> tuple[Array, Array, Array]:
         """Those that were found, and those that are possible beyond them: from anywhere, and of each kind."""
-        w, part = self._w, self._part
-        dynamic = _diagonal(part.self_energy(w + 0j)) - self.static
+        w, raw = self._w, self._raw
+        dynamic = _diagonal(raw.self_energy(w)) - self.static
         second = -self._moment / (dynamic + 1e-100)  # Δ₂, but for a straight line
-        echoes = self._heard(w, lambda x, rate: _diagonal(part.hybridization(x + 1j * rate)))
+        echoes = self._heard(w, lambda x, rate: _diagonal(raw.hybridization(x + 1j * rate)))
         # Where Σ = Σ_H, Δ₂ has a pole that means nothing.
         weight = scipy.ndimage.minimum_filter1d(
             1 / (self._moment + abs(second) ** 2), 3 * _STRIDE + 1, axis=0
@@ -116,20 +109,39 @@ class Echoes:
         anywhere = np.minimum(abs(second.imag) / abs(self._given.imag).max(), _STRONGEST)
         return found, unexplained[..., 0] * anywhere, np.minimum(_UNEXPLAINED * unexplained, possible)
 
-    def _echoes_of(self, w: Array, part: PartialSolution) -> Array:
-        """Of the misfit of its baths."""
+    def _echoes_of(self, w: Array, fitted: Function) -> Array:
+        """Of the misfit of a fitted Δ."""
         grid = self._grid
-        misfit = self._given - _diagonal(part.hybridization(grid + 0j))
+        misfit = self._given - _diagonal(fitted(grid))
         size = scipy.fft.next_fast_len(2 * len(grid))
         times = 2 * np.pi * abs(np.fft.fftfreq(size, grid[1] - grid[0]))[:, None]
         in_time = np.fft.fft(misfit, size, axis=0)
         blurred = {r: np.fft.ifft(in_time * np.exp(-r * times), axis=0)[: len(grid)] for r in self._rates}
         return self._heard(w, lambda x, rate: _inside(x, grid, blurred[rate]))
 
-    def missing(self, w: Array) -> Array:
-        """What 1/(Σ − Σ_H) lacks, since the engine had the fitted Δ."""
-        found = interpolated(w, self._w, self._strengths[0])
-        return np.asarray(-np.einsum("wsrk,wsrk->ws", found, self._echoes_of(w, self._part)) / self._moment)
+    @cached_property
+    def _missing(self) -> list[PiecewiseLinear]:
+        """What 1/(Σ − Σ_H) of each spin lacks, since the engine had the fitted Δ.
+
+        Strengths that vary with ω make it not quite analytic, which near a pole of Σ would change the pole's
+        weight. So its real part is taken from its imaginary one.
+        """
+        found = interpolated(self._grid, self._w, self._strengths[0])
+        echoes = self._echoes_of(self._grid, self._raw.hybridization)
+        missing = -np.einsum("wsrk,wsrk->sw", found, echoes) / self._moment[:, None]
+        spectra = -missing.imag / np.pi
+        spectra[:, [0, -1]] = 0
+        return [PiecewiseLinear(self._grid, spectrum) for spectrum in spectra]
+
+    def exchanged(self, self_energy: Function) -> Function:
+        """An engine's Σ(ω), with the echoes of the given Δ(ω) in place of those of the fitted one."""
+
+        def at(w: Array) -> Array:
+            dynamic, z = _diagonal(self_energy(w)) - self.static, w + 1j * np.spacing(self._width)
+            diagonal = self.static + dynamic / (1 + dynamic * np.transpose([x(z) for x in self._missing]))
+            return np.asarray(diagonal[:, :, None] * np.eye(2))
+
+        return at
 
     def response(self, w: Array, is_symmetric: bool) -> Array:
         """The slope of 1/(Σ − Σ_H) in a narrow change of both spins' Δ."""
@@ -137,15 +149,14 @@ class Echoes:
         sharpness = np.exp(-self._rates / (_NARROW * self._width))
         return interpolated(w, self._w, -self._strengths[0] @ is_here @ sharpness / self._moment)
 
-    def doubt(self, w: Array, baths: Baths) -> Array:
-        """The error that the misfit of these baths leaves in Δ₂."""
+    def uncertainty(self, w: Array, fitted: Function) -> Array:
+        """The error that the misfit of a fitted Δ leaves in Δ₂."""
         found, anywhere, possible = (interpolated(w, self._w, table) for table in self._strengths)
-        part = replace(self._part, baths=baths.modes)
-        echoes = abs(self._echoes_of(w, part))
-        local = np.hypot(_DOUBT * (found * echoes).sum((2, 3)), (possible * echoes[:, :, _USUAL]).sum(2))
+        echoes = abs(self._echoes_of(w, fitted))
+        local = np.hypot(ECHO_ERROR * (found * echoes).sum((2, 3)), (possible * echoes[:, :, _USUAL]).sum(2))
         # Inelastic scattering carries the coarse part of the misfit to all frequencies, and fine structure
         # that is not explained may come from anywhere. A narrow peak outside the band is sensitive to both.
-        coarse, fine = abs(self._on_lines - _diagonal(part.hybridization(self._lines))).reshape(2, -1).max(1)
+        coarse, fine = abs(self._on_lines - _diagonal(fitted(self._lines))).reshape(2, -1).max(1)
         return np.asarray(np.hypot(local, np.maximum(_REMOTE * coarse, anywhere * fine)))
 
 
@@ -180,13 +191,6 @@ def _even_grid(low: float, high: float, mesh: Array) -> Array:
     count = (high - low) / step
     step *= np.ceil(count / _MOST_POINTS) / np.ceil(_POINTS / 2 / count)
     return mesh[0] + step * np.arange(np.floor((low - mesh[0]) / step), (high - mesh[0]) / step + 1)
-
-
-def _without_spikes(delta: Array) -> Array:
-    """Re Δ is as large as one likes at a point that hits a step of Im Δ, but has no weight there."""
-    reach = 2 * scipy.ndimage.morphological_gradient(delta.imag, size=(5, 1))
-    usual = scipy.ndimage.median_filter(delta.real, size=(7, 1))
-    return np.asarray(np.clip(delta.real, usual - reach, usual + reach) + 1j * delta.imag)
 
 
 def _inside(x: Array, grid: Array, table: Array) -> Array:

@@ -1,0 +1,161 @@
+"""The loop itself: solve the impurities, sum over the lattice, mix, and judge. It works on arrays alone."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..impurity.green import usual_spectral_accuracy
+from ..spectra.errors import dyson
+from .band_edges import BandEdges
+from .cell import Blocks
+from .contour import relative_distance
+from .impurity_step import Solved
+from .mixing import Anderson
+from .model import Controls, Model
+from .next_bath import BathMixer, Input, displaced_weight
+from .result import CONVERGED, RUNNING, Iteration
+from .self_consistency import SelfConsistency
+
+CRITICAL = 10  # the amplification from which a run is said to be near a transition
+_ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
+_PATIENCE = 10  # iterations for which the loop stays rough, or waits for the edges of Mott bands
+_NEAR = 5  # tolerances from the fixed point, within which the real axis is solved in full
+_FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
+_SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
+
+
+class Step(NamedTuple):
+    """One iteration. G is the lattice's."""
+
+    solved: Solved
+    edges: BandEdges
+    G_w: Blocks
+    G_iw: Blocks
+    observables: dict[str, Any]
+    history: list[Iteration]
+    status: str
+    following: Input
+
+
+def steps(
+    sums: SelfConsistency,
+    controls: Controls,
+    state: Input,
+    history: list[Iteration],
+    last: int,
+    measure: Callable[[Solved], dict[str, Any]],
+    is_guess: bool,
+) -> Iterator[Step]:
+    """From `state` on, until the loop has ended or the `history` has `last` lines.
+
+    `measure` gives the observables by name. `is_guess` says that `state` is far from any solution.
+    """
+    model, mixer, status, plans = sums.model, BathMixer(sums, controls.accuracy), RUNNING, None
+    while status == RUNNING:
+        began, is_last = time.process_time(), len(history) + 1 >= last
+        is_far = _stays_far(history, controls) if history else is_guess
+        accuracy = max(controls.accuracy, _ROUGH_ACCURACY * (is_far and not is_last))
+        # On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep.
+        is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
+        seeks_spectrum = not is_early and _can_seek_spectrum(model, controls)
+        options = controls.solver_options | {"accuracy": accuracy, "seeks_spectrum": seeks_spectrum}
+        if (
+            history and accuracy != history[-1].accuracy
+        ):  # the slopes of rough solves are largely their scatter
+            mixer.anderson = Anderson()
+        solved = Solved(sums, state.bath, state.mu, plans, **options)
+        values, edges, plans = measure(solved), BandEdges(solved, accuracy, not is_early), solved.plans
+        following, measures = mixer.advance(state, solved, edges, values, history)
+        G_iw, G_w = sums.local(sums.iw + state.mu, edges.sigma_iw), sums.G_w(edges.sigma_w, state.mu)
+        line = Iteration(
+            **measures,
+            **{name: values[name] for name in ("mu", "density", "double_occupancy", "magnetization")},
+            mismatch=relative_distance(solved.green(sums.iw), G_iw),
+            spectral_mismatch=_spectral_mismatch(solved, edges, G_w),
+            accuracy=accuracy,
+            **{name: solved.worst(name) for name in ("tier", "n_poles", "error_estimate")},
+            spectral_error_estimate=np.inf if is_early else solved.worst("spectral_error_estimate"),
+            solver_converged=not solved.complaint,
+            core_seconds=time.process_time() - began,
+        )
+        history = [*history, line]
+        can_go_on = is_early or (not is_last and _edges_move(history, controls))
+        status = RUNNING if can_go_on else _verdict(sums, controls, line, solved.complaint)
+        if status == RUNNING and is_last:
+            status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
+        yield Step(solved, edges, G_w, G_iw, values, history, status, following)
+        state = following
+
+
+def _can_seek_spectrum(model: Model, controls: Controls) -> bool:
+    """Not in one given hierarchy, nor by default for the peaks of an antiferromagnet, which take 30 poles."""
+    is_fixed = controls.tier and controls.n_poles
+    return not is_fixed and (controls.spectral_accuracy is not None or not model.afm)
+
+
+def _spectral_mismatch(solved: Solved, edges: BandEdges, G_w: Blocks) -> float:
+    """The impurity's G(ω) is that in the bath that it was given."""
+    parts = zip(solved.cell.levels, solved.delta_w, edges.solver_sigma_w, strict=True)
+    own = [dyson(solved.sums.w + solved.mu, levels + delta + sigma) for levels, delta, sigma in parts]
+    return displaced_weight(*(np.hstack([G.diagonal(0, 1, 2).imag for G in blocks]) for blocks in (own, G_w)))
+
+
+def _edges_move(history: list[Iteration], controls: Controls) -> bool:
+    """They are waited for, but not for ever: what is left of their way is in the error bar."""
+    waited = sum(line.distance <= controls.tolerance for line in history)
+    wanted = controls.spectral_accuracy or usual_spectral_accuracy(controls.accuracy)
+    return history[-1].edge_distance > wanted and waited < _PATIENCE
+
+
+def _stays_far(history: list[Iteration], controls: Controls) -> bool:
+    """Whether a rough solve will do next: at the start, and while the loop leaves a branch that has ended.
+
+    The scatter of rough solves alone can keep Δ far away, so there are only a few of them in a row.
+    """
+    rough = [line.accuracy > controls.accuracy for line in history[-_PATIENCE:]]
+    is_stalling = rough[-2:] == [False, False] and history[-1].residual > 0.9 * history[-2].residual
+    return history[-1].residual > _ROUGH_ACCURACY and (sum(rough) < _PATIENCE if rough[-1] else is_stalling)
+
+
+def filling_error(model: Model, density: float) -> float:
+    return 0.0 if model.target_filling is None else abs(density - model.target_filling)
+
+
+def _misses_filling(model: Model, controls: Controls, density: float) -> bool:
+    """The density of a shell scatters too much from solve to solve to be held to four decimals."""
+    is_shell = model.lattice.is_shell and model.lattice.n_orbitals > 1
+    return filling_error(model, density) > max(_FILLING_TOLERANCE, is_shell * controls.tolerance / 2)
+
+
+def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complaint: str) -> str:
+    off_filling = _misses_filling(sums.model, controls, line.density)
+    moving = max(line.distance, line.spectral_residual / _SPECTRAL_SLACK) > controls.tolerance
+    if moving or line.accuracy > controls.accuracy or (off_filling and not sums.guess.is_mu_fixed):
+        return RUNNING
+    if complaint:
+        return complaint
+    if off_filling:
+        return f"the density is {line.density:.5f} against the model's symmetry; ask for a smaller accuracy"
+    for name, mismatch, allowed in (
+        ("Δ", line.bath_mismatch, max(controls.accuracy, controls.tolerance)),
+        ("G(iωₙ)", line.mismatch, 2 * (controls.accuracy + controls.tolerance)),
+    ):
+        if mismatch > allowed:
+            return (
+                f"the loop is stationary, but {name} of lattice and impurity differ by {mismatch:.1e} in an "
+                "orbital; ask for a smaller accuracy"
+            )
+    return CONVERGED
+
+
+def _what_is_left(model: Model, controls: Controls, line: Iteration) -> str:
+    status = f"Δ is about {line.distance:.1e} from a fixed point"
+    if line.spectral_residual > _SPECTRAL_SLACK * controls.tolerance:
+        status += f" and its spectrum still moves by {line.spectral_residual:.1%}"
+    if _misses_filling(model, controls, line.density):
+        status += f" and the filling is off by {filling_error(model, line.density):.1e}"
+    if line.amplification > CRITICAL:
+        status += f"; a transition is near, and amplifies every error {line.amplification:.0f} times"
+    return status + "; resume the run to go on"
