@@ -12,6 +12,9 @@ from triqs_heom.interop.backend import backend
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs_triqs: uses a part of TRIQS that the embedded back end lacks")
+    config.addinivalue_line(
+        "markers", "slow: takes ten seconds or more, and is left out unless -m asks for it"
+    )
     if hasattr(config, "workerinput"):
         # Parallel workers fill the cores already, and BLAS threads would spin against each other.
         threadpool_limits(1)

@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 from commands import blank_figures, command, in_empty_folder  # noqa: F401
 
-from triqs_heom import Solver, dmft
+from triqs_heom import dmft, impurity
 from triqs_heom.cli.outputs import name_of_values
-from triqs_heom.dmft.impurity_step import ImpurityStep
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
@@ -52,7 +51,7 @@ def test_a_scan_returns_to_its_unconverged_points_and_can_be_extended():
 @pytest.mark.parametrize("call", [2, 3])
 def test_a_scan_that_is_interrupted_in_its_first_point_goes_on_from_its_file(monkeypatch, call):
     """The first iteration is written at once, and the second only because of the interruption."""
-    solve, calls = ImpurityStep.solve, []
+    solve, calls = impurity.solve, []
 
     def interrupted_once(*arguments, **options):
         calls.append(1)
@@ -60,7 +59,7 @@ def test_a_scan_that_is_interrupted_in_its_first_point_goes_on_from_its_file(mon
             raise KeyboardInterrupt
         return solve(*arguments, **options)
 
-    monkeypatch.setattr(ImpurityStep, "solve", interrupted_once)
+    monkeypatch.setattr(impurity, "solve", interrupted_once)
     assert "triqs-heom --resume s.h5" in command(f"scan --U 1 --T 2,1 {QUICK} --one-way --out s", 130)
     assert "nothing to draw" in command("plot s.h5", 2)
     command("--resume s.h5")
@@ -105,7 +104,7 @@ def test_a_picture_that_is_not_ours_is_kept(data_directory):
 
 
 def test_a_fault_inside_the_solver_is_not_called_bad_input(monkeypatch):
-    monkeypatch.setattr(Solver, "solve", lambda *_, **__: int("one"))
+    monkeypatch.setattr(impurity, "solve", lambda *_, **__: int("one"))
     assert "The calculation failed" in command("bethe --U 1 --T 1", 1)
 
 

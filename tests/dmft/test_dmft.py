@@ -1,16 +1,13 @@
 """The loop against CT-HYB loops and exact limits."""
 
-from dataclasses import replace
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import expit
 
-from triqs_heom import ConvergenceWarning
+from triqs_heom import ConvergenceWarning, impurity
 from triqs_heom.dmft import Bethe, Controls, DensityOfStates, Model, Square, TightBinding, load, run, scan
-from triqs_heom.dmft.impurity_step import ImpurityStep
+from triqs_heom.dmft.impurity_step import Solved
 from triqs_heom.dmft.observables import observables
 from triqs_heom.dmft.result import positive_frequencies
 from triqs_heom.dmft.self_consistency import SelfConsistency
@@ -104,30 +101,12 @@ def test_neel_order_matches_cthyb_when_cold_and_is_absent_when_hot():
 
 @pytest.mark.parametrize(("asked", "is_sought"), [(None, False), (0.05, True)])
 def test_an_antiferromagnet_sharpens_its_spectrum_only_on_request(monkeypatch, asked, is_sought):
-    wanted, solve = [], ImpurityStep.solve
+    wanted, solve = [], impurity.solve
     monkeypatch.setattr(
-        ImpurityStep,
-        "solve",
-        lambda *x, **given: wanted.append(given["spectral_accuracy"]) or solve(*x, **given),
+        impurity, "solve", lambda *given: wanted.append(given[1].seeks_spectrum) or solve(*given)
     )
     assert run(Model(lattice=Bethe(), U=1, beta=1, afm=True), Controls(spectral_accuracy=asked)).converged
-    assert (min(wanted) < 1) == is_sought
-
-
-@pytest.mark.parametrize("are_enough", [True, False])
-def test_an_antiferromagnet_keeps_its_poles_while_its_spectrum_settles(monkeypatch, are_enough):
-    poles, usual = [], ImpurityStep.solve
-
-    def solve(*given, **options):
-        poles.append(options.get("n_poles"))
-        solution = usual(*given, **options)
-        return solution if are_enough or not poles[-1] else replace(solution, complaint="too few poles")
-
-    monkeypatch.setattr(ImpurityStep, "solve", solve)
-    monkeypatch.setattr("triqs_heom.dmft.loop.SPECTRAL_SLACK", 0.01)
-    result = run(Model(lattice=Bethe(), U=1, beta=1, afm=True), Controls(accuracy=3e-2, tolerance=5e-2))
-    assert result.converged and poles[0] is None and any(poles)
-    assert poles[-1] == (result.history[-2].n_poles if are_enough else None)
+    assert any(wanted) == is_sought
 
 
 def test_without_interaction_the_observables_are_those_of_the_band():
@@ -171,21 +150,29 @@ def test_two_orbitals_that_do_not_interact_with_each_other_are_two_hubbard_model
     assert (both.model.h_int - h_int).is_zero()
 
 
+def in_semicircle(model, **options):
+    sums = SelfConsistency(model)
+    bath = np.sqrt(np.maximum(1 - sums.w**2, 0)) / (2 * np.pi)
+    return Solved(sums, [bath[:, None, None] + 0j], model.mu, **options)
+
+
 def test_the_mass_enhancement_is_the_slope_of_the_self_energy_on_the_real_axis():
     """Σ = a/(ω + iΓ) has the slope a/Γ² at ω = 0, which its value at iω₀ does not show."""
-    sums = SelfConsistency(Model(lattice=Bethe(), U=1, beta=10))
-    sigma_w, sigma_iw = (np.array([-0.5 / (z + 1j)] * 2)[..., None, None] for z in (sums.w, sums.iw))
-    solution = SimpleNamespace(sigma_w=sigma_w, sigma_iw=sigma_iw, occupations=np.full((2, 1), 0.5))
-    vars(solution).update(dict.fromkeys(["density", "double_occupancy", "magnetization", "potential_energy"]))
-    assert observables(sums, solution, 0.0)["mass_enhancement"] == pytest.approx(1.5, rel=1e-3)
+    solved = in_semicircle(Model(lattice=Bethe(), U=0, beta=10, mu=0.0))
+    solved.self_energy = lambda z: [-0.5 / (z + 1j)[:, None, None]]
+    assert observables(solved)["mass_enhancement"] == pytest.approx(1.5, rel=1e-3)
 
 
 def test_a_cold_fermi_liquid_has_the_same_quasiparticle_weight_on_both_axes():
     """What a coarse solve leaves in Im Σ would be divided by ω₀, and lower the Matsubara one by 8%."""
-    sums = SelfConsistency(Model(lattice=Bethe(), U=1.5, beta=300, mu=0.5))
-    bath = np.sqrt(np.maximum(1 - sums.w**2, 0)) / (2 * np.pi) * np.ones((2, 1))
-    values = observables(sums, ImpurityStep(sums).solve(bath[..., None, None] + 0j, 0.5, accuracy=2e-2), 0.5)
+    values = observables(in_semicircle(Model(lattice=Bethe(), U=1.5, beta=300, mu=0.5), accuracy=2e-2))
     assert values["quasiparticle_weight"] == pytest.approx(values["real_axis_Z"], rel=0.015)
+
+
+def test_one_given_hierarchy_gives_a_causal_loop_that_never_counts_as_converged():
+    with pytest.warns(ConvergenceWarning, match="could not confirm"):
+        result = run(Model(lattice=Bethe(), U=3, beta=4, mu=1.0), Controls(tier=3, n_poles=3))
+    assert result.Sigma_w["up"].data.imag.max() <= 0 and result.history[-1].distance < 1e-3
 
 
 def test_running_out_of_iterations_is_said():
@@ -206,19 +193,3 @@ def test_a_scan_returns_along_its_own_path_outside_the_coexistence_region():
     np.testing.assert_allclose(table["density"], [0.6, 0.8, 0.6], atol=1e-4)
     assert table["mu"][2] == pytest.approx(table["mu"][0], abs=5e-3)
     assert table["backward"].tolist() == [False, False, True]
-
-
-@pytest.mark.parametrize(("retry", "kept"), [(0.3, 0), (0.1, 1)])
-def test_the_better_of_two_attempts_seeds_the_next_iteration(retry, kept, monkeypatch):
-    step, solvers = ImpurityStep(SelfConsistency(Model(lattice=Bethe(), U=1, beta=1))), []
-    outcomes = iter([(1e-3, ""), (0.2, "missed"), (retry, "missed")])
-
-    def attempt(*_):
-        solvers.append(step.solver)
-        error, complaint = next(outcomes)
-        return SimpleNamespace(complaint=complaint, report=SimpleNamespace(error_estimate=error))
-
-    monkeypatch.setattr(step, "_attempt", attempt)
-    step.solve(None, 0.0)
-    assert step.solve(None, 0.0).report.error_estimate == min(0.2, retry)
-    assert solvers[1] is not solvers[2] and step.solver is solvers[1 + kept]

@@ -1,18 +1,14 @@
 """Near a transition the loop either gets to its fixed point or says that it has not."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
-from hard_cases import band, solve, with_bath, write
+from hard_cases import band, solve, with_bath
 
 from triqs_heom import ConvergenceWarning
-from triqs_heom.dmft import Bethe, Controls, Model, loop
-from triqs_heom.dmft.impurity_step import ImpurityStep
+from triqs_heom.dmft import Bethe, Controls, Model, run
 from triqs_heom.dmft.mixing import Anderson
-from triqs_heom.dmft.next_bath import BathMixer
-from triqs_heom.dmft.self_consistency import SelfConsistency
 from triqs_heom.dmft.slow_mode import SlowMode
 from triqs_heom.operators import n
 
@@ -41,43 +37,24 @@ def test_the_error_covers_the_way_to_the_fixed_point_of_a_mean_field_magnet(slop
     assert abs(abs(x[0]) - exact) < mode.error("m", 2 * noise) + 1e-3 < 0.06
 
 
-def test_a_melting_magnetization_has_not_converged_and_is_within_its_error_of_zero():
-    """U = 2, β = 10 is just above the Néel temperature: m drains to below 0.01.
+def test_a_small_magnetization_hardly_changes_just_inside_the_neel_phase():
+    """At U = 2 and β = 10 a plain iteration multiplies it by 1.002, as found with `accuracy=5e-4`."""
+    S, ms = with_bath("Delta_iw", partial(band, t2=0.25), beta=10.0), []
+    for i in range(16):
+        solve(S, U=2.0, level=-1.0, field=1e-3 * (i == 6))
+        ms.append(S.expectation(n("up", 0) - n("down", 0)))
+        S.Delta_iw["up"] << 0.25 * S.G_iw["down"]
+        S.Delta_iw["down"] << 0.25 * S.G_iw["up"]
+    assert abs(ms[-1]) > 1e-3 and abs(ms[-1] / ms[-5]) ** 0.25 == pytest.approx(1.002, abs=0.02)
 
-    The run is judged when it has first measured the slow mode. Later steps of so coarse a solver are erratic.
-    """
-    model = Model(lattice=Bethe(), U=2, beta=10, afm=True)
-    controls = Controls(accuracy=3e-2, n_poles=6, tolerance=1e-2, max_iterations=12)
-    results = loop.iterations(model, controls, None, None)
-    count = next(x.iterations for x in results if x.history[-1].amplification > loop.CRITICAL)
+
+def test_a_small_residual_in_a_slow_mode_is_not_taken_for_convergence():
+    """The run starts from a solution, but is told that its residuals are amplified a million times."""
+    model = Model(lattice=Bethe(), U=1.5, beta=2)
+    solution = run(model)
+    direction = solution._next.slow_mode.direction
+    solution._next.slow_mode = SlowMode(1e6, direction, slopes={"double_occupancy": 1.0})
     with pytest.warns(ConvergenceWarning, match="transition is near"):
-        result = loop.run(model, replace(controls, max_iterations=count))
-    assert result.history[-1].residual < 5e-2 and not result.converged
-    assert 0.1 < abs(result.magnetization) < result.errors["magnetization"] < 1
-
-
-def gapped(z, filling=0.0):
-    return band(z - 1.4, t2=0.06) + band(z + 1.5, t2=0.06) + band(z, t2=filling)
-
-
-def test_a_spin_that_was_slow_is_held_while_in_doubt_and_that_changes_no_result():
-    def solved(*fillings):
-        S = with_bath("Delta_w", gapped, beta=20.0)
-        for filling in fillings:
-            for _, delta in S.Delta_w:
-                write(delta, partial(gapped, filling=filling))
-            solve(S, level=-0.85, field=0.05, accuracy=2e-2, spectral_accuracy=10)
-        return S._results.solution.parts[0].restart.state.n_slow, S.expectation(n("up", 0))
-
-    fresh, after_a_gap = solved(0.12), solved(0.0, 0.12)
-    assert (fresh[0], after_a_gap[0]) == (0, 1) and after_a_gap[1] == pytest.approx(fresh[1], abs=2e-3)
-
-
-def test_the_next_bath_of_an_antiferromagnet_is_that_of_its_matsubara_self_energy():
-    """Σ(ω) of so rough a solve is far from causal, and its repair alone would move Δ(iωₙ) by 2%."""
-    sums = SelfConsistency(Model(lattice=Bethe(), U=2, beta=20, afm=True))
-    solution = ImpurityStep(sums).solve(sums.first_bath(), 1.0, accuracy=3e-2, spectral_accuracy=loop.DRAFT)
-    bath = BathMixer(sums, 3e-2)._returned(solution, 1.0)[:, :, 0, 0]
-    wanted = sums.local(sums.zeta_iw(solution.sigma_iw, 1.0))[::-1, :20, 0, 0] / 4  # t² G of the other spin
-    assert bath @ (sums.spacing / (sums.iw[:20] - sums.w[:, None])) == pytest.approx(wanted, abs=3e-4)
-    assert bath.real.min() >= 0
+        result = run(model, Controls(max_iterations=1), start=solution)
+    assert result.history[-1].residual < 5e-3 < result.history[-1].distance
+    assert result.errors["double_occupancy"] > 10 * solution.errors["double_occupancy"]

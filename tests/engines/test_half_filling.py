@@ -9,6 +9,7 @@ from triqs_heom.engines import majorana
 from triqs_heom.engines.hierarchy import Space
 from triqs_heom.engines.sparse import half_filling
 from triqs_heom.engines.sparse.states import HalfFilledState
+from triqs_heom.impurity.green import GreensFunction
 from triqs_heom.numerics import lanczos
 from triqs_heom.operators import n
 
@@ -17,8 +18,23 @@ def two_bands(z):
     return band(z, 0.07, 0.6) + band(z, 0.07, -0.6)
 
 
+STATES = {}
+
+
+@pytest.fixture(autouse=True)
+def remember_states(monkeypatch):
+    usual = GreensFunction.solution
+
+    def solution(observable, outcome):
+        part = usual(observable, outcome)
+        STATES[part] = outcome.best.state
+        return part
+
+    monkeypatch.setattr(GreensFunction, "solution", solution)
+
+
 def state(S):
-    return S._results.solution.parts[0].restart.state
+    return STATES[S._results.solution.parts[0]]
 
 
 @pytest.fixture

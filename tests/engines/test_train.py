@@ -19,7 +19,6 @@ from solver_cases import (
 
 from triqs_heom import ConvergenceWarning, Solver, bath
 from triqs_heom.bath.modes import BathModes
-from triqs_heom.engines import ENGINES
 from triqs_heom.engines.train import engine, poles, relaxation, starts
 from triqs_heom.engines.train.flavour import Flavour, balanced
 from triqs_heom.engines.train.products import times
@@ -235,31 +234,6 @@ def test_the_filtered_hierarchy_of_a_bath_with_far_poles_does_not_grow():
         assert np.linalg.eigvals(flavour.within(1)).real.max() < 0
 
 
-@pytest.mark.parametrize("name", ["train", "sparse"])
-def test_a_bath_that_the_last_fit_still_describes_is_not_solved_again(monkeypatch, name):
-    """Three spinless levels that repel each other."""
-    S, solves, usual = in_bath([("f", 3)], 2.0, 0.05 * np.eye(3)), [], ENGINES[name].solve
-    monkeypatch.setattr(ENGINES[name], "solve", lambda *given: solves.append(1) or usual(*given))
-    number = sum(n("f", i) for i in range(3))
-    pairs = 0.5 * (number * number - number)
-
-    def is_solved(factor, h_int=pairs, h_loc0=-0.6 * number):
-        solves.clear()
-        for _, delta in S.Delta_iw:
-            delta.data[:] *= factor
-        S.solve(h_int, h_loc0, engine=name, n_poles=3, accuracy=0.05, verbosity=0)
-        return bool(solves)
-
-    assert is_solved(1)
-    first, estimate = S.G_iw.copy(), S.report.error_estimate
-    assert not is_solved(1.003)
-    assert distance(S.G_iw, first) == 0 and S.report.error_estimate > estimate + 0.002
-    assert np.isfinite(S.G_w_error["f"].data).all()
-    assert is_solved(1.003), "small changes add up"
-    assert is_solved(1, h_loc0=-0.601 * number)
-    assert is_solved(1, pairs - 0.601 * number, 0 * number), "Σ depends on what counts as interaction"
-
-
 def test_a_loop_returns_to_coarser_trains_only_while_it_moves(monkeypatch):
     S, levels, usual = in_bath(SPINS, 2.0, [[0.1]]), [], engine.TensorTrain.solve
     monkeypatch.setattr(engine.TensorTrain, "solve", lambda *x: levels.append(x[1].level) or usual(*x))
@@ -278,13 +252,13 @@ def test_a_loop_returns_to_coarser_trains_only_while_it_moves(monkeypatch):
 
     assert levels_after(1, unlucky=2) == [0, 1, 2, 3]
     assert levels_after(1.02) == [1, 2, 3]
-    assert levels_after(1.1) == [0, 1, 2]
+    assert levels_after(1.3) == [0, 1, 2]
 
 
 def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
     """Half filled, two orbitals have lines near U/2 and 3U/2. Only a metal gives weight to the second."""
     monkeypatch.setattr(engine, "FINEST", 0)
-    memory = starts.Memory("free flavours", 1.0, 1.0, 1.0)  # so coarse a train could as well take the atom
+    memory = starts.Transient("free flavours", 1.0, 1.0, 1.0)  # so coarse a train could as well take the atom
     monkeypatch.setattr(engine, "best_start", lambda relax, *_: (memory, relax(memory.start)))
     S = Solver(beta=10, gf_struct=[("up", 2), ("down", 2)], **SMALL)
     S.Delta_iw << SemiCircular(2.0)

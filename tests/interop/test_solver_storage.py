@@ -188,9 +188,10 @@ def test_the_stored_sample_of_format_2(data_directory):
 
 KEYS = {
     "Solution": "levels modes parts report",
-    "Part": "levels baths density_matrix currents propagator is_restricted report real_axis on_axis",
-    "RealAxis": "mesh missing offset error_mesh self_energy_error hybridization_error is_symmetric "
-    "centre width static echo response",
+    "Part": "levels baths density_matrix currents propagator is_restricted report real_axis sigma",
+    "RealAxis": "mesh missing sigma error_mesh self_energy_error hybridization_error error scattering_error",
+    "SelfEnergy": "static nodes densities matrices",
+    "PointwiseSelfEnergy": "propagator levels mesh is_symmetric offset centre width static echo",
     "Report": "tier n_poles error_estimate converged spectral_error_estimate fit_error unknowns broadening "
     "continued checks message seconds engine scattering_error_estimate",
     "BathModes": "orbitals energy coupling greater lesser importance",
@@ -202,7 +203,7 @@ KEYS = {
 
 
 def test_the_keys_of_the_archive_are_pinned():
-    """Users' files have these. Add to them, but rename and remove none."""
+    """Users' files have these. Add to them; to rename or remove one takes a new format and a migration."""
     assert {kind: set(records.LAYOUTS[kind].readers) for kind in KEYS} == {
         kind: set(keys.split()) for kind, keys in KEYS.items()
     }
@@ -211,7 +212,7 @@ def test_the_keys_of_the_archive_are_pinned():
     stored = S.__reduce_to_dict__()
     top = "format_version version construction inputs attributes objects solution parameters leads measured"
     assert set(stored) == set(top.split()) and set(stored["inputs"]) == {"functions", "written", "last_used"}
-    assert set(stored["solution"]["parts"][0]) == {"kind", *KEYS["Part"].split()} - {"real_axis", "on_axis"}
+    assert set(stored["solution"]["parts"][0]) == {"kind", *KEYS["Part"].split()} - {"real_axis", "sigma"}
 
 
 def test_an_engine_registers_its_own_green_function(monkeypatch):

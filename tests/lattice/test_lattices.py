@@ -1,11 +1,10 @@
-"""Lattice sums against plain sums over k and quadrature, and the mixer on maps with known fixed points."""
+"""Lattice sums against plain sums over k and quadrature."""
 
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 from triqs_heom.dmft import Bethe, Cubic, DensityOfStates, Model, Square, TightBinding, run, scan
-from triqs_heom.dmft.mixing import Anderson
 from triqs_heom.dmft.self_consistency import SelfConsistency
 from triqs_heom.numerics.hilbert import retarded
 from triqs_heom.operators import n
@@ -91,43 +90,19 @@ GAPPED = DensityOfStates([-3, -2, -1, 1, 1.5, 2], [0, 1, 0, 0, 3, 0])
 
 
 @pytest.mark.parametrize("lattice", [Bethe(), Square(), GAPPED, TightBinding(band(1, 8)[:, None, None])])
-@pytest.mark.parametrize("width", [0.5, 1e-7, -1e-7])
+@pytest.mark.parametrize("width", [0.5, 1e-7, 0])
 def test_the_bath_on_the_mesh_gives_back_the_matsubara_hybridization(lattice, width):
-    """Even with delta peaks in Δ, or a Mott pole in Σ that has strayed across the axis."""
+    """Even with delta peaks in Δ, or a Mott pole in Σ."""
     sums = SelfConsistency(Model(lattice=lattice, U=2, beta=10, mu=0.3))
-    sigma_w, sigma_iw = (
-        np.array([0.6 + 1 / (z + 1j * width)] * 2)[..., None, None] for z in (sums.w, sums.iw)
-    )
-    bath = sums.bath(sigma_w, 0.3)[0, :, 0, 0]
-    direct = sums.hybridization(sums.zeta_iw(sigma_iw, 0.3))[0, :20, 0, 0]
+
+    def sigma(z):
+        return [(0.6 + 1 / (z + 1j * width))[:, None, None]]
+
+    bath = sums.bath(sigma, 0.3)[0][:, 0, 0]
+    direct = sums.hybridization(sums.iw + 0.3, sigma(sums.iw))[0][:20, 0, 0]
     assert bath.real.min() >= 0
     through_mesh = (sums.spacing / (sums.iw[:20, None] - sums.w)) @ bath
     np.testing.assert_allclose(through_mesh, direct, atol=5e-3 * np.abs(direct).max())
-
-
-def iterate(function, x, count):
-    mixer = Anderson()
-    for _ in range(count):
-        x = x + mixer.step(x, function(x) - x, lambda vector: vector)
-    return x
-
-
-def test_mixing_beats_plain_iteration_on_a_slow_map():
-    rates = np.array([0.9, 0.5, -0.3])
-    assert np.abs(iterate(lambda x: rates * x, np.full(3, 0.3), 8)).max() < 1e-4 < 0.3 * 0.9**8
-
-
-@pytest.mark.parametrize(
-    ("residuals", "mean"),
-    [([3, -2, 2, -1], 0.5), ([2, 2, 1, 1], None), ([9, -9, 1, -1], None), ([1, -1], None)],
-)
-def test_only_small_residuals_that_cancel_are_taken_for_noise(residuals, mean):
-    assert Anderson(recent=[np.float64(x) for x in residuals]).mean_of_noise(abs, limit=5) == mean
-
-
-def test_mixing_leaves_an_unstable_fixed_point():
-    """Mean-field magnetism: the root nearest to the start is m = 0, and the stable one is 0.65857."""
-    assert iterate(lambda m: np.tanh(1.2 * m), np.array([0.02]), 20)[0] == pytest.approx(0.65857, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_idr_goes_on_while_it_gains_digits_and_no_longer():
     assert residual > 0.9 and products < 200
 
 
-def test_a_draft_gives_up_a_krylov_run_that_does_not_converge():
+def test_a_rough_run_gives_up_a_krylov_run_that_does_not_converge():
     energies, taken = np.linspace(-1, 1, 2000) + 0j, []
 
     def products(v, w, v_next, w_next):
@@ -62,7 +62,9 @@ def test_a_draft_gives_up_a_krylov_run_that_does_not_converge():
         return float(abs(new(z) - old(z)).max())
 
     z, start = np.array([0.1 + 1e-4j]), np.full(2000, 2000**-0.5, complex)
-    model = Lanczos.of(products, start, [start]).converged(change, 1e-6, is_draft=True)
+    run = Lanczos.of(products, start, [start])
+    run.converged(lambda new, old: 0.0, 1.0)
+    model = run.converged(change, 1e-6, is_rough=True)
     assert model.error > 1e-6 and 300 < len(taken) < 500
 
 

@@ -5,11 +5,10 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
-from hard_cases import band, solve, with_bath
+from hard_cases import band, exact, solve, with_bath
 
 from triqs_heom import ConvergenceWarning
-from triqs_heom.engines.sparse.states import HierarchyState
-from triqs_heom.impurity.real_axis import Spectra
+from triqs_heom.impurity import green
 
 W = np.linspace(-10, 10, 2001)
 BETHE = partial(band, t2=0.25)
@@ -51,12 +50,6 @@ def test_whole_band_agrees_with_nrg():
     assert up(S.G_w) == pytest.approx(dyson, rel=1e-4)
 
 
-def test_the_thermal_rule_leaves_a_gap_alone():
-    """Its wide shift would make Σ acausal wherever the spectrum vanishes."""
-    S = solve(with_bath("Delta_w", two_bands, beta=20.0), level=-0.85, accuracy=2e-2, spectral_accuracy=10)
-    assert abs(S._results.solution.thermal_correction(np.zeros(1, complex))).max() < 1e-12
-
-
 def test_exact_matsubara_data_give_the_whole_band():
     S = doped("Delta_iw")
     assert np.interp(NRG_W, W, spectrum(S)) == pytest.approx(NRG_A, abs=0.01 * NRG_A.max())
@@ -73,8 +66,8 @@ def flat(z):
 @pytest.mark.parametrize("bath", [BETHE, two_bands, flat])
 def test_sharp_bands_are_recognized_in_matsubara_data(bath):
     S = solve(with_bath("Delta_iw", bath, beta=8.0), U=0.0, level=0.3)
-    exact = -(1 / (W - 0.3 - bath(W))).imag / np.pi
-    assert spectrum(S) == pytest.approx(exact, abs=1e-3 * exact.max())
+    wanted = -(1 / (W - 0.3 - bath(W))).imag / np.pi
+    assert spectrum(S) == pytest.approx(wanted, abs=1e-3 * wanted.max())
 
 
 @pytest.mark.parametrize(
@@ -90,17 +83,15 @@ def test_error_bars_cover_what_imaginary_axis_input_leaves_open(bath):
         solve(with_bath("Delta_iw", bath, beta=10.0), U=1.0, level=-0.2, spectral_accuracy=0.05)
 
 
-def test_an_imaginary_axis_script_does_not_pay_for_the_real_axis(monkeypatch):
-    calls, judged, points, green = [], Spectra.judged, [], HierarchyState.green
-    monkeypatch.setattr(HierarchyState, "green", lambda s, z, *more: points.extend(z) or green(s, z, *more))
-    monkeypatch.setattr(Spectra, "judged", lambda *given: calls.append(1) or judged(*given))
+def test_an_imaginary_axis_script_does_not_pay_for_the_error_bars_of_the_real_axis(monkeypatch):
+    calls, step = [], green.real_axis
+    monkeypatch.setattr(green, "real_axis", lambda *given: calls.append(1) or step(*given))
     S = solve(with_bath("Delta_iw", band))
     G_iw = up(S.G_iw).copy()
     assert S.Sigma_iw and S.G_tau and S.report.converged and S.report.error_estimate < 5e-3 and not calls
-    assert min(np.imag(points)) > 0
     assert pickle.loads(pickle.dumps(S.report)) == S.report and up(S.G_w_error).real.max() > 0
     assert len(calls) == 1 and np.array_equal(up(S.evaluate(S.G_iw.mesh)), G_iw)
-    assert min(np.imag(points)) == 0 and {"positive spectrum", "detailed balance"} < S.report.checks.keys()
+    assert {"positive spectrum", "detailed balance"} < S.report.checks.keys()
 
 
 @pytest.mark.parametrize(("source", "beta"), [("Delta_w", 200.0), ("Delta_iw", 300.0)])
@@ -126,10 +117,13 @@ def peaked(z):
 
 @pytest.mark.parametrize(("bath", "beta", "U", "level"), [(peaked, 4.5, 2.4, 0.14), (BETHE, 7.4, 1.2, -0.4)])
 def test_the_scattering_of_a_warm_impurity_is_not_taken_for_an_error(bath, beta, U, level):
-    """A(ω) must give G(iω₀), which the thermal rule never touches."""
+    """The spectrum must give the G(iω₀) of exact diagonalization."""
     S = solve(with_bath("Delta_w", bath, beta=beta), U=U, level=level)
     summed = (W[1] - W[0]) * np.sum(spectrum(S) / (1j * np.pi / beta - W))
     assert summed == pytest.approx(up(S.G_iw)[S.n_iw], rel=2e-3)
+    assert summed == pytest.approx(
+        exact(bath, beta=beta, U=U, level=level, sites=5).G_iw[0, 0, 0, 0], rel=3e-3
+    )
 
 
 def test_the_fit_is_sharpened_where_sigma_follows_it():

@@ -1,4 +1,4 @@
-"""The driver, with engines and closures that are added from outside the package."""
+"""The refinement, with engines and closures that are added from outside the package."""
 
 from functools import partial
 from itertools import count
@@ -28,7 +28,7 @@ class FreeLevel(Engine):
         if not (task.problem.is_free and task.problem.n_modes == 1 and isinstance(task.question, Green)):
             raise Unsuitable("anything but G of a free level")
 
-    def start(self, baths, previous):
+    def start(self, baths, held):
         self.baths = baths
         return 2
 
@@ -50,7 +50,7 @@ class FreeState(State):
         delta = sum(self.baths.modes[0].propagators(z))
         return 1 / (z[:, None, None] - self.problem.levels - delta), 0 * delta
 
-    def green(self, z, tolerance):
+    def green(self, z, tolerance, is_rough=False):
         return self
 
     def density_matrix(self):
@@ -84,17 +84,17 @@ def test_what_an_engine_cannot_take_falls_to_another_or_is_refused_by_name(monke
         free_level(engine="nrg")
 
 
-def test_the_best_result_is_returned_and_seeds_the_next_solve(monkeypatch):
+def test_the_best_result_is_returned_and_its_resolution_held(monkeypatch):
     starts = []
 
     class Failing(FreeLevel):
-        def start(self, baths, previous):
-            starts.append(previous and previous.unknowns)
-            return super().start(baths, previous)
+        def start(self, baths, held):
+            starts.append(held)
+            return super().start(baths, held)
 
         def solve(self, terms, coarser):
             state = super().solve(terms if terms <= 16 else 1, coarser)
-            state.error, state.for_restart = 0.9 * (terms > 16), lambda: state
+            state.error, state.held = 0.9 * (terms > 16), lambda: state.unknowns
             return state
 
     monkeypatch.setitem(ENGINES, "toy", Failing)
@@ -217,23 +217,31 @@ def test_an_engine_that_is_lost_gives_way_even_to_one_that_may_not_finish(tried)
     assert free_level(max_time=30).report.engine == "steady"
 
 
-def test_a_loop_chooses_anew_once_its_bath_has_grown_weaker(tried):
+def test_a_loop_holds_its_engine_until_its_bath_has_changed(tried):
     S = free_level()
-    for t2, engine, is_tried in (0.09, "steady", False), (0.04, "steady", True), (0.005, "hopeful", True):
+    for t2, engine, is_tried in (0.1005, "steady", False), (0.04, "steady", True), (0.005, "hopeful", True):
         tried.clear()
         for _, delta in S.Delta_iw:
             write(delta, partial(band, t2=t2))
         assert (solve(S, U=0).report.engine, bool(tried)) == (engine, is_tried)
 
 
-def test_a_loop_gives_an_engine_a_few_more_chances_if_the_steady_one_is_dear(monkeypatch, tried):
-    monkeypatch.setattr(ENGINES["steady"], "forecast", lambda _, terms: Forecast("", seconds=6, memory=0))
-    S, chances = free_level(), []
-    for _ in range(8):
-        tried.clear()
-        assert solve(S, U=0).report.engine == "steady"
-        chances.append(bool(tried))
-    assert chances[0] and not any(chances[4:])
+def test_a_plan_that_has_stopped_working_is_replaced(monkeypatch):
+    class Spoilt(FreeLevel):
+        def start(self, baths, held):
+            self.error = 0.5 * bool(held)
+            return super().start(baths, held)
+
+        def solve(self, terms, coarser):
+            state = super().solve(terms, coarser)
+            state.error, state.held = self.error, lambda: terms
+            return state
+
+        def finer(self, terms, state):
+            return 2 * terms if terms < 4096 else None
+
+    monkeypatch.setitem(ENGINES, "toy", Spoilt)
+    assert_right(solve(free_level(engine="toy"), U=0, engine="toy"), exact(band, U=0))
 
 
 def test_a_result_is_kept_if_time_runs_out_in_the_next_forecast(monkeypatch):
