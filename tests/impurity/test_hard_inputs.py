@@ -139,7 +139,7 @@ def test_a_line_in_a_gap_is_named():
 def test_against_diagonalization(name):
     source, bath, impurity = HARD[name]
     # The default spectral accuracy warns of a sharp line in a gap, or outside the band.
-    options = {"spectral_accuracy": {"gapped bath": 5.0, "full level": 5.0}.get(name)}
+    options = {"spectral_accuracy": {"gapped bath": 1e3, "full level": 1e3}.get(name)}
     assert_right(solve(with_bath(source, **bath), **impurity, **options), exact(**bath, **impurity))
 
 
