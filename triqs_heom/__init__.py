@@ -6,8 +6,8 @@ from .runtime import interrupt as interrupt  # first, so that it guards the othe
 
 from .exceptions import ConvergenceWarning
 from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
-from .interop.evolution import Evolution
-from .interop.leads import Lead, Lorentzian
+from .interop.dynamics import Evolution
+from .interop.problem import Lead, Lorentzian
 from .solver import ConstrParametersT, SolveParametersT, Solver, SolverCore
 from .version import version as __version__
 

@@ -23,9 +23,9 @@ from .runtime.ranks import Ranks
 from .solver import Solver
 
 try:
-    from dcore import _dispatcher, impurity_solvers
+    from dcore import impurity_solvers
     from dcore.dcore import dcore
-    from dcore.impurity_solvers.base import SolverBase
+    from dcore.impurity_solvers.base import BlockGf, GfReFreq, MeshReFreq, SolverBase
     from dcore.program_options import create_parser, parse_parameters
 
     _MISSING = ""
@@ -91,9 +91,9 @@ class HEOMSolver(SolverBase):
         pairs, names = results.nn_static, self.block_names
         self.quant_to_save["nn_equal_time"] = np.block([[pairs[a, b] for b in names] for a in names])
         if is_wanted:
-            mesh = _dispatcher.MeshReFreq(solver.w_min, solver.w_max, solver.n_w)
-            functions = [_dispatcher.GfReFreq(mesh=mesh, data=g.data.copy()) for _, g in solver.Sigma_w]
-            self._Sigma_w = _dispatcher.BlockGf(name_list=names, block_list=functions, make_copies=False)
+            mesh = MeshReFreq(solver.w_min, solver.w_max, solver.n_w)
+            functions = [GfReFreq(mesh=mesh, data=g.data.copy()) for _, g in solver.Sigma_w]
+            self._Sigma_w = BlockGf(name_list=names, block_list=functions, make_copies=False)
 
     def _refuse_vertex(self, *arguments: Any, **named: Any) -> None:
         raise NotImplementedError(

@@ -88,7 +88,7 @@ def _strategy(postprocess: Any) -> str | None:
 
 
 def _dynamic_part(solver: Solver, mesh: Any) -> Any:
-    Sigma = solver._solved().self_energy(mesh)
+    Sigma = solver._solved().evaluate("self_energy", mesh)
     for name, block in Sigma:
         block.data[...] -= solver.Sigma_Hartree[name]
     return Sigma

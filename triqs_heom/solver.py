@@ -16,11 +16,10 @@ from . import impurity
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.solved import SolvedImpurity
-from .interop import keywords, measurements, meshes, problem, reservoirs, storage
+from .interop import correlators, keywords, meshes, problem, storage
 from .interop.backend import backend
 from .interop.checks import Flag, MeshSize, Positive, PositiveCount, suggestion, validated
 from .interop.dynamics import Dynamics
-from .interop.evolution import checked_lead
 from .interop.inputs import Inputs
 from .interop.progress import now_and_then
 from .interop.results import Results
@@ -109,8 +108,7 @@ class Solver(Dynamics):
             meshes.LEGENDRE: MeshLegendre(beta=self.beta, statistic="Fermion", max_n=self.n_l),
         }
         self._inputs = Inputs(self._structure, self.beta, self._meshes)
-        self._results = None
-        self._outputs, self._assigned = {}, set()
+        self._results, self._recomputed = None, {}
         self._notice_given = False
         self.plan: impurity.Plans | None = None
 
@@ -134,6 +132,7 @@ class Solver(Dynamics):
         team = Ranks.world()
         parameters = keywords.checked(options | {"h_loc0": h_loc0})
         parameters.update(h_int=h_int)
+        requests = correlators.requested(self._structure, parameters)
 
         def say(level: int, line: str, file: Any = None) -> None:
             if team.rank == 0 and parameters.verbosity >= level:
@@ -156,12 +155,8 @@ class Solver(Dynamics):
                 team=team,
                 processes=(team if parameters.distribute else Ranks()).processes(),
             )
-            if source in ("Delta_w", "G0_w"):
-                for doubt in reservoirs.doubts(source, self._inputs[source]):
-                    _warn(team, doubt, UserWarning)
-            for notice in reservoirs.repairs(source, posed.reservoirs, self._structure):
+            for notice in problem.notices(posed, self._structure, self._inputs, source):
                 _warn(team, notice, UserWarning)
-            filled = [block for block, g in self._inputs[source] if g.data.any()] if source else []
             unused = [name for name in options if name not in keywords.HONOURED | keywords.REFUSED]
             if unused and parameters.verbosity and not self._notice_given:
                 say(
@@ -169,21 +164,19 @@ class Solver(Dynamics):
                     f"triqs_heom is not a Monte Carlo solver, so these have no effect: {', '.join(unused)}.",
                 )
                 self._notice_given = True
-            with time_limit(seconds_left() / (1 + measurements.count(parameters)), grace=math.inf):
+            with time_limit(seconds_left() / (1 + len(requests)), grace=math.inf):
                 solution = impurity.solve(posed, controls, self.plan)
             parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
             solved, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
-            grids = self.n_tau, self.n_tau_bosonic
-            measure = partial(measurements.measure, solved, self._structure, parameters)
-            ((measured, complaints),) = team.map(lambda sizes: measure(*sizes), [grids])
-            results = Results(self._structure, self.beta, solution, parameters, leads, measured, solved)
-            restate = partial(results.restate, posed.hybridization)
-            self._adopt(results, self._inputs.prepare(source, restate))
+            sizes = self.n_tau, parameters.n_tau_chi2 or parameters.n_tau_bosonic or self.n_tau_bosonic
+            ((measured, complaints),) = team.map(lambda r: correlators.measure(solved, r, *sizes), [requests])
+            results = Results(self._structure, self._meshes, solution, parameters, leads, measured, solved)
+            self._adopt(results, source, partial(results.restate, posed.hybridization))
             self.plan = solution.plans
 
         report = solution.report
         bath = source or ("the leads" if posed.reservoirs else "the isolated atom")
-        if source and (unfilled := [repr(block) for block, _ in self._structure if block not in filled]):
+        if source and (unfilled := [repr(block) for block, g in self._inputs[source] if not g.data.any()]):
             bath += f" (which is zero in {', '.join(unfilled)})"
         method = "as a tensor train" if report.engine == "train" else f"at tier {report.tier}"
         estimate = (
@@ -199,33 +192,22 @@ class Solver(Dynamics):
 
     def _pose(self, parameters: keywords.Parameters) -> tuple[str | None, impurity.Problem]:
         """The name of the input that is used, if any, and the problem."""
-        structure, beta = self._structure, self.beta
         for name, value in self._construction.items():
             if getattr(self, name) != value:
                 raise ValueError(
                     f"{name} was changed after construction, which has no effect. Make a new Solver."
                 )
         source = self._inputs.choose(parameters.leads is not None)
-        if parameters.leads is not None:
-            baths = reservoirs.from_leads(parameters.leads, structure, beta)
-        elif source is not None:
-            baths = reservoirs.from_input(source, self._inputs[source], structure, beta)
-        elif parameters.h_loc0 is None:
-            raise ValueError(
-                "There is no input. Fill one of Delta_w, G0_w, G0_iw, Delta_iw and Delta_tau with <<, or "
-                "pass leads; for the isolated atom pass h_loc0."
-            )
-        else:
-            baths = []
+        posed = problem.build(self._structure, self.beta, self._inputs, source, parameters)
         if self.delta_interface and parameters.h_loc0 is None and not (source or "").startswith("G0"):
             raise ValueError(
                 "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
             )
-        return source, problem.build(structure, beta, source or "", baths, parameters)
+        return source, posed
 
     def evaluate(self, mesh: Any) -> Any:
         """G as a BlockGf on any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh."""
-        return self._solved().green(mesh)
+        return self._solved().evaluate("green", mesh)
 
     def expectation(self, op: Any) -> Any:
         """⟨op⟩ of a local operator: a float if it is Hermitian, else a complex number."""
@@ -233,8 +215,7 @@ class Solver(Dynamics):
 
     def current(self, name: str) -> float:
         """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
-        results = self._solved()
-        return float(results.solution.current(checked_lead(name, results.lead_names)))
+        return float(self._solved().solution.current(self._solved().lead(name)))
 
     def plot(self, file: Any = None, *, window: tuple[float, float] | None = None) -> Any:
         """A matplotlib Figure of A(ω) and −Im Σ(ω) for each spin-orbital, with their error bands.
@@ -301,7 +282,7 @@ class Solver(Dynamics):
             solution = impurity.Solution.from_dict(stored["solution"])
             parameters = storage.parameters_from_text(stored["parameters"], objects, found)
             leads, measured = list(stored["leads"]), dict(stored.get("measured", {}))
-            self._results = Results(self._structure, self.beta, solution, parameters, leads, measured)
+            self._results = Results(self._structure, self._meshes, solution, parameters, leads, measured)
         self._restore(stored["outputs"] if found == 1 else storage.from_text(stored["attributes"], objects))
 
     def __copy__(self) -> "Solver":

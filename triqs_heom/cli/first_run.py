@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import Context
 
-from ..interop.leads import Lead, Lorentzian
+from ..interop.problem import Lead, Lorentzian
 from ..operators import n
 from ..runtime.compiled import before_compiling, compile_notice
 from ..runtime.threads import n_threads

@@ -2,35 +2,23 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from ..model import FockSpace, Polynomial
+from ..model.polynomial import quadratic
 from ..numerics.arrays import Array
 from .backend import backend
 from .keywords import Parameters
 from .structure import ROUNDOFF, Structure
 
 
-@dataclass(frozen=True, eq=False)
-class AtomDiag:
-    """What the embedded back end offers in place of TRIQS's class of this name."""
-
-    fops: list[tuple[str, int]]
-    fock_states: list[Array]
-    unitary_matrices: list[Array]
-    energies: list[Array]  # counted from the ground state
-    gs_energy: float
-
-    @property
-    def n_subspaces(self) -> int:
-        return len(self.energies)
-
-
-def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> AtomDiag:
+def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> Any:
+    """A record with the fields of TRIQS's AtomDiag. As there, `energies` count from the ground state."""
     space = FockSpace(structure.size, (parameters.loc_n_min, parameters.loc_n_max))
     h = space.matrix(h_loc).toarray()
     h = h if h.imag.any() else h.real
@@ -44,9 +32,10 @@ def _embedded(structure: Structure, h_loc: Polynomial, rho: Array, parameters: P
     subspaces = [np.flatnonzero(labels == label) for label in range(count)]
     spectra = [(space.states[s], *np.linalg.eigh(h[np.ix_(s, s)])) for s in subspaces]
     spectra.sort(key=lambda spectrum: spectrum[1][0])
-    states, energies, vectors = map(list, zip(*spectra, strict=True))
-    ground = float(energies[0][0])
-    return AtomDiag(structure.modes, states, vectors, [e - ground for e in energies], ground)
+    atom = SimpleNamespace(fops=structure.modes, n_subspaces=count, gs_energy=float(spectra[0][1][0]))
+    atom.fock_states, energies, atom.unitary_matrices = map(list, zip(*spectra, strict=True))
+    atom.energies = [e - atom.gs_energy for e in energies]
+    return atom
 
 
 def _triqs(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> Iterator[Any]:
@@ -68,16 +57,11 @@ def _triqs(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Para
         yield diagonalize(h, modes, parameters.loc_n_min, min(parameters.loc_n_max, structure.size))
     else:
         yield diagonalize(h, modes)
-    hops: Polynomial = {
-        ((True, i), (False, j)): 1
-        for i, (block, _) in enumerate(modes)
-        for j, (other, _) in enumerate(modes)
-        if block == other and i != j
-    }
+    hops = structure.operator(quadratic(block_diag(*(1 - np.eye(size) for _, size in structure.blocks))))
     try:
-        merged = diagonalize(h, modes, structure.operator(hops))
+        merged = diagonalize(h, modes, hops)
     except TypeError:  # before TRIQS 3.3, the operator came second
-        merged = diagonalize(h, structure.operator(hops), modes)
+        merged = diagonalize(h, hops, modes)
     yield merged
     yield diagonalize(h, modes, [])
 

@@ -8,31 +8,23 @@ import numpy as np
 
 from ..gf import BlockGf
 from . import meshes
-from .histograms import empty_histogram
-from .inputs import Inputs
+from .inputs import Inputs, Restate
 from .keywords import G2_KINDS, NOT_RETARDED
+from .monte_carlo import SegmentResults, empty_histogram
 from .results import Results
-from .segment import SegmentResults
 from .structure import Structure
 
 
-class Input:
+def _input(name: str) -> Any:
     """A BlockGf that the user fills."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, solver: Any, owner: type) -> Any:
-        return self if solver is None else solver._inputs[self.name]
-
-    def __set__(self, solver: Any, value: Any) -> None:
-        solver._inputs[self.name] = value
+    return property(lambda solver: solver._inputs[name], lambda solver, g: solver._inputs.assign(name, g))
 
 
 class Output:
     """Computed from the last solve when first read, and None before any. Writing to it changes no solve.
 
-    An archive holds its present value. If it is `recomputed`, an archive holds only what the user assigned.
+    Its value then stands in the solver's `__dict__`, which is what an archive holds. If it is `recomputed`,
+    only a value that the user assigned stands there.
     """
 
     def __init__(self, compute: Callable[[Results], Any], recomputed: bool = False) -> None:
@@ -41,19 +33,16 @@ class Output:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def value(self, solver: "Attributes", results: Results | None) -> Any:
-        return None if results is None else self.compute(results)
+    def unsolved(self, solver: Any) -> Any:
+        return None
 
     def __get__(self, solver: Any, owner: type) -> Any:
         if solver is None:
             return self
-        if self.name not in solver._outputs:
-            solver._outputs[self.name] = self.value(solver, solver._results)
-        return solver._outputs[self.name]
-
-    def __set__(self, solver: Any, value: Any) -> None:
-        solver._outputs[self.name] = value
-        solver._assigned.add(self.name)
+        values = solver._recomputed if self.recomputed else vars(solver)
+        if self.name not in values:
+            values[self.name] = self.compute(solver._results) if solver._results else self.unsolved(solver)
+        return values[self.name]
 
 
 class ReadOnly(Output):
@@ -64,16 +53,15 @@ class ReadOnly(Output):
 
 
 class OutputOnMesh(Output):
-    """A BlockGf on one of the solver's meshes. Those in frequency are zero before the first solve."""
+    """A function of the solution on one of the solver's meshes. In frequency it is zero before any solve."""
 
-    def __init__(self, evaluate: Callable[[Results, Any], Any], axis: str) -> None:
-        self.evaluate, self.axis, self.recomputed = evaluate, axis, False
+    def __init__(self, function: str, axis: str) -> None:
+        super().__init__(lambda r: r.evaluate(function, r.meshes[axis]))
+        self.axis = axis
 
-    def value(self, solver: "Attributes", results: Results | None) -> Any:
-        mesh = solver._meshes[self.axis]
-        if results is not None:
-            return self.evaluate(results, mesh)
-        return solver._structure.block_gf(mesh) if self.axis in (meshes.REAL, meshes.MATSUBARA) else None
+    def unsolved(self, solver: Any) -> Any:
+        is_frequency = self.axis in (meshes.REAL, meshes.MATSUBARA)
+        return solver._structure.block_gf(solver._meshes[self.axis]) if is_frequency else None
 
 
 def _retarded_interaction(name: str) -> property:
@@ -89,8 +77,8 @@ def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
 
 _OWN = {  # what a solver's __dict__ holds apart from the user's attributes
     *("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max"),
-    *("n_tau_bosonic", "_construction", "_structure", "_meshes", "_inputs", "_results", "_outputs"),
-    *("_assigned", "_notice_given", "plan"),
+    *("n_tau_bosonic", "_construction", "_structure", "_meshes", "_inputs", "_results", "_recomputed"),
+    *("_notice_given", "plan"),
 }
 
 
@@ -101,26 +89,25 @@ class Attributes:
     _meshes: dict[str, Any]
     _inputs: Inputs
     _results: Results | None
-    _outputs: dict[str, Any]
-    _assigned: set[str]
+    _recomputed: dict[str, Any]
 
-    Delta_w = Input()
-    G0_w = Input()
-    G0_iw = Input()
-    Delta_iw = Input()
-    Delta_tau = Input()
+    Delta_w = _input("Delta_w")
+    G0_w = _input("G0_w")
+    G0_iw = _input("G0_iw")
+    Delta_iw = _input("Delta_iw")
+    Delta_tau = _input("Delta_tau")
 
-    G_w = OutputOnMesh(Results.green, meshes.REAL)
-    G_iw = OutputOnMesh(Results.green, meshes.MATSUBARA)
-    G_tau = OutputOnMesh(Results.green, meshes.TIME)
-    G_tau_accum = OutputOnMesh(Results.green, meshes.TIME)
-    G_l = OutputOnMesh(Results.green, meshes.LEGENDRE)
-    Sigma_w = OutputOnMesh(Results.self_energy, meshes.REAL)
-    G_w_error = OutputOnMesh(Results.green_error, meshes.REAL)
-    Sigma_w_error = OutputOnMesh(Results.self_energy_error, meshes.REAL)
-    Sigma_iw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
-    G_iw_raw = OutputOnMesh(Results.green, meshes.MATSUBARA)
-    Sigma_iw_raw = OutputOnMesh(Results.self_energy, meshes.MATSUBARA)
+    G_w = OutputOnMesh("green", meshes.REAL)
+    G_iw = OutputOnMesh("green", meshes.MATSUBARA)
+    G_tau = OutputOnMesh("green", meshes.TIME)
+    G_tau_accum = OutputOnMesh("green", meshes.TIME)
+    G_l = OutputOnMesh("green", meshes.LEGENDRE)
+    Sigma_w = OutputOnMesh("self_energy", meshes.REAL)
+    G_w_error = OutputOnMesh("green_error", meshes.REAL)
+    Sigma_w_error = OutputOnMesh("self_energy_error", meshes.REAL)
+    Sigma_iw = OutputOnMesh("self_energy", meshes.MATSUBARA)
+    G_iw_raw = OutputOnMesh("green", meshes.MATSUBARA)
+    Sigma_iw_raw = OutputOnMesh("self_energy", meshes.MATSUBARA)
 
     report = Output(lambda r: r.solution.report, recomputed=True)
     last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters), recomputed=True)
@@ -137,6 +124,7 @@ class Attributes:
     G_moments = Output(lambda r: r.structure.split(r.green_moments))
     Delta_infty = ReadOnly(lambda r: list(r.structure.split(r.solution.levels).values()), recomputed=True)
     O_tau = Output(lambda r: r.correlator("O_tau", 0, -1))
+    results = ReadOnly(SegmentResults, recomputed=True)
 
     # The statistics of a Monte Carlo run. Nothing is sampled here, so they are constants.
     average_sign = Output(lambda r: 1.0)
@@ -150,7 +138,7 @@ class Attributes:
     length_cycle_used = Output(lambda r: 0)
     warmup_cycles_done = Output(lambda r: 0)
     solve_status = Output(lambda r: 0 if not r.solution.report.message else 1)
-    asymmetry_G_tau = OutputOnMesh(lambda r, mesh: r.structure.block_gf(mesh), meshes.TIME)
+    asymmetry_G_tau = Output(lambda r: r.structure.block_gf(r.meshes[meshes.TIME]))
     perturbation_order_total = _if_asked("measure_pert_order", lambda r: empty_histogram())
     perturbation_order = _if_asked(
         "measure_pert_order", lambda r: {name: empty_histogram() for name in r.structure.names}
@@ -162,13 +150,6 @@ class Attributes:
     D0_tau = _retarded_interaction("D0_tau")
     Jperp_tau = _retarded_interaction("Jperp_tau")
 
-    @property
-    def results(self) -> SegmentResults | None:
-        """The results under ctseg's names."""
-        if self._results is not None and "results" not in self._outputs:
-            self._outputs["results"] = SegmentResults(self._results, len(self._meshes[meshes.TIME]))
-        return self._outputs.get("results")
-
     def _solved(self) -> Results:
         if self._results is None:
             raise ValueError("There are no results yet; call solve first.")
@@ -176,14 +157,9 @@ class Attributes:
 
     def _held(self) -> dict[str, Any]:
         """All that the user may have changed: outputs, also under ctseg's names, and new attributes."""
-        held = {
-            name: value
-            for name, value in self._outputs.items()
-            if name != "results" and (name in self._assigned or not getattr(Attributes, name).recomputed)
-        }
-        segment = vars(self._outputs["results"]) if "results" in self._outputs else {}
+        segment = vars(self.results) if self._recomputed.get("results") else {}
         # nn_tau is of another type on each back end
-        held |= {f"results.{k}": v for k, v in segment.items() if not k.startswith("_") and k != "nn_tau"}
+        held = {f"results.{k}": v for k, v in segment.items() if not k.startswith("_") and k != "nn_tau"}
         return held | {name: value for name, value in vars(self).items() if name not in _OWN}
 
     def _restore(self, held: dict[str, Any]) -> None:
@@ -191,15 +167,17 @@ class Attributes:
             owner, _, name = path.rpartition(".")
             setattr(self.results if owner else self, name, value)
 
-    def _adopt(self, results: Results, commit_inputs: Callable[[], None]) -> None:
+    def _adopt(self, results: Results, source: str | None, restate: Restate) -> None:
         """Switch to new results. As in cthyb, G_iw is filled in place and the others are new objects."""
-        outputs, held = {}, self._outputs.get("G_iw")
-        if isinstance(held, BlockGf) and results.parameters.spectra:
-            fresh = outputs["G_iw"] = results.green(self._meshes[meshes.MATSUBARA])
-            if [(b, g.data.shape) for b, g in held] == [(b, g.data.shape) for b, g in fresh]:
-                outputs["G_iw"] = held << fresh if meshes.same(held.mesh, fresh.mesh) else fresh
-        self._results, self._outputs, self._assigned = results, outputs, set()
-        commit_inputs()
+        held: Any = vars(self).get("G_iw")
+        is_refilled = isinstance(held, BlockGf) and results.parameters.spectra
+        fresh = results.evaluate("green", self._meshes[meshes.MATSUBARA]) if is_refilled else None
+        self._inputs.overwrite(source, restate)  # the last step that can fail
+        self._results, self._recomputed = results, {}
+        for name in vars(self).keys() & vars(Attributes):
+            delattr(self, name)
+        if is_refilled:
+            self.G_iw = held << fresh if meshes.alike(held, fresh) else fresh
 
 
 for _kind in G2_KINDS:

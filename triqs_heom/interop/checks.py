@@ -56,6 +56,10 @@ def validate_fields(record: Any, error: type[ValueError] = ValueError) -> None:
         validated(field.name, getattr(record, field.name), field.type, error)
 
 
+def is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
 def suggestion(word: str, known: Collection[str]) -> str:
     """A sentence that offers the known word nearest to a misspelt one, or nothing."""
     by_lower_case = {name.lower(): name for name in known}

@@ -4,20 +4,59 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import ConvergenceWarning
-from ..impurity.solved import SolvedImpurity
+from ..impurity.solved import SolvedImpurity, Trajectory
 from ..model.polynomial import adjoint
+from ..model.questions import Protocol, Signal
 from ..numerics.arrays import Array
 from ..runtime.ranks import Ranks
-from . import checks, evolution, meshes, progress
+from . import meshes, progress
 from .attributes import Attributes
-from .correlators import Correlators
-from .evolution import Evolution
+from .checks import Dict, Positive, is_pair, one_of, validated
+from .correlators import Correlators, operators_of
+from .results import Results
+
+
+def _checked_times(times: Any) -> Array:
+    values = np.asarray(times)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"times must be an array of real numbers, not {times!r}.")
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError("times must be a one-dimensional array of finite numbers, and not empty.")
+    return values.astype(float)
+
+
+def _signal(name: str, given: Any) -> Signal:
+    """A constant or a function of time, whose every value is checked."""
+    if not callable(given):
+        constant = validated(name, given, float)
+        return lambda t: constant
+    return lambda t: validated(f"{name} at t = {t:g}", np.asarray(given(t))[()], float)
+
+
+class Evolution:
+    """The result of `Solver.evolve`: observables as arrays over `times`.
+
+    `error_estimate` is that of the density matrix, and of the currents relative to the largest one. It is
+    NaN if `tier` and the poles were both fixed.
+    """
+
+    def __init__(self, results: Results, trajectory: Trajectory) -> None:
+        self._results, self._trajectory = results, trajectory
+        self.times: Array = trajectory.times
+        self.error_estimate: float = trajectory.error
+
+    def expectation(self, op: Any) -> Array:
+        """⟨op⟩ of a local operator: real if it is Hermitian, else complex."""
+        return self._results.structure.expectation(op, self._trajectory.expectation)
+
+    def current(self, name: str) -> Array:
+        """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
+        return self._trajectory.current(self._results.lead(name))
 
 
 class Dynamics(Attributes):
@@ -43,13 +82,14 @@ class Dynamics(Attributes):
     def _pair(self, impurity: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
         a = self._structure.polynomial("A", A)
         b = adjoint(a) if B is None else self._structure.polynomial("B", B)
-        return Correlators.of_pair(impurity, what, a, b, checks.one_of("route", route, ("frequency", "time")))
+        by_propagation = one_of("route", route, ("frequency", "time")) == "time"
+        return Correlators(impurity, what, operators_of(a, b), by_propagation)
 
     def _mesh_or_times(self, mesh: Any, times: Any) -> tuple[Any, Array | None]:
         if times is not None and mesh is not None:
             raise ValueError("Give either mesh or times, not both.")
         if times is not None:
-            return None, evolution.checked_times(times)
+            return None, _checked_times(times)
         return self._meshes[meshes.REAL] if mesh is None else mesh, None
 
     def _real_mesh(self, mesh: Any, what: str) -> tuple[Any, Array]:
@@ -62,7 +102,7 @@ class Dynamics(Attributes):
         mesh, times = self._mesh_or_times(mesh, times)
         if times is None:
             return pair.retarded(mesh, lambda values: sign * values[:, 0, -1])
-        return sign * pair.retarded_in_time(times)[:, 0, -1]
+        return -1j * sign * (times >= 0) * pair.in_time(times.clip(0))[:, 0, -1]
 
     def susceptibility(
         self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
@@ -87,8 +127,7 @@ class Dynamics(Attributes):
         The arguments are those of `susceptibility`.
         """
         with self._impurity() as impurity:
-            pair = self._pair(impurity, "the retarded function", A, B, route)
-            return self._retarded(pair, 1, mesh, times)
+            return self._retarded(self._pair(impurity, "the retarded function", A, B, route), 1, mesh, times)
 
     def correlation(
         self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
@@ -101,7 +140,7 @@ class Dynamics(Attributes):
             pair = self._pair(impurity, "the correlation function", A, B, route)
             mesh, times = self._mesh_or_times(mesh, times)
             if times is not None:
-                return pair.correlation_in_time(times)[:, 0, -1]
+                return (pair.in_time(times, "greater") + pair.disconnected)[:, 0, -1]
             if (axis := pair.axis(mesh)) == meshes.REAL:
                 return meshes.gf_on(mesh, pair.spectrum("greater", meshes.points(mesh))[:, 0, -1])
             if axis == meshes.TIME:
@@ -119,8 +158,7 @@ class Dynamics(Attributes):
             return self._structure.block_gf(mesh, 1j * modes.spectrum("lesser", w))
 
     def _leads(self, lead: str, biased: str | None) -> tuple[str, str]:
-        checked = partial(evolution.checked_lead, names=self._solved().lead_names)
-        return checked(lead), checked(lead if biased is None else biased)
+        return self._solved().lead(lead), self._solved().lead(lead if biased is None else biased)
 
     def admittance(self, lead: str, biased: str | None = None, mesh: Any = None) -> Any:
         """δI/δV for the current from `lead` and a voltage V exp(−iωt) on `biased`, by default that lead.
@@ -148,7 +186,19 @@ class Dynamics(Attributes):
         such as n("up", 0) * (1 - n("down", 0)): then the baths are coupled to it at the first time.
         No step is longer than `max_step`, by default the spacing of `times`; a shorter pulse may be missed.
         """
-        leads = self._solved().lead_names
-        protocol = evolution.protocol(self._structure, leads, times, drive, voltages, initial, max_step)
+        results, hamiltonian = self._solved(), self._structure.hamiltonian
+        times = _checked_times(times)
+        if len(times) < 2 or (np.diff(times) <= 0).any():
+            raise ValueError("times must increase, from the start of the evolution to at least one more.")
+        if not isinstance(drive, list | tuple) or not all(map(is_pair, drive)):
+            raise TypeError("drive is a list of pairs (operator, function), as in [(n('up', 0), np.sin)].")
+        voltages = validated("voltages", voltages, Dict | None) or {}
+        protocol = Protocol(
+            times,
+            [(hamiltonian("A drive", op), _signal("A drive's amplitude", f)) for op, f in drive],
+            {results.lead(name): _signal(f"The voltage of {name!r}", f) for name, f in voltages.items()},
+            None if initial is None else hamiltonian("initial", initial),
+            validated("max_step", max_step, Positive | None) or np.diff(times).max(),
+        )
         with self._impurity() as impurity:
-            return Evolution(self._structure, leads, impurity.evolve(protocol))
+            return Evolution(results, impurity.evolve(protocol))

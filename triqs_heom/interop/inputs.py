@@ -27,10 +27,6 @@ def _contents(function: Any) -> list[bytes]:
     return [g.data.tobytes() for _, g in function]
 
 
-def _is_zero(function: Any) -> bool:
-    return not any(g.data.any() for _, g in function)
-
-
 class Inputs:
     """An input comes into being when it is first asked for, so that unused ones cost nothing."""
 
@@ -48,7 +44,7 @@ class Inputs:
             self._functions[name], self._unwritten[name] = function, _contents(function)
         return self._functions[name]
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def assign(self, name: str, value: Any) -> None:
         """Assignment copies, and unlike `<<` it may bring another mesh on the same axis."""
         if not isinstance(value, BlockGf):
             raise TypeError(f"Fill {name} with <<, or assign a BlockGf; got {type(value).__name__}.")
@@ -59,7 +55,7 @@ class Inputs:
                     f"{name} needs a mesh on the {AXES[name]} axis, not {type(g.mesh).__name__}."
                 )
         current = self._functions.get(name)
-        if current is None or not all(meshes.same(g.mesh, current[block].mesh) for block, g in value):
+        if current is None or not meshes.alike(current, value):
             current = self._functions[name] = self._structure.block_gf(value.mesh)
         current << value
         self._unwritten.pop(name, None)
@@ -70,7 +66,7 @@ class Inputs:
     def choose(self, leads_given: bool) -> str | None:
         """The input that a solve is to use, if any. One that was cleared gives way to any other."""
         written = self.written()
-        filled = [name for name in written if not _is_zero(self._functions[name])]
+        filled = [name for name in written if any(g.data.any() for _, g in self[name])]
         if len(filled) + leads_given > 1:
             raise ValueError(
                 f"{' and '.join(filled + ['leads'] * leads_given)} were given at once; solve takes one. "
@@ -81,19 +77,14 @@ class Inputs:
         cleared = [name for name in written if name.startswith("Delta") or name == self.last_used]
         return next(iter(filled + cleared), self.last_used)
 
-    def prepare(self, used: str | None, restate: Restate) -> Callable[[], None]:
-        """Compute the contents after a solve; calling the result puts them in place, and cannot fail."""
-        keep = used is None and self.last_used is not None  # leads leave an earlier input as it is
-        others = {} if keep else {n: restate(n, g.mesh) for n, g in self._functions.items() if n != used}
-
-        def commit() -> None:
+    def overwrite(self, used: str | None, restate: Restate) -> None:
+        """Write a solve's bath into all inputs but the one that it `used`. If that fails, nothing changes."""
+        if used is not None or self.last_used is None:  # leads leave an earlier input as it is
+            others = {name: restate(name, g.mesh) for name, g in self._functions.items() if name != used}
             for name, function in others.items():
                 self._functions[name] << function
-            self._unwritten = {name: _contents(g) for name, g in self._functions.items()}
-            if not keep:
-                self.last_used, self._restate = used, restate
-
-        return commit
+            self.last_used, self._restate = used, restate
+        self._unwritten = {name: _contents(g) for name, g in self._functions.items()}
 
     def to_dict(self) -> dict[str, Any]:
         names = list(AXES if self._restate else self._functions)

@@ -13,18 +13,8 @@ from pydantic import AfterValidator, Field
 
 from ..bath import EXPANSIONS
 from ..engines.hierarchy.closures import CLOSURES
-from .checks import (
-    Count,
-    Dict,
-    Flag,
-    List,
-    NotNegative,
-    Positive,
-    PositiveCount,
-    one_of,
-    suggestion,
-    validated,
-)
+from . import checks
+from .checks import Count, Dict, Flag, List, NotNegative, Positive, PositiveCount, suggestion, validated
 
 NOT_STORED = "not stored"  # the value of a keyword that an old archive lacks
 NO_LIMIT = -1
@@ -38,7 +28,7 @@ def _time_limit(seconds: float) -> float:
 
 
 def _operator_pair(value: Any) -> tuple[Any, ...]:
-    if not isinstance(value, tuple | list) or len(value) != 2:
+    if not checks.is_pair(value):
         raise TypeError(f"measure_O_tau must be a pair of operators, not {value!r}.")
     return tuple(value)
 
@@ -168,7 +158,7 @@ def checked(given: Mapping[str, Any]) -> Parameters:
     """The value of every keyword, once it is clear that those that were `given` are valid and agree."""
     accepted = {name: x for name, value in given.items() if (x := _accepted(name, value)) is not None}
     for name in accepted.keys() & _CHOICES:
-        one_of(name, accepted[name], _CHOICES[name])
+        checks.one_of(name, accepted[name], _CHOICES[name])
     p = with_defaults(accepted)
     if p.accuracy >= 1:
         raise ValueError(f"accuracy = {p.accuracy} is a relative error: give a number between 0 and 1.")

@@ -81,5 +81,7 @@ def sampled(
     return pack(mesh, in_time().at(points(mesh)) if axis == TIME else in_time().legendre(len(mesh)))
 
 
-def same(mesh: Any, other: Any) -> bool:
-    return type(mesh) is type(other) and bool(mesh == other)
+def alike(first: Any, second: Any) -> bool:
+    """Whether two BlockGfs have the same blocks, shapes and meshes, so that one can fill the other."""
+    a, b = ({name: (type(g.mesh), g.data.shape) for name, g in function} for function in (first, second))
+    return a == b and all(g.mesh == second[name].mesh for name, g in first)

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..io.figure import Figure
+from ..io.figure import LEGEND, MARGIN, PANEL, Figure, visible_range
 from ..numerics.arrays import Array
 from . import meshes
-
-_MARGIN = 0.15  # around the curves, as a share of their range
-_HIDDEN = 0.01  # the share of the spectral weight that may lie beyond either end of the picture
 
 
 def _diagonal(block_gf: Any) -> Array:
@@ -28,21 +25,13 @@ def _distinct(solver: Any, spectra: Array) -> dict[int, str]:
     return {mode: ", ".join(members) for mode, members in classes.items()}
 
 
-def _occupied_range(w: Array, spectra: Array) -> tuple[float, float]:
-    """The frequencies that hold nearly all of the weight, and the Fermi level."""
-    below = np.cumsum(np.abs(spectra).sum(axis=0))
-    low, high = w[np.searchsorted(below, [_HIDDEN * below[-1], (1 - _HIDDEN) * below[-1]])]
-    margin = _MARGIN * (high - low) + 10 * (w[1] - w[0])
-    return max(min(low, 0) - margin, w[0]), min(max(high, 0) + margin, w[-1])
-
-
 def draw(solver: Any, window: Sequence[float] | None) -> Figure:
     w, spectra = meshes.points(solver.G_w.mesh), -_diagonal(solver.G_w).imag / np.pi
-    low, high = _occupied_range(w, spectra) if window is None else window
+    low, high = visible_range(w, spectra) if window is None else window
     shown = (w >= low) & (w <= high)
     if shown.sum() < 2:
         raise ValueError(f"window must be (lowest, highest) within the mesh from {w[0]:g} to {w[-1]:g}.")
-    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+    figure = Figure(figsize=tuple(PANEL * (2, 1)), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
     rates = -_diagonal(solver.Sigma_w).imag
     errors = np.abs(_diagonal(solver.G_w_error)) / np.pi, np.abs(_diagonal(solver.Sigma_w_error))
@@ -51,11 +40,11 @@ def draw(solver: Any, window: Sequence[float] | None) -> Figure:
             y, dy = values[mode, shown], error[mode, shown]
             (line,) = axes.plot(w[shown], y, label=label)
             axes.fill_between(w[shown], y - dy, y + dy, color=line.get_color(), alpha=0.25, linewidth=0)
-    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high), ylim=(0, (1 + _MARGIN) * spectra[:, shown].max()))
+    left.set(xlabel="ω", ylabel="A(ω)", xlim=(low, high), ylim=(0, (1 + MARGIN) * spectra[:, shown].max()))
     # A pole of Σ may leave the frame.
-    top = min((1 + _MARGIN) * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8))
-    right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-_MARGIN * top, top) if top > 0 else (-1, 1))
-    left.legend(frameon=False, fontsize="small")
+    top = min((1 + MARGIN) * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8))
+    right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-MARGIN * top, top) if top > 0 else (-1, 1))
+    left.legend(**LEGEND)
     if solver.report.message:
         figure.suptitle("NOT CONVERGED", color="firebrick")
     return figure

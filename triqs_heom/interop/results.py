@@ -1,7 +1,7 @@
 """One solution as TRIQS objects. Each is computed when it is asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..runtime.blas import one_blas_thread
 from . import meshes
 from .atom_diag import in_eigenbasis
 from .keywords import Parameters
-from .reservoirs import pointwise_inverse
+from .problem import pointwise_inverse
 from .structure import ROUNDOFF, Structure
 
 Function = Callable[[Array], Array]  # from z with Im z ≥ 0 to matrices over all modes
@@ -30,12 +30,16 @@ class Results:
     """`parameters` are those of the solve, `h_int` among them."""
 
     structure: Structure
-    beta: float
+    meshes: dict[str, Any]  # the solver's, by axis
     solution: Solution
     parameters: Parameters
     lead_names: list[str]
-    measured: dict[str, Array] = field(default_factory=dict)  # correlators in imaginary time
+    measured: dict[str, Array]  # correlators in imaginary time
     impurity: SolvedImpurity | None = None  # an archive does not keep it
+
+    @property
+    def beta(self) -> float:
+        return self.meshes[meshes.TIME].beta
 
     def on_mesh(self, function: Function, mesh: Any, jump: Array | None = None) -> Any:
         """A BlockGf on any mesh. For imaginary time the function must decay, as `jump`/z if given."""
@@ -44,17 +48,15 @@ class Results:
         with one_blas_thread():
             return meshes.sampled(mesh, function, in_time, self.structure.block_gf)
 
-    def green(self, mesh: Any) -> Any:
-        return self.on_mesh(self.solution.green, mesh, self._jump)
+    def evaluate(self, function: str, mesh: Any) -> Any:
+        """The solution's `function`, such as "green" or "self_energy", as a BlockGf."""
+        jump = self._jump if function == "green" else None
+        return self.on_mesh(getattr(self.solution, function), mesh, jump)
 
-    def self_energy(self, mesh: Any) -> Any:
-        return self.on_mesh(self.solution.self_energy, mesh)
-
-    def green_error(self, mesh: Any) -> Any:
-        return self.on_mesh(self.solution.green_error, mesh)
-
-    def self_energy_error(self, mesh: Any) -> Any:
-        return self.on_mesh(self.solution.self_energy_error, mesh)
+    def lead(self, name: str) -> str:
+        if name not in self.lead_names:
+            raise ValueError(f"There is no lead {name!r}; the last solve had the leads {self.lead_names}.")
+        return name
 
     def correlator(self, name: str, rows: Any = slice(None), columns: Any = slice(None)) -> Any:
         """These elements of a measured correlator as a Gf, or None if the solve was not asked for it."""

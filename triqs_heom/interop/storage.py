@@ -14,7 +14,7 @@ import numpy as np
 from ..gf import BlockGf, Gf
 from ..operators import Operator
 from . import keywords
-from .leads import Lead, Lorentzian
+from .problem import Lead, Lorentzian
 from .structure import from_terms
 
 FORMAT_VERSION = 3

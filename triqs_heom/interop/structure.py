@@ -12,13 +12,13 @@ from ..model import Polynomial
 from ..model.polynomial import is_charged, quadratic
 from ..numerics.arrays import Array
 from ..operators import Operator, c, c_dag, dagger
-from .checks import PositiveCount, validated
+from .checks import PositiveCount, is_pair, validated
 
 ROUNDOFF = 1e-10  # relative; a term this small may break an operator's symmetries, and counts as zero
 
 
 def _block(entry: Any) -> tuple[str, int]:
-    if not isinstance(entry, tuple | list) or len(entry) != 2 or not isinstance(entry[0], str):
+    if not is_pair(entry) or not isinstance(entry[0], str):
         raise TypeError(f"gf_struct holds pairs of a string and a size, such as ('up', 1); got {entry!r}.")
     name, size = entry
     if name == "block_names" or name.startswith("__"):

@@ -1,9 +1,26 @@
-"""The class of all our figures."""
+"""The class of all our figures, and the style that they share."""
 
 import io
 from typing import Any
 
+import numpy as np
 from matplotlib import figure
+
+from ..numerics.arrays import Array
+
+PANEL = np.array([4.2, 3.2])  # width and height, in inches
+GUIDE: dict[str, Any] = {"color": "gray", "linewidth": 0.5}  # of reference lines and error bars
+LEGEND: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
+TAIL = 0.004  # the share of a spectrum's weight that may lie beyond either side of the frame
+MARGIN = 0.12  # the share of a frequency range that is added to either side
+
+
+def visible_range(w: Array, spectra: Array) -> tuple[float, float]:
+    """The frequencies that hold nearly all of the weight of spectra[..., w], and the Fermi level."""
+    below = np.cumsum(np.abs(spectra).reshape(-1, len(w)).sum(axis=0))
+    low, high = w[np.searchsorted(below, [TAIL * below[-1], (1 - TAIL) * below[-1]])]
+    margin = MARGIN * (max(high, 0) - min(low, 0)) + np.diff(w).min()
+    return max(min(low, 0) - margin, w[0]), min(max(high, 0) + margin, w[-1])
 
 
 class Figure(figure.Figure):

@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
 from ..dmft.result import Result, spin_arrays
+from ..io.figure import GUIDE, LEGEND, TAIL
 from ..io.k_path import KPath, spectral_function
 from ..lattice.lattices import ROUND_OFF
 from ..lattice.wannier import Wannier
 from ..numerics.arrays import Array
-from .common import GUIDE, LEGEND, TAIL
 
 PIXELS = 400  # along each axis
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..io.figure import Figure
+from ..io.figure import GUIDE, LEGEND, Figure
 from ..numerics.arrays import Array
 from ..peers.comparison import Comparison
-from .common import GUIDE, LEGEND, panels
+from .common import panels
 
 
 def comparison_figure(comparison: Comparison) -> Figure:

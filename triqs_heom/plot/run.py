@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..dmft.result import Result, positive_frequencies, spin_arrays
-from ..io.figure import Figure
+from ..io.figure import GUIDE, LEGEND, Figure, visible_range
 from ..io.k_path import KPath, parse_path
 from ..lattice.degenerate import Degenerate
 from ..lattice.lattices import ROUND_OFF
 from ..lattice.wannier import Wannier
 from ..numerics.arrays import Array
 from .bands import draw_energy_resolved, draw_k_resolved
-from .common import GUIDE, LEGEND, panels, spectra, visible_range
+from .common import panels, spectra
 from .transport import draw_conductivity
 
 Curves = dict[str, tuple[int, int]]  # the spin and the orbital of each label
@@ -30,7 +30,7 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
         path = parse_path(str(path))
     figure, grid = panels(3 if result.transport else 2)
     (spectrum, self_energy), (bands, history) = grid[:, :2]
-    (low, high), curves = visible_range(result), _distinct_curves(result)
+    (low, high), curves = visible_range(result.omega, spectra(result)), _distinct_curves(result)
     inside = np.flatnonzero((result.omega >= low) & (result.omega <= high))
     _draw_spectrum(spectrum, result, curves, inside)
     _draw_self_energy(self_energy, result, curves, inside)

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from ..dmft.result import Result, Scan
 from ..exceptions import InputError
-from ..io.figure import Figure
+from ..io.figure import GUIDE, LEGEND, Figure, visible_range
 from ..numerics.arrays import Array
-from .common import GUIDE, LEGEND, panels, spectra, visible_range
+from .common import panels, spectra
 from .transport import draw_conductivities
 
 _LABELS = {
@@ -85,6 +85,6 @@ def _draw_spectra(axes: Axes, scan: Scan, symbol: str) -> None:
     for result, colour, value in points:
         label, style = f"{symbol} = {value:.4g}", "-" if result.converged else ":"
         axes.plot(result.omega, spectra(result).mean(axis=(0, 1)), style, color=colour, label=label)
-    ranges = np.array([visible_range(result) for result, _, _ in points])
+    ranges = np.array([visible_range(result.omega, spectra(result)) for result, _, _ in points])
     axes.set(xlabel="ω", ylabel="A(ω), forward", xlim=(ranges.min(), ranges.max()), ylim=(0, None))
     axes.legend(**LEGEND)

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from ..dmft.result import Result
 from ..dmft.transport import Transport
+from ..io.figure import MARGIN, TAIL
 from ..numerics.arrays import Array
-from .common import MARGIN, TAIL
 
 
 def draw_conductivity(whole: Axes, drude: Axes, transport: Transport) -> None:

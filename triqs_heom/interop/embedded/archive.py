@@ -110,13 +110,8 @@ def _operator_from_table(table: Array, labels: Array) -> Operator:
         tuple(label[1:].decode() if label.startswith(b"s") else int(label[1:]) for label in mode if label)
         for mode in labels
     ]
-    return Operator.from_terms(
-        (
-            tuple((bool(code > 0), modes[abs(code) - 1]) for code in term["op_indices"] if code),
-            complex(term["re"], term["im"]),
-        )
-        for term in table
-    )
+    monomials = (tuple((i > 0, modes[abs(i) - 1]) for i in row if i) for row in table["op_indices"].tolist())
+    return Operator.from_terms(zip(monomials, map(complex, table["re"], table["im"]), strict=True))
 
 
 def _checked(key: Any) -> str:
@@ -125,53 +120,43 @@ def _checked(key: Any) -> str:
     return str(key)
 
 
-def _write_array(group: h5py.Group, key: str, value: Any) -> None:
-    array = np.asarray(value)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"An archive cannot hold {type(value).__name__} (under {key!r}).")
-    options = {"compression": "gzip", "compression_opts": 1} if array.ndim and array.size else {}
-    if array.dtype.kind == "c":
-        pairs = np.stack([array.real, array.imag], axis=-1)
-        group.create_dataset(key, data=pairs, **options).attrs["__complex__"] = "1"
-    else:
-        group.create_dataset(key, data=array, **options)
-
-
 def _write(group: h5py.Group, key: str, value: Any) -> None:
     if parts := _members(value):
-        subgroup = group.create_group(key)
-        subgroup.attrs["Format"] = parts[0]
+        group.create_group(key).attrs["Format"] = parts[0]
         for name, member in parts[1].items():
-            _write(subgroup, _checked(name), member)
+            _write(group[key], _checked(name), member)
     elif isinstance(value, Operator):
         table, labels = _operator_table(value)
         group.create_dataset(key, data=table).attrs.update(Format="Operator", fundamental_operator_set=labels)
     elif isinstance(value, str):
         group[key] = str(value)
+    elif (array := np.asarray(value)).dtype.kind in "biufc":
+        options = {"compression": "gzip", "compression_opts": 1} if array.ndim and array.size else {}
+        if array.dtype.kind == "c":
+            pairs = np.stack([array.real, array.imag], axis=-1)
+            group.create_dataset(key, data=pairs, **options).attrs["__complex__"] = "1"
+        else:
+            group.create_dataset(key, data=array, **options)
     else:
-        _write_array(group, key, value)
+        raise TypeError(f"An archive cannot hold {type(value).__name__} (under {key!r}).")
 
 
-def _read_dataset(dataset: h5py.Dataset) -> Any:
-    value = dataset[()]
-    if "fundamental_operator_set" in dataset.attrs:
-        return _operator_from_table(value, dataset.attrs["fundamental_operator_set"])
-    if "__complex__" in dataset.attrs:
+def _read(node: Any) -> Any:
+    if isinstance(node, h5py.Group):
+        name = os.fsdecode(node.attrs.get("Format", ""))  # which may be bytes
+        if name in _READERS:
+            return _READERS[name](dict(HDFArchiveGroup(node)))
+        if name:
+            warnings.warn(f"{node.name} has the unknown format {name!r}; it stays a group.", stacklevel=3)
+        return HDFArchiveGroup(node)
+    value = node[()]
+    if "fundamental_operator_set" in node.attrs:
+        return _operator_from_table(value, node.attrs["fundamental_operator_set"])
+    if "__complex__" in node.attrs:
         value = np.ascontiguousarray(value, float).view(complex)[..., 0]
     if isinstance(value, bytes):
         return value.decode()
     return value if value.ndim else value.item()
-
-
-def _read(node: Any) -> Any:
-    if isinstance(node, h5py.Dataset):
-        return _read_dataset(node)
-    name = os.fsdecode(node.attrs.get("Format", ""))  # str or bytes
-    if name in _READERS:
-        return _READERS[name](dict(HDFArchiveGroup(node)))
-    if name:
-        warnings.warn(f"{node.name} has the unknown format {name!r} and is read as a group.", stacklevel=3)
-    return HDFArchiveGroup(node)
 
 
 class HDFArchiveGroup(MutableMapping[str, Any]):

@@ -137,13 +137,11 @@ class Gf(Fillable):
     def __call__(self, x: Any) -> Any:
         """The value at the Matsubara index `x`, or by linear interpolation at the time or frequency `x`."""
         mesh = self.mesh
-        if isinstance(x, MeshPoint):
-            x = x.index if isinstance(mesh, MeshImFreq) else x.value
         if isinstance(mesh, MeshImFreq):
-            row = operator.index(x) - mesh._first_index
-            if 0 <= row < len(mesh):
-                return self.data[row].copy()
-            return polynomial.polyval(1 / mesh.to_value(x), _tail_moments(mesh, self.data))
+            n = x.index if isinstance(x, MeshPoint) else operator.index(x)
+            if mesh._first_index <= n < mesh.n_iw:
+                return self.data[n - mesh._first_index].copy()
+            return polynomial.polyval(1 / mesh.to_value(n), _tail_moments(mesh, self.data))
         if isinstance(mesh, MeshLegendre):
             coefficients = (np.sqrt(2 * mesh.values() + 1) * self.data.T).T
             return legendre.legval(2 * x / mesh.beta - 1, coefficients) / mesh.beta

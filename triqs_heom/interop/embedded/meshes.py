@@ -1,43 +1,26 @@
 """Meshes in frequency, imaginary time and Legendre order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...numerics.arrays import Array
 from ..checks import MeshSize, Positive, PositiveCount, one_of, validated
-from .lazy import Arithmetic, Operation
 
 
-@dataclass(frozen=True)
-class MeshPoint(Arithmetic):
-    """One point of a mesh; `complex(point)` or `float(point)` is its value."""
+class MeshPoint:
+    """One point of a mesh. It is the number `value`, and also knows its place."""
 
     index: int
     data_index: int
     value: Any
 
-    def __complex__(self) -> complex:
-        return complex(self.value)
 
-    def __float__(self) -> float:
-        return float(self.value)
+class _RealPoint(MeshPoint, float): ...
 
-    @property
-    def real(self) -> float:
-        return self.value.real
 
-    @property
-    def imag(self) -> float:
-        return self.value.imag
-
-    def _combine(self, operation: Operation, left: Any, right: Any) -> Any:
-        return operation(*(x.value if isinstance(x, MeshPoint) else x for x in (left, right)))
-
-    def __rtruediv__(self, other: Any) -> Any:
-        return other / self.value
+class _ImaginaryPoint(MeshPoint, complex): ...
 
 
 class Mesh:
@@ -57,7 +40,9 @@ class Mesh:
 
     def __iter__(self) -> Iterator[MeshPoint]:
         for i, value in enumerate(self._points.tolist()):
-            yield MeshPoint(i + self._first_index, i, value)
+            point = _ImaginaryPoint(value) if isinstance(value, complex) else _RealPoint(value)
+            point.index, point.data_index, point.value = i + self._first_index, i, value
+            yield point
 
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and other._parameters == self._parameters

@@ -1,5 +1,6 @@
-"""The results under the names that ctseg gives them."""
+"""What Monte Carlo scripts read beside the solver's attributes: histograms, and ctseg's results."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,36 @@ import numpy as np
 from ..gf import MeshImTime
 from ..model import FockSpace
 from ..numerics.arrays import Array
+from . import meshes
 from .backend import backend
 from .results import Results
+
+
+@dataclass(frozen=True)
+class EmptyHistogram:
+    """What the embedded back end offers in place of TRIQS's Histogram. Nothing is sampled or counted."""
+
+    _hdf5_format_ = "TRIQS_HEOM_EmptyHistogram"
+    limits, data = (0.0, 1.0), np.zeros(2)
+    n_data_pts = n_lost_pts = 0
+
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        return {"limits": self.limits, "n_data_pts": self.n_data_pts, "n_lost_pts": self.n_lost_pts}
+
+    @classmethod
+    def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> "EmptyHistogram":
+        return cls()
+
+
+def empty_histogram() -> Any:
+    if backend.name != "triqs":
+        return EmptyHistogram()
+    from triqs.stat import Histogram
+
+    return Histogram(0, 1)
+
+
+backend.formats.register_class(EmptyHistogram)
 
 
 class SegmentResults:
@@ -21,14 +50,14 @@ class SegmentResults:
     pert_order_Delta = pert_order_Jperp = np.zeros(1)
     g2w = g3w = nn_nu_dlr = Sminus_Splus_tau = Splus_Sminus_tau = dyn_phi_n = dyn_phi_phi = None  # refused
 
-    def __init__(self, results: Results, n_tau: int) -> None:
+    def __init__(self, results: Results) -> None:
         self._results, self.densities = results, results.densities
-        n_tau = results.parameters.n_tau_G or n_tau
+        n_tau = results.parameters.n_tau_G or len(results.meshes[meshes.TIME])
         self._mesh = MeshImTime(beta=results.beta, statistic="Fermion", n_tau=n_tau)
 
     @cached_property
     def G_tau(self) -> Any:
-        return self._results.green(self._mesh)
+        return self._results.evaluate("green", self._mesh)
 
     @cached_property
     def F_tau(self) -> Any:
