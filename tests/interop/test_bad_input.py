@@ -106,3 +106,8 @@ def test_two_inputs_at_once():
 def test_a_misspelt_keyword(wrong, right):
     with pytest.raises(TypeError, match=f"{wrong}.*{right}"):
         solve(with_bath("Delta_w", band), **{wrong: 0.1})
+
+
+def test_a_measurement_that_cannot_be_made():
+    with pytest.raises(ValueError, match="measure_O_tau takes bosonic operators"):
+        solve(with_bath("Delta_w", band), measure_O_tau=(c("up", 0), c_dag("up", 0)))
