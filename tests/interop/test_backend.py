@@ -189,6 +189,13 @@ def test_the_older_ways_to_give_shape_and_type():
     assert Gf(mesh=MeshReFreq(-1.0, 1.0, 5), target_shape=[1, 1], is_real=True).data.dtype == float
 
 
+@pytest.mark.parametrize("shape", [(), (2, 2)])
+def test_a_function_is_interpolated_between_real_frequencies(shape):
+    g = Gf(mesh=MeshReFreq(-2.0, 2.0, 5), target_shape=shape)
+    g.data.T[...] = np.linspace(-2, 2, 5) ** 2
+    assert_allclose([g(0.25), g(2.0)], [np.full(shape, 0.25), np.full(shape, 4)])
+
+
 def test_a_legendre_series_is_summed_at_any_time():
     g = Gf(mesh=MeshLegendre(beta=2.0, statistic="Fermion", max_n=2), target_shape=[2, 2])
     g.data[:] = np.eye(2), LEVELS

@@ -147,7 +147,7 @@ class Gf(Fillable):
             return legendre.legval(2 * x / mesh.beta - 1, coefficients) / mesh.beta
         if not mesh.values()[0] <= x <= mesh.values()[-1]:
             raise ValueError(f"{x} lies outside {mesh}.")
-        return interpolated(x, mesh.values(), self.data)[()]
+        return interpolated(np.array([x]), mesh.values(), self.data)[0]
 
     def _values(self, term: Any) -> Array:
         """`term` in a shape that broadcasts against `data`; a number means that multiple of the identity."""
