@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 
 from ..lattice.degenerate import MAX_ORBITALS
-from ..lattice.hoppings import with_adjoint
 from ..lattice.lattices import reads
-from ..lattice.wannier import GENERIC_K, Wannier
+from ..lattice.wannier import GENERIC_K, Wannier, with_adjoint
 from ..numerics.arrays import Array
 from .files import FilePath
 from .text import LineError, interpreting, read_lines, row_of, without_comment

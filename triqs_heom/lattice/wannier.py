@@ -12,15 +12,16 @@ mesh at two distances that it resolves, and extrapolated from there to ζ.
 """
 
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..exceptions import InputError
 from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear
-from ..numerics.matrices import imaginary_part, real_part
-from .hoppings import Hoppings, with_adjoint
+from ..numerics.matrices import dagger, imaginary_part, real_part
 from .lattices import ROUND_OFF, Lattice
 from .zone_sums import ResolventSum, tetrahedron_dos
 
@@ -29,6 +30,42 @@ BINS = 1000  # of the density of states
 DECAY = 12.0  # dτ, with τ at the mean speed; the fastest electrons, which matter, have about half of it
 FILE_NOISE = 2e-4  # relative differences below this come from a file's six decimals or from its own k mesh
 GENERIC_K = [(0.13, 0.29, 0.41), (0.37, 0.07, 0.23)]  # without any symmetry; stored fingerprints use them
+
+
+class Hoppings:
+    """The meshes that suit `t[R, a, b]` at the whole-numbered `vectors[R]`, without the on-site term.
+
+    A file's lattice vectors are arbitrary, and it gives no lengths. So distance is measured by the time an
+    electron takes to cross it, and meshes are laid along the `axes` that are shortest in that measure. In
+    a layered crystal two of them lie in the layers, which get nearly all of the k points.
+    """
+
+    def __init__(self, vectors: Array, t: Array) -> None:
+        self.vectors, self.t = vectors, t
+        weights = (np.abs(t) ** 2).sum(axis=(1, 2))
+        self.variance = float(weights.sum() / t.shape[1])
+        velocities = (vectors.T * weights) @ vectors / t.shape[1]  # ⟨vᵢ vⱼ⟩
+        self.metric = np.linalg.inv(velocities + ROUND_OFF * np.trace(velocities) * np.eye(3))
+        self.axes = _shortest_basis(self.metric)
+        self.steps = np.rint(vectors @ np.linalg.inv(self.axes)).astype(int)  # R along the axes
+        self.speeds = np.einsum("ia,ab,ib->i", self.axes, self.metric, self.axes) ** -0.5
+
+    def mesh_for(self, time: float) -> tuple[int, ...]:
+        """An even mesh whose periodic images an electron needs this `time` to reach."""
+        moves = np.abs(self.steps).any(axis=0)
+        return tuple(int(n) for n in np.where(moves, 2 * np.ceil(2 + self.speeds * time / 2), 1))
+
+    def time_for(self, points: int) -> float:
+        """The inverse of `mesh_for`, with at most this many points."""
+        times = np.geomspace(1, 3e3, 400) / self.speeds.max()
+        return float(max((t for t in times if np.prod(self.mesh_for(t)) <= points), default=times[0]))
+
+    def on_mesh(self, mesh: tuple[int, ...], factors: Array | float = 1.0) -> Array:
+        """H[k1, k2, k3, a, b], with each t(R) times its factor. Its mean is zero, as in the whole zone."""
+        folded = np.zeros((*mesh, *self.t.shape[1:]), complex)
+        np.add.at(folded, tuple((self.steps % mesh).T), self.t * np.reshape(factors, (-1, 1, 1)))
+        folded[0, 0, 0] = 0
+        return scipy.fft.ifftn(folded, axes=(0, 1, 2), norm="forward", overwrite_x=True)
 
 
 class Wannier(Lattice):
@@ -40,7 +77,15 @@ class Wannier(Lattice):
     name, title, is_smooth, is_shell = "wannier", "Wannier Hamiltonian", True, True
 
     def __init__(self, vectors: Array, hoppings: Array) -> None:
-        self.vectors, self.hoppings = _checked(vectors, hoppings)
+        given, hoppings = np.asarray(vectors), np.array(hoppings, dtype=complex)
+        if hoppings.ndim != 3 or hoppings.shape[1] != hoppings.shape[2] or given.shape != (len(hoppings), 3):
+            raise ValueError("vectors and hoppings must have the shapes (R, 3) and (R, orbital, orbital).")
+        if not (hoppings.size and np.isfinite(hoppings).all() and np.array_equal(given, np.rint(given))):
+            raise ValueError("vectors must be whole numbers, and hoppings finite.")
+        self.vectors, t, adjoint = with_adjoint(given.astype(int), hoppings)
+        if np.abs(t - adjoint).max() > ROUND_OFF * np.abs(t).max():
+            raise ValueError("H must be Hermitian: t(−R) is the adjoint of t(R).")
+        self.hoppings = (t + adjoint) / 2
         away = self.vectors.any(axis=1) & self.hoppings.any(axis=(1, 2))
         if not away.any():
             raise ValueError("H does not depend on k; for isolated atoms use Solver directly.")
@@ -65,12 +110,18 @@ class Wannier(Lattice):
 
     def hamiltonian(self, k: Array) -> Array:
         """H[k, a, b] at points k[:, 3] in units of the reciprocal lattice vectors."""
-        return self._hop.at(np.atleast_2d(k)) + self.levels
+        phases = (np.exp(2j * np.pi * (self._hop.vectors @ one)) for one in np.atleast_2d(k))
+        return np.array([np.tensordot(phase, self._hop.t, 1) for phase in phases]) + self.levels
 
     @property
     def default_path(self) -> Array:
-        """The corners of a path through the zone, from Γ along the directions of strongest dispersion."""
-        return self._hop.corners
+        """The corners of a path from Γ round the plane of strongest dispersion, and out of it in 3D."""
+        (one, two, _), speeds = self.axes, self._hop.speeds
+        cosine = one @ self._hop.metric @ two * speeds[0] * speeds[1]
+        corner = (1 / 2, 1 / 2, 0) if abs(cosine) < 0.4 else (2 / 3 if cosine > 0 else 1 / 3, 1 / 3, 0)
+        path = [(0, 0, 0), (1 / 2, 0, 0), corner, (0, 0, 0), (1 / 2, 1 / 2, 1 / 2)]
+        dimensions = int(np.count_nonzero(speeds > 0.2 * speeds[0]))
+        return np.array(path[: (2, 4, 5)[dimensions - 1]]) @ np.linalg.inv(self.axes).T
 
     def symmetrized(self, matrices: Array) -> Array:
         """Local matrices [..., a, b] with the zeros and the equal elements that the crystal imposes."""
@@ -151,11 +202,8 @@ class Wannier(Lattice):
         """S(ζ), as the module's docstring defines it."""
         S = np.zeros(zeta.shape, complex)
         for members, unit, transform in self._densities:
-            last = value = zeta[:0, 0, 0]
             for a, b in np.argwhere(members):
-                z = (zeta[:, a, a] + zeta[:, b, b]) / 2
-                value = value if np.array_equal(z, last) else unit * transform(z)
-                S[:, a, b], last = S[:, a, b] + value, z
+                S[:, a, b] += unit * transform((zeta[:, a, a] + zeta[:, b, b]) / 2)
         return S
 
     def _remainder(self, zeta: Array, distance: Array) -> Array:
@@ -213,13 +261,23 @@ def _equal_elements(h_k: Array, scale: float) -> list[Array]:
     return classes
 
 
-def _checked(vectors: Array, hoppings: Array) -> tuple[Array, Array]:
-    given, hoppings = np.asarray(vectors), np.array(hoppings, dtype=complex)
-    if hoppings.ndim != 3 or hoppings.shape[1] != hoppings.shape[2] or given.shape != (len(hoppings), 3):
-        raise ValueError("vectors and hoppings must have the shapes (R, 3) and (R, orbital, orbital).")
-    if not (hoppings.size and np.isfinite(hoppings).all() and np.array_equal(given, np.rint(given))):
-        raise ValueError("vectors must be whole numbers, and hoppings finite.")
-    vectors, t, adjoint = with_adjoint(given.astype(int), hoppings)
-    if np.abs(t - adjoint).max() > ROUND_OFF * np.abs(t).max():
-        raise ValueError("H must be Hermitian: t(−R) is the adjoint of t(R).")
-    return vectors, (t + adjoint) / 2
+def with_adjoint(vectors: Array, t: Array) -> tuple[Array, Array, Array]:
+    """Every R and −R once, in ascending order; t(R) there; and t(−R)†, which equals it if H is Hermitian."""
+    both, places = np.unique(np.concatenate([vectors, -vectors]), axis=0, return_inverse=True)
+    whole = np.zeros((len(both), *t.shape[1:]), complex)
+    np.add.at(whole, places.ravel()[: len(t)], t)
+    return both, whole, dagger(whole[::-1])
+
+
+def _shortest_basis(metric: Array) -> Array:
+    """Lagrange's reduction, pair by pair. The shortest vector comes first."""
+    basis, changed = np.eye(3, dtype=int), True
+    while changed:
+        changed = False
+        for i, j in permutations(range(3), 2):
+            overlap = basis[i] @ metric @ basis[j] / (basis[j] @ metric @ basis[j])
+            if abs(overlap) > 0.501:
+                basis[i] -= round(overlap) * basis[j]
+                changed = True
+    lengths = np.einsum("ia,ab,ib->i", basis, metric, basis)
+    return basis[np.argsort(np.round(np.log(lengths), 3), kind="stable")]

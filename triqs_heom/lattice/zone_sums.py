@@ -1,6 +1,7 @@
 """The two inner loops over the Brillouin zone: a sum of resolvents, and the tetrahedron method."""
 
 from itertools import permutations
+from math import factorial
 
 import numpy as np
 
@@ -20,42 +21,31 @@ class ResolventSum:
         _, first, which = np.unique(digits, return_index=True, return_inverse=True)
         totals, spare = np.bincount(which, weights), -len(first) % _BATCH
         batches = h_k[np.pad(first, (0, spare), "edge")].reshape(-1, _BATCH, *h_k.shape[1:])
-        batches = np.moveaxis(batches, 1, -1)
-        self._real, self._imag = np.ascontiguousarray(batches.real), np.ascontiguousarray(batches.imag)
+        batches = np.moveaxis(batches, 1, -1)  # [batch, a, b, k]
+        self._h = np.ascontiguousarray(batches.real), np.ascontiguousarray(batches.imag)
         self._weights = np.pad(totals / totals.sum(), (0, spare)).reshape(-1, _BATCH)
 
     def __call__(self, zeta: Array) -> Array:
-        zeta = np.ascontiguousarray(zeta, complex)
-        result, work = np.empty_like(zeta), np.empty((4, *self._real.shape[1:]))
-        for start in range(0, len(zeta), 64):  # Ctrl-C acts between these
-            part = np.s_[start : start + 64]
-            _mean_inverse(zeta[part], self._real, self._imag, self._weights, work, result[part])
-        return result
+        pieces = np.array_split(np.ascontiguousarray(zeta, complex), 1 + len(zeta) // 64)
+        # Ctrl-C acts between the pieces.
+        return np.concatenate([_mean_inverse(piece, *self._h, self._weights) for piece in pieces])
 
 
 @compiled
-def _mean_inverse(zeta: Array, h_real: Array, h_imag: Array, weights: Array, work: Array, out: Array) -> None:
-    n, size = zeta.shape[1], weights.shape[1]
-    x, y, sum_x, sum_y = work[0], work[1], work[2], work[3]  # real and imaginary parts, as [a, b, k]
-    u, v = np.empty(size), np.empty(size)
-    for point in range(len(zeta)):
-        work.fill(0)
-        for batch in range(len(weights)):
-            for a in range(n):
-                for b in range(n):
-                    z = zeta[point, a, b]
-                    for k in range(size):
-                        x[a, b, k] = z.real - h_real[batch, a, b, k]
-                        y[a, b, k] = z.imag - h_imag[batch, a, b, k]
-            _invert(x, y, u, v)
-            for a in range(n):
-                for b in range(n):
-                    for k in range(size):
-                        sum_x[a, b, k] += weights[batch, k] * x[a, b, k]
-                        sum_y[a, b, k] += weights[batch, k] * y[a, b, k]
-        for a in range(n):
-            for b in range(n):
-                out[point, a, b] = complex(sum_x[a, b].sum(), sum_y[a, b].sum())
+def _mean_inverse(zeta: Array, h_real: Array, h_imag: Array, weights: Array) -> Array:
+    """Real and imaginary parts are kept apart, which makes this twice as fast."""
+    n, _, size = h_real.shape[1:]
+    result, u, v = np.zeros_like(zeta), np.empty(size), np.empty(size)
+    x, y = np.empty((n, n, size)), np.empty((n, n, size))
+    for point, batch in np.ndindex(len(zeta), len(weights)):
+        for a, b in np.ndindex(n, n):
+            z = zeta[point, a, b]
+            for k in range(size):
+                x[a, b, k], y[a, b, k] = z.real - h_real[batch, a, b, k], z.imag - h_imag[batch, a, b, k]
+        _invert(x, y, u, v)
+        for a, b in np.ndindex(n, n):
+            result[point, a, b] += complex(weights[batch] @ x[a, b], weights[batch] @ y[a, b])
+    return result
 
 
 @compiled
@@ -89,35 +79,25 @@ def tetrahedron_dos(band: Array, weights: Array, edges: Array) -> Array:
 
     The band is linear within each of the six tetrahedra around a cell's diagonal.
     """
-    paths = np.array([np.cumsum(np.eye(4, 3, -1, int)[:, order], axis=0) for order in permutations(range(3))])
-    in_bins = np.ascontiguousarray((band - edges[0]) / (edges[1] - edges[0]))
-    return _deposit(in_bins, np.ascontiguousarray(weights), paths, len(edges) - 1) / (len(paths) * band.size)
+    in_bins, result = (band - edges[0]) / (edges[1] - edges[0]), np.zeros((len(edges) - 1, weights.shape[-1]))
+    for order in permutations(range(3)):
+        corners = np.cumsum(np.eye(4, 3, -1, int)[:, order], axis=0)
+        energies = np.stack([np.roll(in_bins, -corner, (0, 1, 2)).ravel() for corner in corners], axis=1)
+        mean = sum(np.roll(weights, -corner, (0, 1, 2)) for corner in corners) / 4
+        _deposit(np.sort(energies), np.reshape(mean, (band.size, -1)), result)
+    return result / (factorial(3) * band.size)
 
 
 @compiled
-def _deposit(band: Array, weights: Array, paths: Array, bins: int) -> Array:
-    n1, n2, n3, count = weights.shape
-    result, e, mean = np.zeros((bins, count)), np.empty(4), np.empty(count)
-    for i, j, k in np.ndindex(n1, n2, n3):
-        for path in range(len(paths)):
-            mean.fill(0)
-            for corner in range(4):
-                a, b, c = i + paths[path, corner, 0], j + paths[path, corner, 1], k + paths[path, corner, 2]
-                a, b, c = a * (a < n1), b * (b < n2), c * (c < n3)
-                place = corner
-                while place and e[place - 1] > band[a, b, c]:
-                    e[place] = e[place - 1]
-                    place -= 1
-                e[place] = band[a, b, c]
-                for column in range(count):
-                    mean[column] += weights[a, b, c, column] / 4
-            before = 0.0
-            for place in range(int(e[0]), int(e[3]) + 1):
-                below = _volume_below(place + 1.0, e[0], e[1], e[2], e[3])
-                for column in range(count):
-                    result[place, column] += (below - before) * mean[column]
-                before = below
-    return result
+def _deposit(energies: Array, weights: Array, result: Array) -> None:
+    """Shares each tetrahedron's weights among the bins. Its corner energies ascend, in units of bins."""
+    for i in range(len(energies)):
+        e, before = energies[i], 0.0
+        for place in range(int(e[0]), int(e[3]) + 1):
+            below = _volume_below(place + 1.0, e[0], e[1], e[2], e[3])
+            for column in range(weights.shape[1]):
+                result[place, column] += (below - before) * weights[i, column]
+            before = below
 
 
 @compiled
