@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from ..io.figure import GUIDE, LEGEND, Figure
+from ..io.figure import GUIDE, LEGEND, Figure, panels
 from ..numerics.arrays import Array
 from ..peers.comparison import Comparison
-from .common import panels
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
     """G(iωₙ), Σ(iωₙ) and G(τ) of both solvers, with their differences underneath."""
     figure, grid = panels(3, sharex="col", height_ratios=(2, 1))
+    heom, cthyb = comparison.heom, comparison.cthyb
     columns: list[tuple[str, Array, dict, str, str]] = [
         ("G_iw", comparison.omega_n, comparison.parts, "$ω_n$", "G(i$ω_n$)"),
         ("Sigma_iw", comparison.omega_n, comparison.parts, "$ω_n$", "Σ(i$ω_n$)"),
         ("G_tau", comparison.tau, {"": np.real}, "τ", "G(τ)"),
     ]
     for (values, difference), (name, x, parts, xlabel, ylabel) in zip(grid.T, columns, strict=True):
-        ours, theirs = comparison.heom[name], comparison.cthyb[name]
+        ours, theirs = heom[name], cthyb[name]
         for index, (prefix, part) in enumerate(parts.items()):
             points = {"yerr": part(theirs.error), "fmt": f"C{index}.", "elinewidth": 1}
             values.plot(x, part(ours), f"C{index}-", linewidth=1, label=f"{prefix} HEOM")
@@ -27,19 +27,15 @@ def comparison_figure(comparison: Comparison) -> Figure:
         difference.axhline(0, **GUIDE)
         difference.set(xlabel=xlabel, ylabel="HEOM − CT-HYB")
     grid[0, 0].legend(**LEGEND)
-    figure.suptitle(_title(comparison), fontsize="medium")
-    return figure
 
-
-def _title(comparison: Comparison) -> str:
     title = comparison.model.summary()
     if not comparison.loop:
         title = "Impurity in a semicircular bath," + title.partition(",")[2]
     title += ": NOT CONVERGED" * bool(comparison.complaints)
-    heom, cthyb = comparison.heom, comparison.cthyb
     scalars = [
         f"{symbol} = {heom[name]:.4f} | {cthyb[name].mean:.4f} ± {cthyb[name].error:.4f}"
         for name, symbol in comparison.scalars.items()
     ]
     scalars.append(f"core-seconds {comparison.heom_seconds:.1f} | {comparison.cthyb_seconds:.1f}")
-    return f"{title}\nHEOM | {comparison.peer}:    " + ",    ".join(scalars)
+    figure.suptitle(f"{title}\nHEOM | {comparison.peer}:    " + ",    ".join(scalars), fontsize="medium")
+    return figure

@@ -3,18 +3,19 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 
-from ..dmft.result import Result, positive_frequencies, spin_arrays
-from ..io.figure import GUIDE, LEGEND, Figure, visible_range
-from ..io.k_path import KPath, parse_path
-from ..lattice.degenerate import Degenerate
+from ..dmft import Degenerate, Result, Wannier
+from ..dmft.result import positive_frequencies, spin_arrays
+from ..dmft.transport import Transport
+from ..io.figure import GUIDE, LEGEND, MARGIN, TAIL, Figure, panels, visible_range
+from ..io.k_path import KPath, parse_path, spectral_function
 from ..lattice.lattices import ROUND_OFF
-from ..lattice.wannier import Wannier
 from ..numerics.arrays import Array
-from .bands import draw_energy_resolved, draw_k_resolved
-from .common import panels, spectra
-from .transport import draw_conductivity
+
+PIXELS = 400  # along each axis of the correlated bands
 
 Curves = dict[str, tuple[int, int]]  # the spin and the orbital of each label
 
@@ -37,20 +38,24 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
     for axes in (spectrum, self_energy):
         axes.set(xlim=(low, high), xlabel="ω")
         axes.axvline(0, zorder=0, **GUIDE)
-    if isinstance(lattice := result.model.lattice, Wannier):
-        draw_k_resolved(bands, result, inside, path)
+    lattice = result.model.lattice
+    if isinstance(lattice, Wannier):
+        _draw_k_resolved(bands, result, inside, lattice, path or KPath.through(lattice.default_path))
     elif lattice.n_orbitals == 1 or (isinstance(lattice, Degenerate) and result.model.U is not None):
-        draw_energy_resolved(bands, result, inside)
+        _draw_energy_resolved(bands, result, inside)
     else:
         _draw_matsubara(bands, result, curves)
     _draw_history(history, result)
     if result.transport:
-        draw_conductivity(grid[0, 2], grid[1, 2], result.transport)
-    if result.converged:
-        figure.suptitle(result.model.summary())
-    else:
-        figure.suptitle(f"{result.model.summary()}: NOT CONVERGED", color="firebrick")
+        _draw_conductivity(grid[0, 2], grid[1, 2], result.transport)
+    title = result.model.summary() + ": NOT CONVERGED" * (not result.converged)
+    figure.suptitle(title, color=None if result.converged else "firebrick")
     return figure.saved(file)
+
+
+def spectra(result: Result) -> Array:
+    """A(ω) as (spin, orbital, frequency)."""
+    return -_diagonal(result.G_w).imag / np.pi
 
 
 def _distinct_curves(result: Result) -> Curves:
@@ -67,11 +72,12 @@ def _distinct_curves(result: Result) -> Curves:
     }
 
 
-def _errors(block_gf: Any, inside: Array, spin: int, orbital: int) -> Any:
-    return 0.0 if block_gf is None else spin_arrays(block_gf)[spin, inside, orbital, orbital].real
+def _diagonal(block_gf: Any) -> Array:
+    """The diagonal elements as (spin, orbital, frequency)."""
+    return np.einsum("swaa->saw", spin_arrays(block_gf))
 
 
-def _plot_with_error(axes: Axes, x: Array, y: Array, error: Any, label: str) -> Any:
+def _plot_with_error(axes: Axes, x: Array, y: Array, error: Array, label: str) -> Any:
     """Returns the curve's colour. The error band does not widen the frame."""
     (line,) = axes.plot(x, y, label=label)
     frame = axes.dataLim.frozen()
@@ -82,8 +88,9 @@ def _plot_with_error(axes: Axes, x: Array, y: Array, error: Any, label: str) -> 
 
 def _draw_spectrum(axes: Axes, result: Result, curves: Curves, inside: Array) -> None:
     w, A = result.omega[inside], spectra(result)[..., inside]
+    error = 0 * A if result.G_w_error is None else _diagonal(result.G_w_error)[..., inside].real / np.pi
     for label, index in curves.items():
-        _plot_with_error(axes, w, A[index], _errors(result.G_w_error, inside, *index) / np.pi, label)
+        _plot_with_error(axes, w, A[index], error[index], label)
     axes.set(ylabel="A(ω)", ylim=(0, None))
     if len(curves) > 1:
         axes.legend(**LEGEND)
@@ -91,15 +98,63 @@ def _draw_spectrum(axes: Axes, result: Result, curves: Curves, inside: Array) ->
 
 def _draw_self_energy(axes: Axes, result: Result, curves: Curves, inside: Array) -> None:
     """The static part is subtracted, and a pole in a gap is allowed to leave the frame."""
-    static = positive_frequencies(result.Sigma_iw)[:, -1:].real
-    w, sigma = result.omega[inside], np.einsum("swaa->saw", spin_arrays(result.Sigma_w) - static)[..., inside]
+    w, sigma = result.omega[inside], _diagonal(result.Sigma_w)[..., inside]
+    sigma -= _diagonal(result.Sigma_iw)[..., -1:].real
+    error = 0 * sigma if result.Sigma_w_error is None else _diagonal(result.Sigma_w_error)[..., inside]
     for label, index in curves.items():
-        error = _errors(result.Sigma_w_error, inside, *index)
-        colour = _plot_with_error(axes, w, sigma[index].imag, error, f"Im Σ {label}")
+        colour = _plot_with_error(axes, w, sigma[index].imag, error[index].real, f"Im Σ {label}")
         axes.plot(w, sigma[index].real, "--", color=colour, linewidth=1, label=f"Re Σ − Σ(∞) {label}")
     limit = 3 * np.quantile(np.abs(sigma).max(axis=(0, 1)), 0.8) + 1e-3 * result.model.lattice.scale
     axes.set(ylabel="Σ(ω)", ylim=np.clip(axes.get_ylim(), -limit, limit))
     axes.legend(**LEGEND)
+
+
+def _draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Wannier, path: KPath) -> None:
+    """A(k, ω) at the frequencies `inside`, under the bands without interaction at the same density."""
+    k, positions, ticks = path.sampled(lattice, PIXELS)
+    h_k, (w, zeta) = lattice.hamiltonian(k), _broadened(result, inside)
+    bands = np.linalg.eigvalsh(h_k) - _free_mu(lattice, result.density, result.model.beta)
+    axes.plot(positions, bands, "cyan", linewidth=0.5)[0].set_label("without interaction")
+    _draw_image(axes, positions, w, spectral_function(h_k, zeta.mean(axis=0)), "A(k, ω)")
+    axes.set_xticks(ticks, path.names, fontsize="small")
+    axes.grid(axis="x", **GUIDE)
+    axes.legend(**LEGEND, facecolor="black", labelcolor="white", loc="upper left")
+
+
+def _draw_energy_resolved(axes: Axes, result: Result, inside: Array) -> None:
+    """A(ε, ω) at the frequencies `inside`, averaged over spin."""
+    lattice, (w, zeta) = result.model.lattice, _broadened(result, inside)
+    energies = np.linspace(*lattice.band_edges, PIXELS)
+    (up, down), band = zeta[..., 0, :1] - lattice.centre, energies - lattice.centre
+    A = -(((up + down) / 2 + band) / (up * down - band**2)).imag / np.pi
+    _draw_image(axes, energies, w, A, "A(ε, ω)")
+    axes.set_xlabel("band energy ε")
+
+
+def _broadened(result: Result, inside: Array) -> tuple[Array, Array]:
+    """ω and ζ[spin, ω] = ω + μ − Σ, broadened by a pixel so that sharp bands stay visible."""
+    inside = inside[:: max(len(inside) // PIXELS, 1)]
+    w, identity = result.omega[inside], np.eye(result.model.lattice.n_orbitals)
+    z = w + result.mu + 1j * np.ptp(w) / PIXELS
+    return w, z[:, None, None] * identity - spin_arrays(result.Sigma_w)[:, inside]
+
+
+def _draw_image(axes: Axes, x: Array, w: Array, A: Array, title: str) -> None:
+    """The brightest pixels are clipped, so that the Hubbard bands show beside the quasiparticles."""
+    shading, extent = PowerNorm(0.5, 0, np.quantile(A, 1 - TAIL)), (x[0], x[-1], w[0], w[-1])
+    image = axes.imshow(A, origin="lower", aspect="auto", extent=extent, cmap="magma", norm=shading)
+    axes.axhline(0, color="white", linestyle=":", linewidth=0.5)
+    axes.set(xlim=extent[:2], ylim=extent[2:], ylabel="ω")
+    axes.figure.colorbar(image, ax=axes).ax.set_title(title, fontsize="small")
+
+
+def _free_mu(lattice: Wannier, density: float, beta: float) -> float:
+    """μ of the bands without interaction. It lies between those of flat bands at the two band edges."""
+    share = np.clip(density / (2 * lattice.n_orbitals), ROUND_OFF, 1 - ROUND_OFF)
+    return scipy.optimize.brentq(
+        lambda mu: scipy.special.expit(beta * (mu - lattice.sampled_bands)).mean() - share,
+        *np.add(lattice.band_edges, scipy.special.logit(share) / beta),
+    )
 
 
 def _draw_matsubara(axes: Axes, result: Result, curves: Curves) -> None:
@@ -126,3 +181,17 @@ def _draw_history(axes: Axes, result: Result) -> None:
     axes.minorticks_off()
     axes.set_ylim(axes.get_ylim()[0] / 30, None)  # room for the legend
     axes.legend(**LEGEND, loc="lower left")
+
+
+def _draw_conductivity(whole: Axes, drude: Axes, transport: Transport) -> None:
+    """σ(Ω) twice: wherever it has weight, with a tall Drude peak cut off, and within that peak."""
+    Omega, sigma = transport.optical_conductivity
+    weight = np.cumsum(sigma * np.gradient(Omega))
+    end = (1 + MARGIN) * Omega[np.searchsorted(weight / weight[-1], 1 - TAIL)]
+    top = min(sigma.max(), 4 * sigma[Omega > end / 10].max())
+    low = min(5 * Omega[np.argmax(sigma < sigma[0] / 2)] or end, end / 4)
+    for axes, right, height in (whole, end, top), (drude, low, sigma[Omega <= low].max()):
+        axes.plot(Omega, sigma)
+        axes.set(xlim=(0, right), ylim=(0, (1 + MARGIN) * height or 1))
+        axes.set(xlabel="Ω", ylabel=f"σ(Ω) × {transport.unit}")
+    drude.set_title(f"resistivity {transport.resistivity:.3g} {transport.unit}", fontsize="medium")

@@ -6,20 +6,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..dmft.result import Result, Scan
+from ..dmft.result import Scan
 from ..exceptions import InputError
-from ..io.figure import GUIDE, LEGEND, Figure, visible_range
+from ..io.figure import GUIDE, LEGEND, Figure, panels, visible_range
 from ..numerics.arrays import Array
-from .common import panels, spectra
-from .transport import draw_conductivities
+from .run import spectra
 
-_LABELS = {
-    "beta": "β",
-    "mu": "μ",
-    "filling": "n",
-    "Im_G_iw0": "Im G(iω₀)",
-    "error_estimate": "solver's error estimate",
-}
+_LABELS = {"beta": "β", "mu": "μ", "filling": "n", "Im_G_iw0": "Im G(iω₀)"}
 
 
 def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
@@ -45,15 +38,17 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
         axes.set(xlabel=symbol, ylabel=_LABELS.get(name, name.replace("_", " ")))
     grid[0, 0].legend(**LEGEND)
     grid[1, 1].axhline(scan.results[-1].controls.accuracy, **GUIDE)
-    grid[1, 1].set_ylim(0, None)
-    _draw_spectra(grid[1, 2], scan, symbol)
+    grid[1, 1].set(ylim=(0, None), ylabel="solver's error estimate")
+    _draw_spectra(grid[1, 2], grid[1, -1], scan, symbol)
     if transport:
         axes, rho = grid[0, 3], table["resistivity"]
         if rho.max() > 30 * rho.min():
             axes.set(yscale="log", xscale="log" if scan.parameter in ("T", "beta") else "linear")
         _draw_both_ways(axes, table, scan.parameter, "resistivity")
         axes.set(xlabel=symbol, ylabel=f"resistivity in {transport.unit}")
-        draw_conductivities(grid[1, 3], _some_points(scan))
+        axes, top, least = grid[1, 3], grid[1, 3].dataLim.ymax, 1e-3
+        axes.set(xlabel="Ω", xlim=(max(axes.dataLim.xmin, least), None))
+        axes.set(ylabel=f"σ(Ω) × {transport.unit}, forward", ylim=(min(top, 1) * least, 2 * top))
     figure.suptitle(model.summary(leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished))
     return figure.saved(file)
 
@@ -72,19 +67,17 @@ def _draw_both_ways(axes: Axes, table: dict[str, Array], parameter: str, name: s
         axes.vlines(np.repeat(x, y.size // len(x)), (y - error).ravel(), (y + error).ravel(), **GUIDE)
 
 
-def _some_points(scan: Scan) -> list[tuple[Result, Array, float]]:
-    """Up to four results of the forward sweep, each with a colour and its value of the parameter."""
+def _draw_spectra(axes: Axes, optical: Axes, scan: Scan, symbol: str) -> None:
+    """A(ω) at up to four points of the forward sweep, and their σ(Ω) if the lattice has one."""
     count = min(len(scan.values), len(scan.results))
     chosen = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
-    colours = colormaps["viridis"](np.linspace(0, 1, len(chosen), endpoint=False))
-    return [(scan.results[i], colour, scan.values[i]) for i, colour in zip(chosen, colours, strict=True)]
-
-
-def _draw_spectra(axes: Axes, scan: Scan, symbol: str) -> None:
-    points = _some_points(scan)
-    for result, colour, value in points:
-        label, style = f"{symbol} = {value:.4g}", "-" if result.converged else ":"
+    ranges: list[float] = []
+    for place, index in enumerate(chosen):
+        result, colour = scan.results[index], colormaps["viridis"](place / len(chosen))
+        label, style = f"{symbol} = {scan.values[index]:.4g}", "-" if result.converged else ":"
         axes.plot(result.omega, spectra(result).mean(axis=(0, 1)), style, color=colour, label=label)
-    ranges = np.array([visible_range(result.omega, spectra(result)) for result, _, _ in points])
-    axes.set(xlabel="ω", ylabel="A(ω), forward", xlim=(ranges.min(), ranges.max()), ylim=(0, None))
+        ranges += visible_range(result.omega, spectra(result))
+        if result.transport:
+            optical.loglog(*result.transport.optical_conductivity[:, 1:], color=colour)
+    axes.set(xlabel="ω", ylabel="A(ω), forward", xlim=(min(ranges), max(ranges)), ylim=(0, None))
     axes.legend(**LEGEND)
