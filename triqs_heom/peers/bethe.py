@@ -8,15 +8,14 @@ import numpy as np
 import scipy
 
 from ..numerics.arrays import Array
-from .montecarlo import Estimate, MonteCarloResult, solve_cthyb
-from .problem import DensityImpurity, matsubara, matsubara_count
+from .montecarlo import DensityImpurity, Estimate, MonteCarloResult, matsubara, solve_cthyb
 
 LOOP_SECONDS, LOOP_ITERATIONS = 60.0, 24
 
 
 def semicircular_bath(beta: float, shift: float = 0.0) -> Array:
     """Δ(iωₙ) of the Bethe lattice of half bandwidth 1 without interaction."""
-    z = matsubara(beta, matsubara_count(beta)) + shift
+    z = matsubara(beta, max(1024, int(20 * beta))) + shift  # well into the tail
     return 0.5 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
 
 

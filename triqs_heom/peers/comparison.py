@@ -18,8 +18,7 @@ from ..exceptions import InputError
 from ..io.records import members
 from ..numerics.arrays import Array
 from .bethe import bethe_loop, semicircular_bath
-from .montecarlo import Estimate, choose_peer, solve_cthyb
-from .problem import DensityImpurity, to_imaginary_time
+from .montecarlo import DensityImpurity, Estimate, choose_peer, solve_cthyb, to_imaginary_time
 
 N_TAU = 41
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from triqs_heom.gf import MeshReFreq
 from triqs_heom.operators import c
 from triqs_heom.peers import DensityImpurity, Estimate, available_peers, solve_cthyb
-from triqs_heom.peers.problem import to_imaginary_time
+from triqs_heom.peers.montecarlo import to_imaginary_time
 
 _AXES = {"xlabel": "ω / Δ", "ylabel": "πΔ A(ω)"}
 _FIGURE_2 = {"T": 0.2, "width": 50}
