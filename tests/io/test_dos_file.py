@@ -242,7 +242,8 @@ def test_a_stated_fermi_level_is_mentioned_with_its_filling(tmp_path, heading):
 )
 def test_a_fermi_level_that_was_subtracted_is_at_zero(tmp_path, heading):
     (tmp_path / "dos.txt").write_text(titled(heading, "{e} {d}"))
-    assert "where the band holds 1 of 2" in dos_file.read_dos_file(tmp_path / "dos.txt").summary
+    _, summary = dos_file.read_for_command(tmp_path / "dos.txt", {"column": None, "mu": 0})
+    assert "where the band holds 1 of 2" in summary
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
 """One made-up band, written in the formats of the band-structure programs."""
 
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from triqs_heom.cli import main
 from triqs_heom.io import dos_file
-from triqs_heom.io.dos_file import read_dos_file
 
 E = np.linspace(4, 6, 41)
 UP = np.maximum(1 - np.abs(E - 5), 0)
@@ -74,7 +76,10 @@ FILES = [
 
 def read(tmp_path, name, text, column=None):
     (tmp_path / name).write_text(text)
-    return read_dos_file(tmp_path / name, column)
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        dos, summary = dos_file.read_for_command(tmp_path / name, {"column": column, "mu": 0})
+    return SimpleNamespace(dos=dos, summary=summary, notices=[str(notice.message) for notice in notices])
 
 
 @pytest.mark.parametrize(("name", "text", "unit", "fermi"), FILES, ids=[case[0] for case in FILES])

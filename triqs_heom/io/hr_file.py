@@ -4,9 +4,9 @@ The file has a line of comment, the number of orbitals, the number of lattice ve
 each R, and then rows of R₁ R₂ R₃ a b Re Im for ⟨a, 0|H|b, R⟩.
 """
 
+import cmath
 import re
-import warnings
-from array import array
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import combinations, islice, product
 from pathlib import Path
@@ -45,24 +45,28 @@ def read_wannier(path: FilePath) -> Wannier:
     A damaged file, a non-Hermitian H, and a model with several sites, ligand bands or spinors raise
     ValueError. A warning tells of a small repair, and of a model whose nature the file leaves open.
     """
-    path, notices = Path(path), list[str]()
-    with interpreting(path):
+    with interpreting(path) as notices:
         lines, is_whole = read_lines(path, MAX_BYTES)
         rows = _rows(lines)
-        sizes = _sizes(rows)  # first, so that a large model is refused for its orbitals and not for its bytes
+        counts = [int(x[0]) for _, x in islice(rows, 2) if len(x) == 1 and x[0].is_integer() and x[0] > 0]
+        if len(counts) < 2:
+            raise ValueError(
+                "does not begin like Wannier90's NAME_hr.dat: a comment, the number of orbitals, and the "
+                "number of lattice vectors, each on a line. Wannier90 writes it with write_hr = true."
+            )
+        if counts[0] > MAX_ORBITALS:  # a large model is refused for this, and not for its bytes
+            raise _OutOfScope(f"has {counts[0]} Wannier functions.")
         if not is_whole:
             raise ValueError(f"is larger than the limit of {MAX_BYTES:,} bytes; use fewer k points.")
-        vectors, t = _hermitian(*_parsed(rows, *sizes), notices)
-        _check_one_site(vectors, t, path, notices)
+        vectors, t = _hermitian(*_parsed(rows, counts[0], counts[1]), notices)
+        _check_one_site(vectors, t, Path(path), notices)
         lattice = Wannier(vectors, t)
         _check_no_spinors(lattice, notices)
-    for notice in notices:
-        warnings.warn(f"{path}: {notice}", stacklevel=2)
     return lattice
 
 
 @reads("wannier", path=(str, "Corners for A(k, w), such as 'G 0 0 0, X 1/2 0 0, M 1/2 1/2 0'."))
-def _for_the_command(path: Path, options: dict[str, Any]) -> tuple[Wannier, str]:
+def read_for_command(path: Path, options: dict[str, Any]) -> tuple[Wannier, str]:
     """One shell of one to five orbitals, with the Hamiltonian in Wannier90's FILE_hr.dat.
 
     The interaction is Kanamori's unless --density-density is given. U, J, T and mu are in the file's unit of
@@ -97,20 +101,6 @@ def _rows(lines: list[str]) -> Rows:
             yield line, numbers
 
 
-def _sizes(rows: Rows) -> tuple[int, int]:
-    """The numbers of orbitals and of lattice vectors."""
-    counts = [x[0] for _, x in islice(rows, 2) if len(x) == 1 and x[0].is_integer() and x[0] > 0]
-    if len(counts) < 2:
-        raise ValueError(
-            "does not begin like Wannier90's NAME_hr.dat: a comment, the number of orbitals, and the number "
-            "of lattice vectors, each on a line. Wannier90 writes it with write_hr = true."
-        )
-    orbitals, vectors = map(int, counts)
-    if orbitals > MAX_ORBITALS:
-        raise _OutOfScope(f"has {orbitals} Wannier functions.")
-    return orbitals, vectors
-
-
 def _parsed(rows: Rows, n: int, count: int) -> tuple[Array, Array]:
     """R and t(R), divided by the degeneracy. The rows may come in any order."""
     degeneracies: list[float] = []
@@ -122,43 +112,32 @@ def _parsed(rows: Rows, n: int, count: int) -> tuple[Array, Array]:
             raise LineError(line, f"expected {count} degeneracies in all, each a positive whole number.")
         if len(degeneracies) == count:
             break
-    values, lines, expected = array("d"), array("q"), count * n**2
-    for line, numbers in rows:
-        if len(lines) == expected:
+    t: dict[tuple[float, ...], Array] = defaultdict(lambda: np.full((n, n), np.nan, complex))
+    found, expected = 0, count * n**2
+    for found, (line, numbers) in enumerate(rows, start=1):
+        if found > expected:
             raise LineError(line, f"goes on after the {expected} matrix elements that the header announces.")
         if len(numbers) != len(_COLUMNS):
             is_cut = len(numbers) < len(_COLUMNS) and next(rows, None) is None
             problem = f"has {len(numbers)} numbers, not {' '.join(_COLUMNS)}"
             raise LineError(line, problem + ("; the file is cut off." if is_cut else "."))
-        values.extend(numbers)
-        lines.append(line)
-    if len(lines) < expected:
-        raise ValueError(
-            f"is cut off: it has {len(lines)} of the {expected} matrix elements that it announces."
-        )
-
-    table = np.frombuffer(values).reshape(-1, len(_COLUMNS))
-    indices = table[:, :5]
-
-    def refuse(wrong: Array, problem: str) -> None:
-        if wrong.any():
-            raise LineError(lines[int(np.argwhere(wrong)[0, 0])], problem)
-
-    refuse(~(np.abs(table[:, 5:]) < 1e50), "the matrix element is not a finite number.")
-    is_whole = (indices == np.rint(indices)) & (np.abs(indices) <= _MAX_INDEX)
-    refuse(~is_whole, f"R, a and b must be whole numbers up to {_MAX_INDEX}.")
-    refuse((indices[:, 3:] < 1) | (indices[:, 3:] > n), f"the orbitals must count from 1 to {n}.")
-    R, (a, b) = indices[:, :3].astype(int), indices[:, 3:].astype(int).T - 1
-    keys = np.ravel_multi_index(tuple(R.T + _MAX_INDEX), [2 * _MAX_INDEX + 1] * 3)
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    which = np.argsort(np.argsort(first))[which]  # the degeneracies are in the order of first appearance
-    refuse(which >= count, f"this is one lattice vector more than the {count} that the header announces.")
-    repeated = np.ones(len(table), bool)
-    repeated[np.unique((which * n + a) * n + b, return_index=True)[1]] = False
-    refuse(repeated, "this matrix element was given before.")
-    t = np.zeros((count, n, n), complex)
-    t[which, a, b] = (table[:, 5] + 1j * table[:, 6]) / np.array(degeneracies)[which]
-    return R[np.sort(first)], t
+        *R, a, b, real, imag = numbers
+        if not abs(real) + abs(imag) < 1e50:
+            raise LineError(line, "the matrix element is not a finite number.")
+        if not all(map(float.is_integer, numbers[:5])) or max(map(abs, R)) > _MAX_INDEX:
+            raise LineError(line, f"R, a and b must be whole numbers up to {_MAX_INDEX}.")
+        if not (1 <= a <= n and 1 <= b <= n):
+            raise LineError(line, f"the orbitals must count from 1 to {n}.")
+        matrix, element = t[tuple(R)], (int(a) - 1, int(b) - 1)
+        if len(t) > count:
+            raise LineError(line, f"this is one lattice vector more than the {count} of the header.")
+        if not cmath.isnan(matrix[element]):
+            raise LineError(line, "this matrix element was given before.")
+        matrix[element] = complex(real, imag)
+    if found < expected:
+        raise ValueError(f"is cut off: it has {found} of the {expected} matrix elements that it announces.")
+    # The degeneracies are in the order in which the vectors first appear.
+    return np.array(list(t), int), np.array(list(t.values())) / np.reshape(degeneracies, (-1, 1, 1))
 
 
 def _hermitian(vectors: Array, t: Array, notices: list[str]) -> tuple[Array, Array]:
