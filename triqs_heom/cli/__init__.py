@@ -8,11 +8,9 @@ import click
 from ..dmft import Scan
 from ..lattice.lattices import Lattice, lattice_commands
 from ..version import version
-from .common import reporting
-from .compare import compare
-from .loop_options import stored_in
-from .run import plot, run_command
-from .scan import scan_command
+from .commands import compare, plot, run_command, scan_command
+from .options import stored_in
+from .outputs import reporting
 
 __all__ = ["main"]
 

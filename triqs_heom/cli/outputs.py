@@ -1,19 +1,33 @@
-"""The names of the files that a command writes, and which existing ones it may replace."""
+"""What a command leaves behind: its files, its messages and its exit status."""
 
 import io
+import shlex
 import struct
+import sys
+import time
+import traceback
+import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
+from rich.console import Console
 
 from .. import dmft
-from ..exceptions import InputError
+from ..exceptions import ConvergenceWarning, InputError
 from ..io import files
 from ..io.k_path import KPath
 from ..lattice.lattices import ROUND_OFF
+from ..runtime.interrupt import interruptible
+from ..runtime.ranks import Ranks
+from .first_run import first_run
 
+BAD_INPUT, NOT_CONVERGED = 2, 3
 RESULTS_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _SIGNATURE = "Figure drawn by triqs_heom"  # in the metadata, to tell it from a picture that must be kept
 # The figures that came with format 1 have no signature. These are their sizes, as a PNG header holds them.
@@ -39,19 +53,19 @@ def name_of_values(values: list[float]) -> str:
 def results_path(out: Path) -> Path:
     """NAME.h5 for what the user has typed."""
     if out.suffix.lower() in (".png", ".csv"):
-        raise InputError(
-            f"That option names the HDF5 file, such as {out.with_suffix('.h5')}; the others go beside it."
-        )
+        raise InputError(f"That option names the HDF5 file, such as {out.stem}.h5; the others go beside it.")
     return out if out.suffix.lower() in RESULTS_SUFFIXES else Path(f"{out}.h5")
 
 
-def claim(out: Path, overwrite: bool) -> None:
-    """Check, before the calculation, that the results file and the figure beside it can be written."""
+def claim(options: dict[str, Any], default: str) -> Path:
+    """The results file. Checks, before the calculation, that it and the figure beside it can be written."""
+    out = results_path(options["out"] or Path(f"{default}.h5"))
     figure = out.with_suffix(".png")
     for path in (out, figure):
         files.check_writable(path)
-    if figure.exists() and not overwrite and not (out.exists() and is_our_figure(figure)):
+    if figure.exists() and not options["overwrite"] and not (out.exists() and is_our_figure(figure)):
         raise files.refusal(figure, "would be replaced by the figure")
+    return out
 
 
 def is_our_figure(path: Path) -> bool:
@@ -72,3 +86,62 @@ def draw(outcome: Any, path: Path, k_path: KPath | None = None) -> Path:
     figure.savefig(content, format=path.suffix[1:].lower(), metadata={"Creator": _SIGNATURE})
     files.write_atomically(path, content.getvalue())
     return path
+
+
+class Stopwatch:
+    """The text beside a spinner, with the seconds that have passed."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.began = text, time.monotonic()
+
+    def __rich__(self) -> str:
+        return f"{self.text} ({time.monotonic() - self.began:.0f} s)"
+
+
+def estimate(value: float, style: str) -> str:
+    """The solver estimates no error when both its tier and its poles are fixed."""
+    return format(value, style) if np.isfinite(value) else "unknown"
+
+
+@contextmanager
+def reporting(quiet: bool = False) -> Iterator[Console]:
+    """Yields a console. Meanwhile warnings become notices and errors a message and an exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every terminal has Greek letters
+    context = click.get_current_context(silent=True)
+
+    def how_to_go_on() -> str:
+        if out := context and context.meta.get("saved", bool)():
+            return f"To go on: triqs-heom --resume {shlex.quote(str(out))}"
+        return "Nothing has been saved yet. To go on, give the same command again."
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Notice: {message}", err=True)
+        warnings.simplefilter("ignore", ConvergenceWarning)  # `finish` reports it instead
+        try:
+            if Ranks.world().size > 1:
+                raise InputError("This command runs as one process, on all cores. Start it without mpirun.")
+            say = partial(click.echo, err=True)
+            with interruptible(how_to_go_on), first_run(lambda line: None if quiet else say(line)):
+                yield Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
+        except (InputError, FileExistsError) as error:
+            failure = click.ClickException(str(error))
+            failure.exit_code = BAD_INPUT  # type: ignore[misc]
+            raise failure from error
+        except BrokenPipeError:
+            raise
+        except (OSError, MemoryError, RuntimeError, ImportError) as error:
+            raise click.ClickException(getattr(error, "strerror", None) or str(error)) from error
+        except ValueError as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            where = f"{type(error).__name__} in {Path(place.filename).name}, line {place.lineno}"
+            raise click.ClickException(f"The calculation failed ({where}): {error}") from error
+
+
+def finish(console: Console, written: list[Path], complaints: list[str]) -> None:
+    console.print("Wrote " + ", ".join(map(str, written)))
+    for complaint in complaints:
+        click.echo(f"NOT CONVERGED: {complaint}", err=True)
+    if complaints:
+        sys.exit(NOT_CONVERGED)

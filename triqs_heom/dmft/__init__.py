@@ -2,8 +2,7 @@
 
 from ..io.dos_file import read_dos
 from ..io.hr_file import read_wannier
-from ..lattice.degenerate import Degenerate
-from ..lattice.lattices import Bethe, Cubic, DensityOfStates, Square, TightBinding
+from ..lattice.lattices import Bethe, Cubic, Degenerate, DensityOfStates, Square, TightBinding
 from ..lattice.wannier import Wannier
 from .loop import run
 from .model import Controls, Model

@@ -10,16 +10,16 @@ import numpy as np
 
 from ..exceptions import ConvergenceWarning
 from ..gf import BlockGf, Gf, MeshImFreq, MeshReFreq
+from ..io.files import FilePath
 from ..numerics.matrices import dagger
 from ..runtime.blas import one_blas_thread
-from . import files, storage
+from . import storage
 from .cell import Blocks
 from .impurity_step import Solved
 from .iteration import filling_error, steps
 from .model import SPINS, Controls, Model
 from .observables import by_spin, direct_errors, observables
 from .result import Checkpoint, Result
-from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 from .start import first_input
 
@@ -28,10 +28,10 @@ def run(
     model: Model,
     controls: Controls | None = None,
     *,
-    out: files.FilePath | None = None,
+    out: FilePath | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    start: Result | files.FilePath | None = None,
+    start: Result | FilePath | None = None,
     progress: Callable[[Result], None] | None = None,
 ) -> Result:
     """Iterate to self-consistency; a run that does not get there issues a ConvergenceWarning.
@@ -50,13 +50,13 @@ def run(
     if not isinstance(model, Model) or not isinstance(controls, Controls | None):
         raise TypeError("run takes a Model and, optionally, Controls.")
     controls = controls or Controls.default_for(model.lattice)
-    earlier = None if out is None else claim(Path(out), Result, model, controls, overwrite, resume)
-    if earlier is not None and not asks_more(controls, earlier):
+    earlier = None if out is None else storage.claim(Path(out), Result, model, controls, overwrite, resume)
+    if earlier is not None and not storage.asks_more(controls, earlier):
         return earlier
     with one_blas_thread():
         for result in iterations(model, controls, earlier, start):
             if out is not None:
-                files.write_atomically(out, files.archive_image(storage.run_entries(result)))
+                storage.write(out, storage.run_entries(result))
             if progress is not None:
                 progress(result)
     if not result.converged:
@@ -65,7 +65,7 @@ def run(
 
 
 def iterations(
-    model: Model, controls: Controls, earlier: Result | None, start: Result | files.FilePath | None
+    model: Model, controls: Controls, earlier: Result | None, start: Result | FilePath | None
 ) -> Iterator[Result]:
     """The result after each iteration, going on from `earlier` or else beginning with the bath of `start`."""
     sums, history = SelfConsistency(model), earlier.history if earlier else []

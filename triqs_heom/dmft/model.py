@@ -12,8 +12,7 @@ from ..exceptions import InputError
 from ..interop.checks import Flag, Positive, one_of, validate_fields
 from ..interop.structure import ROUNDOFF, from_terms
 from ..io.records import members
-from ..lattice.degenerate import Degenerate
-from ..lattice.lattices import Lattice
+from ..lattice.lattices import Degenerate, Lattice
 from ..operators import Operator, U_matrix_kanamori, h_int_density, h_int_kanamori, n
 
 SPINS = ("up", "down")

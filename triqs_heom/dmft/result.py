@@ -14,29 +14,13 @@ from .transport import CONVENTIONS, Transport
 
 RUNNING, CONVERGED = "unfinished", "converged"
 
+_OCCUPATIONS = ("mu", "density", "orbital_filling", "double_occupancy", "magnetization")
+_FROM_SIGMA = ("quasiparticle_weight", "real_axis_Z", "mass_enhancement", "scattering_rate")
 # In the order in which they are printed and tabulated.
-OBSERVABLES = (
-    "mu",
-    "density",
-    "orbital_filling",
-    "double_occupancy",
-    "magnetization",
-    "quasiparticle_weight",
-    "real_axis_Z",
-    "mass_enhancement",
-    "scattering_rate",
-    "kinetic_energy",
-    "potential_energy",
-)
+OBSERVABLES = (*_OCCUPATIONS, *_FROM_SIGMA, "kinetic_energy", "potential_energy")
 # A table's first columns keep their places, for those who read it by number.
 FIRST_COLUMNS = [x for x in OBSERVABLES if x not in ("orbital_filling", "real_axis_Z", "mass_enhancement")]
-PER_ORBITAL = (
-    "orbital_filling",
-    "quasiparticle_weight",
-    "real_axis_Z",
-    "mass_enhancement",
-    "scattering_rate",
-)
+PER_ORBITAL = ("orbital_filling", *_FROM_SIGMA)
 
 
 @dataclass(frozen=True)
@@ -61,9 +45,7 @@ class Iteration:
     core_seconds: float
     amplification: float = np.nan  # of a change of Δ by the self-consistency, in the slowest mode seen
     edge_distance: float = np.nan  # of Δ(ω) from the fixed point in Mott bands, relative to its largest value
-    bath_mismatch: float = (
-        np.nan
-    )  # between the impurity's Δ and the one that the lattice returns, as `residual`
+    bath_mismatch: float = np.nan  # between the impurity's Δ and the lattice's, measured as `residual` is
 
 
 @dataclass
@@ -126,14 +108,7 @@ class Result(Tabulated):
         return f"<DMFT: {self.model.summary()}; {verdict} {self.iterations} iterations>"
 
     def _table(self) -> Table:
-        def cell(name: str, value: float, error: float) -> str:
-            return absence(name, value) or f"{value:.5g}" + f" ± {error:.2g}" * bool(error > 0)
-
-        rows = [
-            [name, *(cell(name, *pair) for pair in np.broadcast(*self.with_error(name)))]
-            for name in self.observables
-        ]
-        return Table(repr(self)[1:-1], rows, "" if self.converged else self.status)
+        return Table(repr(self)[1:-1], observable_rows(self, ".5g"), "" if self.converged else self.status)
 
     @property
     def observables(self) -> list[str]:
@@ -194,6 +169,11 @@ class Scan(Tabulated):
         return [("forward", value) for value in self.values] + [("backward", value) for value in back]
 
     @property
+    def points(self) -> list[tuple[str, float, Result]]:
+        """The direction, the value and the result of each point that has been run."""
+        return [(*point, result) for point, result in zip(self.path, self.results, strict=False)]
+
+    @property
     def model(self) -> Model:
         """That of the first point."""
         return [*self.results, *self._under_way.values()][0].model
@@ -216,7 +196,7 @@ class Scan(Tabulated):
         rows = [
             [f"{value:g}, {direction}", *(np.round(getattr(result, name), 4) for name in names)]
             + ["yes" if result.converged else "NO"]
-            for (direction, value), result in zip(self.path, self.results, strict=False)
+            for direction, value, result in self.points
         ]
         title = f"Scan: {self.model.summary(leave_out=self.parameter)}"
         return Table(title, [[self.parameter, *names, "converged"], *rows])
@@ -224,31 +204,38 @@ class Scan(Tabulated):
     def table(self) -> dict[str, Array]:
         """One column per quantity, one row per point. `backward` tells the two directions apart."""
         rows = [
-            {self.parameter: value, "backward": direction == "backward", "converged": result.converged}
-            | {name: result.with_error(name)[0] for name in FIRST_COLUMNS}
-            | {"Im_G_iw0": positive_frequencies(result.G_iw)[:, 0].diagonal(0, 1, 2).imag.mean()}
-            | {
-                name: getattr(result.history[-1], name)
-                for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles")
-            }
-            | {"iterations": result.iterations}
-            | {name: result.with_error(name)[0] for name in OBSERVABLES}
-            | {f"{name}_error": result.with_error(name)[1] for name in OBSERVABLES}
-            | {
-                name: getattr(result.transport, name)
-                for name in ("resistivity", "resistivity_error")
-                if result.transport
-            }
-            for (direction, value), result in zip(self.path, self.results, strict=False)
+            {self.parameter: value, "backward": direction == "backward"} | _row(result)
+            for direction, value, result in self.points
         ]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
 
 
-def absence(name: str, value: float) -> str:
-    """The word that is shown in place of an observable's value, if it has none."""
+def _row(result: Result) -> dict[str, Any]:
+    row = {"converged": result.converged} | {name: result.with_error(name)[0] for name in FIRST_COLUMNS}
+    row["Im_G_iw0"] = positive_frequencies(result.G_iw)[:, 0].diagonal(0, 1, 2).imag.mean()
+    for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles"):
+        row[name] = getattr(result.history[-1], name)
+    row["iterations"] = result.iterations
+    row |= {name: result.with_error(name)[0] for name in OBSERVABLES}
+    row |= {f"{name}_error": result.with_error(name)[1] for name in OBSERVABLES}
+    if transport := result.transport:
+        row |= {"resistivity": transport.resistivity, "resistivity_error": transport.resistivity_error}
+    return row
+
+
+def observable_rows(result: Result, style: str) -> list[list[str]]:
+    """The name of each observable, and its value with its error, for each orbital if it has several."""
+    return [
+        [name, *(cell(name, x, error, style) for x, error in np.broadcast(*result.with_error(name)))]
+        for name in result.observables
+    ]
+
+
+def cell(name: str, value: float, error: float, style: str) -> str:
     # Where Re Σ rises through ω = 0, as in an insulator or a bad metal, there is no quasiparticle.
     mass = {"mass_enhancement": value, "real_axis_Z": 1 / value if value else np.inf}.get(name, 1.0)
-    return "unknown" if np.isnan(value) else "none" if mass < 0.99 else ""
+    text = format(value, style) + f" ± {error:.2g}" * bool(error > 0)
+    return "unknown" if np.isnan(value) else "none" if mass < 0.99 else text
 
 
 def spin_arrays(block_gf: Any) -> Array:

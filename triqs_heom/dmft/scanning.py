@@ -14,11 +14,9 @@ from ..exceptions import ConvergenceWarning, InputError
 from ..io.files import FilePath, check_writable, refusal, write_atomically
 from ..runtime.blas import one_blas_thread
 from . import storage
-from .files import archive_image, write_archive
 from .loop import iterations
 from .model import Controls, Model
 from .result import Result, Scan
-from .resuming import asks_more, claim
 from .self_consistency import SelfConsistency
 
 PARAMETERS = ("U", "J", "T", "beta", "filling", "mu")
@@ -28,9 +26,9 @@ CHECKPOINT_SECONDS = 5.0  # within a point; writing one can take as long as an i
 def model_at(model: Model, parameter: str, value: float) -> Model:
     if parameter not in PARAMETERS:
         raise InputError(f"Cannot scan {parameter!r}; choose from {', '.join(PARAMETERS)}.")
-    if parameter == "T" and not value > 0:
-        raise InputError(f"The temperature must be positive, not {value}.")
     if parameter == "T":
+        if not value > 0:
+            raise InputError(f"The temperature must be positive, not {value}.")
         return replace(model, beta=1 / value)
     cleared = {"mu": None, "filling": None} if parameter in ("mu", "filling") else {}
     return replace(model, **(cleared | {parameter: value}))  # type: ignore[arg-type]
@@ -65,28 +63,21 @@ def scan(
         SelfConsistency(each)  # refuse a bad point before hours are spent on the others
     if out is not None:
         done = _earlier_scan(done, models[0], controls, Path(out), overwrite, resume)
-    image = None  # of the file, without the point under way
-    due = 0.0  # the time for the next checkpoint
+        write_csv(done, out)
+    # Each file is the `image` of the last one that held no point under way, with the `new` points added.
+    image, new, due = b"", set(range(len(done.results))), 0.0
 
-    def save(changed: list[int]) -> None:
-        nonlocal image, due
-        if out is None:
-            return
-        if image is None or changed:
-            points = changed if image else range(len(done.results))
-            image = archive_image(storage.scan_entries(replace(done, _under_way={}), points), image)
-            write_csv(done, Path(out).with_suffix(".csv"))
-        if changed:
-            write_atomically(out, image)
-        else:
-            write_archive(out, storage.scan_entries(done, []), image)
+    def save() -> bytes:
+        nonlocal due
+        content = b"" if out is None else storage.write(out, storage.scan_entries(done, new), image)
         due = time.monotonic() + CHECKPOINT_SECONDS
+        return content
 
     interrupted = done._under_way
     for index, each in enumerate(models):
         before, after = done.results[:index], done.results[index + 1 :]
         earlier = (dict(enumerate(done.results)) | interrupted).get(index)
-        if earlier and earlier.finished and not (resume and asks_more(controls, earlier)):
+        if earlier and earlier.finished and not (resume and storage.asks_more(controls, earlier)):
             continue
         is_saved = True
         try:
@@ -95,19 +86,18 @@ def scan(
                     if not result.finished:
                         done, is_saved = replace(done, _under_way={index: result}), time.monotonic() >= due
                         if is_saved:
-                            save([])
+                            save()
         except BaseException:
             if not is_saved:
-                save([])
+                save()
             raise
         done = replace(done, results=[*before, result, *after], _under_way={})
-        save([index])
+        new.add(index)
+        image, new = save(), set()
+        write_csv(done, out)
         if progress is not None:
             progress(replace(done, results=[*before, result]))
-    failed = [
-        f"{x:g} ({way})" for (way, x), r in zip(done.path, done.results, strict=True) if not r.converged
-    ]
-    if failed:
+    if failed := [f"{value:g} ({direction})" for direction, value, x in done.points if not x.converged]:
         message = f"The DMFT loop has not converged at {parameter} = {', '.join(failed)}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return done
@@ -118,14 +108,13 @@ def _earlier_scan(
 ) -> Scan:
     if out.suffix.lower() == ".csv":
         raise InputError(f"out names the HDF5 file, such as {out.stem}.h5; the CSV file goes beside it.")
-    earlier, table = claim(out, Scan, model, controls, overwrite, resume), out.with_suffix(".csv")
+    earlier, table = storage.claim(out, Scan, model, controls, overwrite, resume), out.with_suffix(".csv")
     check_writable(table)
     if earlier is None:
         if table.exists() and not overwrite:
             raise refusal(table, "would be replaced by this scan's table")
         return plan
     if (earlier.parameter, earlier.path) == (plan.parameter, plan.path):
-        write_csv(earlier, table)
         return earlier
     is_longer = (plan.parameter, plan.values[: len(earlier.values)]) == (earlier.parameter, earlier.values)
     if not is_longer or earlier.both_ways > plan.both_ways:
@@ -136,9 +125,9 @@ def _earlier_scan(
     return replace(plan, results=earlier.results[: len(earlier.values)])
 
 
-def write_csv(done: Scan, path: Path) -> None:
-    """The scan's table; a quantity with one value per orbital gets a column for each."""
-    if not done.results:
+def write_csv(done: Scan, out: FilePath | None) -> None:
+    """The scan's table, beside `out`. A quantity with one value per orbital gets a column for each."""
+    if out is None or not done.results:
         return
     columns = {}
     for name, column in done.table().items():
@@ -151,4 +140,4 @@ def write_csv(done: Scan, path: Path) -> None:
     text = io.StringIO()
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
-    write_atomically(path, text.getvalue().encode())
+    write_atomically(Path(out).with_suffix(".csv"), text.getvalue().encode())

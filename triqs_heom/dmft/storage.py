@@ -1,22 +1,25 @@
-"""The layout of results files. Keys may be added, but never renamed: see `records`.
+"""Results files: their layout, and when one may be replaced or continued.
 
-Format 2 added the errors, the slow mode, the lattice's fingerprint and a scan's point under way. The
-history of the mixer, which format 1 has in its checkpoint, is not read.
+Keys may be added, but never renamed: see `records`. Format 2 added the errors, the slow mode, the lattice's
+fingerprint and a scan's point under way. The mixer's history in a checkpoint of format 1 is not read.
 """
 
+import io
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from ..exceptions import InputError
 from ..h5 import HDFArchive
+from ..interop.backend import backend
+from ..io.files import FilePath, check_writable, refusal, write_atomically
 from ..io.records import array, members, read, register
 from ..lattice.lattices import lattice_from
+from ..operators import Operator
 from ..version import version
-from .files import FilePath
 from .model import Controls, Model
 from .result import Checkpoint, Iteration, Result, Scan
 from .slow_mode import SlowMode
@@ -24,18 +27,15 @@ from .slow_mode import SlowMode
 FORMAT_VERSION = 2
 RUN, SCAN = "triqs_heom DMFT run", "triqs_heom DMFT scan"
 
-
-def _as_it_is(value: Any) -> Any:
-    return value
+Outcome = TypeVar("Outcome", Result, Scan)
 
 
 def _history(columns: dict[str, Any]) -> list[Iteration]:
-    return [
-        read(dict(zip(columns, row, strict=True)), "Iteration") for row in zip(*columns.values(), strict=True)
-    ]
+    rows = zip(*columns.values(), strict=True)
+    return [read(dict(zip(columns, row, strict=True)), "Iteration") for row in rows]
 
 
-def _keys(names: str, reader: Any = _as_it_is) -> dict[str, Any]:
+def _keys(names: str, reader: Any = lambda value: value) -> dict[str, Any]:
     return dict.fromkeys(names.split(), reader)
 
 
@@ -54,8 +54,8 @@ register(
     "Iteration",
     _keys("residual distance amplification mismatch spectral_residual spectral_mismatch accuracy", float)
     | _keys("mu density double_occupancy magnetization error_estimate spectral_error_estimate", float)
-    | {"edge_distance": float, "bath_mismatch": float}
-    | {"tier": int, "n_poles": int, "solver_converged": bool, "core_seconds": float},
+    | _keys("edge_distance bath_mismatch core_seconds", float)
+    | {"tier": int, "n_poles": int, "solver_converged": bool},
 )
 register(
     SlowMode,
@@ -80,7 +80,7 @@ def header(content: str, format_version: int = FORMAT_VERSION) -> dict[str, Any]
     return {"content": content, "format_version": format_version, "version": version}
 
 
-def check_storable(model: Model) -> None:
+def _check_storable(model: Model) -> None:
     """Refuse a model that would come back as another."""
     if type(model) is not Model:
         raise InputError(f"A results file holds a Model, not a {type(model).__name__}; leave out `out`.")
@@ -123,6 +123,28 @@ def scan_entries(scan: Scan, changed: Iterable[int]) -> dict[str, Any]:
     )
 
 
+def write(path: FilePath, entries: dict[str, Any], base: bytes = b"") -> bytes:
+    """Replaces `path` by an HDF5 file with `entries`, added to those in `base`, and returns its content.
+
+    It is built in memory, because the HDF5 library does not recover from a failed write.
+    """
+    buffer, is_triqs = io.BytesIO(base), backend.name == "triqs"
+    with HDFArchive(*((base or None, "a") if is_triqs else (buffer, "a" if base else "w"))) as archive:
+        for key, value in _plain(entries).items():
+            archive[key] = value
+        content = bytes(archive.as_bytes()) if is_triqs else b""
+    content = content or buffer.getvalue()
+    write_atomically(path, content)
+    return content
+
+
+def _plain(value: Any) -> Any:
+    """TRIQS's archive takes Python's numbers, but not all of NumPy's."""
+    if isinstance(value, dict):
+        return {key: _plain(member) for key, member in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _run_from(stored: Any) -> Result:
     result = read(stored, RUN)
     if "lattice_fingerprint" in stored and not result.model.lattice.matches(stored["lattice_fingerprint"]):
@@ -147,12 +169,59 @@ def load(path: FilePath) -> Result | Scan:
             if content == RUN:
                 return _run_from(stored)
             results = [_run_from(stored[f"point_{i}"]) for i in range(stored["n_points"])]
-            point = stored["under_way"] if "under_way" in stored else None
-            under_way = {point["index"]: _run_from(point)} if point else {}
-            return Scan(
-                stored["parameter"], stored["values"].tolist(), bool(stored["both_ways"]), results, under_way
-            )
+            points = [stored["under_way"]] if "under_way" in stored else []
+            plan = stored["parameter"], stored["values"].tolist(), bool(stored["both_ways"])
+            return Scan(*plan, results, {point["index"]: _run_from(point) for point in points})
     except InputError:
         raise
     except (AttributeError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged or cannot be read: {error}") from error
+
+
+def claim(
+    path: Path, kind: type[Outcome], model: Model, controls: Controls, overwrite: bool, resume: bool
+) -> Outcome | None:
+    """The content of `path` if it is to be continued, and None to start afresh.
+
+    Raises if writing there would lose results. For a scan, `model` is that of the first point.
+    """
+    if overwrite and resume:
+        raise InputError("overwrite starts afresh and resume continues: choose one.")
+    _check_storable(model)
+    check_writable(path)
+    if overwrite or not path.exists():
+        return None
+    try:
+        earlier = load(path)
+    except InputError as error:
+        raise refusal(path, f"cannot be continued ({str(error).rstrip('.')})") from None
+    held = "scan" if isinstance(earlier, Scan) else "single run"
+    if not isinstance(earlier, kind):
+        raise refusal(path, f"holds a {held}")
+    if changed := _differences(model.description(), earlier.model.description()):
+        raise refusal(path, f"holds a {held} with another {' and '.join(changed)}")
+    if not resume and earlier.finished:
+        raise refusal(path, f"holds a finished {held}", resumable=True)
+    if not resume and earlier.controls != controls:
+        raise refusal(path, f"holds an interrupted {held} with other settings", resumable=True)
+    return earlier
+
+
+def asks_more(new: Controls, earlier: Result) -> bool:
+    """Whether a run has work left under the `new` controls."""
+    old = earlier.controls
+    truncation = (new.tier, new.n_poles, new.engine) != (old.tier, old.n_poles, old.engine)
+    finer = new.accuracy < old.accuracy or new.tolerance < old.tolerance
+    sharper = new.spectral_accuracy is not None and new.spectral_accuracy < (old.spectral_accuracy or 1)
+    return not earlier.converged or truncation or finer or sharper
+
+
+def _differences(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, dict) and isinstance(b, dict):
+            return not _differences(a, b)
+        if isinstance(a, Operator) and isinstance(b, Operator):
+            return bool((a - b).is_zero())
+        return a is not None and b is not None and np.array_equal(a, b)
+
+    return [key for key in one | other if not same(one.get(key), other.get(key))]

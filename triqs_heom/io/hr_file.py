@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..lattice.degenerate import MAX_ORBITALS
-from ..lattice.lattices import reads
+from ..lattice.lattices import MAX_ORBITALS, reads
 from ..lattice.wannier import GENERIC_K, Wannier, with_adjoint
 from ..numerics.arrays import Array
 from .files import FilePath

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..dmft import Bethe, Controls, Model, run
 from ..dmft.impurity_step import Solved
@@ -15,16 +16,18 @@ from ..dmft.result import positive_frequencies
 from ..dmft.self_consistency import SelfConsistency
 from ..dmft.storage import header
 from ..exceptions import InputError
+from ..io.display import Table, Tabulated
 from ..io.records import members
 from ..numerics.arrays import Array
-from .bethe import bethe_loop, semicircular_bath
-from .montecarlo import DensityImpurity, Estimate, choose_peer, solve_cthyb, to_imaginary_time
+from . import montecarlo
+from .montecarlo import DensityImpurity, Estimate, MonteCarloResult, matsubara, to_imaginary_time
 
 N_TAU = 41
+LOOPS = 6  # independent Monte Carlo loops, of one Markov chain each
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Tabulated):
     """`heom` and `cthyb` hold the same quantities; Green's functions are those of spin up."""
 
     model: Model
@@ -50,6 +53,23 @@ class Comparison:
     def scalars(self) -> dict[str, str]:
         """The names of the observables to show, and their symbols."""
         return {"density": "n", "double_occupancy": "d"} | ({"magnetization": "m"} if self.model.afm else {})
+
+    def _table(self) -> Table:
+        middle = len(self.tau) // 2
+        shown: list[tuple[str, str, Any, Any]] = [
+            (f"{prefix} {symbol}(iω{'₀₁₂'[index]})", name, index, part)
+            for name, symbol, count in (("G_iw", "G", 3), ("Sigma_iw", "Σ", 2))
+            for index in range(count)
+            for prefix, part in self.parts.items()
+        ]
+        shown += [("G(τ = β/4)", "G_tau", middle // 2, np.real), ("G(τ = β/2)", "G_tau", middle, np.real)]
+        shown += [(name.replace("_", " "), name, (), np.real) for name in self.scalars]
+        rows = [["", " HEOM", f" CT-HYB ({self.peer})", "difference"]]
+        for label, name, index, part in shown:
+            sampled = self.cthyb[name]
+            ours, mean, error = (part(x[index]) for x in (self.heom[name], sampled.mean, sampled.error))
+            rows.append([label, f"{ours: .5f}", f"{mean: .5f} ± {error:.5f}", f"{ours - mean:+.5f}"])
+        return Table("", [*rows, ["core-seconds", f"{self.heom_seconds: .1f}", f"{self.cthyb_seconds: .1f}"]])
 
     def entries(self) -> dict[str, Any]:
         """The content of the results file."""
@@ -81,7 +101,7 @@ def compare(
 ) -> Comparison:
     """The Bethe lattice's loop, or with `loop` false the impurity in the bath 0.25 × semicircle."""
     try:
-        peer = choose_peer(peer)
+        peer = montecarlo.choose_peer(peer)
     except ImportError as missing:
         raise InputError(str(missing)) from None
     if type(model.lattice) is not Bethe or model.U is None or model.filling is not None:
@@ -97,9 +117,7 @@ def compare(
     began = time.process_time()
     source: Any
     if loop:
-        source = run(
-            model, controls, progress=lambda result: progress(f"HEOM, iteration {result.iterations}")
-        )
+        source = run(model, controls, progress=lambda x: progress(f"HEOM, iteration {x.iterations}"))
         G, Sigma = positive_frequencies(source.G_iw), positive_frequencies(source.Sigma_iw)
         error, complaint = source.error_estimate, "" if source.converged else source.status
     else:
@@ -115,25 +133,12 @@ def compare(
 
     progress(peer)
     if loop:
-        counter = iter(range(1, iterations + 1))
-        sampled, drift = bethe_loop(
-            model.beta,
-            model.U,
-            mu,
-            afm=model.afm,
-            seconds=seconds,
-            iterations=iterations,
-            seed=seed,
-            peer=peer,
-            progress=lambda _: progress(f"{peer}, iteration {next(counter)} of {iterations}"),
-        )
+        sampled, drift = _monte_carlo_loop(model, model.U, mu, peer, seconds, iterations, seed, progress)
         if abs(drift.mean) > 4 * abs(drift.error):
-            complaints.append(
-                f"{peer}: G(iω₀) still drifts by {abs(drift.mean):.1e}; give it more iterations"
-            )
+            complaints.append(f"{peer}: G(iω₀) still drifts by {abs(drift.mean):.1e}; raise --mc-iterations")
     else:
-        problem = DensityImpurity.hubbard(model.beta, model.U, mu, semicircular_bath(model.beta))
-        sampled = solve_cthyb(problem, seconds=seconds, seed=seed, peer=peer)
+        problem = DensityImpurity.hubbard(model.beta, model.U, mu, _semicircle(model.beta))
+        sampled = montecarlo.solve_cthyb(problem, seconds=seconds, seed=seed, peer=peer)
 
     shown = sampled.n_measured
     heom = {
@@ -163,3 +168,53 @@ def compare(
         error_estimate=float(error),
         complaints=complaints,
     )
+
+
+def _semicircle(beta: float, shift: float = 0.0) -> Array:
+    """Δ(iωₙ) of the Bethe lattice without interaction, well into its tail."""
+    return Bethe().hilbert(matsubara(beta, max(1024, int(20 * beta))) + shift) / 4
+
+
+def _monte_carlo_loop(
+    model: Model, U: float, mu: float, peer: str, seconds: float, count: int, seed: int, progress: Callable
+) -> tuple[MonteCarloResult, Estimate]:
+    """Averages over the second half of `count` iterations, and the drift of G(iω₀) within that half.
+
+    It takes nothing from the HEOM solver. Every chain is a loop of its own, so the error bars include the
+    noise that the self-consistency feeds back.
+    """
+    beta, field, reach = model.beta, U / 2 * model.afm, abs(mu - U / 2) + abs(U) / 2 + 4
+    baths = [np.array([_semicircle(beta, -field), _semicircle(beta, field)])] * LOOPS
+    effort, results = np.where(np.arange(count) < count // 2, 1.0, 3.0), []
+    for index, share in enumerate(seconds * effort / effort.sum()):
+        problems = [DensityImpurity.hubbard(beta, U, mu, _causal(bath, beta, reach)) for bath in baths]
+        results.append(montecarlo.solve_cthyb(problems, seconds=share, seed=seed * count + index, peer=peer))
+        baths = list(results[-1].G_iw.samples[:, ::-1] / 4)  # the neighbours have the opposite spin
+        progress(f"{peer}, iteration {index + 1} of {count}")
+
+    kept = {
+        name: np.array([getattr(result, name).samples for result in results[count // 2 :]])
+        for name in ("G_iw", "Sigma_iw", "density", "density_density")
+    }
+    early, late = np.split(kept["G_iw"][:, :, 0, 0], [len(kept["G_iw"]) // 2])
+    means: dict[str, Any] = {name: Estimate(samples.mean(axis=0)) for name, samples in kept.items()}
+    average = replace(results[-1], **means, core_seconds=sum(result.core_seconds for result in results))
+    return average, Estimate(late.mean(axis=0) - early.mean(axis=0))
+
+
+def _causal(bath: Array, beta: float, reach: float) -> Array:
+    """The nearest sum of poles with positive weights within ±`reach`.
+
+    Noise can make Δ(τ) positive inside a gap, and a Markov chain in such a bath gets stuck.
+    """
+    iw = matsubara(beta, bath.shape[1])
+    levels = np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(reach * beta)) / beta
+    poles = 1 / (iw[:, None] - levels)
+    fitted = np.unique(np.r_[:32, np.geomspace(32, len(iw) - 1, 32).astype(int)])
+    emphasis = np.abs(iw[fitted]) + 1
+
+    def rows(values: Array) -> Array:
+        weighted = (values[fitted].T * emphasis).T
+        return np.concatenate([weighted.real, weighted.imag])
+
+    return np.array([scipy.optimize.nnls(rows(poles), rows(x), maxiter=100_000)[0] for x in bath]) @ poles.T
