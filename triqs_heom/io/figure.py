@@ -51,5 +51,5 @@ class Figure(figure.Figure):
 def panels(columns: int, **options: Any) -> tuple[Figure, Any]:
     """Two rows of axes, with the options of `subplots`. Fixed margins save drawing them twice."""
     result = Figure(figsize=tuple(PANEL * (columns, 2)))
-    result.subplots_adjust(_EDGE, _EDGE, 1 - _EDGE / 2, 1 - _EDGE, wspace=_GAP, hspace=_GAP)
+    result.subplots_adjust(_GAP / (columns + 1), _EDGE, 1 - _EDGE / 2, 1 - _EDGE, wspace=_GAP, hspace=_GAP)
     return result, result.subplots(2, columns, **options)
