@@ -9,7 +9,7 @@ from matplotlib import figure
 from ..numerics.arrays import Array
 
 PANEL = np.array([4.2, 3.2])  # width and height, in inches
-_EDGE, _GAP = 0.08, 0.3  # around the axes as a share of the figure, and between them as one of the axes
+_GAP = 0.3  # between the axes of two panels, as a share of their size
 GUIDE: dict[str, Any] = {"color": "gray", "linewidth": 0.5}  # of reference lines and error bars
 LEGEND: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
 TAIL = 0.004  # the share of a spectrum's weight that may lie beyond either side of the frame
@@ -50,6 +50,6 @@ class Figure(figure.Figure):
 
 def panels(columns: int, **options: Any) -> tuple[Figure, Any]:
     """Two rows of axes, with the options of `subplots`. Fixed margins save drawing them twice."""
-    result = Figure(figsize=tuple(PANEL * (columns, 2)))
-    result.subplots_adjust(_GAP / (columns + 1), _EDGE, 1 - _EDGE / 2, 1 - _EDGE, wspace=_GAP, hspace=_GAP)
+    result, left = Figure(figsize=tuple(PANEL * (columns, 2))), _GAP / (columns + 1)
+    result.subplots_adjust(left=left, right=1 - left / 2, wspace=_GAP, hspace=_GAP)
     return result, result.subplots(2, columns, **options)

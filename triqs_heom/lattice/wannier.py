@@ -33,7 +33,7 @@ GENERIC_K = [(0.13, 0.29, 0.41), (0.37, 0.07, 0.23)]  # without any symmetry; st
 
 
 class Hoppings:
-    """The meshes that suit `t[R, a, b]` at the whole-numbered `vectors[R]`, without the on-site term.
+    """`t[R, a, b]` at the whole-numbered `vectors[R]`, without the on-site term, and meshes that suit it.
 
     A file's lattice vectors are arbitrary, and it gives no lengths. So distance is measured by the time an
     electron takes to cross it, and meshes are laid along the `axes` that are shortest in that measure. In

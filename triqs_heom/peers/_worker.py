@@ -38,7 +38,7 @@ def alps_chain(job: dict[str, Any]) -> MarkovChain:
             "SWEEPS": measurements,
             "N_MEAS": interval,
             "THERMALIZATION": WARM_UP,
-            "MAX_TIME": 10**8,
+            "MAX_TIME": 100_000_000,
             "SPINFLIP": int(job["spin_flip"]),
             "GLOBALFLIP": int(job["global_flip"]),
             "MEASURE_freq": 1,
