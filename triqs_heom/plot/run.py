@@ -179,7 +179,7 @@ def _draw_history(axes: Axes, result: Result) -> None:
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.yaxis.set_major_formatter("{x:g}")  # the default would load the slow parser of formulas
     axes.minorticks_off()
-    axes.set_ylim(axes.get_ylim()[0] / 30, None)  # room for the legend
+    axes.set_ylim(axes.get_ylim()[0] / 300, None)  # room for the legend
     axes.legend(**LEGEND, loc="lower left")
 
 
