@@ -8,7 +8,7 @@ import pytest
 from hard_cases import band, exact, solve, with_bath
 
 from triqs_heom import ConvergenceWarning
-from triqs_heom.impurity import green
+from triqs_heom.impurity import completion
 
 W = np.linspace(-10, 10, 2001)
 BETHE = partial(band, t2=0.25)
@@ -84,8 +84,8 @@ def test_error_bars_cover_what_imaginary_axis_input_leaves_open(bath):
 
 
 def test_an_imaginary_axis_script_does_not_pay_for_the_error_bars_of_the_real_axis(monkeypatch):
-    calls, step = [], green.real_axis
-    monkeypatch.setattr(green, "real_axis", lambda *given: calls.append(1) or step(*given))
+    calls, step = [], completion.real_axis
+    monkeypatch.setattr(completion, "real_axis", lambda *given: calls.append(1) or step(*given))
     S = solve(with_bath("Delta_iw", band))
     G_iw = up(S.G_iw).copy()
     assert S.Sigma_iw and S.G_tau and S.report.converged and S.report.error_estimate < 5e-3 and not calls

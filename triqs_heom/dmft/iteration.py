@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..impurity.green import usual_spectral_accuracy
+from ..impurity.completion import usual_spectral_accuracy
 from ..spectra.errors import dyson
 from .band_edges import BandEdges
 from .cell import Blocks

@@ -11,7 +11,7 @@ from ..engines import Propagator
 from ..numerics.arrays import Array, interpolated
 from ..numerics.matrices import imaginary_part, positive_part
 from ..spectra.errors import RealAxis, dyson, propagated
-from ..spectra.estimate import Raw
+from ..spectra.raw import Raw
 from ..spectra.self_energy import Function
 from .report import Report
 

@@ -7,7 +7,7 @@ from ..engines.task import Task
 from ..model.fock import overlaps
 from ..numerics.arrays import Array
 from ..numerics.matrices import eigenvalues, imaginary_part
-from .estimate import Raw
+from .raw import Raw
 
 
 def negativity(density_matrix: Array) -> float:

@@ -18,8 +18,8 @@ import scipy
 from ..engines.task import Task
 from ..numerics.arrays import Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
-from .estimate import Raw
 from .given_bath import GivenBath
+from .raw import Raw
 from .self_energy import Function
 
 _BLURS = np.array([0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over the thermal mean of −Im Δ

@@ -14,16 +14,16 @@ import numpy as np
 import scipy
 
 from ..engines.baths import Baths
-from ..model import Scales
 from ..numerics.arrays import Array, interpolated
 from ..numerics.matrices import imaginary_part, inverse, positive_part
 from . import thermal
 from .echoes import Echoes, has_echoes
-from .estimate import Estimate, Raw
+from .estimate import Estimate
 from .given_bath import GivenBath
+from .raw import Raw
 from .self_energy import RESOLVED, Function, SelfEnergy, nearest_causal
 
-_CLOSELY = 0.03
+_CLOSELY = 0.03  # the share of the accuracy to which an anchor is followed, which is causal and so can be
 _FELT = 2.0  # δΔ₂ over δΔ where no echo is measured; about three in a Mott insulator
 _RELAXATION = 0.3  # the rate at which the impurity forgets its state, over −Im Δ at the Fermi level
 _GAIN = 2.7  # the factor by which the error falls from one resolution to the next
@@ -57,96 +57,104 @@ class Causes(NamedTuple):
 
 
 def real_axis(
-    estimate: Estimate, anchor: Function, neighbour: Raw | None, given: GivenBath, baths: Baths
+    estimate: Estimate, anchor: SelfEnergy | None, neighbour: Raw | None, given: GivenBath, baths: Baths
 ) -> tuple[RealAxis, Causes]:
-    """Σ is held to `anchor` on the Matsubara axis. `neighbour` is the resolution next to the estimate's."""
-    task, raw, w, scales = estimate.task, estimate.raw, given.w, estimate.task.scales
-    missing, open_delta = (
-        np.zeros((len(given.mesh), *raw.levels.shape), complex),
-        given.left_open(raw.hybridization),
-    )
-    if given.is_known:
-        missing = given.on_mesh - raw.hybridization(given.mesh)
+    """`anchor` is a Σ whose Matsubara values must be kept, and `neighbour` the next resolution."""
+    task, raw, w = estimate.task, estimate.raw, given.w
+    fitted, open_delta = raw.hybridization(given.mesh), given.left_open(raw.hybridization)
+    missing = given.on_mesh - fitted if given.is_known else 0 * fitted
     if baths.leak or raw.is_restricted:  # feeble baths and projections are not in the input's G0
         missing, open_delta = 0 * missing, open_delta + abs(interpolated(w, given.mesh, missing))
-    open_delta = _widened(open_delta)
     echoes = Echoes(task, raw, given) if given.is_known and has_echoes(task) and not baths.leak else None
-
-    def corrected(raw: Raw, offset: Array) -> Function:
-        own = echoes.exchanged(raw.self_energy) if echoes else raw.self_energy
-        return lambda w: estimate.corrected(own, offset, w)
-
-    on_axis, causal = corrected(raw, estimate.offset.offset), None
-    if not (raw.is_restricted or task.problem.is_free):
-        # Only an anchor that is causal itself can be followed closely without bending the spectrum.
-        slack = _CLOSELY if isinstance(anchor, SelfEnergy) else 1
-        causal = nearest_causal(on_axis, anchor, scales, slack * task.controls.accuracy)
-    before = on_axis(w)
-    sigma = causal(w + 0j) if causal else before
-    delta = raw.hybridization(w) + interpolated(w, given.mesh, missing)
-    green = dyson(w, raw.levels + delta + sigma)
-    spectrum = abs(imaginary_part(green))
-    axis = RealAxis(given.mesh, missing, causal, w, np.full(sigma.shape, np.nan), open_delta, np.inf, np.inf)
-    axis = (
-        replace(axis, echo=(echoes.static, echoes.response(given.mesh, estimate.is_symmetric)))
-        if echoes
-        else axis
-    )
+    if echoes or (anchor and anchor is not estimate.causal):
+        on_axis, accuracy = (
+            estimate.corrected(raw, echoes),
+            task.controls.accuracy * (_CLOSELY if anchor else 1),
+        )
+        causal: SelfEnergy | None = nearest_causal(on_axis, anchor or estimate, task.scales, accuracy)
+    else:
+        causal = estimate.causal
+    echo = (echoes.static, echoes.response(given.mesh, estimate.is_symmetric)) if echoes else None
+    unknown = np.full(open_delta.shape, np.nan)
+    axis = RealAxis(given.mesh, missing, causal, w, unknown, _widened(open_delta), np.inf, np.inf, echo)
     if neighbour is None:
         return axis, Causes(np.inf, lambda baths: 0.0)
+    return _ErrorBars(estimate, given, echoes, axis).added(neighbour, baths)
 
-    def in_spectrum(error: Array) -> float:
-        return float(propagated(green, error).max() / spectrum.max())
 
-    other_offset = estimate.offset.trust * thermal.extrapolated(neighbour.self_energy, scales)[0]
-    change = (before - corrected(neighbour, other_offset)(w)) / (_GAIN - 1)
-    acausal = 2 * abs(positive_part(imaginary_part(before))) * bool(causal)
-    truncation = _widened(abs(change) + np.maximum(acausal, abs(sigma - before)))
-    truncation += estimate.offset.uncertainty * abs(thermal.envelope(w, scales))
+class _ErrorBars:
+    """Tables are on the frequencies `given.w`."""
 
-    dynamic, felt_at = _dynamic_part(raw, sigma, scales), _felt_at(estimate, given)
+    def __init__(self, estimate: Estimate, given: GivenBath, echoes: Echoes | None, axis: RealAxis) -> None:
+        self._estimate, self._given, self._echoes, self._axis = estimate, given, echoes, axis
+        raw, w, scales = estimate.raw, given.w, estimate.task.scales
+        self._before = estimate.corrected(raw, echoes)(w)
+        self._sigma = axis.sigma(w + 0j) if axis.sigma else self._before
+        delta = raw.hybridization(w) + interpolated(w, given.mesh, axis.missing)
+        self._green = dyson(w, raw.levels + delta + self._sigma)
+        self._spectrum = abs(imaginary_part(self._green))
+        static, moment = raw.tail(scales)
+        self._dynamic = abs(self._sigma - static) / moment**0.5 * (not raw.is_restricted)
+        # Σ feels Δ as far above the axis as the rate at which the impurity forgets its state.
+        near = np.array([scales.centre + 0.1j * scales.temperature])
+        damping = -(given.above if given.is_known else raw.hybridization)(near)[0].diagonal().imag
+        rate = _RELAXATION * damping[damping > 0].min(initial=scales.width)
+        self._felt_at = w[::2] + 1j * np.hypot(rate, np.gradient(w[::2]) / 2)
+        self._misfit = cache(self._of_misfit)
 
-    def through(change: Array) -> Array:
+    def _in_spectrum(self, error: Array) -> float:
+        return float(propagated(self._green, error).max() / self._spectrum.max())
+
+    def _through(self, change: Array) -> Array:
         """δΣ = (Σ − Σ_H)² δΔ₂/M, from a `change` of the Δ₂ in Σ = Σ_H + M/(ω − ε − Δ₂)."""
-        return np.asarray(dynamic @ change @ dynamic.swapaxes(1, 2))
+        return np.asarray(self._dynamic @ change @ self._dynamic.swapaxes(1, 2))
 
-    @cache
-    def misfit(baths: Baths) -> Array:
+    def _of_misfit(self, baths: Baths) -> Array:
         """The error of Σ(ω) that comes from the misfit of Δ(ω) in these baths."""
-        fitted = replace(raw, baths=baths.modes).hybridization
-        if echoes:
-            return through(_widened(echoes.uncertainty(w, fitted))[:, :, None] * np.eye(2))
-        felt = abs(given.above(felt_at) - fitted(felt_at)) if given.is_known else 0 * fitted(felt_at).real
-        return through(_FELT * _widened(interpolated(w, felt_at.real, felt)))
+        given, z, fitted = (
+            self._given,
+            self._felt_at,
+            replace(self._estimate.raw, baths=baths.modes).hybridization,
+        )
+        if self._echoes:
+            return self._through(_widened(self._echoes.uncertainty(given.w, fitted))[:, :, None] * np.eye(2))
+        if not given.is_known:
+            return 0 * self._dynamic
+        return self._through(_FELT * _widened(interpolated(given.w, z.real, abs(given.above(z) - fitted(z)))))
 
-    # An error of the distribution function, and a share of the worst other one, reach all frequencies.
-    reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(green)))
-    fit = (
-        misfit(baths) + (baths.error / 2 + _SPREAD * min(in_spectrum(truncation + misfit(baths)), 1)) * reach
-    )
-    # What imaginary-axis data leave open reaches Σ only as far as it survives the blur that Σ sees.
-    survives = np.exp(
-        -_FINENESS * felt_at.imag.min() / np.hypot(w, np.pi * scales.temperature) * given.is_known
-    )
-    error = np.hypot(truncation, fit) + through(_FELT * open_delta * survives[:, None, None])
-
-    def near_fermi_level(table: Array) -> Array:
-        return table[abs(w - scales.centre) <= np.pi * scales.temperature].diagonal(0, 1, 2)
-
-    rate = near_fermi_level(abs(sigma.imag)).mean(axis=0) + RESOLVED * scales.width
-    acausal = np.maximum(acausal, abs((sigma - before).imag))
-    rate_error = near_fermi_level(abs(change.imag) + acausal + estimate.offset.uncertainty).max(axis=0)
-    is_metal = np.minimum(near_fermi_level(spectrum).min(axis=0) / spectrum.max() / _METALLIC, 1) ** 2
-    total = max(in_spectrum(error + open_delta), raw.propagator.error)
-    scattering = float((is_metal * rate_error / rate).max())
-
-    def by_fit(baths: Baths) -> float:
+    def _by_fit(self, baths: Baths) -> float:
         """To first order, which shows progress even where a sharp line is still out of place."""
-        return float((abs(green) @ misfit(baths) @ abs(green)).max() / spectrum.max())
+        return float((abs(self._green) @ self._misfit(baths) @ abs(self._green)).max() / self._spectrum.max())
 
-    left_open = in_spectrum(open_delta) * (not task.problem.is_on_real_axis)
-    causes = Causes(in_spectrum(truncation), by_fit, left_open, bool(abs(green).max() > 2 * spectrum.max()))
-    return replace(axis, self_energy_error=error, error=total, scattering_error=scattering), causes
+    def added(self, neighbour: Raw, baths: Baths) -> tuple[RealAxis, Causes]:
+        estimate, sigma, green, spectrum = self._estimate, self._sigma, self._green, self._spectrum
+        w, scales, open_delta = self._given.w, estimate.task.scales, self._axis.hybridization_error
+        change = (self._before - estimate.corrected(neighbour, self._echoes)(w)) / (_GAIN - 1)
+        acausal = 2 * abs(positive_part(imaginary_part(self._before))) * estimate.needs_causality
+        moved, of_offset = sigma - self._before, estimate.offset.uncertainty
+        truncation = _widened(abs(change) + np.maximum(acausal, abs(moved)))
+        truncation += of_offset * abs(thermal.envelope(w, scales))
+        # An error of the distribution function, and a share of the worst other one, reach all frequencies.
+        reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(green)))
+        worst = min(self._in_spectrum(truncation + self._misfit(baths)), 1)
+        fit = self._misfit(baths) + (baths.error / 2 + _SPREAD * worst) * reach
+        # What imaginary-axis data leave open reaches Σ only as far as it survives the blur that Σ sees.
+        blur = self._felt_at.imag.min() * self._given.is_known
+        survives = np.exp(-_FINENESS * blur / np.hypot(w, np.pi * scales.temperature))[:, None, None]
+        error = np.hypot(truncation, fit) + self._through(_FELT * open_delta * survives)
+        total = max(self._in_spectrum(error + open_delta), estimate.raw.propagator.error)
+
+        def near_fermi_level(table: Array) -> Array:
+            return table[abs(w - scales.centre) <= np.pi * scales.temperature].diagonal(0, 1, 2)
+
+        rate = near_fermi_level(abs(sigma.imag)).mean(axis=0) + RESOLVED * scales.width
+        rate_error = near_fermi_level(abs(change.imag) + np.maximum(acausal, abs(moved.imag)) + of_offset)
+        is_metal = np.minimum(near_fermi_level(spectrum).min(axis=0) / spectrum.max() / _METALLIC, 1) ** 2
+        scattering = float((is_metal * rate_error.max(axis=0) / rate).max())
+        left_open = self._in_spectrum(open_delta) * (not estimate.task.problem.is_on_real_axis)
+        has_line = bool(abs(green).max() > 2 * spectrum.max())
+        axis = replace(self._axis, self_energy_error=error, error=total, scattering_error=scattering)
+        return axis, Causes(self._in_spectrum(truncation), self._by_fit, left_open, has_line)
 
 
 def dyson(z: Array, energies: Array) -> Array:
@@ -159,22 +167,6 @@ def propagated(green: Array, error: Array) -> Array:
     """The error of G from that of G⁻¹. At a pole of Σ the latter is huge, and yet G stays small."""
     size = abs(green)
     return np.asarray(np.minimum(size @ error @ size, 2 * size.max(axis=(1, 2), keepdims=True)))
-
-
-def _felt_at(estimate: Estimate, given: GivenBath) -> Array:
-    """The points at which Σ feels Δ: as far above the axis as the impurity forgets its state."""
-    scales, w = estimate.task.scales, given.w[::2]
-    damping = -estimate.raw.hybridization(np.array([scales.centre]))[0].diagonal().imag
-    if given.is_known:
-        damping = -given.above(np.array([scales.centre + 0.1j * scales.temperature]))[0].diagonal().imag
-    rate = _RELAXATION * damping[damping > 0].min(initial=scales.width)
-    return np.asarray(w + 1j * np.hypot(rate, np.gradient(w) / 2))
-
-
-def _dynamic_part(raw: Raw, sigma: Array, scales: Scales) -> Array:
-    """|Σ − Σ_H|/√M, where Σ → Σ_H + M/ω."""
-    static, moment = raw.tail(scales)
-    return np.asarray(abs(sigma - static) / moment**0.5) * (not raw.is_restricted)
 
 
 def _widened(error: Array) -> Array:

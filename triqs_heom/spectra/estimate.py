@@ -1,52 +1,20 @@
-"""G and Σ as an engine gives them, and the corrections that Σ gets before it is made causal."""
+"""The corrections that an engine's Σ gets before it is made causal."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..bath.modes import BathModes, total_propagators
-from ..engines import Propagator
 from ..engines.task import Task
-from ..model import Scales
 from ..model.polynomial import particle_hole_asymmetry
 from ..numerics.arrays import Array
-from ..numerics.matrices import imaginary_part, inverse, quotient, real_part
+from ..numerics.matrices import imaginary_part, inverse
 from . import thermal
-from .self_energy import RESOLVED, Function
+from .echoes import Echoes
+from .raw import Raw
+from .self_energy import Function, SelfEnergy, nearest_causal
 
-_FAR = 1e4  # windows
 _SYMMETRIC = 1e-7  # of the spectrum's width, for the change under an exchange of particles and holes
-
-
-@dataclass(frozen=True, eq=False)
-class Raw:
-    """An engine's own functions of Im z ≥ 0, in the baths that it solved."""
-
-    levels: Array
-    baths: list[BathModes]
-    propagator: Propagator
-    is_restricted: bool
-
-    def green(self, z: Array) -> Array:
-        return self.propagator(z + 0j)[0]
-
-    def hybridization(self, z: Array) -> Array:
-        return np.asarray(total_propagators(self.baths, z + 0j, len(self.levels)).sum(0))
-
-    def self_energy(self, z: Array) -> Array:
-        """Σ = G⁻¹F, which is what the symmetric estimator comes to in this hierarchy."""
-        green, f = self.propagator(z + 0j)
-        if self.is_restricted:  # projected operators do not obey the equation of motion behind F
-            free = z[:, None, None] * np.eye(len(self.levels)) - self.levels - self.hybridization(z)
-            return free - inverse(green)
-        return quotient(green, f)
-
-    def tail(self, scales: Scales) -> tuple[Array, Array]:
-        """Σ_H, and the diagonal of M in Σ → Σ_H + M/z, which is kept above zero."""
-        far = _FAR * np.ptp(scales.window)
-        (sigma,) = self.self_energy(np.array([1j * far]))
-        return real_part(sigma), abs(far * sigma.diagonal().imag) + (RESOLVED * scales.width) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,16 +52,33 @@ class Estimate:
         is_liquid = thermal.fermi_liquid(warmth, gap, self.fillings, scales)
         return thermal.thermal_offset(raw.self_energy, scales, is_liquid, self.error)
 
-    def __call__(self, z: Array) -> Array:
-        return self.corrected(self.raw.self_energy, self.offset.offset, z)
+    @property
+    def needs_causality(self) -> bool:
+        """Without interaction Σ is exact, and in a restricted Fock space it is not causal."""
+        return not (self.raw.is_restricted or self.task.problem.is_free)
 
-    def corrected(self, self_energy: Function, offset: Array, z: Array) -> Array:
-        """The same for another function: this one with other echoes, or that of another resolution."""
-        if self.is_symmetric:
-            # The mean is taken of a function that has no pole where Σ has one.
-            origin = 1j * self.task.scales.width * np.eye(len(offset)) - self.raw.levels.real
-            here, there = np.split(inverse(self_energy(np.append(z, -z.conj())) - origin), 2)
-            sigma = origin + inverse((here - there.conj()) / 2)
-        else:
-            sigma = self_energy(z)
-        return np.asarray(sigma + 1j * offset * thermal.envelope(z, self.task.scales))
+    @cached_property
+    def causal(self) -> SelfEnergy | None:
+        scales, accuracy = self.task.scales, self.task.controls.accuracy
+        return nearest_causal(self, self, scales, accuracy) if self.needs_causality else None
+
+    def __call__(self, z: Array) -> Array:
+        return self.corrected(self.raw)(z)
+
+    def corrected(self, raw: Raw, echoes: Echoes | None = None) -> Function:
+        """The same for any resolution, trusting its offset as far as this one's. Echoes hold on the axis."""
+        scales, offset = self.task.scales, self.offset.offset
+        if raw is not self.raw and self.offset.trust.any():
+            offset = self.offset.trust * thermal.extrapolated(raw.self_energy, scales)[0]
+        self_energy = echoes.exchanged(raw.self_energy) if echoes else raw.self_energy
+        origin = 1j * scales.width * np.eye(len(offset)) - raw.levels.real
+
+        def at(z: Array) -> Array:
+            if self.is_symmetric:  # the mean is taken of a function that has no pole where Σ has one
+                here, there = np.split(inverse(self_energy(np.append(z, -z.conj())) - origin), 2)
+                sigma = origin + inverse((here - there.conj()) / 2)
+            else:
+                sigma = self_energy(z)
+            return np.asarray(sigma + 1j * offset * thermal.envelope(z, scales))
+
+        return at

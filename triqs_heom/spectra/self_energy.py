@@ -32,8 +32,9 @@ from ..numerics.rescaling import Rescaling
 
 Function = Callable[[Array], Array]  # from frequencies to matrices over the modes
 
-_STEP = 0.05  # of the first nodes, in asinh(ω/T) and in units of the window
+_STEP = 0.05  # of the first nodes over the spectrum's width, and half of their relative step near the centre
 _INTERPOLATION = 1e-3  # the largest relative error of joining the nodes by lines
+_REAL_PART = 0.03  # how much that of Re Σ counts beside that of Im Σ
 _MOST_NODES = 20_000
 _REACH = 100  # windows, over which the tails of ρ are kept
 RESOLVED = 1e-9  # of the spectrum's width: the least distance of two nodes, and the least Σ that is resolved
@@ -91,6 +92,8 @@ def _causal_values(sigma: Array, width: float) -> Array:
     That quotient is smooth at a pole of Σ, which so keeps its weight and only moves to the right side.
     """
     wrong, shift = eigenvalues(imaginary_part(sigma)).max(1) > 0, 1j * width * np.eye(sigma.shape[1])
+    if not wrong.any():
+        return sigma
     identity = np.eye(len(shift))
     left, values, right = np.linalg.svd(identity + 2 * shift @ inverse(sigma[wrong] - shift))
     quotient = (left * np.minimum(values, np.maximum(values, 1) ** -_REFLECTED)[:, None]) @ right
@@ -102,18 +105,23 @@ def _resolved(function: Function, scales: Scales, tolerance: float) -> tuple[Arr
     """Nodes between which lines follow the function to the relative `tolerance`, and its values there."""
     span, finest = np.ptp(scales.window), RESOLVED * scales.width
     # Each pole shows from afar in the real part, so halving the steps finds even a very narrow one.
-    end = np.ceil(np.arcsinh(_REACH * span / scales.temperature) / (4 * _STEP))
-    nodes = scales.centre + scales.temperature * np.sinh(4 * _STEP * np.arange(-end, end + 1))
+    end, step = np.arcsinh(_REACH * span / scales.temperature), _STEP * scales.width
+    near = scales.temperature * np.sinh(2 * _STEP * np.arange(np.ceil(end / (2 * _STEP))))
+    even = np.arange(near[np.argmax(np.diff(near) > step)], span, step)
+    half = np.concatenate([near[near < even.min(initial=span)], even, near[near > span][::2]])
+    nodes = scales.centre + np.append(-half[:0:-1], half)
     values = function(nodes)
     rough = np.arange(len(nodes) - 1)
     while len(rough) and len(nodes) < _MOST_NODES:
         steps = nodes[rough + 1] - nodes[rough]
         middles = nodes[rough] + steps / 2
         found = function(middles)
-        size = np.sqrt(abs(found.diagonal(0, 1, 2)) + finest)
-        bend = abs(found - (values[rough] + values[rough + 1]) / 2) / (size[:, :, None] * size[:, None])
+        diagonal, bend = found.diagonal(0, 1, 2), found - (values[rough] + values[rough + 1]) / 2
+        size = np.sqrt(abs(diagonal.imag) + _REAL_PART * abs(diagonal) + finest)
+        bend = np.maximum(abs(imaginary_part(bend)), _REAL_PART * abs(bend)) / (
+            size[:, :, None] * size[:, None]
+        )
         is_rough = (bend.max((1, 2)) > 4 * tolerance) & (steps > finest)  # halving quarters the bend
-        is_rough |= (abs(middles - scales.centre) < span) & (steps > _STEP * scales.width)
         nodes, values = np.insert(nodes, rough + 1, middles), np.insert(values, rough + 1, found, axis=0)
         rough = ((rough + np.arange(len(rough)))[is_rough, None] + [0, 1]).ravel()
     return nodes, values
