@@ -19,10 +19,10 @@ from solver_cases import (
 
 from triqs_heom import ConvergenceWarning, Solver, bath
 from triqs_heom.bath.modes import BathModes
-from triqs_heom.engines.train import engine, poles, relaxation, starts
+from triqs_heom.engines.train import engine, kernels, relaxation, starts
 from triqs_heom.engines.train.flavour import Flavour, balanced
-from triqs_heom.engines.train.products import times
 from triqs_heom.engines.train.reduction import MeanField, reduced
+from triqs_heom.engines.train.series import PoleSum, fitted
 from triqs_heom.gf import MeshImFreq, SemiCircular
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.numerics.propagation import Unstable
@@ -128,6 +128,7 @@ def test_unequal_kanamori_orbitals_agree_with_the_sparse_hierarchy(monkeypatch):
     assert train.expectation(flip) == pytest.approx(sparse.expectation(flip), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_complex_hopping_in_a_rotated_bath_agrees_with_the_sparse_hierarchy(monkeypatch):
     """Three modes, so that a sign string passes one of them."""
     levels = np.array([[-0.6, 0.2 + 0.3j, 0.25], [0.2 - 0.3j, 0.1, -0.1j], [0.25, 0.1j, -0.3]])
@@ -201,26 +202,30 @@ def test_three_orbitals_go_to_the_train_by_default(monkeypatch):
 
 
 def test_poles_continue_a_noisy_series_and_keep_its_moments():
-    exact = poles.PoleSum(np.array([-1 - 0.3j, 0.1 - 0.04j, 2.5 - 0.1j]), np.array([[0.3], [0.5], [0.2]]))
+    exact = PoleSum(np.array([-1 - 0.3j, 0.1 - 0.04j, 2.5 - 0.1j]), np.array([[0.3], [0.5], [0.2]]))
     series = exact.in_time(0.4 * np.arange(50)) + 1e-5 * np.random.default_rng(0).normal(size=(50, 1))
     moments = exact.poles ** np.arange(2)[:, None] @ exact.residues[:, 0]
-    found, w = poles.fitted(series, 0.4, 1e-4, [moments]), np.linspace(-4, 4, 200) + 0j
+    found, w = fitted(series, 0.4, 1e-4, [moments]), np.linspace(-4, 4, 200) + 0j
     assert abs(found(w) - exact(w)).max() < 1e-3 * abs(exact(w)).max()
     assert found.poles @ found.residues[:, 0] == pytest.approx(moments[1], abs=1e-10)
 
 
 def test_a_ripple_as_small_as_the_noise_makes_no_sharp_line():
-    exact, times = poles.PoleSum(np.array([0.1 - 0.4j]), np.ones((1, 1))), 0.4 * np.arange(50)
+    exact, times = PoleSum(np.array([0.1 - 0.4j]), np.ones((1, 1))), 0.4 * np.arange(50)
     series = exact.in_time(times) + 5e-4 * np.exp(0.5j * times)[:, None]
-    found, w = poles.fitted(series, 0.4, 5e-4, [np.ones(1)]), np.linspace(-1, 1, 2001) + 0j
+    found, w = fitted(series, 0.4, 5e-4, [np.ones(1)]), np.linspace(-1, 1, 2001) + 0j
     assert abs(found(w) - exact(w)).max() < 0.01 * abs(exact(w)).max()
 
 
 @pytest.mark.parametrize(("m", "k", "n"), [(1, 1, 1), (2, 3, 13), (3, 7, 5), (9, 20, 16), (6, 5, 41)])
 def test_tiles_of_every_shape_multiply_like_numpy(m, k, n):
     random = np.random.default_rng(0)
-    a, b = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((m, k), (k, n)))
-    assert abs(times(a, b) - a @ b).max() < 1e-5
+    shapes = (m, k), (k, n), (m, n)
+    a, b, c = ((random.normal(size=(*shape, 2)) @ [1, 1j]).astype(kernels.COMPLEX) for shape in shapes)
+    factor = kernels.COMPLEX(0.5 - 0.3j)
+    expected = c + factor * a @ b
+    kernels.multiply(m, n, k, a.ctypes.data, k, b.ctypes.data, n, c.ctypes.data, n, factor, True)
+    assert abs(c - expected).max() < 1e-5
 
 
 def test_the_filtered_hierarchy_of_a_bath_with_far_poles_does_not_grow():

@@ -1,19 +1,18 @@
 """The flavours of a train: combinations of the impurity's modes that have a bath each, in a good order."""
 
-from functools import cached_property
 from itertools import permutations, product
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag, schur
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from ...bath.modes import BathModes
 from ...model import FockSpace, Polynomial, Problem
-from ...model.polynomial import add, normal_ordered, quadratic, relabel
+from ...model.polynomial import add, normal_ordered, quadratic
 from ...numerics.arrays import NEGLIGIBLE, Array
 from ...numerics.matrices import imaginary_part, real_part
-from .products import SINGLE_EPSILON
+from .kernels import SINGLE_EPSILON
 
 
 class Arrangement:
@@ -28,20 +27,19 @@ class Arrangement:
         self.count = problem.n_modes
         z = problem.equilibrium[1] + 1j * np.pi / problem.beta * (2.0 ** np.arange(1, 12) - 1)  # type: ignore[index]
         delta = problem.hybridization(z)
-        self._basis: Array = np.eye(self.count) + 0j
-        if _mixing(delta, z) > tolerance:
-            self._basis = _diagonalizing(delta)
-        adjoint = self._basis.conj().T
-        self.mixing = _mixing(adjoint @ delta @ self._basis, z)
-        levels = adjoint @ problem.levels @ self._basis
+        basis = _diagonalizing(delta) if _mixing(delta, z) > tolerance else np.eye(self.count) + 0j
+        adjoint = basis.conj().T
+        self.mixing = _mixing(adjoint @ delta @ basis, z)
+        levels = adjoint @ problem.levels @ basis
         levels[(abs(levels) < tolerance * z[0].imag) & ~np.eye(self.count, dtype=bool)] = 0
-        self.hamiltonian = add(quadratic(self._basis @ levels @ adjoint), problem.interaction)
-        self._order = _order(self._in_basis(self.hamiltonian), self.count)
-        self.rotation = self._basis[:, self._order]
+        self.hamiltonian = add(quadratic(basis @ levels @ adjoint), problem.interaction)
+        self.rotation = basis  # until the order is found, which needs the Hamiltonian in this basis
+        self.rotation = basis[:, _order(self.operator(self.hamiltonian), self.count)]
 
-    def _in_basis(self, operator: Polynomial) -> Polynomial:
+    def operator(self, operator: Polynomial) -> Polynomial:
+        """An operator of the modes, rewritten in terms of the flavours."""
         result: Polynomial = {}
-        sums = [[(k, row[k]) for k in np.flatnonzero(abs(row) > NEGLIGIBLE).tolist()] for row in self._basis]
+        sums = [[(k, x) for k, x in enumerate(row) if abs(x) > NEGLIGIBLE] for row in self.rotation]
         for monomial, value in operator.items():
             factors = [[((d, k), x.conjugate() if d else x) for k, x in sums[mode]] for d, mode in monomial]
             for choice in product(*factors):
@@ -51,12 +49,8 @@ class Arrangement:
         least = NEGLIGIBLE * max(map(abs, result.values()), default=0)
         return {monomial: value for monomial, value in result.items() if abs(value) > least}
 
-    def operator(self, operator: Polynomial) -> Polynomial:
-        """An operator of the modes, rewritten in terms of the flavours."""
-        return normal_ordered(relabel(self._in_basis(operator), np.argsort(self._order).tolist()))
-
-    def bath(self, baths: list[BathModes], flavour: int) -> BathModes:
-        """The one bath that the `baths` together make for this flavour."""
+    def bath(self, baths: list[BathModes], flavour: int, mu: float) -> BathModes:
+        """The one bath that the `baths` together make for this flavour, with energies counted from `mu`."""
         parts = []
         for bath in baths:
             weights = self.rotation[list(bath.orbitals), flavour]
@@ -68,24 +62,17 @@ class Arrangement:
         kept = size > NEGLIGIBLE * size.max()
         root = np.sqrt(size[kept])[:, None]
         sources = greater[kept, None] / root, lesser[kept, None] / root
-        return BathModes((0,), np.diag(poles[kept]), root.T + 0j, *sources, np.ones(len(root)))
-
-    @cached_property
-    def _on_fock_space(self) -> sparse.csr_array:
-        fock = FockSpace(self.count)
-        rows, signs = fock.permuted(tuple(self._order))
-        reordering = sparse.csr_array((signs, (rows, fock.states)))
-        if (self._basis == np.eye(self.count)).all():
-            return reordering
-        phases, vectors = schur(self._basis, "complex")
-        angles = (vectors * np.angle(np.diag(phases))) @ vectors.conj().T
-        values, states = np.linalg.eigh(fock.matrix(quadratic(angles)).toarray())
-        whole = (states * np.exp(1j * values)) @ states.conj().T
-        return sparse.csr_array(whole * (abs(whole) > NEGLIGIBLE)) @ reordering
+        return BathModes((0,), np.diag(poles[kept] - mu), root.T + 0j, *sources, np.ones(len(root)))
 
     def density_matrix(self, of_flavours: Array) -> Array:
         """A density matrix of the flavours, rewritten in terms of the modes."""
-        return (self._on_fock_space.conj() @ (self._on_fock_space @ of_flavours).T).T
+        fock = FockSpace(self.count)
+        # The flavours are created in reverse order. The sign of that cancels at a fixed particle number.
+        states = sparse.eye_array(fock.size, 1)
+        for column in self.rotation.T:
+            creator = sum(x * fock.creator(mode) for mode, x in enumerate(column) if abs(x) > NEGLIGIBLE)
+            states = sparse.hstack([states, creator @ states], "csr")
+        return (states.conj() @ (states @ of_flavours).T).T
 
 
 def _mixing(delta: Array, z: Array) -> float:

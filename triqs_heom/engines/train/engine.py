@@ -21,7 +21,6 @@ from .relaxation import Relaxed
 from .resolution import FINEST, Resolution
 from .starts import STARTS, Transient, best_start
 from .system import System
-from .thermal import correlations, gibbs_state
 
 _MOST_MODES = 12  # the density matrix is held whole
 _SHORT = 4  # flavours, whose bonds are so few that it is the reduction which limits the accuracy
@@ -101,8 +100,7 @@ class TensorTrain(Engine):
         """With the error of the reduction. It starts afresh, so that it inherits no slow error."""
         system, team = self.system, self.task.controls.team
         if self.fillings is None:
-            populations = gibbs_state(system.atom, system.atom.beta).diagonal()
-            self.fillings = correlations(populations, system.fock.occupations).diagonal()
+            self.fillings = system.atomic_fillings()
         mean_fields = system.mean_fields(self.fillings)
         sites = system.sites(mean_fields, resolution)
         relax = partial(relaxation.relaxed, system, sites, mean_fields, resolution)

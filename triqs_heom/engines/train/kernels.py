@@ -1,37 +1,141 @@
 """The compiled loops over the blocks of a core. A block is an array [behind, state, ahead].
 
-All of them take the tables of `blocks.py`:
+A core is made of hundreds of blocks with a few dozen rows or less. BLAS spends most of its time on such
+blocks in copying and checking them, so the innermost tile of a product is spelled out here for LLVM.
+The loops take the tables of `cores.py`:
 
 sectors:  where each sector of the bond behind starts
 rows:     [sector behind, piece]: the number of the charge ahead, and the block's first row in its matrix
 columns:  [charge ahead]: where its matrix starts in the core, and the start and the size of its sector
 """
 
+import os
+from itertools import product
+from typing import Any
+
 import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import intrinsic
 
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
-from .products import BYTES, COMPLEX, At, multiply
+from ...runtime.intrinsics import INT32, call, loop, variable
 
+COMPLEX = np.complex64  # its round-off is far below what any train truncates
+BYTES = np.dtype(COMPLEX).itemsize
+SINGLE_EPSILON = float(np.finfo(COMPLEX).eps)
 ABSENT = -1  # for an identity among the factors, and for a block that does not exist
-Tables = tuple[Array, Array]  # the rows and the columns of a core
+At = Any  # an address
+_FLOAT, _BOTH = ir.FloatType(), ir.DoubleType()
+
+# AVX-512 has registers for masks. Without those, a masked store can take as long as a small tile.
+try:
+    _HAS_MASKS = "NUMBA_CPU_NAME" not in os.environ and binding.get_host_cpu_features().get("avx512f", False)
+except RuntimeError:  # LLVM cannot tell on every platform
+    _HAS_MASKS = False
+_LANES = 16 if _HAS_MASKS else 4  # the complex numbers in two AVX-512 registers, or in one of AVX2
+
+
+def _tile(rows: int, share: float, is_full: bool = False) -> Any:
+    """`multiply` on at most `rows` rows and this `share` of the lanes. A full tile needs no mask."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        m, n, k, a, lda, b, ldb, c, ldc, factor, adds = arguments
+        count = int(2 * _LANES * share)
+        vector, index = ir.VectorType(_FLOAT, count), m.type
+
+        def numbers(values: Any, kind: Any = INT32) -> Any:
+            return ir.Constant(ir.VectorType(kind, count), list(values))
+
+        def spread(x: Any) -> Any:
+            first = builder.insert_element(ir.VectorType(x.type, count)(None), x, INT32(0))
+            return builder.shuffle_vector(first, first, numbers([0] * count))
+
+        def pointer(start: Any, offset: Any) -> Any:
+            address = builder.add(start, builder.mul(offset, index(BYTES)))
+            return builder.inttoptr(address, _FLOAT.as_pointer())
+
+        def fused(x: Any, y: Any, z: Any) -> Any:
+            return call(builder, f"llvm.fmuladd.v{count}f32", vector, x, y, z)
+
+        def load(at: Any, mask: Any) -> Any:
+            at = builder.bitcast(at, vector.as_pointer())
+            return call(builder, f"llvm.masked.load.v{count}f32.p0", vector, at, INT32(4), mask, vector(None))
+
+        def combined(x: Any, y: Any) -> Any:
+            """x + iy"""
+            swapped = builder.shuffle_vector(y, y, numbers(j ^ 1 for j in range(count)))
+            return fused(swapped, numbers([-1.0, 1.0] * (count // 2), _FLOAT), x)
+
+        columns = INT32(count) if is_full else builder.trunc(n, INT32)
+        mask = builder.icmp_signed("<", numbers(j // 2 for j in range(count)), spread(columns))
+        last = builder.sub(m, index(1))  # a row that does not exist repeats the last one
+        lines = [builder.select(builder.icmp_signed("<", index(i), m), index(i), last) for i in range(rows)]
+        sums = {key: variable(builder, vector(None)) for key in product(range(rows), (0, 1))}
+        with loop(builder, index(0), k) as inner:
+            right = load(pointer(b, builder.mul(inner, ldb)), mask)
+            for (i, part), total in sums.items():
+                left = pointer(a, builder.add(builder.mul(lines[i], lda), inner))
+                left = spread(builder.load(builder.gep(left, [INT32(part)])))
+                builder.store(fused(left, right, builder.load(total)), total)
+
+        places = [pointer(c, builder.mul(line, ldc)) for line in lines]
+        olds = [load(place, builder.and_(mask, spread(adds))) for place in places]
+        real, imaginary = (spread(builder.extract_value(factor, part)) for part in (0, 1))
+        totals = [combined(builder.load(sums[i, 0]), builder.load(sums[i, 1])) for i in range(rows)]
+        pairs = zip(totals, olds, strict=True)
+        news = [combined(fused(real, x, old), builder.fmul(imaginary, x)) for x, old in pairs]
+        if is_full or _HAS_MASKS:
+            for place, new in zip(places, news, strict=True):
+                place = builder.bitcast(place, vector.as_pointer())
+                call(builder, f"llvm.masked.store.v{count}f32.p0", ir.VoidType(), new, place, INT32(4), mask)
+            return
+        for j in range(count // 2):  # one by one, each as eight bytes
+            with builder.if_then(builder.icmp_signed("<", index(j), n)):
+                for place, new in zip(places, news, strict=True):
+                    entries = builder.bitcast(new, ir.VectorType(_BOTH, count // 2))
+                    target = builder.gep(builder.bitcast(place, _BOTH.as_pointer()), [INT32(j)])
+                    builder.store(builder.extract_element(entries, INT32(j)), target, 4)
+
+    def typed(context, m, n, k, a, lda, b, ldb, c, ldc, factor, adds):  # type: ignore[no-untyped-def]
+        return types.void(*[types.intp] * 9, types.complex64, types.boolean), generate
+
+    return intrinsic(typed)
+
+
+_full, _wide, _low, _narrow = _tile(4, 1, is_full=True), _tile(4, 1), _tile(2, 1), _tile(4, 0.5)
+_double = _tile(3, 2, is_full=True)  # it takes fewer loads for each product
 
 
 @compiled
-def stack_rows(sectors: Array, pieces: Array, rows: Array, heights: Array) -> None:
-    """Fill in the first rows, and the number of rows for each charge ahead."""
-    for a in range(len(rows)):
-        for p in range(len(pieces)):
-            rows[a, p, 1] = heights[rows[a, p, 0]]
-            heights[rows[a, p, 0]] += (sectors[a + 1] - sectors[a]) * pieces[p]
+def multiply(
+    m: int, n: int, k: int, a: At, lda: int, b: At, ldb: int, c: At, ldc: int, factor: Any, adds: Any
+) -> None:
+    """C[m, n] = factor · A[m, k] B[k, n] + adds · C, for matrices stored by rows."""
+    doubled = n // (2 * _LANES) * (2 * _LANES) if m > 4 and not _HAS_MASKS else 0
+    for j in range(0, doubled, 2 * _LANES):
+        for i in range(0, m, 3):
+            left, out = a + BYTES * i * lda, c + BYTES * (i * ldc + j)
+            _double(m - i, n - j, k, left, lda, b + BYTES * j, ldb, out, ldc, factor, adds)
+    for j in range(doubled, n, _LANES):
+        right = b + BYTES * j
+        for i in range(0, m, 4):
+            left, out = a + BYTES * i * lda, c + BYTES * (i * ldc + j)
+            if 2 * (n - j) <= _LANES:
+                _narrow(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
+            elif m - i <= 2:
+                _low(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
+            elif n - j < _LANES:
+                _wide(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
+            else:
+                _full(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
 
 
 @compiled
-def _address(channels: Array, sums: Array, number: int, row: int, column: int) -> At:
-    """The address of an entry of the matrix with this number. The sums are numbered after the channels."""
-    count, height, width = channels.shape
-    first = np.intp(channels.ctypes.data if number < count else sums.ctypes.data)
-    return first + BYTES * (((number if number < count else number - count) * height + row) * width + column)
+def _address(matrices: Array, number: int, row: int, column: int) -> At:
+    _, height, width = matrices.shape
+    return np.intp(matrices.ctypes.data) + BYTES * ((number * height + row) * width + column)
 
 
 @compiled
@@ -42,10 +146,8 @@ def apply_terms(
     sectors: Array,
     rows: Array,
     behind: Array,
-    behind_sums: Array,
     site: Array,
     ahead: Array,
-    ahead_sums: Array,
     scratch: Array,
     x_columns: Array,
     y_columns: Array,
@@ -76,7 +178,7 @@ def apply_terms(
             if front != ABSENT:
                 adds = back == ABSENT and local == ABSENT
                 out, scale = (result, factor) if adds else (first, one)
-                matrix = _address(ahead, ahead_sums, front, x_columns[q, 1], y_columns[r, 1])
+                matrix = _address(ahead, front, x_columns[q, 1], y_columns[r, 1])
                 height, stride = depth * n_of, ahead.shape[2]
                 multiply(height, width, inner, source, inner, matrix, stride, out, width, scale, adds)
                 source = first
@@ -93,7 +195,7 @@ def apply_terms(
                 source = second
             if back != ABSENT:
                 span, height, adds = n_to * width, sectors[b + 1] - sectors[b], np.bool_(True)
-                matrix, stride = _address(behind, behind_sums, back, sectors[b], sectors[a]), behind.shape[2]
+                matrix, stride = _address(behind, back, sectors[b], sectors[a]), behind.shape[2]
                 multiply(height, span, depth, matrix, stride, source, span, result, span, factor, adds)
 
 
@@ -107,22 +209,3 @@ def project(heights: Array, dual_columns: Array, duals: Array, columns: Array, x
             at = np.intp(out.ctypes.data) + BYTES * (dual_columns[q, 1] * len(out) + columns[q, 1])
             height, adds = dual_columns[q, 2], np.bool_(False)
             multiply(height, width, inner, left, inner, right, width, at, len(out), COMPLEX(1), adds)
-
-
-@compiled
-def turn(pieces: Array, origins: Array, x_tables: Tables, x: Array, y_tables: Tables, y: Array) -> None:
-    """The blocks of x, with the bonds exchanged. `origins` has x's sector behind for each charge ahead."""
-    (x_rows, x_columns), (rows, columns) = x_tables, y_tables
-    for a in range(len(rows)):
-        for p in range(len(pieces)):
-            q, states = rows[a, p, 0], pieces[p]
-            if columns[q, 0] == ABSENT or x_columns[x_rows[origins[q], p, 0], 0] == ABSENT:
-                continue
-            r, width = x_rows[origins[q], p, 0], columns[q, 2]
-            depth = x_columns[r, 2]
-            old = x_columns[r, 0] + x_rows[origins[q], p, 1] * depth
-            new = columns[q, 0] + rows[a, p, 1] * width
-            for i in range(depth):
-                for s in range(states):
-                    for j in range(width):
-                        y[new + (i * states + s) * width + j] = x[old + (j * states + s) * depth + i]

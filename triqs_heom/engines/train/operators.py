@@ -16,7 +16,7 @@ from ...model import Charges, Polynomial
 from ...model.fock import entries_of
 from ...model.polynomial import Monomial, normal_ordered
 from ...numerics.arrays import ROUND_OFF, Array
-from .products import SINGLE_EPSILON
+from .kernels import SINGLE_EPSILON
 
 Charge = tuple[int, ...]  # the particle number of ket less bra, and then all else that is conserved
 
@@ -68,15 +68,15 @@ class MPO:
     weights: list[Array]  # [bond][channel]: singular values
 
 
-def commutator(hamiltonian: Polynomial, n_modes: int, conserved: Conserved) -> MPO:
+def commutator(hamiltonian: Polynomial, conserved: Conserved) -> MPO:
     """X → −i[H, X] in `LETTERS`, with the channels IDLE and DONE on every bond."""
-    words, values = _spelled({m: x for m, x in hamiltonian.items() if m}, (-1j, 1j), n_modes)
+    words, values = _spelled({m: x for m, x in hamiltonian.items() if m}, (-1j, 1j), conserved.n_modes)
     return _factorized(words, values, _CHARGE_OF_LETTER, conserved, has_ends=True)
 
 
-def product(operator: Polynomial, sides: tuple[int, int], n_modes: int, conserved: Conserved) -> MPO:
+def product(operator: Polynomial, sides: tuple[int, int], conserved: Conserved) -> MPO:
     """ρ → sides[0]·Oρ + sides[1]·ρO on all tiers, for an operator of one charge."""
-    return _factorized(*_spelled(operator, sides, n_modes), _CHARGE_OF_LETTER, conserved)
+    return _factorized(*_spelled(operator, sides, conserved.n_modes), _CHARGE_OF_LETTER, conserved)
 
 
 def _spelled(operator: Polynomial, sides: tuple[complex, complex], n_modes: int) -> tuple[Array, Array]:
@@ -101,10 +101,10 @@ def elements(kets: Array, bras: Array, n_modes: int) -> tuple[Array, Array]:
     return ket + 2 * bra, 1 - 2 * (swaps % 2)
 
 
-def state_mpo(rho: sparse.csr_array, n_modes: int, conserved: Conserved, most: int) -> MPO:
+def state_mpo(rho: sparse.csr_array, conserved: Conserved, most: int) -> MPO:
     """An operator on the Fock space, with at most `most` channels of each charge."""
     entries = rho.tocoo()
-    words, signs = elements(entries.row, entries.col, n_modes)
+    words, signs = elements(entries.row, entries.col, conserved.n_modes)
     return _factorized(words, signs * entries.data, KET - BRA, conserved, most=most)
 
 
@@ -113,24 +113,20 @@ class Readout:
 
     def __init__(self, operators: Iterable[sparse.csr_array], conserved: Conserved) -> None:
         matrices, self._conserved = list(operators), conserved
-        self.count, self._parts = len(matrices), dict[int, list[Array]]()
-        self.owners = np.repeat(np.arange(self.count), [m.nnz for m in matrices])
         rows, columns, values = map(np.concatenate, zip(*map(entries_of, matrices), strict=True))
         self.words, signs = elements(columns, rows, conserved.n_modes)
-        self.values = signs * values
+        starts = np.cumsum([0, *(matrix.nnz for matrix in matrices)])
+        self.weights = sparse.csr_array((signs * values, np.arange(len(values)), starts))  # [operator, word]
 
     def parts(self, way: int) -> list[Array]:
         """For each flavour, a tensor [in, element, out] towards the parts of all functionals up to it.
 
         These are the parts from the left if `way` is 1, and from the right if it is −1.
         """
-        if way not in self._parts:
-            sizes = np.zeros(self.count)
-            np.maximum.at(sizes, self.owners, abs(self.values))
-            values = self.values / sizes[self.owners]
-            mpo = _factorized(self.words, values, KET - BRA, self._conserved, way, self.owners)
-            self._parts[way] = mpo.tensors
-        return self._parts[way][::way]
+        owners, _, values = entries_of(self.weights)
+        sizes = abs(self.weights).max(axis=1).toarray().ravel()
+        mpo = _factorized(self.words, values / sizes[owners], KET - BRA, self._conserved, way, owners)
+        return mpo.tensors[::way]
 
 
 def _factorized(

@@ -6,20 +6,21 @@ short and for long times, with random phases in between. The states that are kep
 process both excites and lets act back on tier 0.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import compress, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import matrix_power
 from scipy.linalg import expm
 
 from ...numerics.arrays import NEGLIGIBLE, RUNAWAY, Array
 from ...numerics.propagation import Unstable
 from ...runtime.deadline import check_deadline
 from .flavour import Flavour
-from .operators import BRA, KET, PARITY, A, B
-from .products import COMPLEX, SINGLE_EPSILON, times
+from .kernels import COMPLEX, SINGLE_EPSILON
+from .operators import BRA, KET, LETTERS, PARITY, A, B
 
 _COHERENCE = 0.6  # what the random phase of ket or bra leaves of an amplitude
 _RESTART = 0.2  # the probability that the process starts afresh after a step
@@ -65,37 +66,42 @@ class Site:
     ladders: dict[tuple[int, int], Array]  # that change ket or bra, and leave the labels alone
     units: Array  # for each element, what a 1 in its tier 0 stands for
 
-    def within(self, charge: int) -> tuple[Array, Array, dict[int, slice]]:
-        """The generator among the states of one charge, their elements, and where each piece lies."""
-        numbers = [p for p, piece in enumerate(self.pieces) if piece.charge == charge]
-        starts = np.cumsum([0, *(self.pieces[p].size for p in numbers)])
-        places = {p: slice(starts[k], starts[k + 1]) for k, p in enumerate(numbers)}
-        generator = np.zeros((starts[-1],) * 2, complex)
-        for (to, of), block in self.generator.items():
-            if of in places:
-                generator[places[to], places[of]] = block
-        return generator, np.repeat([self.pieces[p].element for p in numbers], np.diff(starts)), places
+    def blocks_of(self, tensor: Array, parities: list[int]) -> Iterator[tuple[int, int, Array | None, Array]]:
+        """The tensor [left, letter, right, ...] of an MPO, as terms (to, from, ladder, [left, right, ...]).
+
+        The ladder is None within a piece. `parities` has those of the sign strings of the left channels.
+        """
+        for to, of in [(p, p) for p in range(len(self.pieces))] + list(self.ladders):
+            new, old = self.pieces[to], self.pieces[of]
+            matrix = np.tensordot(LETTERS[:, new.element, old.element], tensor, (0, 1))
+            if matrix.any():
+                signs = (-1.0) ** np.multiply(parities, old.charge)
+                yield to, of, self.ladders.get((to, of)), (matrix.T * signs).T
+
+    def _within(self, charge: int) -> tuple[list[int], Array, Array, Array]:
+        """The pieces of one charge. For their states the generator, the elements, and which are tier 0."""
+        sizes = {p: piece.size for p, piece in enumerate(self.pieces) if piece.charge == charge}
+        blocks = [[self.generator.get((p, k), np.zeros((sizes[p], sizes[k]))) for k in sizes] for p in sizes]
+        element = np.concatenate([[self.pieces[p].element] * sizes[p] for p in sizes])
+        is_tier_0 = np.concatenate([np.arange(sizes[p]) < self.pieces[p].has_tier_0 for p in sizes])
+        return list(sizes), np.block(blocks), element, is_tier_0
 
     def free_state(self, mean_field: MeanField) -> dict[int, Array]:
         """By piece, the stationary state of the flavour on its own."""
-        generator, element, places = self.within(0)
-        is_tier_0 = np.zeros(len(element))
-        is_tier_0[[place.start for p, place in places.items() if self.pieces[p].has_tier_0]] = 1
+        pieces, generator, element, is_tier_0 = self._within(0)
         rho = _free_state(generator, element, is_tier_0 / self.units[element], mean_field)
-        return {p: rho[place] for p, place in places.items()}
+        return {p: rho[element == self.pieces[p].element] for p in pieces}
 
     def free_green(self, mean_field: MeanField, z: Array) -> Array:
         """G of the flavour on its own."""
-        (generator, element, places), rho = self.within(1), self.free_state(mean_field)
+        (pieces, generator, element, is_tier_0), rho = self._within(1), self.free_state(mean_field)
         source, creator = np.zeros(len(element), complex), (A[1] + B[1]) @ PARITY
-        for (to, of), ladder in self.ladders.items():
-            if to in places and of in rho:
-                factor = creator[self.pieces[to].element, self.pieces[of].element]
-                source[places[to]] += factor * ladder @ rho[of]
+        for to, of in self.ladders.keys() & product(pieces, rho):
+            new, old = self.pieces[to].element, self.pieces[of].element
+            source[element == new] += creator[new, old] * self.ladders[to, of] @ rho[of]
         energies = 1j * generator + mean_field.level * np.diag((KET - BRA)[element])
-        first = next(place.start for p, place in places.items() if self.pieces[p].has_tier_0)
-        values = [np.linalg.solve(x * np.eye(len(source)) - energies, source)[first] for x in z]
-        return self.units[element[first]] * np.array(values)
+        states = [np.linalg.solve(x * np.eye(len(source)) - energies, source) for x in z]
+        return np.array(states) @ (is_tier_0 * self.units[element])
 
 
 def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
@@ -116,8 +122,13 @@ def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
                 lefts.append(left[:size])
                 rights.append(right[:, :size])
 
-    is_deep = [piece.charge == 0 and not piece.has_tier_0 for piece in pieces]
-    scale = _depth_scale(flavour, compress(zip(members, lefts, rights, strict=True), is_deep))
+    # How strongly tier 0 drives the other neutral states, and they drive it, sets the scale of all of them.
+    down, up, tier_0 = 0.0, 0.0, np.flatnonzero((flavour.label == 0) & (flavour.charge == 0))
+    for piece, own, left, right in zip(pieces, members, lefts, rights, strict=True):
+        if piece.charge == 0 and not piece.has_tier_0:
+            down += float(np.linalg.norm(left @ flavour.generator[own][:, tier_0])) ** 2
+            up += float(np.linalg.norm(flavour.generator[tier_0][:, own] @ right)) ** 2
+    scale = (_DRIVE**2 * up / down) ** 0.25 if down else 1.0
     chances = 2 * np.array([1 - mean_field.filling, mean_field.filling])
     units = (chances[KET] * chances[BRA]) ** (_RARITY / 2)
     for piece, left, right in zip(pieces, lefts, rights, strict=True):
@@ -145,15 +156,6 @@ def _free_state(generator: Array, element: Array, is_tier_0: Array, mean_field: 
     return np.linalg.solve(np.eye(len(start)) - _SETTLING * memory * whole, start)
 
 
-def _depth_scale(flavour: Flavour, deep: Iterable[tuple[Array, Array, Array]]) -> float:
-    """`deep` has the members and the left and right vectors of the pieces that tier 0 is coupled to."""
-    down, up, tier_0 = 0.0, 0.0, np.flatnonzero((flavour.label == 0) & (flavour.charge == 0))
-    for members, left, right in deep:
-        down += float(np.linalg.norm(left @ flavour.generator[members][:, tier_0])) ** 2
-        up += float(np.linalg.norm(flavour.generator[tier_0][:, members] @ right)) ** 2
-    return (_DRIVE**2 * up / down) ** 0.25 if down else 1.0
-
-
 def _gramians(
     flavour: Flavour, mean_field: MeanField, charges: tuple[int, ...]
 ) -> tuple[dict[int, Array], dict[int, Array]]:
@@ -168,26 +170,26 @@ def _gramians(
         element = flavour.element[flavour.members(q)]
         ket, bra = KET[element], BRA[element]
         brief = expm((short / 2**_HALVINGS * flavour.within(q)).astype(COMPLEX))
-        phases = np.exp(-0.5j * short / 2**_HALVINGS * np.outer([far, -far, level], ket - bra))
-        above, below, resonant = (_squared(phase[:, None] * brief * phase, _HALVINGS) for phase in phases)
-        lasting = [_squared(step, round(doublings)) for step in (above, below)]
+        phases = np.exp(-0.5j * short / 2**_HALVINGS * np.outer([far, -far, level], ket - bra), dtype=COMPLEX)
+        above, below, resonant = (matrix_power(x[:, None] * brief * x, 2**_HALVINGS) for x in phases)
+        lasting = [matrix_power(step, 2 ** round(doublings)) for step in (above, below)]
         episodes = [above, below, *lasting, resonant]
         for count in np.diff(np.linspace(0, doublings, 1 + n_long).round()):
-            episodes.append(_squared(episodes[-1], int(count)))
+            episodes.append(matrix_power(episodes[-1], 2 ** int(count)))
         weights = np.array([*[0.5] * 4, *[1] * (1 + n_long)]) / (3 + n_long)
         steps[q] = np.array(episodes) * np.sqrt(weights, dtype=np.float32)[:, None, None]
         changes = (ket[:, None] != ket).astype(int) + (bra[:, None] != bra)
         coherences[q] = (_COHERENCE**changes).astype(np.float32)
 
     def mean_square(q: int, source: Array, backwards: bool) -> Array:
-        pairs = [(step, np.ascontiguousarray(step.T).conj())[:: 1 - 2 * backwards] for step in steps[q]]
+        pairs = [(step, step.conj().T)[:: 1 - 2 * backwards] for step in steps[q]]
         result = source = source.astype(COMPLEX)
         for _ in range(_STEPS):
             check_deadline()
             if not abs(result).max() < RUNAWAY * abs(source).max():
                 raise Unstable("The hierarchy of one spin-orbital grows without bound.")
             kicked = coherences[q] * result
-            moved = sum(times(times(step, kicked), adjoint) for step, adjoint in pairs)
+            moved = sum(step @ kicked @ adjoint for step, adjoint in pairs)
             result = _RESTART * source + (1 - _RESTART) * moved
         return result
 
@@ -211,12 +213,6 @@ def _gramians(
         inner = q - np.sign(q)
         felt[q] = mean_square(q, np.diag(tier_0(q)) + _EXCHANGE * handed(felt[inner], q, inner), True)
     return excited, felt
-
-
-def _squared(matrix: Array, count: int) -> Array:
-    for _ in range(count):
-        matrix = times(matrix, matrix)
-    return matrix
 
 
 def _balanced(

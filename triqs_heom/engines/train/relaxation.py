@@ -11,15 +11,13 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
-from .blocks import Core
-from .liouvillian import Liouvillian
-from .operators import state_mpo
+from .cores import Core, TierZero, cores_of
+from .operators import BRA, KET, state_mpo
 from .reduction import MeanField, Site
 from .resolution import Resolution
-from .states import TierZero, cores_of, free_core, reweighted
 from .sweeps import Train
 from .system import System
-from .thermal import correlations, gibbs_state
+from .terms import Liouvillian, SiteTerms
 
 Start = Literal["free flavours", "atom", "bare atom"]
 
@@ -30,6 +28,7 @@ _LEAST_VARIANCE = 0.02  # of an occupation that is worth reweighting
 
 
 class Relaxed(NamedTuple):
+    sites: list[Site]
     liouvillian: Liouvillian
     cores: list[Core]  # of trace 1
     density_matrix: Array
@@ -48,25 +47,29 @@ def relaxed(
     system: System, sites: list[Site], mean_fields: list[MeanField], resolution: Resolution, start: Start
 ) -> Relaxed:
     """From free flavours the interaction is switched on; from the thermal atom, the baths."""
-    count, conserved = system.count, system.conserved
-    if start != "free flavours":
-        liouvillian = Liouvillian(sites, system.commutator, conserved)
-        rho = gibbs_state(system.atom, system.beta, system.baths if start == "atom" else None)
-        cores = cores_of(state_mpo(rho, count, conserved, resolution.bond), sites, conserved)
+    count, conserved, zero = system.count, system.conserved, system.conserved.zero
+    if is_free := start == "free flavours":
+        states = map(Site.free_state, sites, mean_fields)
+        cores = [{(zero, p, zero): x[None, :, None] for p, x in state.items()} for state in states]
     else:
-        levels = np.array([own.level for own in mean_fields])
-        liouvillian = Liouvillian(sites, system.commutator, conserved, levels)
-        cores = [free_core(site, own, conserved) for site, own in zip(sites, mean_fields, strict=True)]
+        rho = system.gibbs_state(system.beta, is_shifted=start == "atom")
+        cores = cores_of(state_mpo(rho, conserved, resolution.bond), sites, conserved)
+    liouvillian = {
+        (i, way): SiteTerms(sites[i], system.commutator, i, way, conserved, own.level if is_free else None)
+        for i, own in enumerate(mean_fields)
+        for way in (1, -1)
+    }
     truncation = resolution.truncation(system.side_weight)
     truncation = truncation._replace(tolerance=3 * truncation.tolerance)
     train = Train(liouvillian, cores, system.pinned, truncation, 0.0)
     (step, ramp, waiting), history = steps_of(system, resolution, start), []
     for k in range(ramp + waiting):
-        train.sweep(step, np.sin(np.pi / 2 * min(1, (k + 0.5) / ramp)) ** 2, k / (ramp + waiting))
-        pairs = _pairs(system, TierZero(train.cores(only_tier_0=True), sites))
+        train.strength = np.sin(np.pi / 2 * min(1, (k + 0.5) / ramp)) ** 2
+        train.sweep(step, k / (ramp + waiting))
+        pairs = _pairs(system, TierZero(train.cores(), sites))
         if not abs(pairs).max() < 2:
             raise Unstable("The tensor train grows without bound.")
-        history.append(_averaged(system, pairs))
+        history.append(np.mean([pairs[np.ix_(image, image)] for image in system.permutations], axis=0))
     sixth = 2 * ceil(waiting / 12)  # as many sweeps one way as the other
     late = np.array(history[-2 * sixth :]).reshape(2, sixth, count, count).mean(1)
 
@@ -74,7 +77,7 @@ def relaxed(
     rho = TierZero(cores, sites).matrix()
     cores[0] = {key: block / np.complex64(rho.trace()) for key, block in cores[0].items()}
     drift = (late[1] - late[0]) / (step * sixth)
-    return Relaxed(liouvillian, cores, system.symmetrized(rho / rho.trace()), late.mean(0), drift)
+    return Relaxed(sites, liouvillian, cores, system.symmetrized(rho / rho.trace()), late.mean(0), drift)
 
 
 def _pairs(system: System, state: TierZero) -> Array:
@@ -84,17 +87,16 @@ def _pairs(system: System, state: TierZero) -> Array:
     return pairs
 
 
-def _averaged(system: System, pairs: Array) -> Array:
-    """The average of ⟨n_i n_j⟩ over the exchanges of equivalent flavours."""
-    return np.mean([pairs[np.ix_(image, image)] for image in {p for _, p in system.equivalent}], axis=0)
-
-
 def _rebalanced(system: System, cores: list[Core], sites: list[Site]) -> list[Core]:
     """Reweight so that equivalent flavours are equally filled. A local moment would keep any imbalance."""
     populations, classes = TierZero(cores, sites).populations(), np.array([k for k, _ in system.equivalent])
-    pairs = correlations(populations / populations.sum(), system.fock.occupations)
+    pairs = (system.fock.occupations.T * (populations / populations.sum()).real) @ system.fock.occupations
     n, alike = pairs.diagonal(), classes[:, None] == classes
     variances, directions = np.linalg.eigh(pairs - np.outer(n, n))
     excess = directions.T @ (n - alike @ n / alike.sum(1))
     exponents = -directions @ (excess / np.maximum(variances, _LEAST_VARIANCE))
-    return [reweighted(*own) for own in zip(cores, sites, exponents, strict=True)]
+    factors = np.exp(np.outer(exponents / 2, KET + BRA)).astype(np.float32)  # by flavour and element
+    return [
+        {key: factors[i, sites[i].pieces[key[1]].element] * block for key, block in core.items()}
+        for i, core in enumerate(cores)
+    ]

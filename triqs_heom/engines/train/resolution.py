@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 from ...numerics.arrays import COMPLEX_BYTES
 from ..protocol import Forecast
-from .exponential import MOST_VECTORS
-from .products import BYTES
-from .truncation import Truncation
+from .kernels import BYTES
+from .sweeps import MOST_VECTORS, Truncation
 
 FINEST = 9
 _ROUTINE = 1500  # seconds that a train may take without an explicit limit

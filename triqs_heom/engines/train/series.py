@@ -1,4 +1,4 @@
-"""Correlation functions of the stationary state, from their time series."""
+"""Correlation functions of the stationary state, from their time series, which sums of poles continue."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,6 +7,8 @@ from math import ceil
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import null_space
 
 from ...bath.lorentzian import fermi_sum
 from ...model import Polynomial, TwoTime
@@ -16,11 +18,10 @@ from ...model.questions import WEIGHTS
 from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
 from ..sparse.correlation import from_fluctuations
+from .cores import TierZero, acted_on
 from .operators import Charge, product
-from .poles import PoleSum, fitted
 from .relaxation import Relaxed
 from .resolution import Resolution
-from .states import TierZero, acted_on
 from .sweeps import Train
 from .system import System
 
@@ -28,6 +29,55 @@ _SHORTER = 0.8  # the share of a series from which it is continued a second time
 _PROLONGED = 1.2 ** np.arange(5)  # the lengths that are tried, until the series can be continued
 _CONTINUATION_SHARE = 1 / 12  # of the accuracy
 _GROWTH = 3.0  # of a correlation function over its bound
+_WIDEST = 150  # samples that one window of a series holds
+_SHARPEST = 0.01  # the least damping of a pole, times the length of the series
+_SIGNIFICANT = 2  # times the noise, for the amplitude of a pole whose damping a series can tell
+_BRIEF = np.array([-1j, -2j, 1 - 1j, -1 - 1j])  # poles that only the first steps see, times the step
+
+
+class PoleSum(NamedTuple):
+    poles: Array  # (P,), below the real axis
+    residues: Array  # (P, functions)
+
+    def __call__(self, z: Array) -> Array:
+        return 1 / (z[:, None] - self.poles) @ self.residues
+
+    def in_time(self, times: Array) -> Array:
+        return np.exp(-1j * times[:, None] * self.poles) @ self.residues
+
+
+def fitted(series: Array, step: float, noise: float, moments: list[Array]) -> PoleSum:
+    """series[n, f] ≈ Σ residue · exp(−i·pole·n·step), and exactly Σ residue · poleᵏ = moments[f][k].
+
+    The poles are those of the ESPRIT method. `noise` is relative to the largest value of each function.
+    """
+    sizes = abs(series).max(0)
+    scaled = series / (units := np.maximum(sizes, 0.1 * sizes.max() or 1))
+    width = min(len(series) // 2, _WIDEST)
+    hankel = sliding_window_view(scaled, width, axis=0).reshape(-1, width)
+    _, weights, vectors = np.linalg.svd(hankel, full_matrices=False)
+    signal = vectors[: int(np.clip((weights > noise * np.sqrt(len(hankel))).sum(), 1, 0.8 * width))].T
+    factors = np.linalg.eigvals(np.linalg.lstsq(signal[:-1], signal[1:], rcond=None)[0])
+    poles = 1j * np.log(factors[abs(factors) > 0.05])
+    poles = np.append(poles.real - 1j * np.maximum(abs(poles.imag), _SHARPEST / len(series)), _BRIEF)
+    # A pole that fits the noise would show as a sharp line. So none is narrower than the series can tell.
+    amplitudes = abs(_residues(series, poles, step, noise, moments) / units).max(1)
+    doubt = _SIGNIFICANT * noise / np.maximum(amplitudes, _SIGNIFICANT * noise) / len(series)
+    poles = poles.real + 1j * np.minimum(poles.imag, -doubt)
+    return PoleSum(poles / step, _residues(series, poles, step, noise, moments))
+
+
+def _residues(series: Array, poles: Array, step: float, noise: float, moments: list[Array]) -> Array:
+    """The poles are in units of 1/step."""
+    waves, residues = np.exp(-1j * np.arange(len(series))[:, None] * poles), []
+    for values, exact in zip(series.T, moments, strict=True):
+        powers = np.arange(len(exact))
+        fixed = np.linalg.lstsq(rows := poles ** powers[:, None], exact * step**powers, rcond=None)[0]
+        free = null_space(rows)
+        matrix = np.vstack([waves @ free, noise * np.eye(free.shape[1])])
+        wanted = np.append(values - waves @ fixed, np.zeros(free.shape[1]))
+        residues.append(fixed + free @ np.linalg.lstsq(matrix, wanted, rcond=None)[0])
+    return np.array(residues).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +98,6 @@ class PoleGreen:
         return green, green @ sigma
 
 
-class _Column(NamedTuple):
-    rows: list[int]  # the flavours to which G connects this one
-    poles: PoleSum  # of G for each of those, and then of ΣG
-    change: float  # of G(iωₙ), if the end of the series is left out
-    size: float
-
-
 def steps_of(system: System, resolution: Resolution) -> tuple[float, int]:
     step = system.fast * resolution.step
     return step, ceil(resolution.duration * system.lasting / step)
@@ -69,18 +112,18 @@ def _series(
     probes: list[Polynomial],
 ) -> Iterator[Array]:
     """Ever longer series [time, probe] of Tr[probe · x(t)]. x(0) is the source on either side of ρ."""
-    sites, count, conserved = state.liouvillian.sites, system.count, system.conserved
-    cores = acted_on(state.cores, product(source, sides, count, conserved), sites, conserved)
+    sites, conserved = state.sites, system.conserved
+    cores = acted_on(state.cores, product(source, sides, conserved), sites, conserved)
     is_neutral = conserved.of_term(next(iter(source))) == conserved.zero
     pinned = system.readout(probes + [{(): 1}] * is_neutral)
-    train = Train(state.liouvillian, cores, pinned, resolution.truncation(system.side_weight))
+    train = Train(state.liouvillian, cores, pinned, resolution.truncation(system.side_weight), 1.0)
     bounds = sum(map(abs, source.values())) * np.array([sum(map(abs, p.values())) for p in probes])
     (step, usual), readout, values = steps_of(system, resolution), system.readout(probes), list[Array]()
     for length in np.ceil(usual * _PROLONGED):
         while len(values) <= length:
             if values:
-                train.sweep(step, progress=len(values) / length)
-            values.append(TierZero(train.cores(only_tier_0=True), sites).read(readout))
+                train.sweep(step, len(values) / length)
+            values.append(TierZero(train.cores(), sites).read(readout))
             if not (abs(values[-1]) <= _GROWTH * bounds).all():
                 raise Unstable("The tensor train grows without bound.")
         yield np.array(values)
@@ -93,7 +136,8 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
     z, step = 1j * system.task.scales.probes[:4].imag, steps_of(system, resolution)[0]
     tolerance = max(_CONTINUATION_SHARE * system.task.controls.accuracy, 5 * resolution.noise)
 
-    def column(j: int) -> _Column:
+    def column(j: int) -> tuple[Array, Array, float, float]:
+        """Poles, weights, the change of G(iωₙ) if the end of the series is left out, and its size."""
         rows = [i for i in range(count) if of_term(((True, i),)) == of_term(((True, j),))]
         c: list[Polynomial] = [{((False, i),): 1} for i in rows]
         probes = c + [_commutator(x, system.interaction) for x in c]
@@ -112,21 +156,19 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
             change, size = (abs(x[:, : len(rows)]).max() for x in (best(z) - other(z), best(z)))
             if change <= tolerance * size:
                 break
-        return _Column(rows, best, change, size)
-
-    poles, weights, columns = [], [], system.task.controls.team.map(column, system.distinct)
-    for j, (rows, best, *_) in zip(system.distinct, columns, strict=True):
-        poles.append(best.poles + system.mu)
-        weights.append(np.zeros((len(best.poles), 2, count, count), complex))
+        weights = np.zeros((len(best.poles), 2, count, count), complex)
         for k, (first, permutation) in enumerate(system.equivalent):
             if first == j:
-                weights[-1][:, :, np.array(permutation)[rows], k] = best.residues.reshape(-1, 2, len(rows))
+                weights[:, :, np.array(permutation)[rows], k] = best.residues.reshape(-1, 2, len(rows))
+        return best.poles + system.mu, weights, change, size
+
+    poles, weights, changes, sizes = zip(*system.task.controls.team.map(column, system.distinct), strict=True)
     rotation = system.arrangement.rotation
     return PoleGreen(
         np.concatenate(poles),
         rotation @ np.concatenate(weights) @ rotation.conj().T,
         system.is_real and not rotation.imag.any(),
-        float(max(found.change for found in columns) / max(found.size for found in columns)),
+        float(max(changes) / max(sizes)),
     )
 
 

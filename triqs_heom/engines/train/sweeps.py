@@ -1,22 +1,32 @@
 """The hierarchy as a train of cores, one for each flavour, and its evolution one core at a time."""
 
-from functools import lru_cache
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import expm
+from scipy.linalg.blas import caxpy, zherk
+from scipy.linalg.lapack import zheevd
 
 from ...numerics.arrays import Array
+from ...numerics.propagation import Unstable
 from ...runtime.deadline import check_deadline
-from .blocks import Bond, Core, CoreLayout, Routes, Rows, bonds_of
-from .exponential import propagated
-from .kernels import project
-from .liouvillian import Liouvillian
+from .cores import Bond, ByCharge, Core, CoreLayout, Rows, bonds_of
+from .kernels import COMPLEX, project
 from .operators import DONE, IDLE, Charge, Readout
-from .products import COMPLEX
-from .terms import SiteTerms
-from .truncation import Truncation, chosen_basis
+from .terms import Liouvillian, Map, SiteTerms
 
+MOST_VECTORS = 24  # of a Krylov space
 _SKETCH = 6  # random samples for each charge, from which the basis of a bond is enriched
+_SPARE = 0.1  # of the bond, for directions into which the state is about to move
+_NEGLIGIBLE = 1e-6  # of a vector's length, in single precision
+
+
+class Truncation(NamedTuple):
+    bond: int  # the most singular values that are kept
+    cutoff: float  # the least one, relative to the state's first norm
+    side_weight: float  # of a singular value outside the bond's main charge, which acts back only weakly
+    tolerance: float  # of each exponential
 
 
 class _Environment(NamedTuple):
@@ -35,132 +45,182 @@ class Train:
     """
 
     def __init__(
-        self,
-        liouvillian: Liouvillian,
-        cores: list[Core],
-        readout: Readout,
-        truncation: Truncation,
-        strength: float = 1.0,
+        self, terms: Liouvillian, cores: list[Core], readout: Readout, truncation: Truncation, strength: float
     ) -> None:
-        """`strength` is how far the generator is switched on, as in `sweep`."""
-        self.liouvillian, self.way = liouvillian, 1
-        units = [site.units[:, None] for site in liouvillian.sites]
+        """`strength` is how far the generator is switched on at first. It may be changed between sweeps."""
+        self._terms, self.way, self.strength, self._norm = terms, 1, strength, 0.0
+        units = [terms[i, 1].site.units[:, None] for i in range(len(cores))]
         self._parts = {way: list(map(np.multiply, readout.parts(way), units)) for way in (1, -1)}
-        self._random, self._norm = np.random.default_rng(0), 0.0
-        bonds, unit = bonds_of(cores), np.eye(2, dtype=COMPLEX).reshape(2, 2, 1, 1)
+        self._random, bonds = np.random.default_rng(0), bonds_of(cores)
         # Each core is laid out for the last sweep, which went in the opposite direction to the next one.
-        self._cores: list[tuple[CoreLayout, Array]] = []
+        self._cores: list[tuple[Rows, ByCharge]] = []
         for i, core in enumerate(cores):
-            layout = CoreLayout(liouvillian.terms[i, -1].rows(bonds[i + 1]), bonds[i].slices)
-            self._cores.append((layout, layout.packed(core, -1)))
+            layout = CoreLayout(terms[i, -1].rows(bonds[i + 1]), bonds[i].slices)
+            self._cores.append((layout.rows, layout.matrices(layout.packed(core, -1))))
         # The environments by bond and direction. Until a sweep has passed, only their `bond` is valid.
-        self._envs = {
-            (i, -1): _Environment(bond, unit[DONE], np.ones((1, 1))) for i, bond in enumerate(bonds)
-        }
-        self._envs[0, 1] = _Environment(bonds[0], unit[IDLE], np.ones((1, 1)))
+        ends, one = np.eye(2, dtype=COMPLEX).reshape(2, 2, 1, 1), np.ones((1, 1))
+        self._envs = {(i, -1): _Environment(bond, ends[DONE], one) for i, bond in enumerate(bonds)}
+        self._envs[0, 1] = _Environment(bonds[0], ends[IDLE], one)
         self.truncation = truncation._replace(bond=max(bond.size for bond in bonds), side_weight=1.0)
-        self.sweep(0.0, strength)
-        self.truncation, self._norm = truncation, float(np.linalg.norm(self._cores[-1][1]))
-        self.sweep(0.0, strength)
+        self.sweep(0.0)
+        self.truncation, self._norm = truncation, math.hypot(*map(_length, self._cores[-1][1].values()))
+        self.sweep(0.0)
 
-    def cores(self, only_tier_0: bool = False) -> list[Core]:
-        return [
-            layout.unpacked(x, -self.way, self.liouvillian.terms[i, 1].tier_0 if only_tier_0 else None)
-            for i, (layout, x) in enumerate(self._cores)
-        ]
+    def cores(self) -> list[Core]:
+        return [rows.core(matrices, -self.way) for rows, matrices in self._cores]
 
-    def sweep(self, time: float, strength: float = 1.0, progress: float = np.nan) -> None:
+    def sweep(self, time: float, progress: float = np.nan) -> None:
         """Advance by `time` on the way to the other end, by the time-dependent variational principle.
 
-        `strength` is how far the generator is switched on, and `progress` the share of the run that is done.
+        `progress` is the share of the run that is done.
         """
-        self._strength = strength
-        way, count, tolerance = self.way, len(self._cores), self.truncation.tolerance
-        for done, i in enumerate(range(count)[::way]):
+        way, strength, tolerance = self.way, self.strength, self.truncation.tolerance
+        for i in (order := range(len(self._cores))[::way]):
             check_deadline(progress)
-            terms = self.liouvillian.terms[i, way]
-            back, front = (i, i + 1)[::way]
+            terms, (back, front) = self._terms[i, way], (i, i + 1)[::way]
             behind, ahead = self._envs[back, way], self._envs[front, -way]
-            layout = CoreLayout(terms.rows(behind.bond), ahead.bond.slices)
-            x = layout.turned(*self._cores[i])
-            facing = np.ascontiguousarray(ahead.channels.transpose(0, 2, 1))
-            if time:
-                generator = terms.core.map(behind.channels, facing, layout, layout, strength)
-                x = propagated(generator, x, time, tolerance)
-            if done == count - 1:
-                self._cores[i] = layout, x
+            sums = terms.behind.of(behind.channels, strength)
+            facing = np.ascontiguousarray(terms.ahead.of(ahead.channels, strength).transpose(0, 2, 1))
+            rows, (old_rows, old) = terms.rows(behind.bond), self._cores[i]
+            layout = CoreLayout(rows, ahead.bond.slices)
+            x = layout.packed(old_rows.core(old, -way), way)
+            x = propagated(terms.core.map(sums, facing, layout, layout, strength), x, time, tolerance)
+            matrices = layout.matrices(x)
+            if i == order[-1]:
+                self._cores[i] = rows, matrices
                 break
 
-            matrices, readouts = layout.matrices(x), self._readouts(i, layout.rows, behind)
-            enrichment = self._enrichment(terms, behind, ahead.bond, layout, x)
-            basis = chosen_basis(matrices, readouts, enrichment, self.truncation, self._norm)
-            bond = Bond({q: vectors.shape[1] for q, vectors in basis.items()})
-            duals = {q: np.ascontiguousarray(basis[q].T).conj() for q in bond.sizes}
-            kept = CoreLayout(layout.rows, bond.slices)
-            self._cores[i] = kept, kept.joined(basis)
+            readouts = self._readouts(i, rows, behind)
+            samples = self._samples(terms, sums, layout, x, ahead.bond)
+            basis = _chosen_basis(matrices, readouts, samples, self.truncation, self._norm)
+            self._cores[i], bond = (rows, basis), Bond({q: vectors.shape[1] for q, vectors in basis.items()})
+            duals = {q: np.ascontiguousarray(basis[q].T).conj() for q in basis}
             parts = np.zeros((self._parts[way][i].shape[2], bond.size), COMPLEX)
-            for q in readouts.keys() & bond.sizes.keys():
+            for q in readouts.keys() & basis.keys():
                 parts[:, bond.slices[q]] = readouts[q] @ basis[q]
-            channels = self._channels(terms, behind, *self._cores[i], bond, kept.joined(duals))
+            channels = self._channels(terms, sums, rows, bond, basis, duals)
             self._envs[front, way] = _Environment(bond, channels, parts)
 
-            link = CoreLayout(Rows(bond, _straight(bond.charges)), ahead.bond.slices)
-            y = link.joined({q: duals[q] @ matrices[q] for q in duals.keys() & matrices.keys()})
-            if time:
-                y = propagated(terms.bond.map(channels, facing, link, link, strength), y, -time, tolerance)
-            self._cores[i + way] = _absorbed(link.matrices(y), bond, *self._cores[i + way])
+            # What the basis leaves on the bond is evolved backwards, and then joins the next core.
+            layout = CoreLayout(Rows(bond, [(1, terms.conserved.zero)], terms.conserved), ahead.bond.slices)
+            y = layout.joined({q: duals[q] @ matrices[q] for q in duals.keys() & matrices.keys()})
+            y = propagated(terms.bond.map(channels, facing, layout, layout, strength), y, -time, tolerance)
+            link, (rows, matrices) = layout.matrices(y), self._cores[i + way]
+            self._cores[i + way] = rows, {q: matrices[q] @ link[q].T for q in matrices if q in link}
         self.way = -way
 
-    def _readouts(self, i: int, rows: Rows, behind: _Environment) -> dict[Charge, Array]:
+    def _readouts(self, i: int, rows: Rows, behind: _Environment) -> ByCharge:
         """[part, row] for each charge that has any."""
-        parts, pieces = self._parts[self.way][i], self.liouvillian.sites[i].pieces
-        onward, found = parts.transpose(1, 2, 0) @ behind.readouts, dict[Charge, Array]()
-        matter = np.add.reduceat(abs(onward).sum(1), behind.bond.starts[:-1], axis=1) > 0
-        for charge, p, q, lines in rows.blocks(self.liouvillian.terms[i, self.way].tier_0):
-            if matter[pieces[p].element, behind.bond.number[charge]]:
+        parts, pieces = self._parts[self.way][i], self._terms[i, self.way].site.pieces
+        onward, found = parts.transpose(1, 2, 0) @ behind.readouts, ByCharge()
+        tier_0 = {p: onward[piece.element] for p, piece in enumerate(pieces) if piece.has_tier_0}
+        for charge, p, q, start, stop in rows.blocks:
+            if p in tier_0 and (values := tier_0[p][:, behind.bond.slices[charge]]).any():
                 if q not in found:
-                    found[q] = np.zeros((parts.shape[2], rows.heights[rows.routes.number[q]]), COMPLEX)
-                values = onward[pieces[p].element][:, behind.bond.slices[charge]]
-                found[q][:, lines.start : lines.stop : pieces[p].size] = values
+                    found[q] = np.zeros((len(values), rows.heights[q]), COMPLEX)
+                found[q][:, start : stop : pieces[p].size] = values
         return found
 
-    def _enrichment(
-        self, terms: SiteTerms, behind: _Environment, ahead: Bond, layout: CoreLayout, x: Array
-    ) -> dict[Charge, Array]:
+    def _samples(self, terms: SiteTerms, sums: Array, layout: CoreLayout, x: Array, ahead: Bond) -> ByCharge:
         """Random samples of the directions in which the terms that cross the bond ahead move the state."""
         noise = self._random.standard_normal((len(terms.weights), ahead.size, _SKETCH), np.float32)
         noise = (noise * np.sqrt(terms.weights)[:, None, None]).astype(COMPLEX)
-        sketch = CoreLayout(layout.rows, dict.fromkeys(layout.rows.routes.charges, slice(0, _SKETCH)))
-        terms.enrichment.map(behind.channels, noise, layout, sketch, self._strength)(x, y := sketch.zeros())
+        sketch = CoreLayout(layout.rows, dict.fromkeys(layout.rows.heights, slice(0, _SKETCH)))
+        y = np.zeros(sketch.size, COMPLEX)
+        terms.enrichment.map(sums, noise, layout, sketch, self.strength)(x, y)
         return sketch.matrices(y)
 
     def _channels(
-        self, terms: SiteTerms, behind: _Environment, kept: CoreLayout, basis: Array, bond: Bond, duals: Array
+        self, terms: SiteTerms, sums: Array, rows: Rows, bond: Bond, basis: ByCharge, duals: ByCharge
     ) -> Array:
+        """The operators of the channels ahead, in the new basis."""
         channels = np.zeros((len(terms.shifts), bond.size, bond.size), COMPLEX)
         channels[IDLE if self.way == 1 else DONE] = np.eye(bond.size)
-        add, layouts = self.liouvillian.conserved.add, dict[Charge, CoreLayout]()
+        kept, layouts = CoreLayout(rows, bond.slices), dict[Charge, CoreLayout]()
+        x, left, heights = kept.joined(basis), kept.joined(duals), np.array([*rows.heights.values()])
         for w, products in terms.channels.items():
             if (shift := terms.shifts[w]) not in layouts:
-                moved = ((add(q, shift), part) for q, part in bond.slices.items())
-                layouts[shift] = CoreLayout(kept.rows, {q: part for q, part in moved if q in bond.sizes})
+                moved = ((terms.conserved.add(q, shift), part) for q, part in bond.slices.items())
+                layouts[shift] = CoreLayout(rows, {q: part for q, part in moved if q in bond.sizes})
             if (layout := layouts[shift]).size:
-                image = layout.zeros()
-                products.map(behind.channels, channels[:0], kept, layout, self._strength)(basis, image)
-                project(kept.rows.heights, kept.table, duals, layout.table, image, channels[w])
+                y = np.zeros(layout.size, COMPLEX)
+                products.map(sums, channels[:0], kept, layout, self.strength)(x, y)
+                project(heights, kept.table, left, layout.table, y, channels[w])
         return channels
 
 
-@lru_cache
-def _straight(charges: tuple[Charge, ...]) -> Routes:
-    """The routes across a bare bond, which is treated as a flavour with one state."""
-    return Routes(charges, [1], lambda charge, piece: charge)
+def propagated(apply: Map, x: Array, time: float, tolerance: float) -> Array:
+    """exp(time · apply) x by Arnoldi's method. The time is halved until `MOST_VECTORS` suffice.
+
+    Each vector is made orthogonal to the last two alone, which an exponential allows (Koskela, 2015).
+    """
+    norm = _length(x)
+    if norm == 0 or time == 0:
+        return x
+    basis = np.empty((MOST_VECTORS + 1, len(x)), x.dtype)
+    hessenberg, bound = np.zeros((MOST_VECTORS + 1,) * 2, complex), 1.0
+    np.multiply(x, 1 / norm, out=basis[0])
+    for j, w in enumerate(basis[1:]):
+        w.fill(0)
+        apply(basis[j], w)
+        for i in range(max(0, j - 1), j + 1):
+            hessenberg[i, j] = overlap = np.vdot(basis[i], w)
+            caxpy(basis[i], w, a=-overlap)
+        hessenberg[j + 1, j] = length = _length(w)
+        if not length < np.inf:
+            raise Unstable("The tensor train grows without bound.")
+        w.view(np.float32)[:] *= 1 / (length or 1)
+        bound *= abs(time) * length / (j + 1)  # the last weight, if the time were short
+        if bound < 10 * tolerance or j > MOST_VECTORS // 2:
+            weights = expm(time * hessenberg[: j + 2, : j + 2])[:, 0]
+            if not abs(weights[-1]) > tolerance:
+                return (norm * weights).astype(x.dtype) @ basis[: j + 2]
+    del basis, w
+    return propagated(apply, propagated(apply, x, time / 2, tolerance), time / 2, tolerance)
 
 
-def _absorbed(
-    link: dict[Charge, Array], bond: Bond, layout: CoreLayout, x: Array
-) -> tuple[CoreLayout, Array]:
-    """The next core, which faces the sweep, times the matrices [new basis, old basis] of the `bond`."""
-    products = {q: matrix @ link[q].T for q, matrix in layout.matrices(x).items() if q in link}
-    new = CoreLayout(layout.rows, {q: bond.slices[q] for q in products})
-    return new, new.joined(products)
+def _chosen_basis(
+    state: ByCharge, readouts: ByCharge, samples: ByCharge, truncation: Truncation, norm: float
+) -> ByCharge:
+    """Orthonormal columns: the readouts, then the largest singular vectors of the state and of `samples`."""
+    most, cutoff, side_weight, _ = truncation
+    lengths, sampled = ({q: _length(matrix) for q, matrix in x.items()} for x in (state, samples))
+    main = max(lengths, key=lengths.__getitem__)
+    weights = {q: 1 if q == main else side_weight for q in samples}
+    units = {}
+    for q, rows in readouts.items():
+        if q in state or sampled[q]:
+            sizes = np.linalg.norm(rows, axis=1)
+            units[q] = (rows[sizes > 0] / sizes[sizes > 0, None]).conj().T
+    pinned = _extended({}, units, dict.fromkeys(units, 1), None, 1e-3)
+    basis = _extended(pinned, state, weights, most, max(cutoff * norm, _NEGLIGIBLE * lengths[main]))
+    spare = max(2, round(_SPARE * most))
+    rank = sum(x.shape[1] for x in basis.values()) - sum(x.shape[1] for x in pinned.values())
+    least = max(cutoff * norm, 10 * _NEGLIGIBLE * max(sampled.values()))
+    samples = {q: matrix for q, matrix in samples.items() if weights[q] * sampled[q] > least}
+    return _extended(basis, samples, weights, spare + min(most - rank, 2 * spare), least) if norm else basis
+
+
+def _extended(
+    basis: ByCharge, candidates: ByCharge, weights: dict[Charge, float], most: int | None, least: float
+) -> ByCharge:
+    """The basis with the largest singular vectors of what it misses of the candidates."""
+    found = {}
+    for q, matrix in candidates.items():
+        for _ in range(2 * (q in basis)):
+            matrix = matrix - basis[q] @ (matrix.conj().T @ basis[q]).conj().T
+        if weights[q] * _length(matrix) > least:
+            rest = matrix.astype(complex)  # the squares of the singular values need double precision
+            squares, vectors, _ = zheevd(zherk(1.0, rest.T), overwrite_a=True)
+            found[q] = rest, np.sqrt(np.maximum(squares, 0)), vectors.conj()
+    ranked = np.sort(np.concatenate([np.zeros(0), *(weights[q] * found[q][1] for q in found)]))[::-1]
+    limit, basis = ranked[ranked > least][:most].min(initial=np.inf), dict(basis)
+    for q, (rest, values, vectors) in found.items():
+        if (kept := weights[q] * values >= limit).any():
+            new = rest @ (vectors[:, kept] / values[kept])
+            basis[q] = np.concatenate([basis[q], new] if q in basis else [new], 1, dtype=COMPLEX)
+    return basis
+
+
+def _length(x: Array) -> float:
+    return float(np.vdot(x, x).real) ** 0.5

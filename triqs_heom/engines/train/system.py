@@ -3,15 +3,17 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
 
+from ...bath.lorentzian import fermi_sum
 from ...bath.modes import BathModes
 from ...model import FockSpace, Polynomial, TwoTime
 from ...model.eigenstates import Eigenstates
 from ...model.permutations import equivalent_modes
 from ...model.polynomial import add, occupation_change, quadratic
 from ...model.rotations import Rotations
-from ...numerics.arrays import ROUND_OFF, Array
+from ...numerics.arrays import NEGLIGIBLE, ROUND_OFF, Array
 from ..baths import Baths
 from ..task import Task
 from .arrangement import Arrangement
@@ -19,12 +21,12 @@ from .flavour import Flavour, balanced
 from .operators import Conserved, Readout, commutator
 from .reduction import MeanField, Site, reduced
 from .resolution import Resolution
-from .thermal import free_level
 
 _STIFF = 3.0  # a pole is stiff if it decays this much faster than the span of the spectrum
 _USUAL_WEIGHT = 0.3  # of a quasiparticle, until G is known
 _MOST_DECAY = 3.0  # the largest decay rate times the step; a bond is evolved backwards, and so grows
 _LEAST_FILLING = 0.01  # of electrons or of holes, in the mean field
+_UNPOPULATED = 1e-6  # a Boltzmann factor that is left out of the atom's state
 
 
 class System:
@@ -40,8 +42,8 @@ class System:
             add(arrangement.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
         )
         self.conserved = Conserved(self.count, self.hamiltonian)
-        self.commutator = commutator(self.hamiltonian, self.count, self.conserved)
-        self.baths = [self._bath(flavour) for flavour in range(self.count)]
+        self.commutator = commutator(self.hamiltonian, self.conserved)
+        self.baths = [arrangement.bath(baths.modes, flavour, self.mu) for flavour in range(self.count)]
 
         z = 1j * scales.probes.imag + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
         values = np.array([bath.propagators(z.ravel()) for bath in self.baths]).reshape(-1, 2, *z.shape)
@@ -49,6 +51,7 @@ class System:
         self._bath_values = values.reshape(self.count, -1).T[:, None] * np.eye(self.count)
         self.equivalent = equivalent_modes([self.hamiltonian, self.interaction], self._bath_values)
         self.distinct = sorted({first for first, _ in self.equivalent})
+        self.permutations = {permutation for _, permutation in self.equivalent}
 
         self._moving = {m: x for m, x in self.hamiltonian.items() if occupation_change(m, self.count).any()}
         self.exchanges, moves = bool(self._moving), list(self._moving)
@@ -77,15 +80,30 @@ class System:
         widths = weights * self._strengths
         return float(max(1 / (np.pi / self.beta + widths.min()), self.slow / 24))
 
-    def _bath(self, flavour: int) -> BathModes:
-        bath = self.arrangement.bath(self.expansion.modes, flavour)
-        energy = bath.energy - self.mu * np.eye(len(bath.energy))
-        return BathModes((0,), energy, bath.coupling, bath.greater, bath.lesser, bath.importance)
-
     @cached_property
-    def atom(self) -> Eigenstates:
+    def _atom(self) -> Eigenstates:
         """The isolated atom. A raised temperature stands for the mixing of its states by the baths."""
         return Eigenstates(self.fock, self.hamiltonian, 1 / (1 / self.beta + self.task.scales.broadening / 2))
+
+    def gibbs_state(self, beta: float, is_shifted: bool = False) -> sparse.csr_array:
+        """The atom's thermal state. If `is_shifted`, the baths shift its energies to second order."""
+        energies = np.concatenate([values for values, _ in self._atom.eigen])
+        vectors = sparse.csr_array(sparse.block_diag([vectors for _, vectors in self._atom.eigen]))
+        vectors, shifts = vectors[np.argsort(np.concatenate(self._atom.sectors))], np.zeros(len(energies))
+        for flavour, bath in enumerate(self.baths if is_shifted else ()):
+            added = sparse.coo_array(vectors.conj().T @ self.fock.creator(flavour) @ vectors)
+            greater, lesser = bath.propagators(energies[added.row] - energies[added.col] + 1j * np.pi / beta)
+            np.add.at(shifts, added.col, -(abs(added.data) ** 2) * lesser[:, 0, 0].real)
+            np.add.at(shifts, added.row, abs(added.data) ** 2 * greater[:, 0, 0].real)
+        weights = np.exp(-beta * (energies + shifts - (energies + shifts).min()))
+        weights *= weights > _UNPOPULATED
+        rho = sparse.csr_array(vectors @ sparse.diags_array(weights / weights.sum()) @ vectors.conj().T)
+        rho.data[abs(rho.data) < NEGLIGIBLE] = 0
+        rho.eliminate_zeros()
+        return rho
+
+    def atomic_fillings(self) -> Array:
+        return self.gibbs_state(self._atom.beta).diagonal().real @ self.fock.occupations
 
     def readout(self, operators: list[Polynomial]) -> Readout:
         return Readout(map(self.fock.matrix, operators), self.conserved)
@@ -119,9 +137,21 @@ class System:
         found = {}
         for k in self.distinct:
             filling = float(np.clip(fillings[k], _LEAST_FILLING, 1 - _LEAST_FILLING))
-            level = free_level(self.baths[k], filling, self.beta, self.span)
+            level = self._free_level(self.baths[k], filling)
             found[k] = MeanField(filling, level, self.far, max(self.beta, self.slow) / 8, k in self._moved)
         return [found[first] for first, _ in self.equivalent]
+
+    def _free_level(self, bath: BathModes, filling: float) -> float:
+        """The level that has this filling without interaction, or the nearest within ±span."""
+        span, (poles, weights) = self.span, fermi_sum(self.beta, 2 * self.span)
+        delta = np.add(*bath.propagators(poles))[:, 0, 0]
+
+        def excess(level: float) -> float:
+            return float(0.5 + 2 * (weights @ (1 / (poles - level - delta))).real - filling)
+
+        if excess(-span) * excess(span) >= 0:
+            return float(span * np.sign(excess(span)))
+        return float(scipy.optimize.brentq(excess, -span, span, xtol=NEGLIGIBLE * span))
 
     def sites(self, mean_fields: list[MeanField], resolution: Resolution) -> list[Site]:
         def site(k: int) -> Site:
@@ -143,7 +173,7 @@ class System:
         """ρ made Hermitian, of trace 1, and invariant under rotations and exchanges of flavours."""
         rho = (rho + rho.conj().T) / (2 * rho.trace().real)
         rho = self._rotations.averaged(sparse.csr_array(rho)).toarray()
-        images = [self.fock.permuted(permutation) for permutation in {p for _, p in self.equivalent}]
+        images = [self.fock.permuted(permutation) for permutation in self.permutations]
         change = np.inf
         while change > ROUND_OFF:  # the images only generate the group, so their average is repeated
             before, (rows, columns), rho = rho, rho.nonzero(), np.zeros_like(rho)
