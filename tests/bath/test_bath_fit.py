@@ -9,7 +9,7 @@ from test_bath_input import BETA, MIXING, Z, block, doped, on_matsubara, on_real
 
 from triqs_heom import Lead, Lorentzian, Solver, bath
 from triqs_heom.bath.fitting.factors import Factors
-from triqs_heom.bath.fitting.residuals import Residuals, ScalarResiduals, residuals_of
+from triqs_heom.bath.fitting.refine import Residuals
 from triqs_heom.bath.fitting.target import Target, occupation
 from triqs_heom.operators import n
 from triqs_heom.runtime.deadline import OutOfTime, time_limit
@@ -236,20 +236,25 @@ def test_derivatives(size):
     target = Target(bath.from_lorentzian(np.eye(size), 2, 10), bath.Goal((-2, 2), 1e-3))
     amplitudes = np.random.default_rng(0).normal(size=(2, 4, size, size, 2)) @ [1, 1j]
     factors = Factors(np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j, 100 - 50j]), amplitudes)
-    slopes = residuals_of(target, factors, 0.1).slopes()
+    slopes = Residuals(target, factors, 0.1).normal_equations(None)[0]
     for slope, step in zip(slopes, 1e-6 * np.eye(len(slopes)), strict=True):
-        ahead, behind = (residuals_of(target, factors.moved(sign * step), 0.1).values for sign in (1, -1))
+        ahead, behind = (Residuals(target, factors.moved(sign * step), 0.1).values for sign in (1, -1))
         assert np.abs((ahead - behind) / 2e-6 - slope).max() < 1e-6 * np.abs(slopes).max()
 
 
-def test_compiled_misfit_is_the_general_one():
-    target = Target(on_real_axis(doped), bath.Goal(WINDOW, 1e-3))
+def test_two_equal_orbitals_have_the_errors_of_one():
+    """One orbital takes the compiled way to the distribution function, and a matrix the general one."""
     amplitudes = np.random.default_rng(1).normal(size=(2, 3, 1, 1, 2)) @ [1, 1j]
-    factors = Factors(np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j]), amplitudes)
-    general, scalar = Residuals(target, factors, 0.1), ScalarResiduals(target, factors, 0.1)
-    assert scalar.values == pytest.approx(general.values, rel=1e-9, abs=1e-11)
-    assert scalar.slopes() == pytest.approx(general.slopes(), rel=1e-9, abs=1e-9)
-    assert scalar.forms() == pytest.approx(general.forms(), rel=1e-9, abs=1e-11)
+    poles, found = np.array([0.3 - 0.01j, -0.4 - 0.5j, -0.45 - 0.55j]), []
+    targets = [Target(bath.from_lorentzian(np.eye(size), 2, 10), bath.Goal((-2, 2), 1e-3)) for size in (1, 2)]
+    targets[1].grid[3] = targets[0].grid[3] / 2  # this weight multiplies the trace of the spectrum
+    for size, target in enumerate(targets, 1):
+        factors = Factors(poles, amplitudes * np.eye(size))
+        values, points = Residuals(target, factors, 0.1).values, target.grid.shape[1]
+        first = 2 * target.delta.size
+        of_matrices, rest = np.split(values[first:], [points * size**2])
+        found.append(np.concatenate([values[: first : 2 * size**2], of_matrices[:: size**2], rest]))
+    assert found[0] == pytest.approx(found[1], rel=1e-9, abs=1e-9)
 
 
 @pytest.mark.parametrize("size", [1, 2])
@@ -258,12 +263,14 @@ def test_metric_is_the_mean_relative_change_of_the_roots(size):
         Target(bath.from_lorentzian(np.eye(size), 2, 10), bath.Goal((-2, 2), 1e-3)),
         np.random.default_rng(2),
     )
-    poles, omega = np.array([0.3 - 0.1j, -0.4 - 0.5j]), target.grid.omega
+    poles, omega = np.array([0.3 - 0.1j, -0.4 - 0.5j]), target.grid[0]
     factors, change = (Factors(poles, random.normal(size=(2, 2, size, size, 2)) @ [1, 1j]) for _ in range(2))
     inverse, roots = occupation(factors.roots(omega))[1], change.roots(omega)
     expected = np.einsum("swai,wab,swbi->", roots.conj(), inverse, roots).real / len(omega)
     step = np.append(change.amplitudes, [1, 2j]).view(float)
-    assert step @ residuals_of(target, factors, 0.1).forms()[0] @ step == pytest.approx(expected + 5)
+    assert step @ Residuals(target, factors, 0.1).normal_equations(None)[2] @ step == pytest.approx(
+        expected + 5
+    )
 
 
 def test_an_expansion_from_outside_the_package(monkeypatch):

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import ROUND_OFF, Array
 from ..numerics.matrices import dagger, magnitude, real_part, unpack
-from .precision import NOTICEABLE, ROUNDOFF, TINY
+from .precision import NOTICEABLE, TINY
 
 _MOST_LEVELS = 16  # more than can be diagonalized, or than double precision can tell from a continuum
 _NOISE = 3.0  # eigenvalues up to this multiple of the most negative one are put down to errors in the data
@@ -184,6 +184,6 @@ def _polished(levels: DiscreteBath, samples: Samples, error: Array) -> DiscreteB
             best, least = trial, cost
         jacobian = slopes(trial)
         norms = np.linalg.norm(jacobian, axis=0) + TINY
-        step = step + np.linalg.lstsq(jacobian / norms, residuals, rcond=ROUNDOFF)[0] / norms
+        step = step + np.linalg.lstsq(jacobian / norms, residuals, rcond=ROUND_OFF)[0] / norms
     order = np.argsort(best.energies)
     return DiscreteBath(best.energies[order], best.hoppings[:, order], best.constant)

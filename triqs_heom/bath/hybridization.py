@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..numerics.arrays import Array, interpolated
+from ..numerics.arrays import ROUND_OFF, Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
 from ..numerics.matrices import dagger, magnitude, real_part
 from .discrete import DiscreteBath, Samples, find_levels
-from .precision import MARGIN, NEGLIGIBLE, ROUNDOFF, SIGNIFICANT
+from .precision import MARGIN, NEGLIGIBLE, SIGNIFICANT
 from .shapes import Hats, Levels, Shapes, superpose
 
 _MOST_NOISE = 0.05  # a larger share of Δ is taken for a signal, however uncertain it is
@@ -65,7 +65,7 @@ class Hybridization:
         """Δ(ω) without the constant. Within the mesh of real-axis data it is those data, joined by lines."""
         mesh, data = self.sampled or (np.array([np.inf]), self.weights)
         inside, values = (w >= mesh[0]) & (w <= mesh[-1]), np.zeros((len(w), self.size, self.size), complex)
-        values[~inside] = self.at(w[~inside] + 1j * ROUNDOFF / self.beta)
+        values[~inside] = self.at(w[~inside] + 1j * ROUND_OFF / self.beta)
         if inside.any():
             values[inside] = interpolated(w[inside], mesh, data)
         return values
@@ -164,7 +164,7 @@ class Hybridization:
         if not (self._levels and self.samples):
             return 0.0
         error = replace(self._levels, constant=self.constant).error(self.samples)
-        return error if error > MARGIN * ROUNDOFF else 0.0
+        return error if error > MARGIN * ROUND_OFF else 0.0
 
     @cached_property
     def _levels(self) -> DiscreteBath | None:

@@ -3,13 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import ROUND_OFF, Array
 from .exponentials import Exponentials
-from .precision import ROUNDOFF
 
 # Tuned for the fewest unknowns at a given error in G(iωₙ), on metals with one and two orbitals.
 _BLUR = 0.2  # the width that a pole gains, over its distance from the centre
@@ -35,7 +33,7 @@ class BathModes:
         """One mode for each pole and orbital, scaled by √|η|; fewer where a residue lacks full rank."""
         n = len(orbitals)
         left, size, right = np.linalg.svd(np.concatenate([bath.greater, bath.lesser], 2), full_matrices=False)
-        pole, column = np.nonzero(size > ROUNDOFF * size[:, :1])
+        pole, column = np.nonzero(size > ROUND_OFF * size[:, :1])
         root = np.sqrt(size[pole, column])[:, None]
         coupling, source = left[pole, :, column] * root, right[pole, column] * root
         energy = np.diag(bath.poles[pole]).astype(complex)
@@ -59,24 +57,17 @@ class BathModes:
         felt = (response[:, None] * self.coupling).reshape(-1, len(poles))
         excited, felt = np.linalg.qr(excited)[1].T, np.linalg.qr(felt)[1]
         left, importance, right = np.linalg.svd(felt @ excited)
-        kept = importance > ROUNDOFF * importance[0]
+        kept = importance > ROUND_OFF * importance[0]
         root = np.sqrt(importance[kept])
         to_new = (left[:, kept] / root).conj().T @ felt
         to_old = excited @ (right[kept].conj().T / root)
         # The phases of the modes are free. These make a bath with particle-hole symmetry real.
-        squares = (self.coupling @ to_old)[0] ** 2 + np.conj(
-            (to_new @ self.greater) * (to_new @ self.lesser)
-        )[:, 0]
+        greater, lesser = to_new @ self.greater[:, 0], to_new @ self.lesser[:, 0]
+        squares = (self.coupling[0] @ to_old) ** 2 + np.conj(greater * lesser)
         phases = np.exp(-0.5j * np.angle(-1j * squares) - 0.25j * np.pi)
         to_new, to_old = to_new / phases[:, None], to_old * phases
-        return BathModes(
-            self.orbitals,
-            to_new @ self.energy @ to_old,
-            self.coupling @ to_old,
-            to_new @ self.greater,
-            to_new @ self.lesser,
-            importance[kept],
-        )
+        energy, sources = to_new @ self.energy @ to_old, (to_new @ self.greater, to_new @ self.lesser)
+        return BathModes(self.orbitals, energy, self.coupling @ to_old, *sources, importance[kept])
 
     @cached_property
     def _poles_and_residues(self) -> tuple[Array, Array]:
@@ -95,7 +86,6 @@ def total_propagators(baths: Iterable[BathModes], z: Array, n_modes: int) -> Arr
     """Δ^>(z) and Δ^<(z) on all modes, of shape (2, len(z), N, N)."""
     values = np.zeros((2, len(z), n_modes, n_modes), complex)
     for bath in baths:
-        own = np.array(bath.propagators(z))
-        for (a, row), (b, column) in product(enumerate(bath.orbitals), repeat=2):
-            values[:, :, row, column] += own[:, :, a, b]
+        modes = np.array(bath.orbitals)
+        values[:, :, modes[:, None], modes] += bath.propagators(z)
     return values

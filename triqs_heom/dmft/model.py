@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from ..bath.fitting.fit import MOST_POLES
+from ..bath.exponentials import MOST_POLES
 from ..engines import ENGINES
 from ..exceptions import InputError
 from ..interop.checks import Flag, Positive, one_of, validate_fields

@@ -4,14 +4,16 @@ S is a matrix polynomial over Π(ω − p_k). A step changes the poles at a fixe
 distribution function, which depends on the numerators alone, stays put while poles move.
 """
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics.arrays import Array
 from ...numerics.matrices import dagger
-from .kernels import move
+from . import kernels
+
+NO_SLOPES = np.zeros((0, 0), complex)
 
 
 def _combine(coefficients: Array, matrices: Array) -> Array:
@@ -31,8 +33,7 @@ def _symmetric_steps(shape: tuple[int, ...], *images_of_poles: int) -> Array:
     return np.ascontiguousarray(directions[:, (index < images) | ((index == images) & (signs > 0))])
 
 
-@dataclass(frozen=True, eq=False)
-class Factors:
+class Factors(NamedTuple):
     """Poles and amplitudes, in units in which the bath's energies are of order one.
 
     A step is the real view of complex parameters: the changes of `amplitudes`, and then the move of each pole
@@ -40,28 +41,20 @@ class Factors:
     """
 
     poles: Array  # (M,)
-    amplitudes: Array  # (2, M, n, n): greater, lesser
+    amplitudes: Array  # (2, M, n, n), complex and contiguous: greater, lesser
     mirror: Array | None = None  # with particle-hole symmetry, the index of each pole's image −p*
 
-    def __post_init__(self) -> None:
-        """One memory layout, so that the kernels are compiled once."""
-        object.__setattr__(self, "amplitudes", np.ascontiguousarray(self.amplitudes, complex))
+    def hybridization(self, z: Array, weight: Array, slopes: Array = NO_SLOPES) -> Array:
+        """weight · Δ(z). Its derivatives go into `slopes`, if that has rows."""
+        _, count, size, _ = self.amplitudes.shape
+        work, out = np.zeros((count + 5, count, size, size), complex), np.empty((len(z), size, size), complex)
+        kernels.hybridization(self.poles, self.amplitudes, z, weight, work, out, slopes)
+        return out
 
-    @property
-    def n_parameters(self) -> int:
-        return 2 * (self.amplitudes.size + len(self.poles))
-
-    @cached_property
-    def _overlaps(self) -> Array:
-        return -2j * np.pi / (self.poles[:, None] - self.poles.conj())
-
-    @cached_property
     def residues(self) -> Array:
         """Those of the greater and the lesser hybridization, of shape (2, M, n, n)."""
-        return self.amplitudes @ _combine(self._overlaps, dagger(self.amplitudes))
-
-    def hybridization(self, z: Array) -> Array:
-        return _combine(1 / (z[:, None] - self.poles), self.residues[0] + self.residues[1])
+        overlaps = -2j * np.pi / (self.poles[:, None] - self.poles.conj())
+        return self.amplitudes @ _combine(overlaps, dagger(self.amplitudes))
 
     def roots(self, omega: Array) -> Array:
         """S^> and S^< on the real axis, of shape (2, len(omega), n, n)."""
@@ -70,7 +63,7 @@ class Factors:
     def moved(self, step: Array) -> "Factors":
         count, change = len(self.poles), step.view(complex)
         poles, transfer = np.empty(count, complex), np.empty((count, count), complex)
-        move(self.poles, change[-count:], poles, transfer)
+        kernels.move(self.poles, change[-count:], poles, transfer)
         amplitudes = self.amplitudes + change[:-count].reshape(self.amplitudes.shape)
         return Factors(poles, _combine(transfer, amplitudes), self.mirror)
 
@@ -88,24 +81,9 @@ class Factors:
         if self.mirror is None:
             return self
         poles = (self.poles - self.poles[self.mirror].conj()) / 2
-        return Factors(poles, (self.amplitudes - self.amplitudes[::-1, self.mirror].conj()) / 2, self.mirror)
+        images = self.amplitudes[::-1].take(self.mirror, 1).conj()
+        return Factors(poles, (self.amplitudes - images) / 2, self.mirror)
 
     def free_directions(self) -> Array | None:
         """A matrix whose columns span the steps that keep particle-hole symmetry, if there is one."""
         return None if self.mirror is None else _symmetric_steps(self.amplitudes.shape, *self.mirror.tolist())
-
-    def hybridization_slopes(self, z: Array) -> tuple[Array, Array]:
-        """The derivatives of Δ(z) by the parameters and their conjugates, as [z, row, column, parameter]."""
-        poles, identity = self.poles, np.eye(self.amplitudes.shape[2])
-        fractions, shape = 1 / (z[:, None] - poles), (len(z), *identity.shape, -1)
-        crossed = self._overlaps.T * fractions[:, None]
-        # An amplitude changes Δ by δa · right + left · δa†.
-        right = np.einsum("zk,skbj->zjskb", fractions, _combine(self._overlaps, dagger(self.amplitudes)))
-        left = np.einsum("zkj,sjib->ziskb", crossed, self.amplitudes)
-        right = np.einsum("ia,zjskb->zijskab", identity, right).reshape(shape)
-        left = np.einsum("ja,ziskb->zijskab", identity, left).reshape(shape)
-        # Moving p multiplies the spectrum by 1 + δp/(ω − p) + c.c.
-        delta, gauge = self.hybridization(z)[..., None], 1 / (poles - 1j)
-        own = fractions[:, None, None] * (delta - self.hybridization(poles.conj()).conj().T) + gauge * delta
-        image = np.einsum("zkj,sjab->zabk", crossed, self.residues) / (-2j * np.pi) + gauge.conj() * delta
-        return np.append(right, -poles.imag * own, 3), np.append(left, -poles.imag * image, 3)

@@ -1,7 +1,7 @@
 """Fit a hybridization with as few exponentials as its tolerance allows."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +11,16 @@ from ...runtime.deadline import is_late, seconds_left, time_limit
 from ..exponentials import MOST_POLES, BathFit, Exponentials, Goal
 from ..hybridization import Hybridization
 from .factors import Factors
-from .growth import Stage, search, seeds, settle
-from .refine import refine
-from .residuals import residuals_of
-from .target import Target
+from .growth import search, seeds, settle
+from .refine import Residuals, refine
+from .target import Stage, Target
 
 # By this share Δ and the goal may move away from those for which a fit's poles were chosen. Beyond it the
 # old poles can still be bent to fit, but they may be too many, or make a far harder hierarchy.
 _SIMILAR = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class _Channel:
+class _Channel(NamedTuple):
     """The fit of one independent part of the bath, as a later fit needs it for a start."""
 
     stage: Stage
@@ -74,7 +72,7 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
     for (orbitals, coupling), before in zip(parts, earlier, strict=True):
         channels.append(channel := _fit_channel(bath.projected(orbitals), orbitals, goal, before))
         stage, target = channel.stage, channel.target
-        own = stage.factors.residues * target.unit * target.height
+        own = stage.factors.residues() * target.unit * target.height
         own = (own + np.swapaxes(own, 2, 3)) / 2 if target.real else own
         if stage.factors.mirror is not None:
             own = (own + own[::-1, stage.factors.mirror].conj()) / 2
@@ -83,8 +81,8 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
     noise = max(channel.target.noise for channel in channels)
     return BathFit(
         Exponentials(np.concatenate(poles), *np.concatenate(residues, axis=1)),
-        max(noise, *(channel.stage.errors.matsubara for channel in channels)),
-        max(channel.stage.errors.real for channel in channels),
+        max(noise, *(channel.stage.error for channel in channels)),
+        max(channel.stage.error_real for channel in channels),
         noise,
         tuple(channels),
     )
@@ -95,15 +93,15 @@ def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Cha
     if earlier and _is_similar(earlier.origin, bath, goal) and earlier.orbitals.shape == orbitals.shape:
         target = Target(bath, goal, guided=earlier.target.guide is not None)
         if stage := _followed(earlier, target, orbitals):
-            return replace(earlier, stage=stage, target=target, orbitals=orbitals)
+            return earlier._replace(stage=stage, target=target, orbitals=orbitals)
     # A given number of poles is spent on the data, not on a guess at the real axis.
     target = Target(bath, goal, guided=goal.order is None)
     stage = search(target, _sharper_seeds(target, orbitals, earlier) if goal.sharpness else seeds(target))
-    is_met = stage.errors.matsubara <= max(goal.tolerance, 3 * target.noise)
+    is_met = stage.error <= max(goal.tolerance, 3 * target.noise)
     if not (is_met or goal.sharpness or is_late() or target.guide in (None, bath)):
         target = Target(bath, goal, guided=False)  # the guess at the real axis may be what hinders the fit
         stage = search(target, seeds(target))
-    return _Channel(stage, target, orbitals, target, stage.errors.excess)
+    return _Channel(stage, target, orbitals, target, stage.excess)
 
 
 def _sharper_seeds(target: Target, orbitals: Array, earlier: _Channel | None) -> list[Stage]:
@@ -112,7 +110,7 @@ def _sharper_seeds(target: Target, orbitals: Array, earlier: _Channel | None) ->
     factors = _carried_over(_fit_channel(target.bath, orbitals, goal, earlier), target, orbitals)
     if target.symmetric and factors.mirror is None:
         return seeds(target)
-    return [settle(target, factors, target.errors(factors).excess / 4, final=True)]
+    return [settle(target, factors, target.stage(factors, 0).excess / 4, final=True)]
 
 
 def _is_similar(origin: Target, bath: Hybridization, goal: Goal) -> bool:
@@ -150,16 +148,16 @@ def _followed(earlier: _Channel, target: Target, orbitals: Array) -> Stage | Non
         return None
     former, factors = copy(target), _carried_over(earlier, target, orbitals)
     values = target.values(before.bath, before.guide, target.unit * target.z)
-    former.delta = rotation @ values @ dagger(rotation) / target.height
-    misfit = residuals_of(former, factors, penalty).values
+    former.weighted = target.weight[:, None, None] * (rotation @ values @ dagger(rotation) / target.height)
+    misfit = Residuals(former, factors, penalty).values
     factors = refine(target, factors, penalty, final=False, goal=misfit)
     # Where more poles were barred or did not help, about the error reached then is all that can be asked.
     is_limited = target.goal.order or earlier.first_error > earlier.origin.tolerance
     allowed = (1 + _SIMILAR) * earlier.first_error if is_limited else target.tolerance
-    stage = Stage(factors, penalty, target.errors(factors))
-    if stage.errors.excess > allowed:
+    stage = target.stage(factors, penalty)
+    if stage.excess > allowed:
         stage = settle(target, factors, penalty, final=True)
-    return stage if stage.errors.excess <= allowed else None
+    return stage if stage.excess <= allowed else None
 
 
 def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Array, Array | None]]:

@@ -1,6 +1,5 @@
 """The search for the fewest poles: add one at a time where it promises most, and refine."""
 
-from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..precision import NEGLIGIBLE
 from .factors import Factors
 from .kernels import CLOSEST
 from .refine import promise, refine
-from .target import Errors, Target
+from .target import Stage, Target
 
 _TRIALS = 3  # places that are refined for each new pole; with fewer, fits come out a pole longer
 _GOOD_GAIN = 0.45  # a pole that lowers the error by this factor ends the trials
@@ -24,23 +23,9 @@ _FIRST_PENALTY = 0.03  # for one or two poles: about the error to expect of them
 _PATIENCE, _PROGRESS = 5, 0.7  # the search ends if so many poles do not lower the error by this factor
 
 
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """The best bath found with some number of poles."""
-
-    factors: Factors
-    penalty: float  # the weight of the regularization that it was refined with
-    errors: Errors
-
-    @property
-    def count(self) -> int:
-        return len(self.factors.poles)
-
-
 def settle(target: Target, factors: Factors, penalty: float, *, final: bool) -> Stage:
     """Refine roughly, or for good."""
-    factors = refine(target, factors, penalty, final=final)
-    return Stage(factors, penalty, target.errors(factors))
+    return target.stage(refine(target, factors, penalty, final=final), penalty)
 
 
 def _root(target: Target) -> Array:
@@ -49,7 +34,7 @@ def _root(target: Target) -> Array:
     index = on_axis[np.argmin(np.abs(np.log(target.z[on_axis].imag)))]
     values, vectors = np.linalg.eigh(-imaginary_part(target.delta[index]) / np.pi)
     least = 1e-3 * np.abs(values).max() + NEGLIGIBLE  # for gaps and for weakly coupled orbitals
-    return np.asarray((vectors * np.sqrt(np.abs(values) + least)) @ dagger(vectors))
+    return np.asarray((vectors * np.sqrt(np.abs(values) + least)) @ dagger(vectors), complex)
 
 
 def seeds(target: Target) -> list[Stage]:
@@ -62,8 +47,8 @@ def seeds(target: Target) -> list[Stage]:
         scalar = Target(bath, Goal(target.goal.window, 4 * target.tolerance), target.guide is not None)
         rough = search(scalar, seeds(scalar))
         factors = Factors(rough.factors.poles, rough.factors.amplitudes * root / _root(scalar))
-        stage = settle(target, factors, max(rough.errors.excess, target.tolerance), final=False)
-        return [settle(target, stage.factors, stage.errors.excess / 2, final=False)]
+        stage = settle(target, factors, max(rough.excess, target.tolerance), final=False)
+        return [settle(target, stage.factors, stage.excess / 2, final=False)]
     both = np.stack([root, -root.conj() if target.symmetric else -root])[:, None]
     width = 0.5 + 2 * target.narrowest
     single = Factors(np.array([-1j * width]), width * both, np.array([0]) if target.symmetric else None)
@@ -95,29 +80,29 @@ def _grown(target: Target, stages: list[Stage], tolerance: float) -> Stage:
     else:
         trials = _ranked(target, last, [_SLANT, -_SLANT.conjugate()])
     # The regularization must weaken with each pole, or it could hold the error on a plateau.
-    found, penalty = [], max(min(last.errors.excess / 4, _SLIGHT_GAIN * last.penalty), NEGLIGIBLE)
+    found, penalty = [], max(min(last.excess / 4, _SLIGHT_GAIN * last.penalty), NEGLIGIBLE)
     for trial in trials[: _TRIALS if target.size == 1 else 1]:  # a matrix is too dear to try twice
         found.append(settle(target, trial, penalty, final=False))
-        if found[-1].errors.excess < max(_GOOD_GAIN * last.errors.excess, tolerance):
+        if found[-1].excess < max(_GOOD_GAIN * last.excess, tolerance):
             break
-    best = min(found, key=lambda stage: stage.errors.excess)
-    if best.errors.excess < 2 * tolerance:
-        return settle(target, best.factors, best.errors.excess / 2, final=True)
+    best = min(found, key=lambda stage: stage.excess)
+    if best.excess < 2 * tolerance:
+        return settle(target, best.factors, best.excess / 2, final=True)
     return best
 
 
 def search(target: Target, stages: list[Stage]) -> Stage:
     """The first bath to meet the tolerance or to have the poles asked for; if neither comes, the best."""
     if n_poles := target.goal.order:
-        while stages[-1].count < n_poles:
+        while len(stages[-1].factors.poles) < n_poles:
             stages = [*stages, _grown(target, stages, 0.0)]
-        chosen = next(stage for stage in stages if stage.count == n_poles)
-        return settle(target, chosen.factors, chosen.errors.excess / 2, final=True)
+        chosen = next(stage for stage in stages if len(stage.factors.poles) == n_poles)
+        return settle(target, chosen.factors, chosen.excess / 2, final=True)
     while True:
-        excess = np.array([stage.errors.excess for stage in stages])
+        excess = np.array([stage.excess for stage in stages])
         if excess.min() <= target.tolerance:
             return stages[int(np.argmax(excess <= target.tolerance))]
         has_stalled = excess[-_PATIENCE:].min() > _PROGRESS * excess[:-_PATIENCE].min(initial=np.inf)
-        if has_stalled or (stages[-1].count > 3 and is_late()) or stages[-1].count >= MOST_POLES:
+        if has_stalled or len(stages[-1].factors.poles) >= (4 if is_late() else MOST_POLES):
             return stages[int(np.argmax(_SLIGHT_GAIN * excess <= excess.min()))]
         stages = [*stages, _grown(target, stages, target.tolerance)]

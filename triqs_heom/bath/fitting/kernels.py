@@ -6,6 +6,8 @@ Its entries are complex: the derivative by a parameter's real part, plus i times
 
 import math
 
+import numpy as np
+
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
 from ..precision import NEGLIGIBLE
@@ -68,18 +70,18 @@ def walls(
 
 
 @compiled
-def forms(
-    poles: Array, grid: Array, inverse: Array, weight: Array, deviation: Array, fractions: Array, out: Array
-) -> None:
-    """Σ_ω w δS† A⁻¹ δS as two quadratic forms: the metric and the stiffness of `Residuals.forms`.
+def forms(poles: Array, grid: Array, inverse: Array, errors: Array, fractions: Array, out: Array) -> None:
+    """Σ_ω w δS† A⁻¹ δS as two quadratic forms: the metric and the stiffness of `normal_equations`.
 
-    `grid` is `Grid.table`, and `fractions` is room for 1/(ω − p). `inverse` is A⁻¹, and `deviation` the error
-    of the distribution function, with its `weight`. The entries of `out` are complex, like those of `slopes`.
+    `inverse` is A⁻¹, `fractions` is room for 1/(ω − p), and the entries of `out` are like those of `slopes`.
+    `errors` has the weight and the weighted error of the distribution function, and is overwritten.
     """
-    count, points, size, square = len(poles), len(weight), inverse.shape[1], 0.0
+    count, points, size, square = len(poles), len(inverse), inverse.shape[1], 0.0
     for i in range(points):
-        square += (weight[i] * deviation[i]) ** 2
-    typical = 0.3 * math.sqrt(square / points)
+        square += errors[1, i] ** 2 / points
+    for i in range(points):  # S^> should vanish where the Fermi function is one, and S^< where it is zero
+        stiffness = errors[0, i] * (2 * abs(errors[1, i]) + 0.3 * math.sqrt(square))
+        errors[0, i], errors[1, i] = stiffness * grid[1, i] ** 8, stiffness * (1 - grid[1, i]) ** 8
     for k in range(count):
         out[0, -2 - 2 * k, -1 - k], out[0, -1 - 2 * k, -1 - k] = 1, 1j
         for i in range(points):
@@ -91,9 +93,8 @@ def forms(
             for i in range(points):
                 term = fractions[k, i].conjugate() * inverse[i, a, b] * fractions[j, i]
                 mean += term
-                stiffness = weight[i] * (2 * weight[i] * abs(deviation[i]) + typical)
-                greater += stiffness * grid[5, i] * term
-                lesser += stiffness * grid[6, i] * term
+                greater += errors[0, i] * term
+                lesser += errors[1, i] * term
             for case in range(4 * size):
                 form, part, column = case % 2, case // 2 % 2, case // 4
                 value = (lesser if part else greater) if form else mean * (1 / points)
@@ -106,47 +107,51 @@ def forms(
 
 
 @compiled
-def scalar_hybridization(
+def hybridization(
     poles: Array, amplitudes: Array, z: Array, weight: Array, work: Array, out: Array, slopes: Array
 ) -> None:
-    """weight · Δ(z) for one orbital, as complex numbers. `work` has the shape (M + 5, M)."""
-    count = len(poles)
-    partners, residues, beyond, fractions, overlaps = work[:2], work[2], work[3], work[4], work[5:]
+    """weight · Δ(z) as [z, row, column]. `work` holds zeros of the shape (M + 5, M, n, n)."""
+    count, size, partners, residues, beyond = len(poles), amplitudes.shape[2], work[:2], work[2], work[3]
+    fractions, overlaps = work[4, :, 0, 0], work[5:, :, 0, 0]
     for k in range(count):
-        greater = lesser = 0j
         for j in range(count):
-            overlaps[j, k] = _inverse(poles[k] - poles[j].conjugate())
-            greater += overlaps[j, k] * amplitudes[0, j].conjugate()
-            lesser += overlaps[j, k] * amplitudes[1, j].conjugate()
-        partners[0, k], partners[1, k] = -2j * math.pi * greater, -2j * math.pi * lesser
-        residues[k] = amplitudes[0, k] * partners[0, k] + amplitudes[1, k] * partners[1, k]
-    for k in range(count):
-        beyond[k] = 0  # Δ(p*)*
+            overlaps[k, j] = -2j * math.pi * _inverse(poles[k] - poles[j].conjugate())
+    for s, k, a, b in np.ndindex(amplitudes.shape):
         for j in range(count):
-            beyond[k] += residues[j].conjugate() * overlaps[j, k]
-    for i in range(len(z)):
-        value = 0j
+            partners[s, k, a, b] += overlaps[k, j] * amplitudes[s, j, b, a].conjugate()
+        for c in range(size):
+            residues[k, c, b] += amplitudes[s, k, c, a] * partners[s, k, a, b]
+    for k, a, b, j in np.ndindex(count, size, size, count):
+        beyond[k, a, b] += 0.5j / math.pi * overlaps[k, j] * residues[j, b, a].conjugate()  # Δ(p*)†
+
+    def put(row: int, column: int, own: complex, other: complex) -> None:
+        """A step x in the parameter changes the value by own · x + other · x*."""
+        slopes[2 * row, column] = complex(own.real + other.real, other.imag - own.imag)
+        slopes[2 * row + 1, column] = complex(own.imag + other.imag, own.real - other.real)
+
+    for i, a, b in np.ndindex(out.shape):
+        value, row = 0j, (i * size + a) * size + b
         for k in range(count):
             fractions[k] = weight[i] * _inverse(z[i] - poles[k])
-            value += residues[k] * fractions[k]
-        out[i] = value
+            value += residues[k, a, b] * fractions[k]
+        out[i, a, b] = value
         for k in range(count if len(slopes) else 0):
-            greater = lesser = image = 0j
-            for j in range(count):
-                crossed = overlaps[k, j] * fractions[j]
-                greater += crossed * amplitudes[0, j]
-                lesser += crossed * amplitudes[1, j]
-                image += crossed * residues[j]
-            for part in range(3):  # a step x in a parameter changes the value by own · x + other · x*
-                if part < 2:
-                    own = fractions[k] * partners[part, k]
-                    other = -2j * math.pi * (lesser if part else greater)
-                else:
-                    gauge, width = _inverse(poles[k] - 1j), -poles[k].imag
-                    own = width * (fractions[k] * (value * (1 / weight[i]) - beyond[k]) + gauge * value)
-                    other = width * (image + gauge.conjugate() * value)
-                slopes[2 * i, part * count + k] = own.conjugate() + other
-                slopes[2 * i + 1, part * count + k] = 1j * (own.conjugate() - other)
+            for c in range(size):
+                greater = lesser = image = 0j
+                for j in range(count):
+                    crossed = overlaps[j, k] * fractions[j]
+                    greater += crossed * amplitudes[0, j, a, c]
+                    lesser += crossed * amplitudes[1, j, a, c]
+                    image += crossed * residues[j, a, b]
+                for s in range(2):
+                    first = (s * count + k) * size * size + c
+                    own, other = fractions[k] * partners[s, k, c, b], lesser if s else greater
+                    put(row, first + a * size, own, other if a == b else 0j)
+                    if a != b:
+                        put(row, first + b * size, 0j, other)
+            gauge, width = _inverse(poles[k] - 1j), -poles[k].imag
+            own = fractions[k] * (value * (1 / weight[i]) - beyond[k, a, b]) + gauge * value
+            put(row, k - count, width * own, width * (0.5j / math.pi * image + gauge.conjugate() * value))
 
 
 @compiled
@@ -155,22 +160,23 @@ def scalar_spectrum(
 ) -> None:
     """The weighted error of one orbital's distribution function, then the weighted curvature of ln A(ω).
 
-    `grid` is `Grid.table`. The rows of `work` get A(ω) and the unweighted error.
+    `grid` is `Target.grid`. The rows of `work` get 1/A, the weight, and the weighted error.
     """
     omega, fermi, inside, tails, bends = grid[0], grid[1], grid[2], grid[3], grid[4]
-    count, points, densities = len(poles), len(omega), work[0]
+    count, points = len(poles), len(omega)
     for i in range(points):
         greater = lesser = 0j
         for k in range(count):
             fraction = _inverse(omega[i] - poles[k])
-            greater += amplitudes[0, k] * fraction
-            lesser += amplitudes[1, k] * fraction
+            greater += amplitudes[0, k, 0, 0] * fraction
+            lesser += amplitudes[1, k, 0, 0] * fraction
         density = _square(greater) + _square(lesser)
         filled, tail = _square(lesser) / density, tails[i] * density
         weight, deviation = inside[i] + tail, filled - fermi[i]
-        densities[i], work[1, i], out[i] = density, deviation, weight * deviation
+        work[0, i], work[1, i] = 1 / density, weight
+        out[i] = work[2, i] = weight * deviation
         if i >= 2:
-            curvature = math.log(density * densities[i - 2] / densities[i - 1] ** 2)
+            curvature = math.log(density * work[0, i - 1] ** 2 / work[0, i - 2])
             out[points + i - 2] = smoothness * bends[i - 1] * curvature
         for k in range(count if len(slopes) else 0):
             fraction = _inverse(omega[i] - poles[k])

@@ -1,38 +1,111 @@
 """Levenberg–Marquardt refinement of the poles and amplitudes of a fit."""
 
+import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ...numerics.arrays import Array
-from ...numerics.matrices import EPSILON
+from ...numerics.matrices import EPSILON, dagger, pack, real_part
 from ...runtime.deadline import check_deadline, is_late
-from .factors import Factors
-from .residuals import Residuals, residuals_of
-from .target import Target
+from . import kernels
+from .factors import NO_SLOPES, Factors
+from .target import Target, occupation
 
+_SMOOTHNESS = 0.5  # the weight of the curvature of ln A(ω)
+_WALL = 10.0  # the weight of the limits on the poles
 _OPERATIONS = 2 * 10**9  # between two looks at the clock, which is about a twentieth of a second
 _MOST_STEPS, _MOST_ATTEMPTS = 40, 12  # of a refinement, and at one step with ever more damping
 _ROUGH_GAIN, _FINAL_GAIN = 4e-2, 5e-3  # a step that lowers the cost by a smaller share gains little
 _LONGEST_MOVE = 1.5  # of a pole in one step, in units of its width
 
 
-def normal_equations(residuals: Residuals, directions: Array | None) -> tuple[Array, Array, Array]:
-    """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions."""
-    slopes, forms = residuals.slopes(), residuals.forms()
-    if directions is not None:
-        slopes, forms = slopes.T.dot(directions).T, directions.T @ forms @ directions
-    metric, curvature = forms
-    width = 1 + _OPERATIONS // len(slopes) ** 2
-    for first in range(0, slopes.shape[1], width):
-        check_deadline()
-        block = slopes[:, first : first + width]
-        curvature += block @ block.T
-    return slopes, curvature, metric
+class Residuals:
+    """The residuals of one trial bath, less `goal`.
+
+    They are the errors of Δ(z) and of the distribution function, and a regularization: the curvature of
+    ln A(ω), and by how much the poles pass their limits. Its weight `penalty` is about the error expected.
+    """
+
+    def __init__(self, target: Target, factors: Factors, penalty: float, goal: Array | None = None) -> None:
+        self.target, self.factors, self.penalty = target, factors, penalty
+        self.values = self._evaluate(NO_SLOPES)
+        if goal is not None:
+            self.values -= goal
+        self.cost = float(self.values.dot(self.values))
+
+    def _evaluate(self, slopes: Array) -> Array:
+        """The residuals; their derivatives go into `slopes`, if that has rows."""
+        target, (poles, amplitudes, _), points = self.target, self.factors, self.target.grid.shape[1]
+        first, smoothness = 2 * target.delta.size, _SMOOTHNESS * self.penalty
+        walls = first + points * target.size**2 + points - 2
+        out = np.empty(walls + 3 * len(poles))
+        values = self.factors.hybridization(target.z, target.weight, slopes[:first])
+        np.subtract(values, target.weighted, out=out[:first].view(complex).reshape(values.shape))
+        spectrum = out[first:walls], slopes[first:walls]
+        if target.size == 1:
+            work = np.empty((3, points))
+            kernels.scalar_spectrum(poles, amplitudes, target.grid, smoothness, work, *spectrum)
+            self._inverse, self._errors = work[0], work[1:]
+        else:
+            self._spectrum(smoothness, *spectrum)
+        limits = target.narrowest, target.sharpest, target.fastest
+        kernels.walls(poles, *limits, _WALL * self.penalty, out[walls:], slopes[walls:])
+        return out
+
+    def _spectrum(self, smoothness: float, out: Array, slopes: Array) -> None:
+        """`kernels.scalar_spectrum` for matrices."""
+        (omega, fermi, inside, tails, bends), poles = self.target.grid, self.factors.poles
+        roots, identity, bends = self.factors.roots(omega), np.eye(self.target.size), smoothness * bends[1:-1]
+        density, inverse, filled = occupation(roots)
+        deviation = pack(real_part(filled - fermi[:, None, None] * identity))
+        weight = inside + tails * density
+        out[:] = np.append(weight[:, None] * deviation, bends * np.diff(np.log(density), 2))
+        self._inverse = inverse
+        self._errors = np.array([weight, weight * np.linalg.norm(deviation, axis=1) / len(identity) ** 0.5])
+        if not len(slopes):
+            return
+        # δS changes ln tr A by Re(growth · δS), and A⁻¹A^< by A⁻¹ (δS S† + S δS†) shares.
+        fractions, shares = 1 / (omega[:, None] - poles), np.stack([-filled, identity - filled])
+        growth = 2 * roots.conj().swapaxes(0, 1)[:, :, None] / density[:, None, None, None, None]
+        change = np.einsum("zca,szbd->zcdsab", inverse, dagger(roots) @ shares)
+        change += np.einsum("szdb,szac->zcdsab", inverse @ roots, shares).conj()
+        packed = ((1 - 1j) * change + (1 + 1j) * change.swapaxes(1, 2)) / 2
+        packed = np.einsum("z,z...->z...", weight, packed).reshape(*deviation.shape, *growth.shape[1:])
+        effects = np.concatenate([packed, growth[:, None]], axis=1)
+        by_amplitude = (effects * fractions[:, None, None, :, None, None]).reshape(*effects.shape[:2], -1)
+        by_pole = np.zeros((*effects.shape[:2], len(poles)), complex)
+        by_pole[:, -1] = -2 * poles.imag * (fractions + 1 / (poles - 1j))  # a pole acts through tr A alone
+        rows = np.concatenate([by_amplitude, by_pole], axis=2).conj()
+        rows[:, :-1] += ((tails * density)[:, None] * deviation)[:, :, None] * rows[:, -1:]
+        slopes[: deviation.size] = rows[:, :-1].reshape(deviation.size, -1)
+        slopes[deviation.size :] = bends[:, None] * np.diff(rows[:, -1], 2, axis=0)
+
+    def normal_equations(self, directions: Array | None) -> tuple[Array, Array, Array]:
+        """The transposed Jacobian, the Gauss–Newton matrix and the metric, within the given directions.
+
+        The metric is the mean squared relative change of S on the grid, and that of the poles. The matrix
+        gains the stiffness that Gauss–Newton misses where S^> or S^< should vanish, and the error is |S|².
+        """
+        target, (poles, amplitudes, _) = self.target, self.factors
+        count = 2 * (amplitudes.size + len(poles))
+        slopes, forms = np.zeros((len(self.values), count)), np.zeros((2, count, count))
+        self._evaluate(slopes.view(complex))
+        inverse = self._inverse.astype(complex, "C").reshape(-1, target.size, target.size)
+        fractions = np.empty((len(poles), len(inverse)), complex)
+        kernels.forms(poles, target.grid, inverse, self._errors, fractions, forms.view(complex))
+        if directions is not None:
+            slopes, forms = slopes.dot(directions), directions.T @ forms @ directions
+        (metric, curvature), height = forms, 1 + _OPERATIONS // slopes.shape[1] ** 2
+        for first in range(0, len(slopes), height):
+            check_deadline()
+            block = slopes[first : first + height]
+            curvature += block.T @ block
+        return slopes.T, curvature, metric
 
 
 def promise(target: Target, factors: Factors, penalty: float) -> float:
     """The cost that one cautious step would reach if the problem were linear."""
-    residuals = residuals_of(target, factors, penalty)
-    slopes, curvature, metric = normal_equations(residuals, factors.free_directions())
+    residuals = Residuals(target, factors, penalty)
+    slopes, curvature, metric = residuals.normal_equations(factors.free_directions())
     gradient = slopes @ residuals.values
     cholesky, failed = dpotrf(curvature + 3 * residuals.cost * metric)
     return residuals.cost if failed else residuals.cost - float(gradient @ dpotrs(cholesky, gradient)[0])
@@ -43,18 +116,18 @@ def refine(
 ) -> Factors:
     """Bring the residuals towards `goal`, roughly or for good, until three steps in a row gain little."""
     directions = factors.free_directions()
-    best = residuals_of(target, factors, penalty, goal)
+    best = Residuals(target, factors, penalty, goal)
     least = 0.0 if goal is None else float(goal @ goal)  # keeps such a fit from sliding along its valley
     damping, idle = 3 * (best.cost + least), 0
 
     def attempt(step: Array) -> Residuals | None:
         step = step if directions is None else directions.dot(step)
-        if not all(abs(move) < _LONGEST_MOVE for move in step[-2 * len(factors.poles) :].tolist()):
+        if not abs(step[-2 * len(factors.poles) :]).max() < _LONGEST_MOVE:
             return None
-        return residuals_of(target, best.factors.moved(step), penalty, goal)
+        return Residuals(target, best.factors.moved(step), penalty, goal)
 
     for _ in range(_MOST_STEPS if best.cost > EPSILON * least else 0):
-        slopes, curvature, metric = normal_equations(best, directions)
+        slopes, curvature, metric = best.normal_equations(directions)
         gradient = slopes.dot(best.values)
         for _ in range(_MOST_ATTEMPTS):
             check_deadline()

@@ -1,17 +1,15 @@
 """What a fit has to reproduce, and how its errors are weighed."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from ...numerics.arrays import Array
-from ...numerics.matrices import dagger, imaginary_part, magnitude
+from ...numerics.arrays import ROUND_OFF, Array
+from ...numerics.matrices import imaginary_part, inverse, magnitude
 from ..continuation import best_guess, continued
 from ..exponentials import Goal
 from ..hybridization import Hybridization
-from ..precision import ROUNDOFF
 from ..shapes import sinh_grid, sparse_matsubara
 from .factors import Factors
 
@@ -29,48 +27,22 @@ _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
 _TAPER = 0.2  # the distance from the window, in its own units, over which the Fermi function ceases to count
 
 
+class Stage(NamedTuple):
+    """The best bath found with some number of poles, and its errors."""
+
+    factors: Factors
+    penalty: float  # the weight of the regularization that it was refined with
+    error: float  # of Δ(iωₙ) and of the distribution function
+    error_real: float  # of Δ on the contour
+    excess: float  # what is to be brought below the tolerance: both of these, less the noise
+
+
 def occupation(roots: Array) -> tuple[Array, Array, Array]:
     """tr A, A⁻¹ and the distribution function A⁻¹A^<, kept finite where a matrix spectrum loses rank."""
-    size = roots.shape[-1]
-    greater, lesser = roots @ dagger(roots) if size > 1 else roots * roots.conj()
+    greater, lesser = np.einsum("szab,szcb->szac", roots, roots.conj())
     density = np.einsum("zii->z", greater + lesser).real
-    if size == 1:
-        return density, 1 / (greater + lesser), lesser / (greater + lesser)
-    inverse = np.linalg.inv(greater + lesser + ROUNDOFF * density[:, None, None] * np.eye(size))
-    return density, inverse, inverse @ lesser
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Real frequencies, the Fermi function there, and how much an error in it matters."""
-
-    omega: Array
-    fermi: Array
-    inside: Array  # one in the window, and falling quickly beyond it
-    tails: Array  # beyond it the impurity has only the weight that the bath lends it: this times tr A
-    smoothness: Array  # how much a bend of the spectrum counts
-
-    @cached_property
-    def table(self) -> Array:
-        """The fields as rows, and then rows that are one where S^> should vanish, and where S^< should."""
-        extremes = np.array([self.fermi, 1 - self.fermi]) ** 8
-        return np.array([self.omega, self.fermi, self.inside, self.tails, self.smoothness, *extremes])
-
-    def weight(self, density: Array) -> Array:
-        return self.inside + self.tails * density
-
-    def thermal_error(self, factors: Factors) -> float:
-        """The largest weighted distance of an eigenvalue of A⁻¹A^< from the Fermi function."""
-        density, _, filled = occupation(factors.roots(self.omega))
-        shares = filled[:, 0] if filled.shape[1] == 1 else np.linalg.eigvals(filled)
-        return float((self.weight(density) * np.abs(shares - self.fermi[:, None]).max(axis=1)).max())
-
-
-@dataclass(frozen=True)
-class Errors:
-    matsubara: float  # of Δ(iωₙ) and of the distribution function
-    real: float  # of Δ on the contour
-    excess: float  # what is to be brought below the tolerance: both of these, less the noise
+    inverses = inverse(greater + lesser + ROUND_OFF * density[:, None, None] * np.eye(roots.shape[-1]))
+    return density, inverses, np.einsum("zab,zbc->zac", inverses, lesser)
 
 
 class Target:
@@ -145,18 +117,22 @@ class Target:
         kept = is_on_axis | (z.real >= 0) | (not self.symmetric)
         self.z, self.delta = z[kept] / self.unit, delta[kept] / self.height
         self._scale, self.weight = scale[kept] / self.height, self.tolerance * self.height / allowed[kept]
+        self.weighted = self.weight[:, None, None] * self.delta
 
-        def grid(step: float) -> Grid:
+        def grid(step: float) -> Array:
+            """Rows of real ω, the Fermi function, two parts of its weight, and the weight of a bend of A(ω).
+
+            The first part is one in the window. The other is times tr A, the weight that the bath lends to G.
+            """
             omega = sinh_grid(2 / bath.beta, top, step)
             # Far out a coarser grid will do.
             omega = omega[(np.abs(omega) < 3 * reach) | ((np.arange(len(omega)) - len(omega) // 2) % 3 == 0)]
             omega = omega[omega >= 0] if self.symmetric else omega
-            outside = np.maximum(
-                0, omega - self.unit if self.symmetric else np.maximum(lo - omega, omega - hi)
-            )
+            outside = abs(omega - (omega.clip(0, self.unit) if self.symmetric else omega.clip(lo, hi)))
             taper, span = 1 / (1 + (outside / (_TAPER * self.unit)) ** 2), np.abs(omega) + first
             tails = (1 - taper**4) * span / (outside**2 + span * np.interp(span, axis, strength) / 2)
-            return Grid(omega / self.unit, expit(-bath.beta * omega), taper**4, tails * self.height, taper)
+            fermi = expit(-bath.beta * omega)
+            return np.array([omega / self.unit, fermi, taper**4, tails * self.height, taper])
 
         # Narrow poles and zeros must not slip between the points on which the Fermi function is fitted.
         step = _GRID_STEP / 2**goal.sharpness
@@ -167,13 +143,13 @@ class Target:
         on_axis, on_contour = np.split(bath.mu + z, [self.on_axis])
         return np.concatenate([bath.at(on_axis), (guide or bath).at(on_contour)])
 
-    def errors(self, factors: Factors) -> Errors:
-        difference = factors.hybridization(self.z) - self.delta
+    def stage(self, factors: Factors, penalty: float) -> Stage:
+        difference = factors.hybridization(self.z, np.ones(len(self.z))) - self.delta
         misfit = magnitude(difference) if self.size == 1 else np.linalg.norm(difference, 2, axis=(1, 2))
-        thermal = self._fine_grid.thermal_error(factors)
-        relative = misfit / self._scale
-        return Errors(
-            max(float(relative[: self.on_axis].max()), thermal),
-            float(relative[self.on_axis :].max(initial=0)),
-            max(float((misfit * self.weight).max()), thermal),
-        )
+        omega, fermi, inside, tails, _ = self._fine_grid
+        density, _, filled = occupation(factors.roots(omega))
+        shares = filled[:, 0] if self.size == 1 else np.linalg.eigvals(filled)
+        thermal = float(((inside + tails * density) * np.abs(shares - fermi[:, None]).max(axis=1)).max())
+        on_axis, on_contour = np.split(misfit / self._scale, [self.on_axis])
+        errors = float(on_axis.max(initial=thermal)), float(on_contour.max(initial=0))
+        return Stage(factors, penalty, *errors, float((misfit * self.weight).max(initial=thermal)))

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import imaginary_part, magnitude, positive_part, real_part
 from ..discrete import Samples, find_levels
 from ..hybridization import Hybridization
-from ..precision import NEGLIGIBLE, ROUNDOFF, TINY
+from ..precision import NEGLIGIBLE, TINY
 from ..shapes import Hats, superpose
 from .checks import not_finite
 from .imaginary_axis import from_levels
@@ -95,7 +95,7 @@ def _as_levels(broadened: Hybridization, w: Array, delta: Array, width: float) -
     """The sharp levels whose Lorentzians make up `delta`, if there are any."""
     z = 1j * np.geomspace(width, 10 * np.ptp(w), 24)
     values = broadened.at(z) + broadened.constant
-    samples = Samples(z.imag + width, values, broadened.uncertainty(z) + ROUNDOFF * magnitude(values).max())
+    samples = Samples(z.imag + width, values, broadened.uncertainty(z) + ROUND_OFF * magnitude(values).max())
     levels = find_levels(samples)
     if levels is None:
         return None

@@ -10,14 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from ...numerics import imaginary_time
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
+from ...numerics.imaginary_time import level_grid
 from ...numerics.matrices import EPSILON, dagger, imaginary_part, magnitude, pack, real_part, unpack
 from ..discrete import DiscreteBath, Samples, find_levels, pick_matrix
 from ..hybridization import Hybridization, no_bath
-from ..precision import MARGIN, NEGLIGIBLE, ROUNDOFF, SIGNIFICANT
+from ..precision import MARGIN, NEGLIGIBLE, SIGNIFICANT
 from ..shapes import Levels, sparse_matsubara
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, repair
-from .regression import Posterior, Regression
+from .regression import Posterior, Regression, triangle
 
 _LOW = 16  # so many frequencies show the bath itself; beyond them the noise of a G0 is magnified
 _REACH = 300  # of the levels, over the highest frequency
@@ -46,13 +47,13 @@ def from_matsubara(
         return from_levels(discrete, samples, beta).noting(*repairs)
 
     _check_decay(samples, beta)
-    levels = _level_grid(beta, _REACH * max(omega[-1], np.abs(imaginary_part(delta[0])).max()))
+    levels = Levels(level_grid(beta * _REACH * max(omega[-1], np.abs(imaginary_part(delta[0])).max())) / beta)
     posterior = _expand_in_frequency(levels, omega, delta - constant, samples.error)
     if (magnitude(real_part(delta) - constant) <= MARGIN * samples.error).all():
         # The spectrum is even. Making it exactly so keeps round-off in a wide band out of the constant.
         even = np.zeros_like(posterior.coefficients)
         even[:-1] = (posterior.coefficients[:-1] + posterior.coefficients[-2::-1]) / 2
-        posterior = replace(posterior, coefficients=even)
+        posterior = posterior._replace(coefficients=even)
     bath = _assemble(beta, levels, posterior, float(samples.error[0]), samples.thinned().omega)
     return replace(bath, constant=bath.constant + constant, samples=samples.thinned()).noting(*repairs)
 
@@ -80,7 +81,7 @@ def from_imaginary_time(
     repairs = repair(magnitude(imaginary_part(delta)).max(), magnitude(delta).max(), sentence)
     tau = tau.clip(0, beta)
     steps = np.diff(np.sort(np.append(tau, [0, beta])))
-    levels = _level_grid(beta, 10 / steps[steps > ROUNDOFF * beta].min())
+    levels = Levels(level_grid(10 * beta / steps[steps > ROUND_OFF * beta].min()) / beta)
     posterior = _expand_in_time(levels, tau, beta, pack(real_part(delta)), error)
     omega = sparse_matsubara(beta, max(len(tau) / 2, 4 * _LOW) / beta)  # as far as the mesh resolves
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
@@ -162,10 +163,6 @@ def _check_decay(samples: Samples, beta: float) -> None:
         )
 
 
-def _level_grid(beta: float, reach: float) -> Levels:
-    return Levels(imaginary_time.level_grid(reach * beta) / beta)
-
-
 def _expand_in_frequency(levels: Levels, omega: Array, delta: Array, error: Array) -> Posterior:
     """Weights of the levels and a constant. Each octave of frequency may have its own noise."""
     transforms, offset = levels(1j * omega), np.repeat([1.0, 0.0], len(omega))
@@ -174,9 +171,9 @@ def _expand_in_frequency(levels: Levels, omega: Array, delta: Array, error: Arra
     octaves = np.log2(np.arange(len(omega)) // _LOW + 1).astype(int)
     octaves = np.tile(np.minimum(octaves, octaves[-min(_LOW, len(omega))]), 2)
     active, design = _has_signal(data, stated), np.column_stack([kernel, offset])
-    error = floor = stated + ROUNDOFF * np.abs(data).max()
+    error = floor = stated + ROUND_OFF * np.abs(data).max()
     for _ in range(_ROUNDS):
-        posterior = _expand(levels, kernel, offset, data, active, error)
+        posterior = _expand(levels, kernel, data, active, error, in_time=False)
         if not octaves.any() or (posterior.noise < _NOISY and error is floor):
             break
         squares = np.mean((data - design @ posterior.coefficients)[:, active] ** 2, axis=1)
@@ -185,22 +182,22 @@ def _expand_in_frequency(levels: Levels, omega: Array, delta: Array, error: Arra
         if np.abs(np.log((floor + scatter[octaves]) / (posterior.noise * error))).max() < 0.5:
             break
         error = floor + scatter[octaves]
-    return replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
+    return posterior._replace(noise=posterior.noise * float(np.median(error / floor)))
 
 
 def _expand_in_time(levels: Levels, tau: Array, beta: float, data: Array, stated: Array) -> Posterior:
     """Weights of the levels, for Δ(τ) with one noise at all times."""
     kernel, active = imaginary_time.kernel(tau / beta, beta * levels.energies), _has_signal(data, stated)
-    error = floor = stated + ROUNDOFF * np.abs(data).max()
+    error = floor = stated + ROUND_OFF * np.abs(data).max()
     for _ in range(_ROUNDS):
-        posterior = _expand(levels, kernel, None, data, active, error)
+        posterior = _expand(levels, kernel, data, active, error, in_time=True)
         # A Fourier transform rings near τ = 0 and β. Levels too far out for the mesh would follow that
         # with huge weights, and shift the impurity's level. So all points count as no better than those.
         worst = np.abs(data - kernel @ posterior.coefficients[:-1])[:, active].max()
         if worst < 6 * posterior.noise * error.max():
             break
         error = floor + worst
-    return replace(posterior, noise=posterior.noise * float(np.median(error / floor)))
+    return posterior._replace(noise=posterior.noise * float(np.median(error / floor)))
 
 
 def _has_signal(data: Array, error: Array) -> Array:
@@ -209,22 +206,29 @@ def _has_signal(data: Array, error: Array) -> Array:
 
 
 def _expand(
-    levels: Levels, kernel: Array, offset: Array | None, data: Array, active: Array, error: Array
+    levels: Levels, kernel: Array, data: Array, active: Array, error: Array, in_time: bool
 ) -> Posterior:
     """Weights of the levels under their most probable envelope; zero for the columns that are not active."""
     # A handful of numbers could all be explained as noise, so they are trusted to three digits.
     most_noise = 1e-3 * np.abs(data).max() / error.max() if len(data) < 20 else np.inf
-    regression = Regression(kernel, offset, data[:, active], error, most_noise)
-    judge, columns = regression, slice(None)
-    if offset is not None:
-        # Im Δ(iω) sees the even part of the spectrum. That bounds the odd part, and is cheaper to judge.
-        rows, columns = offset == 0, slice(kernel.shape[1] // 2, None)
-        judge = Regression(kernel[rows, columns], None, data[rows][:, active], error[rows], most_noise)
-    envelope = _best_envelope(lambda prior: judge.deviance(prior[columns]), levels.energies)
-    posterior = regression.solve(envelope, free_size=True)
-    coefficients = np.zeros((kernel.shape[1] + 1, data.shape[1]))
+    count, size = kernel.shape
+    if in_time:
+        first, table = 0, triangle(kernel, data[:, active], error=error)
+        regression = judge = Regression(table, size, count, False, most_noise)
+    else:
+        # Re Δ(iω) sees the odd part of the spectrum, and Im Δ(iω) the even part, so half of the levels will
+        # do for each. The even part bounds the odd one, and is cheaper to judge.
+        first, real, imaginary = size // 2, slice(count // 2), slice(count // 2, None)
+        odd = triangle(np.ones(count // 2), kernel[real, first:], data[real, active], error=error[real])
+        even = triangle(kernel[imaginary, first:], data[imaginary, active], error=error[imaginary])
+        odd = np.hstack([odd[:, :1], -odd[:, first + 1 : 1 : -1], odd[:, 1:]])
+        whole = np.vstack([odd, np.hstack([np.zeros((len(even), 1)), even[:, first:0:-1], even])])
+        regression = Regression(triangle(whole), size, count, True, most_noise)
+        judge = Regression(even, size - first, count // 2, False, most_noise)
+    envelope = _best_envelope(lambda prior: judge.deviance(prior[first:]), levels.energies)
+    posterior, coefficients = regression.solve(envelope, free_size=True), np.zeros((size + 1, data.shape[1]))
     coefficients[:, active] = posterior.coefficients
-    return replace(posterior, coefficients=coefficients)
+    return posterior._replace(coefficients=coefficients)
 
 
 def _best_envelope(deviance: Callable[[Array], float], energies: Array) -> Array:

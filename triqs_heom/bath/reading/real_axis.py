@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import dagger, imaginary_part, local_maximum, magnitude, pack, real_part, unpack
 from ..hybridization import Hybridization, no_bath
-from ..precision import MARGIN, NEGLIGIBLE, ROUNDOFF
+from ..precision import MARGIN, NEGLIGIBLE
 from ..shapes import Hats, superpose
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, not_finite, repair
-from .regression import Regression
+from .regression import Regression, triangle
 
 _MOST_OUTSIDE = 0.1  # the share of Δ, at the scale of the window, that may come from beyond it
 _USUAL_UNEXPLAINED = 0.01  # the share of Re Δ that may violate the Kramers–Kronig relation without a notice
@@ -133,7 +133,7 @@ def _acausal_part(w: Array, spectrum: Array) -> Array:
     """The negative part of the spectrum, if it is small and more than noise."""
     values, vectors = np.linalg.eigh(spectrum)
     noise = np.median(_roughness(w, spectrum))
-    negative = np.where(values < -2 * noise - ROUNDOFF * np.abs(values).max(), values, 0)
+    negative = np.where(values < -2 * noise - ROUND_OFF * np.abs(values).max(), values, 0)
     steps = np.gradient(w)
     if -steps @ negative.sum(axis=1) > ACAUSALITY * steps @ np.abs(values).sum(axis=1):
         worst = int(np.argmin(values[:, 0]))
@@ -178,8 +178,8 @@ def _use_real_part(
     z = w[points] + 1j * NEGLIGIBLE * np.gradient(w)[points]
     expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
     data = pack(real[points]) - expected
-    regression = Regression(design, np.ones(len(z)), data, doubt[points])
-    posterior = regression.solve(np.ones(design.shape[1]), free_size=False)
+    table, count = triangle(np.ones(len(z)), design, data, error=doubt[points]), design.shape[1]
+    posterior = Regression(table, count, len(z), has_offset=True).solve(np.ones(count), free_size=False)
     corrections, constant = posterior.coefficients[:-1], posterior.coefficients[-1]
 
     unexplained = np.linalg.norm(data - design @ corrections - constant, axis=1)

@@ -1,7 +1,7 @@
 """Linear least squares with a Gaussian prior, in which the data choose the prior and the noise level."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrt
@@ -14,30 +14,31 @@ _RIDGES = np.geomspace(1, 1 / EPSILON, 160)  # ten to a decade
 _BLOCK = 32  # columns, for LAPACK's recursive QR, which is twice as fast as NumPy's on a tall table
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(NamedTuple):
     coefficients: Array  # (K + 1, channels); the last row is the constant
     errors: Array  # (K + 1, K + 1); the covariance is errors @ errors.T
     noise: float  # in units of the stated errors; never below 1
 
 
-class Regression:
-    """data ≈ design @ x + offset · c, each row divided by its stated error. Only x has a prior.
+def triangle(*columns: Array, error: Array | float = 1.0) -> Array:
+    """The R of QR for these columns over their errors. It holds the same information in few rows."""
+    table = (np.vstack([x.T for x in columns]) / error).T
+    return np.triu(dgeqrt(min(_BLOCK, *table.shape), table)[0][: table.shape[1]])
 
+
+class Regression:
+    """data ≈ offset · c + design @ x. Only x, which has `size` entries, has a prior.
+
+    `table` is the `triangle` of `count` rows of offset, if there is one, design and data.
     `most_noise` limits the noise that the data may choose, in units of the stated errors.
     """
 
     def __init__(
-        self, design: Array, offset: Array | None, data: Array, error: Array, most_noise: float = np.inf
+        self, table: Array, size: int, count: int, has_offset: bool, most_noise: float = np.inf
     ) -> None:
-        first, count = [] if offset is None else [offset], design.shape[1]
-        # The triangle of QR holds the same information in few rows, and only its first feels the offset.
-        table = (np.vstack([*first, design.T, data.T]) / error).T
-        triangle = np.triu(dgeqrt(min(_BLOCK, *table.shape), table)[0][: table.shape[1]])
-        rest = triangle[len(first) :, len(first) :]
-        self._offset_row = triangle[0] if first else None
-        self._design, self._data = rest[:, :count], rest[:, count:]
-        self._count, self._most_noise = len(data) - len(first), max(most_noise, 1.0)
+        self._offset_row = table[0] if has_offset else None  # the only row that feels the offset
+        self._design, self._data = np.hsplit(table[has_offset:, has_offset:], [size])
+        self._count, self._most_noise = count - has_offset, max(most_noise, 1.0)
 
     @cached_property
     def _rows(self) -> Array:
