@@ -6,7 +6,6 @@ variants need several times the memory.
 """
 
 from collections.abc import Callable
-from itertools import count
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -14,12 +13,11 @@ from scipy.linalg import get_blas_funcs
 from .arrays import RUNAWAY, Array
 
 _MOST_SHADOWS = 16
-_CHUNK = 2**14  # entries of the shadow vectors that are converted to floating point at once
 
 
-def vectors_needed(s: int) -> float:
+def vectors_needed(s: int) -> int:
     """How many vectors `solve` holds, the solution included."""
-    return (2 + 1 / 8) * s + 4
+    return 3 * s + 4
 
 
 def solve(
@@ -33,15 +31,12 @@ def solve(
     """
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsv = get_blas_funcs(("axpy", "gemv", "trsv"), (x,))
-    for seed in count():  # a sparse right-hand side can be orthogonal to the first shadow vector
-        shadow = _shadows(s, len(x.view(float)), seed)
-        if not abs(_project(shadow[:1], r)[0]) < 1e-6 * _norm(r):
-            break
+    shadow = np.random.default_rng(0).uniform(-1, 1, (s, len(x.view(float)))).view(x.dtype)
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least, next_digit, last_step = np.empty(n, x.dtype), np.inf, np.inf, 0
     while True:
-        projected = _project(shadow, r)
+        projected = shadow.dot(r)
         for k in range(s):
             residual = _norm(r)
             least = min(least, residual)
@@ -56,7 +51,7 @@ def solve(
             directions[k] = work
             apply(directions[k], images[k])
             taken += 1
-            column = _project(shadow, images[k])
+            column = shadow.dot(images[k])
             if k:
                 c = trsv(overlaps[:k, :k], column[:k], lower=True)
                 gemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
@@ -78,22 +73,6 @@ def solve(
         omega = overlap / length**2 * max(1, 0.7 * length * _norm(r) / abs(overlap))
         axpy(r, x, a=omega)
         axpy(work, r, a=-omega)
-
-
-def _shadows(s: int, length: int, seed: int) -> Array:
-    """Any random vectors will do as shadows, so long ones take only a byte for each real part."""
-    most = np.iinfo(np.int8).max
-    shadows = np.random.default_rng(seed).integers(-most, most, (s, length), np.int8, endpoint=True)
-    return shadows.astype(float) if length <= _CHUNK else shadows
-
-
-def _project(shadow: Array, v: Array) -> Array:
-    """shadow @ v."""
-    if shadow.dtype == float:
-        return np.asarray(shadow.view(v.dtype).dot(v))
-    parts = v.view(float)
-    pieces = (slice(at, at + _CHUNK) for at in range(0, len(parts), _CHUNK))
-    return np.sum([shadow[:, p].astype(float).view(v.dtype) @ parts[p].view(v.dtype) for p in pieces], axis=0)
 
 
 def _norm(v: Array) -> float:
