@@ -72,7 +72,7 @@ def table_s2_at_tier_5():
 
 def measure(title, generator):
     x, y = np.ones((2, generator.space.size), complex)
-    start, _, _, *others, _, diagonal = generator.matrix  # the rows' ends are the next ones' starts
+    start, _, *others, _, diagonal = generator.matrix  # a product does not read where the triangles meet
     traffic = sum(array.nbytes for array in (start, *others, diagonal, x, y))
     a, b, c = np.ones((3, 50_000_000))
     times = np.empty((ROUNDS, 2, 2))

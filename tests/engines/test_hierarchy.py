@@ -111,7 +111,7 @@ def test_the_transposed_generator_is_the_transpose(mode):
     liouville, hamiltonian, _, baths = impurity(kanamori(), levels, [(0, 1), (2, 3)], n_pade=1)
     space = Space(filtered(liouville, baths, 5), None if mode is None else liouville.charges.of_mode[mode])
     x, y = np.random.default_rng(0).normal(size=(2, space.size, 2)) @ [1, 1j]
-    forth, back = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=True)
+    forth, back = Generator(space, hamiltonian), Generator(space, hamiltonian, transposed=(True,))
     assert y @ forth(x) == pytest.approx(back(y) @ x, rel=1e-11)
     both_at_once(space, hamiltonian)(x, y, *(at_once := np.empty((2, space.size), complex)))
     assert at_once == pytest.approx(np.array([forth(x), back(y)]), abs=1e-11)

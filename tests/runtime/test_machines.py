@@ -20,7 +20,7 @@ import triqs_heom
 from triqs_heom import ConvergenceWarning
 from triqs_heom.bath.fitting import kernels
 from triqs_heom.cli import first_run
-from triqs_heom.engines.hierarchy import Size, assembly, size
+from triqs_heom.engines.hierarchy import Size, generator, size
 from triqs_heom.numerics import resolvent
 from triqs_heom.runtime import compiled
 from triqs_heom.runtime.blas import one_blas_thread
@@ -208,7 +208,7 @@ def test_the_child_compiles_the_hierarchy_without_a_fit(monkeypatch):
         if isinstance(kernel, Kernel):
             monkeypatch.setattr(kernels, name, None)
     first_run._compile_the_hierarchy()
-    assert assembly.assemble.dispatcher.signatures and resolvent._continued_fraction.dispatcher.signatures
+    assert generator.assemble.dispatcher.signatures and resolvent._continued_fraction.dispatcher.signatures
 
 
 def test_an_import_loads_only_what_a_solve_needs():

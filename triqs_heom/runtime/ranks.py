@@ -11,12 +11,10 @@ from typing import Any, TypeVar
 
 from .blas import one_blas_thread
 from .deadline import decided_by
-from .petsc import PetscProcesses
-from .processes import ALONE, Processes
+from .processes import ALONE, PetscProcesses, Processes, Value
 from .threads import at_most_threads
 
 Item = TypeVar("Item")
-Value = TypeVar("Value")
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")

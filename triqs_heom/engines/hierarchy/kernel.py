@@ -1,83 +1,141 @@
 """Products and triangular solves with a sparse matrix whose entries come from a short table.
 
-A matrix is the plain tuple (start, middle, end, column, code, table, prefetch, diagonal), which Numba takes
-much faster than a named one. Row i has the off-diagonal entries start[i] … start[i+1]−1, with the values
+A matrix is the plain tuple (start, middle, column, code, table, prefetch, diagonal), which Numba takes much
+faster than a named one. Row i has the off-diagonal entries start[i] … start[i+1]−1, with the values
 table[code]. Those before middle[i] are the lower triangle, in the order in which `Space.segments` lists the
-rows, and those from there to end[i] the upper one. The rest, R, read ghosts, which are copies of what other
-processes hold. `prefetch` is for vectors that do not fit the cache.
+rows, and the others the upper one. `prefetch` is for vectors that do not fit the cache.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
-from .row_sum import row_sum, row_sums
+from ...runtime.intrinsics import INT32, call, loop, unchecked, variable
 
-Matrix = tuple[Array, Array, Array, Array, Array, Array, bool, Array]
-Ghosts = Array | None
+Matrix = tuple[Array, Array, Array, Array, Array, bool, Array]
 
 CACHED = 1e5  # unknowns up to which a vector stays close to the core, and needs no prefetching
 _u = np.uint64  # unsigned indices spare the check for negative ones
 _ENTRIES_AHEAD, _ROWS_AHEAD = 384, _u(24)  # how far ahead to prefetch, to hide the memory's latency
 _SHORT = 8  # entries; such a row belongs to the last tier, and reads only the few operators before it
+_PAIR, _QUADRUPLE = (ir.VectorType(ir.DoubleType(), n) for n in (2, 4))
+_COMPLEX = ir.LiteralStructType([ir.DoubleType()] * 2)
+
+
+def as_table(of_one: Array, of_i: Array) -> Array:
+    """The real 2×2 matrices that take 1 and i to these values, which have the axes (code, vector).
+
+    So an entry may also conjugate. No matrix straddles two cache lines.
+    """
+    matrices = np.stack([of_one.real, of_i.real, of_one.imag, of_i.imag], -1)
+    room = np.empty(matrices.size + 3)
+    table = room[-room.ctypes.data // room.itemsize % 4 :][: matrices.size].reshape(matrices.shape)
+    table[:] = matrices
+    return table
+
+
+def _row_sums(_: Any, lo: Any, hi: Any, later: Any, column: Any, code: Any, table: Any, vectors: Any) -> Any:
+    """Σ table[code[e], k] · vectors[k][column[e]] over e = lo … hi−1, for each k. All arrays are contiguous.
+
+    Unless `later` is 0, what as many entries from that one on will read is called into the cache.
+    """
+    sums = types.UniTuple(types.complex128, len(vectors))
+    return sums(*[types.intp] * 3, column, code, table, vectors), _vector_instructions
+
+
+row_sums: Any = intrinsic(_row_sums)
+
+
+def _vector_instructions(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    """The code of `row_sums`, which Numba does not find by itself."""
+    (lo, hi, later), count, one = given[:3], len(signature.return_type), given[0].type(1)
+    values = *given[3:6], *(builder.extract_value(given[6], k) for k in range(count))
+    kinds = zip((*signature.args[3:6], *signature.args[6]), values, strict=True)
+    column, code, table, *vectors = (context.make_array(kind)(context, builder, x) for kind, x in kinds)
+    # Two sets of sums, so that no addition waits for the one before.
+    even, odd = ([variable(builder, _QUADRUPLE(None)) for _ in vectors] for _ in range(2))
+    load = partial(builder.load, align=np.dtype(float).alignment)  # NumPy promises no more
+
+    def shuffled(x: Any, *lanes: int) -> Any:
+        return builder.shuffle_vector(x, x, ir.VectorType(INT32, len(lanes))(lanes))
+
+    def address(array: Any, kind: Any, indices: Any, entry: Any, *within: Any) -> Any:
+        index = builder.zext(builder.load(builder.gep(indices.data, [entry])), lo.type)
+        return builder.gep(builder.bitcast(array.data, kind.as_pointer()), [index, *within])
+
+    def add(entry: Any, totals: list[Any], ahead: Any) -> None:
+        for k, (x, total) in enumerate(zip(vectors, totals, strict=True)):
+            if ahead is not None:  # for reading, into every level of the data cache
+                wanted = address(x, _PAIR, column, builder.add(entry, ahead))
+                call(builder, "llvm.prefetch.p0", ir.VoidType(), wanted, INT32(0), INT32(3), INT32(1))
+            matrix = load(address(table, ir.ArrayType(_QUADRUPLE, count), code, entry, INT32(k)))
+            terms = matrix, shuffled(load(address(x, _PAIR, column, entry)), 0, 1, 0, 1), builder.load(total)
+            builder.store(call(builder, "llvm.fmuladd.v4f64", _QUADRUPLE, *terms), total)
+
+    def add_all(ahead: Any) -> None:
+        is_odd = builder.and_(builder.sub(hi, lo), one)
+        with builder.if_then(builder.trunc(is_odd, ir.IntType(1))):
+            add(lo, odd, ahead)
+        with loop(builder, builder.add(lo, is_odd), hi, 2) as entry:
+            add(entry, even, ahead)
+            add(builder.add(entry, one), odd, ahead)
+
+    with builder.if_else(builder.icmp_signed(">=", later, one)) as (prefetching, plain):
+        with prefetching:
+            ahead, room = builder.sub(later, lo), builder.sub(column.nitems, hi)
+            add_all(builder.select(builder.icmp_signed("<", ahead, room), ahead, room))
+        with plain:
+            add_all(None)
+    sums = []
+    for first, second in zip(even, odd, strict=True):
+        total, number = builder.fadd(builder.load(first), builder.load(second)), _COMPLEX(None)
+        parts = builder.fadd(shuffled(total, 0, 2), shuffled(total, 1, 3))
+        for k in 0, 1:
+            number = builder.insert_value(number, builder.extract_element(parts, INT32(k)), k)
+        sums.append(number)
+    return context.make_tuple(builder, signature.return_type, sums)
 
 
 @compiled
-def multiply(lo: int, hi: int, matrix: Matrix, x: Array, ghosts: Ghosts, y: Array) -> None:
-    """The rows lo … hi−1 of y = Ax."""
-    start, _, end, column, code, table, prefetch, diagonal = matrix
+def multiply(lo: int, hi: int, matrix: Matrix, vectors: tuple[Array, ...], images: tuple[Array, ...]) -> None:
+    """The rows lo … hi−1 of the products with the `vectors`, each with its own values in the table."""
+    start, _, column, code, table, prefetch, diagonal = matrix
+    x, y = unchecked(vectors), unchecked(images)
     for i in range(_u(lo), _u(hi)):
-        later, is_far = start[i] + _ENTRIES_AHEAD, prefetch and end[i] - start[i] > _SHORT
-        total = row_sum(start[i], end[i], later, i, is_far, column, code, table, diagonal, x)
-        if ghosts is not None:
-            total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
-        y[i] = total
+        first, stop = start[i], start[i + _u(1)]
+        later = first + _ENTRIES_AHEAD if prefetch and stop - first > _SHORT else 0
+        sums = row_sums(first, stop, later, column, code, table, vectors)
+        for k in range(len(vectors)):
+            y[k][i] = sums[k] + diagonal[i] * x[k][i]
 
 
 @compiled
-def multiply_both(
-    lo: int, hi: int, matrix: Matrix, v: Array, w: Array, ghosts: Ghosts, v_next: Array, w_next: Array
-) -> None:
-    """`multiply` for two matrices that differ only in their tables. The ghosts have a row for each."""
-    start, _, end, column, code, table, prefetch, diagonal = matrix
-    for i in range(_u(lo), _u(hi)):
-        later, is_far = start[i] + _ENTRIES_AHEAD, prefetch and end[i] - start[i] > _SHORT
-        a, b = row_sums(start[i], end[i], later, i, is_far, column, code, table, diagonal, v, w)
-        if ghosts is not None:
-            stop = start[i + _u(1)]
-            c, d = row_sums(end[i], stop, 0, i, False, column, code, table, None, ghosts[0], ghosts[1])
-            a, b = a + c, b + d
-        v_next[i], w_next[i] = a, b
-
-
-@compiled
-def sweep_back(
-    lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, x: Array, ghosts: Ghosts, t: Array
-) -> None:
-    """The segments hi−1 … lo of t = (1 + inverse · U)⁻¹ (x − inverse · R ghosts)."""
-    start, middle, end, column, code, table, prefetch, _ = matrix
+def sweep_back(lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, x: Array, t: Array) -> None:
+    """The segments hi−1 … lo of t = (1 + inverse · U)⁻¹ x."""
+    start, middle, column, code, table, prefetch, _ = matrix
     for segment in range(hi - 1, lo - 1, -1):
         first, stop = _u(segments[segment, 0]), _u(segments[segment, 1])
         for k in range(stop - first):
             i = stop - _u(1) - k
-            later = middle[i - _ROWS_AHEAD if prefetch and i >= _ROWS_AHEAD else i]
-            total = row_sum(middle[i], end[i], later, i, prefetch, column, code, table, None, t)
-            if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
-            t[i] = x[i] - inverse[i] * total
+            later = middle[i - _ROWS_AHEAD] if prefetch and i >= _ROWS_AHEAD else 0
+            (upper,) = row_sums(middle[i], start[i + _u(1)], later, column, code, table, (t,))
+            t[i] = x[i] - inverse[i] * upper
 
 
 @compiled
 def sweep_forth(
-    lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, t: Array, ghosts: Ghosts, s: Array
+    lo: int, hi: int, segments: Array, matrix: Matrix, inverse: Array, t: Array, s: Array
 ) -> None:
-    """The segments lo … hi−1 of s → (1 + inverse · L)⁻¹ (s − 2t + inverse · (D t + R ghosts))."""
-    start, middle, end, column, code, table, prefetch, diagonal = matrix
+    """The segments lo … hi−1 of s → (1 + inverse · L)⁻¹ (s − 2t + inverse · D t)."""
+    start, middle, column, code, table, prefetch, diagonal = matrix
     for segment in range(lo, hi):
         for i in range(_u(segments[segment, 0]), _u(segments[segment, 1])):
-            later = start[i + _ROWS_AHEAD if prefetch and i + _ROWS_AHEAD < _u(len(start)) else i]
-            lower = row_sum(start[i], middle[i], later, i, prefetch, column, code, table, None, s)
-            total = diagonal[i] * t[i] - lower
-            if ghosts is not None:
-                total += row_sum(end[i], start[i + _u(1)], 0, i, False, column, code, table, None, ghosts)
-            s[i] += inverse[i] * total - (t[i] + t[i])
+            later = start[i + _ROWS_AHEAD] if prefetch and i + _ROWS_AHEAD < _u(len(start)) else 0
+            (lower,) = row_sums(start[i], middle[i], later, column, code, table, (s,))
+            s[i] += inverse[i] * (diagonal[i] * t[i] - lower) - (t[i] + t[i])

@@ -159,7 +159,7 @@ class Space:
         images = self.images[ranks].repeat(sizes) if len(self.images) else np.uint8(0)
         places, values = self.symmetry.places[images >> 1, elements], np.empty(len(elements), complex)
         columns = self.offsets[ranks].repeat(sizes) + (places >> 1)
-        self.processes.transfer(self.size, columns, values)(vector)
+        self.processes.transfer(self.size, columns)(vector, values)
         np.negative(values, out=values, where=(places ^ images) & 1 > 0)
         return np.conjugate(values, out=values, where=self.symmetry.conjugates[images >> 1])
 

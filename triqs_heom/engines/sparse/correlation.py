@@ -41,7 +41,7 @@ class AnchoredGenerator:
     """
 
     def __init__(self, space: Space, equations: Equations) -> None:
-        self._transposed = Generator(space, equations.hamiltonian, transposed=True)
+        self._transposed = Generator(space, equations.hamiltonian, transposed=(True,))
         self._generator = cache(partial(Generator, space, equations.hamiltonian))
         damping = equations.task.scales.broadening
         self.largest_energy = float(abs(self._transposed.matrix[-1]).max()) + damping

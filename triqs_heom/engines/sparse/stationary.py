@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...numerics import idr, ksp
+from ...numerics import idr
 from ...numerics.arrays import COMPLEX_BYTES, Array
 from ...runtime.deadline import check_deadline
-from ...runtime.petsc import PetscProcesses
-from ...runtime.processes import ALONE, Processes
+from ...runtime.processes import ALONE, PetscProcesses, Processes
 from ..hierarchy import Space, preconditioners
 from ..hierarchy.gauss_seidel import GaussSeidel
 
@@ -175,7 +174,7 @@ def _solve(
     effort = attempt.vectors, 0.9 * tolerance * unit, attempt.patience
     while True:
         if isinstance(processes, PetscProcesses):
-            ksp.solve(processes, apply, x, r, *effort)
+            processes.solve(apply, x, r, *effort)
         else:
             idr.solve(apply, x.view(scalars), r.view(scalars), *effort)
         apply(x, r)
