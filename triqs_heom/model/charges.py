@@ -23,21 +23,14 @@ class Charges:
         moves = {tuple(occupation_change(monomial, n_modes)) for op in operators for monomial in op}
         for first, *others in mixed:
             moves.update(tuple(unit[first] - unit[other]) for other in others)
-        numbers = list(unit)
-        for move in sorted(moves):
-            numbers = _conserved_by(numbers, np.array(move))
-
-        # Parities of the particle numbers are known already; look for further ones.
-        subsets = (np.arange(2**n_modes)[:, None] >> np.arange(n_modes)) & 1
-        even = ~((subsets @ np.array([*moves, [0] * n_modes]).T) % 2).any(1)
-        known = {0}
-        for number in numbers:
-            known |= {k ^ int((number % 2) @ (1 << np.arange(n_modes))) for k in known}
-        parities = []
-        for subset in np.flatnonzero(even):
-            if subset not in known:
-                known |= {k ^ int(subset) for k in known}
-                parities.append(subsets[subset])
+        numbers, parities = list(unit), list[Array]()
+        for move in map(np.array, sorted(moves)):
+            numbers, lost = _conserved_by(numbers, move)
+            # A lost number may live on as a parity, alone or combined with another one that the move flips.
+            odd = [q for q in parities + lost if q @ move % 2]
+            parities = [q % 2 for q in parities + lost if not q @ move % 2] + [
+                (q + odd[0]) % 2 for q in odd[1:]
+            ]
         moduli = np.array([0] * len(numbers) + [2] * len(parities), int)
         return cls(np.array(numbers + parities, int).reshape(-1, n_modes).T.copy(), moduli)
 
@@ -50,8 +43,8 @@ class Charges:
         return np.where(self.moduli == 2, charges % 2, charges)
 
 
-def _conserved_by(numbers: list[Array], move: Array) -> list[Array]:
-    """An integer basis of those combinations of `numbers` that the move leaves unchanged (Euclid)."""
+def _conserved_by(numbers: list[Array], move: Array) -> tuple[list[Array], list[Array]]:
+    """Another integer basis for `numbers`, by Euclid: those that the move keeps, and at most one other."""
     kept = [q for q in numbers if q @ move == 0]
     broken = [q for q in numbers if q @ move != 0]
     while len(broken) > 1:
@@ -59,4 +52,4 @@ def _conserved_by(numbers: list[Array], move: Array) -> list[Array]:
         rest = [q - (q @ move) // (pivot @ move) * pivot for q in rest]
         kept += [q for q in rest if q @ move == 0]
         broken = [pivot] + [q for q in rest if q @ move != 0]
-    return kept
+    return kept, broken
