@@ -25,8 +25,7 @@ from triqs_heom.engines.train import sweeps
 from triqs_heom.engines.train.kernels import ABSENT
 from triqs_heom.impurity.green import GreensFunction
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
-from triqs_heom.runtime.blas import one_blas_thread
-from triqs_heom.runtime.threads import in_parallel
+from triqs_heom.runtime.threads import in_parallel, one_blas_thread
 
 ROUNDS = 80
 

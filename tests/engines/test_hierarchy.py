@@ -23,10 +23,10 @@ from triqs_heom.engines.hierarchy import (
 from triqs_heom.engines.hierarchy.distributed import DistributedGaussSeidel, DistributedGenerator
 from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun
-from triqs_heom.engines.sparse.stationary import stationary_state
+from triqs_heom.engines.sparse.stationary import StationarySolver
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
-from triqs_heom.model.permutations import equivalent_modes
 from triqs_heom.model.polynomial import add, normal_ordered, quadratic
+from triqs_heom.model.symmetries import equivalent_modes
 from triqs_heom.runtime import threads
 from triqs_heom.runtime.deadline import OutOfTime, time_limit
 
@@ -189,7 +189,9 @@ def test_a_folded_state_is_the_whole_one(groups, hopping, order, with_pairs):
     for budget in (4, 5)[: 1 + with_pairs]:
         hierarchy = Hierarchy(liouville, baths, costs, budget, pairs)
         space = Space(hierarchy, symmetry=symmetry_of(hierarchy, [SPINS, ORBITALS], hermitian=True))
-        folded, whole = (stationary_state(s, hamiltonian, 0.4, 1e-11) for s in (space, Space(hierarchy)))
+        folded, whole = (
+            StationarySolver(hamiltonian, 0.4).state(s, 1e-11) for s in (space, Space(hierarchy))
+        )
         pairs = folded.space.pair_averages(folded.vector)
     assert space.symmetry.order == order
     assert space.unknowns == whole.space.size > 0.7 * order * space.size
@@ -214,7 +216,7 @@ def test_a_symmetry_that_the_hierarchy_lacks_is_not_used():
 
 def test_a_continued_krylov_run_is_a_fresh_one():
     liouville, H, h_int, baths = impurity({density(0, 1): 2.0}, np.diag([-0.7, -0.4]), [(0,), (1,)])
-    state, w = stationary_state(Space(filtered(liouville, baths, 7)), H, 0.4, 1e-9), np.arange(-3, 4)
+    state, w = StationarySolver(H, 0.4).state(Space(filtered(liouville, baths, 7)), 1e-9), np.arange(-3, 4)
     kept, fresh = (RowRun.of(state, H, RowOperators.of(liouville, h_int, 0)) for _ in range(2))
     short = kept.converged(np.array([3j]), 1e-3).resolvent
     continued, anew = (run.converged(w + 0j, 1e-6).resolvent for run in (kept, fresh))
@@ -228,7 +230,7 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
     )
     z, results = np.array([0.3 + 0.2j, 1j]), []
     for hierarchy in Hierarchy(liouville, baths, [np.ones(2, int)] * 2, 8), filtered(liouville, baths, 12):
-        state = stationary_state(Space(hierarchy), hamiltonian, 0.4, 1e-11)
+        state = StationarySolver(hamiltonian, 0.4).state(Space(hierarchy), 1e-11)
         row = RowRun.of(state, hamiltonian, RowOperators.of(liouville, interaction, 0)).converged(z, 1e-10)
         pairs = state.space.pair_averages(state.vector)[0]
         coupling = hierarchy.baths[0].coupling[0]
@@ -251,7 +253,7 @@ def test_prefetching_does_not_change_a_bit(monkeypatch):
     space, results = Space(filtered(liouville, baths, 4)), []
     for limit in np.inf, 0:
         monkeypatch.setattr("triqs_heom.engines.hierarchy.generator.CACHED", limit)
-        state = stationary_state(space, hamiltonian, 0.4, 1e-8).vector
+        state = StationarySolver(hamiltonian, 0.4).state(space, 1e-8).vector
         results.append([state, Generator(space, hamiltonian)(state)])
     assert np.array_equal(*results)
 
@@ -263,5 +265,7 @@ def test_threads_do_not_change_a_bit(monkeypatch):
     vectors = []
     for count in 1, 3:
         monkeypatch.setattr(threads, "n_threads", lambda count=count: count)
-        vectors.append(stationary_state(Space(filtered(liouville, baths, 4)), hamiltonian, 0.4, 1e-8).vector)
+        vectors.append(
+            StationarySolver(hamiltonian, 0.4).state(Space(filtered(liouville, baths, 4)), 1e-8).vector
+        )
     assert np.array_equal(*vectors)

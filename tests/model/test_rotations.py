@@ -7,7 +7,7 @@ from solver_cases import SMALL
 
 from triqs_heom import Solver, operators
 from triqs_heom.model import FockSpace
-from triqs_heom.model.rotations import Rotations
+from triqs_heom.model.symmetries import Rotations
 from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori
 
 FOCK = FockSpace(4)

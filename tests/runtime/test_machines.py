@@ -23,9 +23,9 @@ from triqs_heom.cli import first_run
 from triqs_heom.engines.hierarchy import Size, generator, size
 from triqs_heom.numerics import resolvent
 from triqs_heom.runtime import compiled
-from triqs_heom.runtime.blas import one_blas_thread
 from triqs_heom.runtime.compiled import Kernel
 from triqs_heom.runtime.memory import free_memory
+from triqs_heom.runtime.threads import one_blas_thread
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="about the limits and libraries of Linux")
 

@@ -12,7 +12,7 @@ from ..exceptions import ConvergenceWarning
 from ..gf import BlockGf, Gf, MeshImFreq, MeshReFreq
 from ..io.files import FilePath
 from ..numerics.matrices import dagger
-from ..runtime.blas import one_blas_thread
+from ..runtime.threads import one_blas_thread
 from . import storage
 from .cell import Blocks
 from .impurity_step import Solved

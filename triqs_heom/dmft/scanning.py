@@ -12,7 +12,7 @@ import numpy as np
 
 from ..exceptions import ConvergenceWarning, InputError
 from ..io.files import FilePath, check_writable, refusal, write_atomically
-from ..runtime.blas import one_blas_thread
+from ..runtime.threads import one_blas_thread
 from . import storage
 from .loop import iterations
 from .model import Controls, Model

@@ -17,8 +17,8 @@ from ..engines.task import Task
 from ..model import ONE_ORBITAL
 from ..numerics.arrays import Array
 from ..numerics.propagation import Unstable
-from ..runtime.blas import one_blas_thread
 from ..runtime.deadline import OutOfTime, is_late
+from ..runtime.threads import one_blas_thread
 from ..spectra import checks
 from ..spectra.errors import Causes, RealAxis, real_axis
 from ..spectra.estimate import Estimate

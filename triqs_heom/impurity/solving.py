@@ -14,8 +14,8 @@ from ..convergence.refinement import refine
 from ..engines.controls import Controls
 from ..engines.task import MemoryBudget, Task
 from ..model import Green, Problem
-from ..runtime.blas import one_blas_thread
 from ..runtime.deadline import clock, seconds_left, solve_within, time_limit
+from ..runtime.threads import one_blas_thread
 from .green import GreensFunction
 from .part import PartialSolution
 from .report import Report

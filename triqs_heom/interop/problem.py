@@ -14,7 +14,7 @@ from ..gf import BlockGf, Gf, MeshReFreq, SemiCircular
 from ..impurity import Problem, Reservoir
 from ..numerics.arrays import Array
 from ..numerics.matrices import inverse
-from ..runtime.blas import one_blas_thread
+from ..runtime.threads import one_blas_thread
 from . import meshes
 from .checks import Positive, validate_fields
 from .inputs import Inputs

@@ -15,7 +15,7 @@ from ..model.polynomial import add, quadratic
 from ..numerics.arrays import Array
 from ..numerics.imaginary_time import ImaginaryTime
 from ..numerics.matrices import real_part
-from ..runtime.blas import one_blas_thread
+from ..runtime.threads import one_blas_thread
 from . import meshes
 from .atom_diag import in_eigenbasis
 from .keywords import Parameters

@@ -8,8 +8,6 @@ from ..runtime.deadline import check_deadline
 from .charges import Charges
 from .fock import Entries, FockSpace, entries_of
 
-_SMALL = 4  # states
-
 
 class LiouvilleSpace:
     """The elements |ket⟩⟨bra|, numbered sector by sector. A sector's charge is that of ket less bra."""
@@ -55,46 +53,27 @@ class LiouvilleSpace:
         """The numbers of the elements |ket⟩⟨bra|."""
         return self._number[self.fock.size * ket + bra]
 
-    def on_left(self, operator: Entries) -> Entries:
-        """The entries of the superoperator X → operator · X."""
-        rows, columns, values = operator
+    def on_left(self, rows: Array, columns: Array, values: Array) -> Entries:
+        """The entries of the superoperator X → operator · X, from those of the operator."""
         other = np.arange(self.fock.size)
         to, of = (self.element(kets[:, None].astype(int), other).ravel() for kets in (rows, columns))
         return to, of, values.repeat(self.fock.size)
 
-    def on_right(self, operator: Entries) -> Entries:
-        """The entries of the superoperator X → X · operator."""
-        rows, columns, values = operator
+    def on_right(self, rows: Array, columns: Array, values: Array) -> Entries:
+        """The same for X → X · operator."""
         other = np.arange(self.fock.size)
         to, of = (self.element(other, bras[:, None]).ravel() for bras in (columns, rows))
         return to, of, values.repeat(self.fock.size)
 
-    def left(self, operator: sparse.csr_array) -> sparse.csr_array:
-        """The superoperator X → operator · X."""
-        return self._superoperator(self.on_left(entries_of(operator)))
+    def bracket(self, operator: sparse.csr_array, left: int, right: int) -> sparse.csr_array:
+        """The superoperator X → ±left · operator · X + right · X · operator; (1, −1) is the commutator.
 
-    def right(self, operator: sparse.csr_array) -> sparse.csr_array:
-        """The superoperator X → X · operator."""
-        return self._superoperator(self.on_right(entries_of(operator)))
-
-    def commutator(self, operator: sparse.csr_array) -> sparse.csr_array:
-        """The superoperator X → [operator, X]."""
-        return self.left(operator) - self.right(operator)
-
-    def anticommutator(self, operator: sparse.csr_array) -> sparse.csr_array:
-        """X → ±operator · X + X · operator, with the minus sign for a fermionic X.
-
-        This is how the anticommutator with a fermionic operator acts on the auxiliary operators of a state.
+        The minus is for a fermionic operator on a fermionic X, as the auxiliary operators of a state need it.
         """
-        rows, columns, values = self.on_left(entries := entries_of(operator))
-        return self._superoperator((rows, columns, values * self.parity[columns]), self.on_right(entries))
-
-    @property
-    def is_small(self) -> bool:
-        """Whether dense superoperators are faster than sparse ones."""
-        return self.fock.size <= _SMALL
-
-    def _superoperator(self, *terms: Entries) -> sparse.csr_array:
         check_deadline()
-        rows, columns, values = map(np.concatenate, zip(*terms, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(self.fock.size**2,) * 2)
+        rows, columns, values = entries_of(operator)
+        to, of, on_left = self.on_left(rows, columns, left * values)
+        on_left *= np.where(self.parity[to] == self.parity[of], 1, self.parity[of])
+        terms = zip((to, of, on_left), self.on_right(rows, columns, right * values), strict=True)
+        to, of, values = map(np.concatenate, terms)
+        return sparse.csr_array((values, (to, of)), shape=(self.fock.size**2,) * 2)

@@ -1,15 +1,12 @@
 """Propagation in real time, by SciPy's Dormand–Prince method of order 8. No past step is kept."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from ..runtime.deadline import check_deadline
 from .arrays import ROUND_OFF, RUNAWAY, Array
-
-if TYPE_CHECKING:
-    from scipy.integrate import DOP853
 
 VECTORS = 36  # how many the integrator and its interpolation hold
 
@@ -22,13 +19,11 @@ class Unstable(ArithmeticError):
 
 def steps(
     derivative: Derivative, start: Array, span: tuple[float, float], tolerance: float, max_step: float
-) -> Iterator["DOP853"]:
+) -> Iterator["scipy.integrate.DOP853"]:
     """The integrator after each step. The error of a step is at most `tolerance` times the first norm."""
-    from scipy.integrate import DOP853  # slow to import, and a plain solve does not need it
-
     size = float(np.linalg.norm(start))
     each = max(tolerance / np.sqrt(len(start)), ROUND_OFF)  # SciPy bounds the mean square of the errors
-    integrator = DOP853(derivative, span[0], start, span[1], max_step=max_step, rtol=each, atol=each * size)
+    integrator = scipy.integrate.DOP853(derivative, span[0], start, span[1], max_step, each, each * size)
     try:
         while integrator.status == "running":
             failure = integrator.step()

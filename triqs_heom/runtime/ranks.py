@@ -9,10 +9,9 @@ from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
-from .blas import one_blas_thread
 from .deadline import decided_by
 from .processes import ALONE, PetscProcesses, Processes, Value
-from .threads import at_most_threads
+from .threads import at_most_threads, one_blas_thread
 
 Item = TypeVar("Item")
 

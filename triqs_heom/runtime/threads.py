@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import Any
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 from .deadline import check_deadline
 
@@ -22,6 +23,13 @@ LEAST_WORK = 1e6  # below this, waking a thread costs more than it saves
 _PIECE = LEAST_WORK / 4  # rows of low tiers are far longer than the others, so threads take turns
 ROUND = 2e7  # the work between two checks of the deadline, about a tenth of a second
 _most_threads = ContextVar("most_threads", default=numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+_libraries = cache(ThreadpoolController)
+
+
+def one_blas_thread() -> Any:
+    """A context for small matrices, on which BLAS's spinning threads cost time and gain none."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 def n_threads() -> int:

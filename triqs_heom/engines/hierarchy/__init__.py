@@ -2,7 +2,7 @@
 
 from .distributed import both_at_once, preconditioners
 from .generator import Generator
-from .indices import Hierarchy
+from .labels import Hierarchy
 from .size import Size, predict_size
 from .space import Space
 from .symmetry import Symmetry, symmetry_of

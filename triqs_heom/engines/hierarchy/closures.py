@@ -9,8 +9,7 @@ import numpy as np
 from ...bath.modes import BathModes
 from ...model import LiouvilleSpace
 from ...numerics.arrays import Array
-from .indices import Hierarchy
-from .labels import count_table
+from .labels import Hierarchy, count_table
 
 _UNIT = 4  # a cost of this much is a factor e in importance
 _LEAST_COST = 2

@@ -17,9 +17,8 @@ from ...runtime.compiled import compiled
 from ...runtime.deadline import check_deadline
 from ...runtime.intrinsics import scratch, unchecked
 from ...runtime.threads import in_parallel, in_rounds
-from .indices import Hierarchy
-from .kernel import CACHED, Matrix, as_table, multiply
-from .labels import unrank
+from .kernel import CACHED, Matrix, aligned, multiply
+from .labels import Hierarchy, unrank
 from .space import Space
 
 
@@ -32,8 +31,9 @@ class Generator:
     def __init__(self, space: Space, hamiltonian: sparse.csr_array, transposed: Sequence[bool] = (False,)):
         self.space, h, symmetry = space, space.hierarchy, space.symmetry
         terms, values = _tabulate(h, hamiltonian, transposed)
-        of_i = [1j * values, -1j * values][: 1 + symmetry.conjugates.any()]  # the second ones conjugate
-        table = as_table(np.vstack([values] * len(of_i)), np.vstack(of_i))
+        a, b, may_conjugate = values.real, values.imag, symmetry.conjugates.any()
+        matrices = [(a, -b, b, a), (a, b, b, -a)]  # of x → value · x, and of x → value · x*
+        table = aligned(np.concatenate([np.stack(x, -1) for x in matrices[: 1 + may_conjugate]]))
         storage = space.ranks, space.offsets, space.images, symmetry.places, symmetry.conjugates
         first, run_start, sectors, dimensions = space.layout
         layout = first, run_start, space.liouville.start[sectors], dimensions
@@ -104,13 +104,8 @@ def _tabulate(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: Sequence[
         for matrix, holds in (E * order, (1, 0)), (P * ~adds, (1, 1)), (P * adds, (0, 0)):
             r, s = np.nonzero(matrix.any(-1))
             families.append((j[r], holds[0], j[s], holds[1], 0, matrix[r, s, None]))
-    widths = np.concatenate([np.full(len(family[5]), family[5].shape[1]) for family in families])
-    columns, at = np.empty((5, len(widths)), np.int64), 0
-    for *fields, coefficients in families:
-        for column, field in zip(columns, fields, strict=True):
-            column[at : at + len(coefficients)] = field
-        at += len(coefficients)
-    j, holds_j, k, holds_k, superoperator = columns
+    columns = [np.broadcast_arrays(*fields, np.full(len(x), x.shape[1])) for *fields, x in families]
+    j, holds_j, k, holds_k, superoperator, widths = np.hstack(columns)
     costs = np.append(h.costs, 0)
     for_j, for_k = costs[j] * (1 - 2 * holds_j), costs[k] * (1 - 2 * holds_k)
     order = np.lexsort((for_j + for_k, holds_j, j))
@@ -139,12 +134,12 @@ def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, .
         sides = []
         for mu, mode in enumerate(modes):
             c = space.fock.action(((dagger, mode),))
-            (to, of, signs), right = space.on_left(c), space.on_right(c)
+            (to, of, signs), right = space.on_left(*c), space.on_right(*c)
             sides.append((to, of, (2 * mu + 1) * signs))
             sides.append((*right[:2], (2 * mu + 2) * right[2] * space.parity[right[1]]))
         blocks.append(_by_rows(len(elements), sides))
     mixing = rows[mixes], columns[mixes]
-    commutator = [space.on_left((*mixing, 1 + which)), space.on_right((*mixing, -1 - which))]
+    commutator = [space.on_left(*mixing, 1 + which), space.on_right(*mixing, -1 - which)]
     blocks.append(_by_rows(len(elements), commutator))
     lengths, sources, entries = map(np.concatenate, zip(*blocks, strict=True))
     return (

@@ -28,24 +28,22 @@ _PAIR, _QUADRUPLE = (ir.VectorType(ir.DoubleType(), n) for n in (2, 4))
 _COMPLEX = ir.LiteralStructType([ir.DoubleType()] * 2)
 
 
-def as_table(of_one: Array, of_i: Array) -> Array:
-    """The real 2×2 matrices that take 1 and i to these values, which have the axes (code, vector).
-
-    So an entry may also conjugate. No matrix straddles two cache lines.
-    """
-    matrices = np.stack([of_one.real, of_i.real, of_one.imag, of_i.imag], -1)
-    room = np.empty(matrices.size + 3)
-    table = room[-room.ctypes.data // room.itemsize % 4 :][: matrices.size].reshape(matrices.shape)
-    table[:] = matrices
-    return table
+def aligned(rows: Array) -> Array:
+    """A copy of rows of four real numbers, in which none straddles two cache lines."""
+    room = np.empty(rows.size + 3)
+    copy = room[-room.ctypes.data // room.itemsize % 4 :][: rows.size].reshape(rows.shape)
+    copy[:] = rows
+    return copy
 
 
 def _row_sums(_: Any, lo: Any, hi: Any, later: Any, column: Any, code: Any, table: Any, vectors: Any) -> Any:
     """Σ table[code[e], k] · vectors[k][column[e]] over e = lo … hi−1, for each k. All arrays are contiguous.
 
+    The table holds real 2×2 matrices, which act on the real and the imaginary part. One vector of pairs of
+    numbers may stand for two vectors; then the table holds the diagonals of their two matrices.
     Unless `later` is 0, what as many entries from that one on will read is called into the cache.
     """
-    sums = types.UniTuple(types.complex128, len(vectors))
+    sums = types.UniTuple(types.complex128, len(vectors) * vectors[0].ndim)
     return sums(*[types.intp] * 3, column, code, table, vectors), _vector_instructions
 
 
@@ -54,7 +52,9 @@ row_sums: Any = intrinsic(_row_sums)
 
 def _vector_instructions(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     """The code of `row_sums`, which Numba does not find by itself."""
-    (lo, hi, later), count, one = given[:3], len(signature.return_type), given[0].type(1)
+    (lo, hi, later), count, one = given[:3], len(signature.args[6]), given[0].type(1)
+    has_pairs = signature.args[6][0].ndim == 2
+    element, lanes = (_QUADRUPLE, (0, 1, 2, 3)) if has_pairs else (_PAIR, (0, 1, 0, 1))
     values = *given[3:6], *(builder.extract_value(given[6], k) for k in range(count))
     kinds = zip((*signature.args[3:6], *signature.args[6]), values, strict=True)
     column, code, table, *vectors = (context.make_array(kind)(context, builder, x) for kind, x in kinds)
@@ -72,10 +72,10 @@ def _vector_instructions(context: Any, builder: Any, signature: Any, given: Any)
     def add(entry: Any, totals: list[Any], ahead: Any) -> None:
         for k, (x, total) in enumerate(zip(vectors, totals, strict=True)):
             if ahead is not None:  # for reading, into every level of the data cache
-                wanted = address(x, _PAIR, column, builder.add(entry, ahead))
+                wanted = address(x, element, column, builder.add(entry, ahead))
                 call(builder, "llvm.prefetch.p0", ir.VoidType(), wanted, INT32(0), INT32(3), INT32(1))
             matrix = load(address(table, ir.ArrayType(_QUADRUPLE, count), code, entry, INT32(k)))
-            terms = matrix, shuffled(load(address(x, _PAIR, column, entry)), 0, 1, 0, 1), builder.load(total)
+            terms = matrix, shuffled(load(address(x, element, column, entry)), *lanes), builder.load(total)
             builder.store(call(builder, "llvm.fmuladd.v4f64", _QUADRUPLE, *terms), total)
 
     def add_all(ahead: Any) -> None:
@@ -94,11 +94,11 @@ def _vector_instructions(context: Any, builder: Any, signature: Any, given: Any)
             add_all(None)
     sums = []
     for first, second in zip(even, odd, strict=True):
-        total, number = builder.fadd(builder.load(first), builder.load(second)), _COMPLEX(None)
-        parts = builder.fadd(shuffled(total, 0, 2), shuffled(total, 1, 3))
-        for k in 0, 1:
-            number = builder.insert_value(number, builder.extract_element(parts, INT32(k)), k)
-        sums.append(number)
+        total = builder.fadd(builder.load(first), builder.load(second))
+        total = total if has_pairs else builder.fadd(shuffled(total, 0, 2), shuffled(total, 1, 3))
+        for k in range(0, total.type.count, 2):
+            real, imaginary = (builder.extract_element(total, INT32(k + part)) for part in (0, 1))
+            sums.append(builder.insert_value(builder.insert_value(_COMPLEX(None), real, 0), imaginary, 1))
     return context.make_tuple(builder, signature.return_type, sums)
 
 

@@ -6,11 +6,79 @@ whose j-th digit says whether index j is held, so the rank of a label is Σ_j co
 the indices before j leave], over the j that it holds.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 
+from ...bath.modes import BathModes
+from ...model import LiouvilleSpace
 from ...numerics.arrays import Array
 from ...runtime.compiled import compiled
 from ...runtime.intrinsics import scratch
+from .equation import bath_terms
+
+
+class Hierarchy:
+    """The bath indices and the labels that are kept: those whose `costs` sum to at most `budget`.
+
+    `costs` has an array of positive integers for each bath, one for each of its modes.
+
+    `pairs` has a matrix for each bath: the averages Tr ρ_jk of its σ = − with its σ = + indices. They are
+    factored out of all auxiliary operators as in Wick's theorem. That leaves tiers 0 and 1 of the full
+    hierarchy as they are, whatever the matrices, and good ones shrink what the truncation drops.
+
+    `energies` is the matrix E between all indices, and `hops` says where it exchanges one for another.
+    """
+
+    def __init__(
+        self,
+        liouville: LiouvilleSpace,
+        baths: Sequence[BathModes],
+        costs: Sequence[Array],
+        budget: int,
+        pairs: Sequence[Array] | None = None,
+    ) -> None:
+        self.liouville, self.baths, self.budget = liouville, list(baths), budget
+        indices = sorted(
+            (int(cost), mode, bath, sigma)
+            for bath, of_bath in enumerate(costs)
+            for mode, cost in enumerate(of_bath)
+            for sigma in (-1, 1)
+        )
+        self.costs, self.mode, self.bath, self.sigma = np.array(indices, np.int64).reshape(-1, 4).T.copy()
+        ends = np.cumsum([2 * len(of_bath) for of_bath in costs], dtype=int)
+        in_order = np.lexsort((self.mode, self.sigma, self.bath))
+        self._of_baths = [part.reshape(2, -1) for part in np.split(in_order, ends[:-1])]
+        orbital = np.array([bath.orbitals[0] for bath in baths], int)[self.bath]
+        self.index_charges = self.sigma[:, None] * liouville.charges.of_mode[orbital]
+        self.tier = int(np.count_nonzero(np.cumsum(self.costs) <= budget))
+        self.pairs, self.energies = np.zeros((2, len(indices), len(indices)), complex)
+        for b, averages in enumerate(pairs or ()):
+            self.pairs[np.ix_(self.indices(b, 1), self.indices(b, -1))] = averages.T
+        self.pairs -= self.pairs.T.copy()
+        self.terms = []  # the coefficients of the equation of motion, for each bath
+        for b, modes in enumerate(baths):
+            block = np.ix_(self.indices(b), self.indices(b))
+            self.terms.append(bath_terms(modes, self.pairs[block]))
+            self.energies[block] = self.terms[b].E
+        self.hops = (self.energies != 0) & ~np.eye(len(indices), dtype=bool)
+        self.real_counts = count_table(self.costs, budget)
+        self.n_labels = float(self.real_counts[0, -1])
+
+    def indices(self, bath: int, sigma: int | None = None) -> Array:
+        """The indices of one bath and one σ in the order of its modes; without σ, those of − and then +."""
+        both = self._of_baths[bath]
+        return both.ravel() if sigma is None else both[int(sigma > 0)]
+
+    @cached_property
+    def counts(self) -> Array:
+        """The `count_table` as integers, for a hierarchy that is small enough to be built."""
+        return self.real_counts.astype(np.int64)
+
+    def rank(self, *label: int) -> int:
+        """The rank of the label with these ascending indices."""
+        return int(rank_of(np.array(label), self.costs, self.counts)) if label else 0
 
 
 def count_table(costs: Array, budget: int) -> Array:

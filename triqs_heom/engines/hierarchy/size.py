@@ -7,7 +7,7 @@ import numpy as np
 
 from ...numerics.arrays import COMPLEX_BYTES
 from ...runtime.processes import ALONE, Processes
-from .indices import Hierarchy
+from .labels import Hierarchy
 
 _SAMPLES = 2000  # labels
 _MOST_OFFSETS = 0.9 * np.iinfo(np.int32).max  # with a margin for the error of the prediction
@@ -73,7 +73,7 @@ def predict_size(hierarchy: Hierarchy, local_entries: float = 0.0) -> Size:
     cheaper = np.tril(hops).sum(1)
     orbitals = np.array([len(bath.orbitals) for bath in h.baths])[h.bath]
     occupied_partners = (held @ hops.astype(float)) * held
-    entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * (h.pairs is not None)) - occupied_partners.sum(1)
+    entries = held @ (2 * cheaper + 2 * orbitals + 0.3 * h.pairs.any()) - occupied_partners.sum(1)
     unknowns = stored * space.dimensions[sectors]
     means = stored, unknowns, unknowns * (1.1 * entries + local_entries)
     return Size(labels, *(labels * max(np.mean(x), 1 / _SAMPLES) for x in means))

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ...model.eigenstates import DENSE
 from ...numerics.arrays import Array
 from ...runtime.processes import ALONE, Processes
 from ...runtime.threads import in_rounds, rounds
 from . import labels
-from .indices import Hierarchy
+from .labels import Hierarchy
 from .symmetry import Symmetry, symmetry_of
 
 _PIECES = 100  # for each further process, so that their shares agree to about a per cent
@@ -46,7 +47,6 @@ class Space:
         self.symmetry = symmetry or symmetry_of(hierarchy)
         h, space = hierarchy, self.liouville
         self.root = np.zeros(len(space.reach), np.int64) if root is None else root.astype(np.int64)
-        self._top_sector = space.sector(self.root)
         width, n_labels = h.budget + 1, int(h.counts[0, -1])
         groups = np.empty(n_labels, np.int32)  # these two are explained in `labels.classify`
         self.images = np.zeros(n_labels if self.symmetry.order > 1 else 0, np.uint8)
@@ -139,8 +139,6 @@ class Space:
             yield sector, vector[start[run] : start[run + 1]].reshape(-1, dimensions[run])
 
     def _sector(self, label: Sequence[int]) -> int:
-        if not label:
-            return self._top_sector
         return self.liouville.sector(self.root + self.hierarchy.index_charges[list(label)].sum(0))
 
     def locate(self, *label: int) -> tuple[slice, slice]:
@@ -186,7 +184,7 @@ class Space:
         origins = space.sectors(space.charge_of_sector[target.layout.sector] + self.root - target.root)
         sectors = origins.astype(np.int32).repeat(np.diff(target.layout.first))
         values = self.entries(vector, target.ranks[sectors >= 0], sectors[sectors >= 0])
-        table = superoperator.toarray() if space.is_small else superoperator
+        table = superoperator.toarray() if superoperator.shape[0] <= DENSE else superoperator
         for origin, (sector, rows) in zip(origins, target.runs(result), strict=True):
             if origin >= 0:
                 block = table[space.elements(sector), space.elements(origin)]
@@ -206,7 +204,6 @@ class Space:
             operators = self.entries(state, ranks, np.full(len(ranks), sector))
             traces = operators.reshape(len(minus), len(plus), -1)[:, :, diagonal].sum(2)
             traces *= np.sign(plus - minus[:, None])
-            if h.pairs is not None:
-                traces -= h.pairs[np.ix_(minus, plus)]
+            traces -= h.pairs[np.ix_(minus, plus)]
             averages.append((traces + traces.conj().T) / 2)
         return averages

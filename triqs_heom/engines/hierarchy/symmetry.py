@@ -11,7 +11,7 @@ import numpy as np
 
 from ...numerics.arrays import ROUND_OFF, Array
 from ...runtime.deadline import check_deadline
-from .indices import Hierarchy
+from .labels import Hierarchy
 
 _LARGEST_GROUP = 48  # of exchanges; every label is tried with each
 
@@ -43,7 +43,7 @@ def symmetry_of(h: Hierarchy, exchanges: Iterable[tuple[int, ...]] = (), hermiti
             if len(larger) <= _LARGEST_GROUP:
                 group, generators = larger, [*generators, exchange]
     flipped = _index_images(h, np.arange(len(h.baths)), -1)
-    hermitian = hermitian and (h.pairs is None or _alike(h.pairs[np.ix_(flipped, flipped)], -h.pairs.conj()))
+    hermitian = hermitian and _alike(h.pairs[np.ix_(flipped, flipped)], -h.pairs.conj())
     members = []
     for exchange in group:
         check_deadline()
@@ -102,5 +102,5 @@ def _is_kept(h: Hierarchy, exchange: tuple[int, ...]) -> bool:
     return (
         np.array_equal(sectors, sectors[space.start[:-1]].repeat(space.dimensions))
         and np.array_equal(h.costs[indices], h.costs)
-        and (h.pairs is None or _alike(h.pairs[np.ix_(indices, indices)], h.pairs))
+        and _alike(h.pairs[np.ix_(indices, indices)], h.pairs)
     )

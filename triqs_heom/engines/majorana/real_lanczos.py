@@ -7,7 +7,7 @@ import numpy as np
 from ...numerics.arrays import ROUND_OFF, Array
 from ...runtime.compiled import compiled
 from ...runtime.threads import ROUND
-from ..hierarchy.kernel import Matrix, row_sums
+from ..hierarchy.kernel import Matrix, aligned, row_sums
 
 _HUGE = 1e50  # vectors are normalized when a product of two exceeds this, or its inverse
 
@@ -21,8 +21,8 @@ class RealSteps:
     def __init__(self, matrix: Matrix, weights: Array, probe: Array, start: Array, source: Array) -> None:
         self._fixed, self._taken = (matrix, weights, weights * source), 0
         self._most = 1 + int(ROUND / (len(matrix[3]) + 1))
-        self._vectors = np.zeros((3, 2, len(probe)), complex)
-        self._vectors[0] = start, probe
+        self._vectors = aligned(np.zeros((3 * len(probe), 4))).view(complex).reshape(3, -1, 2)
+        self._vectors[0, :, 0], self._vectors[0, :, 1] = start, probe
         self._first = np.vdot(probe, weights * start).real
         self._memory = np.array([self._first, 0, 1])
 
@@ -38,9 +38,9 @@ class RealSteps:
 def _steps(
     matrix: Matrix, weights: Array, source: Array, vectors: Array, memory: Array, taken: int, rows: Array
 ) -> int:
-    """The recurrence of `lanczos`. Each complex number stands for two real ones.
+    """The recurrence of `lanczos`. Each complex number stands for two real ones; v and w lie side by side.
 
-    The vectors are normalized only before they would overflow, which saves a pass over them.
+    They are normalized only before they would overflow, which saves a pass over them.
     """
     start, _, column, code, table, prefetch, own = matrix
     size = np.uint64(len(weights))
@@ -48,22 +48,21 @@ def _steps(
         step = taken + k
         now, new, before = vectors[step % 3], vectors[(step + 1) % 3], vectors[(step + 2) % 3]
         overlap, to_before, length = memory[0], memory[1], memory[2]
-        both = now[0], now[1]
         diagonal = with_source = square = next_overlap = 0.0
         for i in range(size):
             later = start[i] + 128 if prefetch else 0
-            v, w = row_sums(start[i], start[i + np.uint64(1)], later, column, code, table, both)
-            v += own[i] * now[0, i] - _times(to_before, before[0, i])
-            w += own[i].conjugate() * now[1, i] - _times(to_before, before[1, i])
-            diagonal += weights[i] * _dot(now[1, i], v)
-            with_source += _dot(now[1, i], source[i])
-            new[0, i], new[1, i] = v, w
+            v, w = row_sums(start[i], start[i + np.uint64(1)], later, column, code, table, (now,))
+            v += own[i] * now[i, 0] - _times(to_before, before[i, 0])
+            w += own[i].conjugate() * now[i, 1] - _times(to_before, before[i, 1])
+            diagonal += weights[i] * _dot(now[i, 1], v)
+            with_source += _dot(now[i, 1], source[i])
+            new[i, 0], new[i, 1] = v, w
         diagonal /= overlap
         for i in range(size):
-            v, w = new[0, i] - _times(diagonal, now[0, i]), new[1, i] - _times(diagonal, now[1, i])
+            v, w = new[i, 0] - _times(diagonal, now[i, 0]), new[i, 1] - _times(diagonal, now[i, 1])
             square += weights[i] * _dot(w, w)
             next_overlap += weights[i] * _dot(w, v)
-            new[0, i], new[1, i] = v, w
+            new[i, 0], new[i, 1] = v, w
         next_length = math.sqrt(square)
         growth = next_length / length
         is_exhausted = growth <= ROUND_OFF * (abs(diagonal) + math.sqrt(abs(to_before)))
@@ -75,8 +74,8 @@ def _steps(
         if not (1 / _HUGE < square < _HUGE and 1 / _HUGE < abs(next_overlap) < _HUGE):
             of_v, of_w, memory[0], memory[2] = next_length / next_overlap, 1 / next_length, 1.0, 1.0
             for i in range(size):
-                new[0, i], new[1, i] = _times(of_v, new[0, i]), _times(of_w, new[1, i])
-                now[0, i], now[1, i] = _times(of_v, now[0, i]), _times(of_w, now[1, i])
+                new[i, 0], new[i, 1] = _times(of_v, new[i, 0]), _times(of_w, new[i, 1])
+                now[i, 0], now[i, 1] = _times(of_v, now[i, 0]), _times(of_w, now[i, 1])
     return len(rows)
 
 

@@ -24,7 +24,7 @@ import numpy as np
 from ...bath.modes import BathModes
 from ...numerics.arrays import Array
 from ...runtime.threads import rounds
-from ..hierarchy.kernel import CACHED, Matrix, as_table
+from ..hierarchy.kernel import CACHED, Matrix, aligned
 
 _MOST_MODES = np.iinfo(np.int64).bits - 2  # a label is held in the bits, less one for the sign and one spare
 _FLAVOURS = 4
@@ -170,8 +170,10 @@ class Orbits:
 
     def matrix(self, values: Array, diagonal: Array) -> Matrix:
         """The matrix with these `coefficients`. That of a response holds its transpose too."""
-        real, imaginary = (x.reshape(2, -1).T[:, : 1 + self._apart] for x in (values, values[..., ::-1]))
-        table = as_table(real, 1j * imaginary)
+        real, imaginary = values.reshape(2, -1), values[..., ::-1].reshape(2, -1)
+        zero = np.zeros_like(real[0])
+        lanes = (imaginary[0], real[1], imaginary[1]) if self._apart else (zero, zero, imaginary[0])
+        table = aligned(np.stack([real[0], *lanes], 1))
         return self._start, self._middle, self._column, self._code, table, self.size > CACHED, diagonal
 
 

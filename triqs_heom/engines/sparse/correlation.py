@@ -176,15 +176,12 @@ def local_overlaps(
 
     for charge in sorted(set().union(*charges)):
         space = Space(home.hierarchy, np.array(charge)) if any(charge) else home
-        fermionic = liouville.parity[space.locate()[1]][0] < 0
         members = [i for i, held in enumerate(charges) if charge in held]
 
-        def source(j: int, order: Order, space: Space = space, fermionic: bool = fermionic) -> Array:
-            b = sparse.csr_array(operators[j].conj().T)
-            left = liouville.left(b) * liouville.parity if fermionic else liouville.left(b)
-            on_left, on_right = WEIGHTS[order]
-            acting = sparse.csr_array(on_left * left + on_right * liouville.right(b))
-            return home.transform(acting, state.vector, space)
+        def source(j: int, order: Order, space: Space = space) -> Array:
+            return home.transform(
+                liouville.bracket(operators[j].conj().T, *WEIGHTS[order]), state.vector, space
+            )
 
         generator = AnchoredGenerator(space, equations)
         sources = [source(j, order) for j in members]

@@ -14,7 +14,7 @@ from . import cost, half_filling
 from .equations import Equations
 from .slow_modes import SlowModes, is_slow
 from .states import Depth, HalfFilledState, HierarchyState
-from .stationary import stationary_state
+from .stationary import StationarySolver
 
 _RESIDUAL = 1e-3  # of the stationary state, over the accuracy
 _FIXED_RESIDUAL = 1e-11  # the residual when one given hierarchy is solved
@@ -90,21 +90,21 @@ class SparseHierarchy(Engine):
             found = half_filling.Stationary(equations, resolution, spare)
             found.solve(max(accuracy * _RESIDUAL, 1e-13))
             return HalfFilledState(self, resolution, found)
+        broadening = self.task.scales.broadening
+        solver = StationarySolver(equations.hamiltonian, broadening, equations.anisotropy, spare)
         if not self.is_searched:
             began = clock()
-            self.slow_modes = SlowModes.find(equations, resolution, spare, self._were_slow)
+            self.slow_modes = SlowModes.find(equations, resolution, solver, self._were_slow)
             self.is_searched = True
             self.setup_seconds += clock() - began
-        space, broadening = equations.space(resolution), self.task.scales.broadening
+        space = equations.space(resolution)
         # Where it is not known which populations are slow, a small residual matters more.
         tolerance = max(accuracy * (1e-7 if self.slow_modes is None else _RESIDUAL), 1e-13)
         if self.slow_modes and self.slow_modes.held:
-            return HierarchyState(self, resolution, self.slow_modes.state(equations, space, tolerance, spare))
+            state = self.slow_modes.state(equations, space, tolerance, solver)
+            return HierarchyState(self, resolution, state)
         tolerance = _FIXED_RESIDUAL if self.task.controls.all_fixed else tolerance
-        state = stationary_state(
-            space, equations.hamiltonian, broadening, tolerance, spare, equations.anisotropy
-        )
-        return HierarchyState(self, resolution, state)
+        return HierarchyState(self, resolution, solver.state(space, tolerance))
 
     def finer(self, resolution: Hierarchy, state: State) -> Hierarchy | None:
         assert isinstance(state, HierarchyState)

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model import ONE_ORBITAL, Charges, LiouvilleSpace
-from ...model.permutations import equivalent_modes
-from ...model.rotations import Rotations
+from ...model.symmetries import Rotations, equivalent_modes
 from ...numerics.arrays import Array
 from ...runtime.processes import ALONE, Processes
 from ...runtime.ranks import Item, Value
@@ -33,7 +32,7 @@ class RowOperators(NamedTuple):
         columns = [mode, *(k for k, q in enumerate(charges) if k != mode and (q == charges[mode]).all())]
         creators = [liouville.fock.creator(column) for column in columns]
         operators = creators + [interaction @ creator - creator @ interaction for creator in creators]
-        return cls(np.array(columns), creators[0].toarray(), [liouville.anticommutator(x) for x in operators])
+        return cls(np.array(columns), creators[0].toarray(), [liouville.bracket(x, 1, 1) for x in operators])
 
 
 class Equations:

@@ -40,7 +40,7 @@ def evolve(equations: Equations, space: Space, state: Auxiliaries | None, protoc
     voltages = [(voltage_diagonal(space, baths.share_of(lead)), f) for lead, f in protocol.voltages.items()]
     drives = []
     for operator, signal in protocol.drives:
-        commutator = liouville.commutator(equations.fock.matrix(operator))
+        commutator = liouville.bracket(equations.fock.matrix(operator), 1, -1)
         blocks = [commutator[e, e] for e in map(liouville.elements, space.layout.sector)]
         drives.append(([b.T.toarray() if b.shape[0] <= DENSE else b.T for b in blocks], signal))
 

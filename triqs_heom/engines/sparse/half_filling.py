@@ -48,7 +48,7 @@ def size_of(hierarchy: Hierarchy) -> Size:
 
 
 class Stationary:
-    """The equations in one hierarchy, and their state once it is solved. `spare` is as for `held_states`."""
+    """The equations in one hierarchy, and their state once solved. `spare` is as in `StationarySolver`."""
 
     def __init__(self, equations: Equations, hierarchy: Hierarchy, spare: Callable[[], float]) -> None:
         self._task, self._bath, self._spare = equations.task, hierarchy.baths[0], spare
@@ -56,9 +56,8 @@ class Stationary:
         self._repulsion = float(equations.hamiltonian.diagonal().real @ [1, -1, -1, 1])
         self.unknowns = majorana.unknowns(*(truncation := _truncation(hierarchy)))
         tables = majorana.remembered if self.unknowns < _REMEMBERED else majorana.Majoranas.of
-        self._tables, self._pairs = tables(*truncation), np.zeros(self._bath.energy.shape)
-        if hierarchy.pairs is not None:
-            self._pairs = -hierarchy.pairs[np.ix_(hierarchy.indices(0, -1), hierarchy.indices(0, 1))].imag
+        self._tables = tables(*truncation)
+        self._pairs = -hierarchy.pairs[np.ix_(hierarchy.indices(0, -1), hierarchy.indices(0, 1))].imag
         self._coefficients = majorana.coefficients(self._bath, self._pairs)
 
     def solve(self, tolerance: float) -> None:

@@ -6,7 +6,6 @@ fixed by detailed balance instead: among the states that a pump on them keeps st
 that best combines a small pump with a small defect of the Kubo–Martin–Schwinger condition.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -22,7 +21,7 @@ from ...numerics.lanczos import Lanczos
 from ...numerics.resolvent import Resolvent
 from ..hierarchy import Hierarchy, Space, both_at_once
 from .equations import Equations
-from .stationary import Auxiliaries, held_states
+from .stationary import Auxiliaries, StationarySolver
 
 _SLOW = 0.1  # a rate below this share of the broadening is not trusted
 _SLOWER = 0.02  # nor one below this share of the fastest
@@ -45,7 +44,7 @@ class SlowModes:
 
     @classmethod
     def find(
-        cls, equations: Equations, hierarchy: Hierarchy, spare: Callable[[], float], expected: int = 0
+        cls, equations: Equations, hierarchy: Hierarchy, solver: StationarySolver, expected: int = 0
     ) -> "SlowModes | None":
         """From the rates between the atomic multiplets in a small hierarchy; None if they cannot be had.
 
@@ -55,7 +54,7 @@ class SlowModes:
         if equations.task.problem.equilibrium is None or not 1 < len(multiplets) <= _MOST_MULTIPLETS:
             return None
         projectors = [vectors @ vectors.conj().T / np.sqrt(vectors.shape[1]) for vectors in multiplets]
-        states = _held_states(equations, equations.space(hierarchy), projectors, 1e-4, spare)
+        states = solver.held_states(equations.space(hierarchy), projectors, 1e-4)
         populations = _measured(projectors, states)
         rates = np.linalg.pinv(populations) - np.eye(len(states))
         identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(equations.fock.size)
@@ -74,13 +73,9 @@ class SlowModes:
         return cls(list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted)
 
     def state(
-        self,
-        equations: Equations,
-        space: Space,
-        tolerance: float,
-        spare: Callable[[], float],
+        self, equations: Equations, space: Space, tolerance: float, solver: StationarySolver
     ) -> Auxiliaries:
-        states = _held_states(equations, space, self.held, tolerance, spare, _PEAKS)
+        states = solver.held_states(space, self.held, tolerance, _PEAKS)
         populations = _measured(self.held, states)
         pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
         defects, unsolved = _defects(equations, states, self.transitions, equations.baths.accuracy / 300)
@@ -101,18 +96,6 @@ class SlowModes:
         """
         variance = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
         return 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
-
-
-def _held_states(
-    equations: Equations,
-    space: Space,
-    held: list[Array],
-    tolerance: float,
-    spare: Callable[[], float],
-    peaks: float = 1.0,
-) -> list[Auxiliaries]:
-    hamiltonian, broadening = equations.hamiltonian, equations.task.scales.broadening
-    return held_states(space, hamiltonian, held, broadening, tolerance, spare, equations.anisotropy, peaks)
 
 
 def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:
@@ -140,8 +123,7 @@ def _defect(
     removed = liouville.fock.occupations[before] - liouville.fock.occupations[after]
     space = home.with_root(liouville.charges.of(removed))
     raising = sparse.csr_array(lowering.conj().T)
-    both_sides = liouville.left(raising) + liouville.right(raising)
-    superoperator = liouville.anticommutator(raising) if removed.sum() % 2 else both_sides
+    superoperator = liouville.bracket(raising, 1, 1)
     sources = [home.transform(superoperator, state.vector, space) for state in states]
     beta, mu = equations.task.problem.equilibrium or (np.nan, np.nan)
     z, weights = fermi_sum(beta, 2 * np.ptp(equations.task.scales.window))

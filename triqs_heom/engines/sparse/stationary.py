@@ -1,6 +1,6 @@
 """The stationary state of a hierarchy."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -60,49 +60,54 @@ class Auxiliaries:
         return currents
 
 
-def held_states(
-    space: Space,
-    hamiltonian: sparse.csr_array,
-    held: Sequence[Array],
-    broadening: float,
-    tolerance: float,
-    spare: Callable[[], float] = lambda: np.inf,
-    anisotropy: sparse.csr_array | None = None,
-    peaks: float = 1.0,
-) -> list[Auxiliaries]:
-    """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
+@dataclass(frozen=True, eq=False)
+class StationarySolver:
+    """Finds stationary states in any hierarchy of one impurity."""
 
-    If `held` is the identity alone, this is the stationary state, as the trace is conserved. Otherwise the
-    solutions span the states that a pump on the B_i can keep stationary. κ is `broadening`, the width
-    that the baths give to the impurity's levels.
-    The B_j must have the symmetry of the space. `spare` gives the bytes that a stubborn solve may take on
-    each process, beyond `VECTORS`. `anisotropy` maps the top operator to a part that symmetry forbids, such
-    as the quadrupole of a free spin. That hardly relaxes by itself, and so is made to decay. `peaks` is
-    the factor by which the baths may be stronger than `broadening` in places.
-    """
-    precondition = preconditioners(space, hamiltonian)
-    elements = space.liouville.elements(space.liouville.sector(space.root))
-    basis = np.array([b[space.liouville.ket[elements], space.liouville.bra[elements]] for b in held], complex)
-    pumps, duals = -1j * broadening * basis, basis.conj()
-    places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
-    places, signs = places >> 1, (1 - 2 * (places & 1)) / len(places)
+    hamiltonian: sparse.csr_array
+    broadening: float  # κ, the width that the baths give to the impurity's levels
+    # This maps the top operator to a part that symmetry forbids, such as the quadrupole of a free spin. That
+    # hardly relaxes by itself, and so is made to decay.
+    anisotropy: sparse.csr_array | None = None
+    spare: Callable[[], float] = lambda: (
+        np.inf
+    )  # bytes for a stubborn solve on each process, beyond `VECTORS`
 
-    def pumped(rho: Array) -> Array:
-        """The pump, and a decay of the part without the symmetry, which a folded hierarchy does not feel."""
-        images = rho[places] * signs
-        asymmetric = rho - np.where(conjugates, images.conj(), images).sum(0)
-        forbidden = asymmetric if anisotropy is None else asymmetric + anisotropy @ rho
-        return pumps.T @ (duals @ (rho - asymmetric)) - 1j * broadening * forbidden
+    def state(self, space: Space, tolerance: float) -> Auxiliaries:
+        """Solve 𝓛ρ = 0 with Tr ρ = 1. The trace is conserved, so it is enough to hold the identity."""
+        size = space.liouville.fock.size
+        (state,) = self.held_states(space, [np.eye(size) / np.sqrt(size)], tolerance)
+        state.vector[:] /= np.trace(space.operator(state.vector)).real or 1  # zero if no try made a step
+        return state
 
-    on_top = _tabulated(pumped, basis.shape[1]) if space.liouville.is_small else pumped
+    def held_states(
+        self, space: Space, held: list[Array], tolerance: float, peaks: float = 1
+    ) -> list[Auxiliaries]:
+        """For each of the orthonormal operators B_j in `held`, solve 𝓛x = iκ Σ_i B_i (Tr[B_i x] − δ_ij).
 
-    def sweeps(caution: float) -> GaussSeidel:
-        n_modes, energies = space.liouville.fock.n_modes, space.hierarchy.energies
-        damping = damping_of(energies, space.label_sums, n_modes, peaks * broadening)
-        return precondition(space.spread(caution * damping), on_top)
+        The solutions span the states that a pump on the B_i can keep stationary. The B_j must have the
+        symmetry of the space. `peaks` is the factor by which the baths may be stronger than κ in places.
+        """
+        precondition, liouville = preconditioners(space, self.hamiltonian), space.liouville
+        elements = liouville.elements(liouville.sector(space.root))
+        basis = np.array([b[liouville.ket[elements], liouville.bra[elements]] for b in held], complex)
+        pumps, duals = -1j * self.broadening * basis, basis.conj()
+        places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
+        places, signs = places >> 1, (1 - 2 * (places & 1)) / len(places)
 
-    solutions = pumped_solutions(sweeps, pumps, tolerance, spare, space)
-    return [Auxiliaries(space, *solution) for solution in solutions]
+        def pumped(rho: Array) -> Array:
+            """The pump, and a decay of the part without the symmetry, which a folded space does not feel."""
+            images = rho[places] * signs
+            asymmetric = rho - np.where(conjugates, images.conj(), images).sum(0)
+            forbidden = asymmetric if self.anisotropy is None else asymmetric + self.anisotropy @ rho
+            return pumps.T @ (duals @ (rho - asymmetric)) - 1j * self.broadening * forbidden
+
+        def sweeps(caution: float) -> GaussSeidel:
+            n_modes, energies = liouville.fock.n_modes, space.hierarchy.energies
+            damping = damping_of(energies, space.label_sums, n_modes, peaks * self.broadening)
+            return precondition(space.spread(caution * damping), pumped)
+
+        return [Auxiliaries(space, *x) for x in pumped_solutions(sweeps, pumps, tolerance, self.spare, space)]
 
 
 def pumped_solutions(
@@ -138,12 +143,6 @@ def pumped_solutions(
             attempt = attempt._replace(vectors=min(attempt.vectors, _FEWEST + room))
         solutions.append(best)
     return solutions
-
-
-def _tabulated(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
-    """A map of complex vectors that is linear over the real numbers, as one matrix product."""
-    matrix = np.array([function(unit) for unit in np.eye(2 * size).view(complex)])
-    return lambda x: x.view(float).dot(matrix)
 
 
 def damping_of(
@@ -185,19 +184,3 @@ def _solve(
             break
     sweeps.to_solution(x)
     return x, residual
-
-
-def stationary_state(
-    space: Space,
-    hamiltonian: sparse.csr_array,
-    broadening: float,
-    tolerance: float,
-    spare: Callable[[], float] = lambda: np.inf,
-    anisotropy: sparse.csr_array | None = None,
-) -> Auxiliaries:
-    """Solve 𝓛ρ = 0 with Tr ρ = 1; see `held_states` for the arguments."""
-    size = space.liouville.fock.size
-    held = [np.eye(size) / np.sqrt(size)]
-    (state,) = held_states(space, hamiltonian, held, broadening, tolerance, spare, anisotropy)
-    state.vector[:] /= np.trace(space.operator(state.vector)).real or 1  # zero if no try made a step
-    return state
