@@ -20,7 +20,8 @@ from orbitals import CASES, equal, solved
 
 from triqs_heom import bath
 from triqs_heom.bath.modes import BathModes
-from triqs_heom.engines.hierarchy import Generator, Hierarchy, Space, predict_size
+from triqs_heom.engines.hierarchy import Generator, Hierarchy, Space
+from triqs_heom.engines.sparse.cost import predict_size
 from triqs_heom.engines.train import sweeps
 from triqs_heom.engines.train.kernels import ABSENT
 from triqs_heom.impurity.green import GreensFunction

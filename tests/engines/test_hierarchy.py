@@ -17,10 +17,10 @@ from triqs_heom.engines.hierarchy import (
     both_at_once,
     labels,
     preconditioners,
-    predict_size,
     symmetry_of,
 )
 from triqs_heom.engines.hierarchy.distributed import DistributedGaussSeidel, DistributedGenerator
+from triqs_heom.engines.sparse.cost import predict_size
 from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun
 from triqs_heom.engines.sparse.stationary import StationarySolver

@@ -20,7 +20,9 @@ import triqs_heom
 from triqs_heom import ConvergenceWarning
 from triqs_heom.bath.fitting import kernels
 from triqs_heom.cli import first_run
-from triqs_heom.engines.hierarchy import Size, generator, size
+from triqs_heom.engines.hierarchy import generator
+from triqs_heom.engines.sparse import cost
+from triqs_heom.engines.sparse.cost import Size
 from triqs_heom.numerics import resolvent
 from triqs_heom.runtime import compiled
 from triqs_heom.runtime.compiled import Kernel
@@ -97,7 +99,7 @@ def test_ranks_number_their_own_couplings():
 
 
 def test_the_end_of_the_offsets_is_not_blamed_on_memory(monkeypatch):
-    monkeypatch.setattr(size, "_MOST_OFFSETS", 2e4)
+    monkeypatch.setattr(cost, "_MOST_OFFSETS", 2e4)
     with pytest.raises(MemoryError, match="32-bit offsets"):
         solve(with_bath("Delta_iw", band), tier=6, n_poles=4)
     with pytest.warns(ConvergenceWarning, match="32-bit offsets"):

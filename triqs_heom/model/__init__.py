@@ -1,7 +1,6 @@
 """The impurity problem in arrays: its Fock space, operators and symmetries, and what can be asked of it."""
 
-from .charges import Charges
-from .fock import FockSpace
+from .fock import Charges, FockSpace
 from .liouville import LiouvilleSpace
 from .polynomial import Polynomial
 from .problem import ONE_ORBITAL, Problem, Reservoir

@@ -11,8 +11,7 @@ from scipy import sparse
 from ..numerics.arrays import COMPLEX_BYTES, Array
 from ..numerics.matrices import EPSILON
 from ..runtime.deadline import check_deadline
-from .charges import Charges
-from .fock import FockSpace, entries_of
+from .fock import Charges, FockSpace, entries_of
 from .polynomial import Polynomial
 
 DENSE = 64  # up to this many rows, a dense matrix is faster than a sparse one

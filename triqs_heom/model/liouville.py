@@ -5,8 +5,7 @@ from scipy import sparse
 
 from ..numerics.arrays import Array
 from ..runtime.deadline import check_deadline
-from .charges import Charges
-from .fock import Entries, FockSpace, entries_of
+from .fock import Charges, Entries, FockSpace, entries_of
 
 
 class LiouvilleSpace:

@@ -3,18 +3,7 @@
 from .distributed import both_at_once, preconditioners
 from .generator import Generator
 from .labels import Hierarchy
-from .size import Size, predict_size
 from .space import Space
 from .symmetry import Symmetry, symmetry_of
 
-__all__ = [
-    "Generator",
-    "Hierarchy",
-    "Size",
-    "Space",
-    "Symmetry",
-    "both_at_once",
-    "predict_size",
-    "preconditioners",
-    "symmetry_of",
-]
+__all__ = ["Generator", "Hierarchy", "Space", "Symmetry", "both_at_once", "preconditioners", "symmetry_of"]

@@ -49,12 +49,12 @@ class AnchoredGenerator:
         self._trace = (space.liouville.ket[elements] == space.liouville.bra[elements]).astype(complex)
         self._anchor = -1j * damping * self._trace / space.liouville.fock.size
 
-    def _anchored(self, generator: Generator, x: Array, out: Array) -> Array:
-        generator(x, out)
+    def _anchored(self, generator: Generator, x: Array, out: Array | None) -> Array:
+        out = generator(x, out)
         out[self._top] += self._anchor * (self._trace @ x[self._top])
         return out
 
-    def backward(self, x: Array, out: Array) -> Array:
+    def backward(self, x: Array, out: Array | None = None) -> Array:
         return self._anchored(self._transposed, x, out)
 
     def both(self, v: Array, w: Array, v_next: Array, w_next: Array) -> None:
@@ -108,15 +108,10 @@ class Overlaps:
                 return safe, _STRICTER * left
         return model(z)[:, 1:], error
 
-    def _heisenberg(self, w: Array, out: Array) -> Array:
-        self.generator.backward(w, out)
-        out *= -1j
-        return out
-
     def in_time(self, times: Array, tolerance: float) -> tuple[Array, float]:
         """F(t) at increasing times from 0 on."""
         path = propagation.trajectory(
-            lambda t, w: self._heisenberg(w, np.empty_like(w)), self.probe, times, tolerance
+            lambda t, w: -1j * self.generator.backward(w), self.probe, times, tolerance
         )
         return np.array([[w @ source for source in self.sources] for w in path]), 0.0
 
@@ -127,11 +122,8 @@ class Overlaps:
         unit = max(float(np.linalg.norm(source)) for source in self.sources)
 
         def derivative(t: float, y: Array) -> Array:
-            out = np.empty_like(y)
-            self._heisenberg(y[:n], out[:n])
             now = np.array([y[:n] @ source for source in self.sources]) / unit
-            np.multiply.outer(-1j * np.exp(1j * z * t), now, out=out[n:].reshape(shape))
-            return out
+            return -1j * np.append(self.generator.backward(y[:n]), np.outer(np.exp(1j * z * t), now))
 
         start = np.append(self.probe, np.zeros(shape))
         longest = 3 / (abs(z).max() or EPSILON)

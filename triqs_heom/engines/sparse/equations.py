@@ -1,7 +1,7 @@
 """The equations of one task, ready to be solved in any hierarchy."""
 
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from ...numerics.arrays import Array
 from ...runtime.processes import ALONE, Processes
 from ...runtime.ranks import Item, Value
 from ..baths import Baths
-from ..hierarchy import Hierarchy, Space, Symmetry, predict_size, symmetry_of
+from ..hierarchy import Hierarchy, Space, Symmetry, symmetry_of
 from ..task import Task
 
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
@@ -47,10 +47,6 @@ class Equations:
         self._invariants = baths.invariants(task)
         self.equivalent_modes = equivalent_modes([problem.hamiltonian, problem.interaction], self._invariants)
         self.row = cache(partial(RowOperators.of, self.liouville, self.interaction))
-        # The forecast and the solve ask for these in turn, for the same hierarchy.
-        local_entries = 2 * self.hamiltonian.nnz / self.fock.size
-        self.size = lru_cache(1)(partial(predict_size, local_entries=local_entries))
-        self._symmetry = lru_cache(1)(symmetry_of)
 
     @cached_property
     def anisotropy(self) -> sparse.csr_array | None:
@@ -84,7 +80,7 @@ class Equations:
 
     def symmetry(self, hierarchy: Hierarchy) -> Symmetry:
         exchanges = tuple(permutation for _, permutation in self.equivalent_modes)
-        return self._symmetry(hierarchy, exchanges, self.processes(hierarchy).has_real_solver)
+        return symmetry_of(hierarchy, exchanges, self.processes(hierarchy).has_real_solver)
 
     def space(self, hierarchy: Hierarchy) -> Space:
         """The space of the stationary state."""

@@ -10,7 +10,7 @@ from ...model import ONE_ORBITAL, Green
 from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos, Steps
 from .. import majorana
-from ..hierarchy import Hierarchy, Size
+from ..hierarchy import Hierarchy
 from ..hierarchy.gauss_seidel import GaussSeidel
 from ..hierarchy.kernel import Matrix
 from ..majorana.real_lanczos import RealSteps
@@ -36,15 +36,9 @@ def applies(equations: Equations, baths: list[BathModes]) -> bool:
     )
 
 
-def _truncation(hierarchy: Hierarchy) -> tuple[int, ...]:
+def truncation(hierarchy: Hierarchy) -> tuple[int, ...]:
     """The budget, and the costs of the bath's modes."""
     return hierarchy.budget, *hierarchy.costs[hierarchy.indices(0, -1)].tolist()
-
-
-def size_of(hierarchy: Hierarchy) -> Size:
-    """That of the same hierarchy in a `Space`, with typical numbers of operators and couplings."""
-    unknowns = majorana.unknowns(*_truncation(hierarchy))
-    return Size(0, unknowns / 2, unknowns, 5 * hierarchy.tier * unknowns)
 
 
 class Stationary:
@@ -54,9 +48,9 @@ class Stationary:
         self._task, self._bath, self._spare = equations.task, hierarchy.baths[0], spare
         self._stride = max(equations.stride, 8)  # steps are cheaper than checks
         self._repulsion = float(equations.hamiltonian.diagonal().real @ [1, -1, -1, 1])
-        self.unknowns = majorana.unknowns(*(truncation := _truncation(hierarchy)))
+        self.unknowns = majorana.unknowns(*(cut := truncation(hierarchy)))
         tables = majorana.remembered if self.unknowns < _REMEMBERED else majorana.Majoranas.of
-        self._tables = tables(*truncation)
+        self._tables = tables(*cut)
         self._pairs = -hierarchy.pairs[np.ix_(hierarchy.indices(0, -1), hierarchy.indices(0, 1))].imag
         self._coefficients = majorana.coefficients(self._bath, self._pairs)
 
