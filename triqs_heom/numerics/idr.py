@@ -6,6 +6,7 @@ variants need several times the memory.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -15,9 +16,9 @@ from .arrays import RUNAWAY, Array
 _MOST_SHADOWS = 16
 
 
-def vectors_needed(s: int) -> int:
+def vectors_needed(s: int) -> float:
     """How many vectors `solve` holds, the solution included."""
-    return 3 * s + 4
+    return (2 + 1 / 2) * s + 4
 
 
 def solve(
@@ -31,12 +32,14 @@ def solve(
     """
     n, s = len(x), max(s for s in range(1, _MOST_SHADOWS + 1) if vectors_needed(s) <= vectors)
     axpy, gemv, trsv = get_blas_funcs(("axpy", "gemv", "trsv"), (x,))
-    shadow = np.random.default_rng(0).uniform(-1, 1, (s, len(x.view(float)))).view(x.dtype)
+    shadow = np.random.default_rng(0).random((s, len(x.view(float))), np.float32) - 0.5  # any vectors will do
+    # Unlike `dot`, `einsum` makes no copy of them in double precision.
+    project = partial(np.einsum, "ij,j", shadow.view(np.complex64) if np.iscomplexobj(x) else shadow)
     directions, images = np.zeros((s, n), x.dtype), np.zeros((s, n), x.dtype)
     overlaps, omega, taken = np.eye(s, dtype=x.dtype), 1.0, 0
     work, least, next_digit, last_step = np.empty(n, x.dtype), np.inf, np.inf, 0
     while True:
-        projected = shadow.dot(r)
+        projected = project(r)
         for k in range(s):
             residual = _norm(r)
             least = min(least, residual)
@@ -51,7 +54,7 @@ def solve(
             directions[k] = work
             apply(directions[k], images[k])
             taken += 1
-            column = shadow.dot(images[k])
+            column = project(images[k])
             if k:
                 c = trsv(overlaps[:k, :k], column[:k], lower=True)
                 gemv(-1, images[:k].T, c, 1, images[k], overwrite_y=True)
