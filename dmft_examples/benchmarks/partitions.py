@@ -13,7 +13,7 @@ import numpy as np
 from kernel import seconds_of, two_orbitals
 
 from triqs_heom.engines.hierarchy import Generator, Space
-from triqs_heom.engines.hierarchy.distributed import DistributedGenerator
+from triqs_heom.engines.hierarchy.generator import DistributedGenerator
 from triqs_heom.runtime.processes import Processes
 
 UNKNOWNS = 5e6

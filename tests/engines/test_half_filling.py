@@ -104,7 +104,7 @@ def test_large_tables_are_built_in_pieces_and_not_kept(monkeypatch):
     majorana.remembered.cache_clear()
     monkeypatch.setattr(half_filling, "_REMEMBERED", 0)
     monkeypatch.setattr("triqs_heom.runtime.threads.ROUND", 1e4)
-    monkeypatch.setattr(majorana.tables, "CACHED", 0)
+    monkeypatch.setattr(majorana, "CACHED", 0)
     assert np.array_equal(solved(), usual) and not majorana.remembered.cache_info().currsize
 
 

@@ -19,7 +19,8 @@ from triqs_heom.engines.hierarchy import (
     preconditioners,
     symmetry_of,
 )
-from triqs_heom.engines.hierarchy.distributed import DistributedGaussSeidel, DistributedGenerator
+from triqs_heom.engines.hierarchy.gauss_seidel import DistributedGaussSeidel
+from triqs_heom.engines.hierarchy.generator import DistributedGenerator
 from triqs_heom.engines.sparse.cost import predict_size
 from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun

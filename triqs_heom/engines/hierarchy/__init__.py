@@ -1,7 +1,7 @@
 """The hierarchy: its labels, its symmetry blocks and its generator."""
 
-from .distributed import both_at_once, preconditioners
-from .generator import Generator
+from .gauss_seidel import preconditioners
+from .generator import Generator, both_at_once
 from .labels import Hierarchy
 from .space import Space
 from .symmetry import Symmetry, symmetry_of

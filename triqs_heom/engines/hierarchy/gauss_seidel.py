@@ -1,13 +1,17 @@
 """Symmetric Gauss–Seidel preconditioning of the generator, at the price of one product."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import groupby
 
 import numpy as np
+from scipy import sparse
 
 from ...numerics.arrays import Array
 from ...runtime.threads import in_parallel, is_worth_threads
+from .generator import DistributedGenerator, Generator
 from .kernel import Matrix, sweep_back, sweep_forth
+from .space import Space
 
 Stage = tuple[int, int, float]  # the range of the segments of one cost, which are independent, and their work
 
@@ -75,3 +79,43 @@ class GaussSeidel:
         """Turn a solution of the preconditioned equations into one of the original ones, in place."""
         self._back(x)
         x[:] = self._t[: self.size]
+
+
+class DistributedGaussSeidel(GaussSeidel):
+    """The sweeps go cost by cost on all processes at once, and so converge like those of a single one.
+
+    Hops between labels of equal cost on different processes belong to E. They are stored with the lower
+    triangle, so the forward sweep adds them if it finds −t in their ghosts.
+    """
+
+    def __init__(self, generator: DistributedGenerator, damping: Array, on_top: Callable[[Array], Array]):
+        space, (_, costs) = generator.space, generator.space.segments
+        top = None if space.processes.rank else space.locate()[0]
+        super().__init__(generator.matrix, space.segments, top, damping, on_top)
+        self._t, self._s = np.empty((2, self.size + len(generator.wanted)), complex)
+        self._by_cost = []
+        for cost in np.flatnonzero(
+            space.processes.total(np.bincount(costs, None, space.hierarchy.budget + 1))
+        ):
+            first, stop = np.searchsorted(generator.costs, [cost, cost + 1])
+            fetch = space.processes.transfer(self.size, generator.wanted[first:stop])
+            self._by_cost.append((self._stage(int(cost)), slice(self.size + first, self.size + stop), fetch))
+
+    def _back(self, x: Array) -> None:
+        for stage, ghosts, fetch in self._by_cost:
+            in_parallel(sweep_back, *stage, *self._tables, x, self._t)
+            fetch(self._t[: self.size], self._t[ghosts])
+
+    def _forth(self, s: Array) -> None:
+        self._s[: self.size], self._s[self.size :] = s, -self._t[self.size :]
+        for stage, ghosts, fetch in reversed(self._by_cost):
+            in_parallel(sweep_forth, *stage, *self._tables, self._t, self._s)
+            fetch(self._s[: self.size], self._s[ghosts])
+        s[:] = self._s[: self.size]
+
+
+def preconditioners(space: Space, hamiltonian: sparse.csr_array) -> Callable[..., GaussSeidel]:
+    """A function that makes the `GaussSeidel` sweeps on any space from their `damping` and `on_top`."""
+    if space.processes.size == 1:
+        return partial(GaussSeidel, Generator(space, hamiltonian).matrix, space.segments, space.locate()[0])
+    return partial(DistributedGaussSeidel, DistributedGenerator(space, hamiltonian))

@@ -5,6 +5,7 @@ finds there. Each toggled index gives a minus if the label holds an odd number o
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from scipy import sparse
 
 from ...model.fock import Entries, entries_of
 from ...numerics.arrays import Array
+from ...numerics.lanczos import Products
 from ...runtime.compiled import compiled
 from ...runtime.deadline import check_deadline
 from ...runtime.intrinsics import scratch, unchecked
+from ...runtime.processes import Transfer
 from ...runtime.threads import in_parallel, in_rounds
 from .kernel import CACHED, Matrix, aligned, multiply
 from .labels import Hierarchy, unrank
@@ -64,6 +67,46 @@ class Generator:
         out = np.empty_like(x) if out is None else out
         self.multiply((x,), (out,))
         return out
+
+
+class DistributedGenerator(Generator):
+    """The rows that one of several processes holds. They read a vector that is extended by ghosts.
+
+    Those are copies of the entries `wanted` of a whole vector, in ascending order of their `costs`.
+    """
+
+    def __init__(self, space: Space, hamiltonian: sparse.csr_array, transposed: Sequence[bool] = (False,)):
+        super().__init__(space, hamiltonian, transposed)
+        pieces = np.array_split(self.matrix[2], 1 + int(self.entries / CACHED))  # to keep temporaries small
+        is_ghost = np.zeros(space.whole_size, bool)
+        for columns in pieces:
+            is_ghost[columns] = True
+        is_ghost[space.base : space.base + space.size] = False
+        wanted = np.flatnonzero(is_ghost).astype(np.uint32)
+        order = np.argsort(costs := space.cost_at(wanted), kind="stable")
+        self.wanted, self.costs, places = wanted[order], costs[order], space.size + np.argsort(order)
+        for columns in pieces:
+            outside = is_ghost[columns]
+            columns[~outside] -= space.base
+            columns[outside] = places[np.searchsorted(wanted, columns[outside])]
+        self._extended = np.empty((len(transposed), space.size + len(wanted)), complex)
+
+    @cached_property
+    def _fetch(self) -> Transfer:
+        return self.space.processes.transfer(self.space.size, self.wanted)
+
+    def multiply(self, vectors: tuple[Array, ...], images: tuple[Array, ...]) -> None:
+        for vector, extended in zip(vectors, self._extended, strict=True):
+            extended[: len(vector)] = vector
+            self._fetch(vector, extended[len(vector) :])
+        super().multiply(tuple(self._extended), images)
+
+
+def both_at_once(space: Space, hamiltonian: sparse.csr_array) -> Products:
+    """The products with 𝓛 and with its transpose in one pass, on any space without a symmetry."""
+    kind = Generator if space.processes.size == 1 else DistributedGenerator
+    generator = kind(space, hamiltonian, transposed=(False, True))
+    return lambda v, w, v_next, w_next: generator.multiply((v, w), (v_next, w_next))
 
 
 class Terms(NamedTuple):
@@ -169,6 +212,7 @@ def assemble(
 
     The lower triangle, of the dearer labels, fills from `middle` up, and the upper one from `end` down.
     Labels of equal cost on other processes count as dearer.
+
     Columns count in the whole vector, in which the first row is number `base`. An operator that is not
     stored is read from its representative; `n_codes` is added to the code if that is to be conjugated.
     """

@@ -13,7 +13,6 @@ from .. import majorana
 from ..hierarchy import Hierarchy
 from ..hierarchy.gauss_seidel import GaussSeidel
 from ..hierarchy.kernel import Matrix
-from ..majorana.real_lanczos import RealSteps
 from .equations import Equations
 from .green import RowRun
 from .stationary import damping_of, pumped_solutions
@@ -97,7 +96,7 @@ class Stationary:
 
         def steps(admixture: float) -> Steps:
             """The opposite space starts from G's source, with so much of F's."""
-            run = RealSteps(matrix, orbits.multiplicity, probe, source + admixture * of_f, of_f)
+            run = majorana.RealSteps(matrix, orbits.multiplicity, probe, source + admixture * of_f, of_f)
 
             def rows(count: int) -> Array:
                 new = run(count)
