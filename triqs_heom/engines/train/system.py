@@ -10,9 +10,8 @@ from ...bath.lorentzian import fermi_sum
 from ...bath.modes import BathModes
 from ...model import FockSpace, Polynomial, TwoTime
 from ...model.eigenstates import Eigenstates
-from ...model.permutations import equivalent_modes
 from ...model.polynomial import add, occupation_change, quadratic
-from ...model.rotations import Rotations
+from ...model.symmetries import Rotations, equivalent_modes
 from ...numerics.arrays import NEGLIGIBLE, ROUND_OFF, Array
 from ..baths import Baths
 from ..task import Task
