@@ -40,6 +40,8 @@ def test_transforms_match_the_closed_form_of_a_discrete_bath():
     delta_tau = -(HOPPINGS[..., None] ** 2 * np.exp(-level * tau) / (1 + np.exp(-BETA * level))).sum(axis=1)
     np.testing.assert_allclose(to_imaginary_time(DELTA_IW, BETA, 301), delta_tau, atol=1e-7)
     np.testing.assert_allclose(to_matsubara(delta_tau.T, BETA, np.arange(512)).T, DELTA_IW, atol=1e-8)
+    problem = DensityImpurity.from_tau(BETA, LEVELS, U * (1 - np.eye(2)), delta_tau)
+    np.testing.assert_allclose(problem.Delta_iw[:, :512], DELTA_IW, atol=1e-8)
 
 
 @pytest.mark.parametrize("peer", ["pyalps", "triqs_cthyb"])

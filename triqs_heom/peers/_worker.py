@@ -129,7 +129,7 @@ def main(peer: str) -> None:
     # One long chain would pay for its start only once, and so would be the peer's best setting.
     core_seconds = seconds[0] + sum(max(each - start_up, 0) for each in seconds[1:])
     stacked: dict[str, Any] = {name: np.array([result[name] for result in results]) for name in results[0]}
-    np.savez("chains.npz", core_seconds=core_seconds, **stacked)
+    np.savez("chains.npz", interval=interval, core_seconds=core_seconds, **stacked)
 
 
 if __name__ == "__main__":

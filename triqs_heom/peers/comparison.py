@@ -2,12 +2,11 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ..dmft import Bethe, Controls, Model, run
 from ..dmft.impurity_step import Solved
@@ -20,10 +19,10 @@ from ..io.display import Table, Tabulated
 from ..io.records import members
 from ..numerics.arrays import Array
 from . import montecarlo
-from .montecarlo import DensityImpurity, Estimate, MonteCarloResult, matsubara, to_imaginary_time
+from .bethe import bethe_loop, semicircle
+from .montecarlo import DensityImpurity, Estimate, to_imaginary_time
 
 N_TAU = 41
-LOOPS = 6  # independent Monte Carlo loops, of one Markov chain each
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +132,14 @@ def compare(
 
     progress(peer)
     if loop:
-        sampled, drift = _monte_carlo_loop(model, model.U, mu, peer, seconds, iterations, seed, progress)
+        done = (f"{peer}, iteration {index + 1} of {iterations}" for index in range(iterations))
+        effort: dict[str, Any] = {"seconds": seconds, "iterations": iterations, "seed": seed, "peer": peer}
+        effort["progress"] = lambda _: progress(next(done))
+        sampled, drift = bethe_loop(model.beta, model.U, mu, afm=model.afm, **effort)
         if abs(drift.mean) > 4 * abs(drift.error):
             complaints.append(f"{peer}: G(iω₀) still drifts by {abs(drift.mean):.1e}; raise --mc-iterations")
     else:
-        problem = DensityImpurity.hubbard(model.beta, model.U, mu, _semicircle(model.beta))
+        problem = DensityImpurity.hubbard(model.beta, model.U, mu, semicircle(model.beta))
         sampled = montecarlo.solve_cthyb(problem, seconds=seconds, seed=seed, peer=peer)
 
     shown = sampled.n_measured
@@ -168,53 +170,3 @@ def compare(
         error_estimate=float(error),
         complaints=complaints,
     )
-
-
-def _semicircle(beta: float, shift: float = 0.0) -> Array:
-    """Δ(iωₙ) of the Bethe lattice without interaction, well into its tail."""
-    return Bethe().hilbert(matsubara(beta, max(1024, int(20 * beta))) + shift) / 4
-
-
-def _monte_carlo_loop(
-    model: Model, U: float, mu: float, peer: str, seconds: float, count: int, seed: int, progress: Callable
-) -> tuple[MonteCarloResult, Estimate]:
-    """Averages over the second half of `count` iterations, and the drift of G(iω₀) within that half.
-
-    It takes nothing from the HEOM solver. Every chain is a loop of its own, so the error bars include the
-    noise that the self-consistency feeds back.
-    """
-    beta, field, reach = model.beta, U / 2 * model.afm, abs(mu - U / 2) + abs(U) / 2 + 4
-    baths = [np.array([_semicircle(beta, -field), _semicircle(beta, field)])] * LOOPS
-    effort, results = np.where(np.arange(count) < count // 2, 1.0, 3.0), []
-    for index, share in enumerate(seconds * effort / effort.sum()):
-        problems = [DensityImpurity.hubbard(beta, U, mu, _causal(bath, beta, reach)) for bath in baths]
-        results.append(montecarlo.solve_cthyb(problems, seconds=share, seed=seed * count + index, peer=peer))
-        baths = list(results[-1].G_iw.samples[:, ::-1] / 4)  # the neighbours have the opposite spin
-        progress(f"{peer}, iteration {index + 1} of {count}")
-
-    kept = {
-        name: np.array([getattr(result, name).samples for result in results[count // 2 :]])
-        for name in ("G_iw", "Sigma_iw", "density", "density_density")
-    }
-    early, late = np.split(kept["G_iw"][:, :, 0, 0], [len(kept["G_iw"]) // 2])
-    means: dict[str, Any] = {name: Estimate(samples.mean(axis=0)) for name, samples in kept.items()}
-    average = replace(results[-1], **means, core_seconds=sum(result.core_seconds for result in results))
-    return average, Estimate(late.mean(axis=0) - early.mean(axis=0))
-
-
-def _causal(bath: Array, beta: float, reach: float) -> Array:
-    """The nearest sum of poles with positive weights within ±`reach`.
-
-    Noise can make Δ(τ) positive inside a gap, and a Markov chain in such a bath gets stuck.
-    """
-    iw = matsubara(beta, bath.shape[1])
-    levels = np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(reach * beta)) / beta
-    poles = 1 / (iw[:, None] - levels)
-    fitted = np.unique(np.r_[:32, np.geomspace(32, len(iw) - 1, 32).astype(int)])
-    emphasis = np.abs(iw[fitted]) + 1
-
-    def rows(values: Array) -> Array:
-        weighted = (values[fitted].T * emphasis).T
-        return np.concatenate([weighted.real, weighted.imag])
-
-    return np.array([scipy.optimize.nnls(rows(poles), rows(x), maxiter=100_000)[0] for x in bath]) @ poles.T

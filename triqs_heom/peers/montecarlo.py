@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..numerics.arrays import Array
-from ..numerics.imaginary_time import ImaginaryTime
+from ..numerics.imaginary_time import ImaginaryTime, to_matsubara
 
 _MAX_CHAINS = 1000  # each seed of a run stands for this many seeds of chains
 _PEERS = {  # and how to install them
@@ -69,6 +69,12 @@ class DensityImpurity:
             raise ValueError(f"Delta_iw needs {size} rows of at least 32 positive Matsubara frequencies.")
         if (self.Delta_iw.imag >= 0).any():
             raise ValueError("Im Delta_iw must be negative: give the positive frequencies only.")
+
+    @classmethod
+    def from_tau(cls, beta: float, levels: Array, U: Array, Delta_tau: Array) -> "DensityImpurity":
+        """The problem whose Δₐ(τ) ≤ 0 is given on even points of [0, β], both ends included."""
+        indices = np.arange(max(1024, int(20 * beta)))
+        return cls(beta, levels, U, to_matsubara(np.atleast_2d(Delta_tau).T, beta, indices).T)
 
     @classmethod
     def hubbard(cls, beta: float, U: float, mu: float, Delta_iw: Array) -> "DensityImpurity":
@@ -131,6 +137,7 @@ class MonteCarloResult:
     density: Estimate
     density_density: Estimate
     n_measured: int
+    measurement_interval: int
     core_seconds: float
 
     @property
@@ -231,6 +238,7 @@ def solve_cthyb(
         density=Estimate(density),
         density_density=Estimate(raw["nn"]),
         n_measured=n_measured,
+        measurement_interval=int(raw["interval"]),
         core_seconds=float(raw["core_seconds"]),
     )
 
