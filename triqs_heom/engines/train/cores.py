@@ -107,22 +107,16 @@ def cores_of(mpo: MPO, sites: list[Site], conserved: Conserved) -> list[Core]:
 
 def acted_on(cores: list[Core], mpo: MPO, sites: list[Site], conserved: Conserved) -> list[Core]:
     """The train after an operator in `LETTERS`. Each bond holds its old basis once for every channel."""
-    places, sizes = [], []
-    for bond, shifts in zip(bonds_of(cores), mpo.charges, strict=True):
-        places.append(place := dict[tuple[int, Charge], tuple[Charge, slice]]())
-        sizes.append(size := dict[Charge, int]())
-        for (w, shift), (charge, count) in product(enumerate(shifts), bond.sizes.items()):
-            start = size.get(new := conserved.add(charge, shift), 0)
-            place[w, charge], size[new] = (new, slice(start, start + count)), start + count
-
+    bonds = [Rows(x, [(1, q) for q in mpo.charges[i]], conserved) for i, x in enumerate(bonds_of(cores))]
+    places = [{(w, old): (new, slice(start, stop)) for old, w, new, start, stop in x.blocks} for x in bonds]
     result, total = [Core() for _ in cores], mpo.charges[-1][0]
     for i, (core, tensor, site) in enumerate(zip(cores, mpo.tensors, sites, strict=True)):
         blocks = site.blocks_of(tensor, [shift[0] + total[0] for shift in mpo.charges[i]])
         for ((left, p, right), block), (to, of, ladder, matrix) in product(core.items(), blocks):
             for v, w in np.argwhere(matrix) if of == p else ():
                 (first, rows), (last, columns) = places[i][v, left], places[i + 1][w, right]
-                empty = np.zeros((sizes[i][first], site.pieces[to].size, sizes[i + 1][last]), COMPLEX)
-                target = result[i].setdefault((first, to, last), empty)
+                shape = bonds[i].heights[first], site.pieces[to].size, bonds[i + 1].heights[last]
+                target = result[i].setdefault((first, to, last), np.zeros(shape, COMPLEX))
                 target[rows, :, columns] += matrix[v, w] * (block if ladder is None else ladder @ block)
     return result
 

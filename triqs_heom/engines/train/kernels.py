@@ -27,14 +27,13 @@ BYTES = np.dtype(COMPLEX).itemsize
 SINGLE_EPSILON = float(np.finfo(COMPLEX).eps)
 ABSENT = -1  # for an identity among the factors, and for a block that does not exist
 At = Any  # an address
-_FLOAT, _BOTH = ir.FloatType(), ir.DoubleType()
+_FLOAT = ir.FloatType()
 
-# AVX-512 has registers for masks. Without those, a masked store can take as long as a small tile.
 try:
-    _HAS_MASKS = "NUMBA_CPU_NAME" not in os.environ and binding.get_host_cpu_features().get("avx512f", False)
+    _HAS_AVX512 = "NUMBA_CPU_NAME" not in os.environ and binding.get_host_cpu_features().get("avx512f")
 except RuntimeError:  # LLVM cannot tell on every platform
-    _HAS_MASKS = False
-_LANES = 16 if _HAS_MASKS else 4  # the complex numbers in two AVX-512 registers, or in one of AVX2
+    _HAS_AVX512 = False
+_LANES = 16 if _HAS_AVX512 else 4  # the complex numbers in two AVX-512 registers, or in one of AVX2
 
 
 def _tile(rows: int, share: float, is_full: bool = False) -> Any:
@@ -52,15 +51,14 @@ def _tile(rows: int, share: float, is_full: bool = False) -> Any:
             first = builder.insert_element(ir.VectorType(x.type, count)(None), x, INT32(0))
             return builder.shuffle_vector(first, first, numbers([0] * count))
 
-        def pointer(start: Any, offset: Any) -> Any:
+        def pointer(start: Any, offset: Any, kind: Any) -> Any:
             address = builder.add(start, builder.mul(offset, index(BYTES)))
-            return builder.inttoptr(address, _FLOAT.as_pointer())
+            return builder.inttoptr(address, kind.as_pointer())
 
         def fused(x: Any, y: Any, z: Any) -> Any:
             return call(builder, f"llvm.fmuladd.v{count}f32", vector, x, y, z)
 
         def load(at: Any, mask: Any) -> Any:
-            at = builder.bitcast(at, vector.as_pointer())
             return call(builder, f"llvm.masked.load.v{count}f32.p0", vector, at, INT32(4), mask, vector(None))
 
         def combined(x: Any, y: Any) -> Any:
@@ -74,29 +72,19 @@ def _tile(rows: int, share: float, is_full: bool = False) -> Any:
         lines = [builder.select(builder.icmp_signed("<", index(i), m), index(i), last) for i in range(rows)]
         sums = {key: variable(builder, vector(None)) for key in product(range(rows), (0, 1))}
         with loop(builder, index(0), k) as inner:
-            right = load(pointer(b, builder.mul(inner, ldb)), mask)
+            right = load(pointer(b, builder.mul(inner, ldb), vector), mask)
             for (i, part), total in sums.items():
-                left = pointer(a, builder.add(builder.mul(lines[i], lda), inner))
+                left = pointer(a, builder.add(builder.mul(lines[i], lda), inner), _FLOAT)
                 left = spread(builder.load(builder.gep(left, [INT32(part)])))
                 builder.store(fused(left, right, builder.load(total)), total)
 
-        places = [pointer(c, builder.mul(line, ldc)) for line in lines]
+        places = [pointer(c, builder.mul(line, ldc), vector) for line in lines]
         olds = [load(place, builder.and_(mask, spread(adds))) for place in places]
         real, imaginary = (spread(builder.extract_value(factor, part)) for part in (0, 1))
-        totals = [combined(builder.load(sums[i, 0]), builder.load(sums[i, 1])) for i in range(rows)]
-        pairs = zip(totals, olds, strict=True)
-        news = [combined(fused(real, x, old), builder.fmul(imaginary, x)) for x, old in pairs]
-        if is_full or _HAS_MASKS:
-            for place, new in zip(places, news, strict=True):
-                place = builder.bitcast(place, vector.as_pointer())
-                call(builder, f"llvm.masked.store.v{count}f32.p0", ir.VoidType(), new, place, INT32(4), mask)
-            return
-        for j in range(count // 2):  # one by one, each as eight bytes
-            with builder.if_then(builder.icmp_signed("<", index(j), n)):
-                for place, new in zip(places, news, strict=True):
-                    entries = builder.bitcast(new, ir.VectorType(_BOTH, count // 2))
-                    target = builder.gep(builder.bitcast(place, _BOTH.as_pointer()), [INT32(j)])
-                    builder.store(builder.extract_element(entries, INT32(j)), target, 4)
+        for i, (place, old) in enumerate(zip(places, olds, strict=True)):
+            x = combined(builder.load(sums[i, 0]), builder.load(sums[i, 1]))
+            new = combined(fused(real, x, old), builder.fmul(imaginary, x))
+            call(builder, f"llvm.masked.store.v{count}f32.p0", ir.VoidType(), new, place, INT32(4), mask)
 
     def typed(context, m, n, k, a, lda, b, ldb, c, ldc, factor, adds):  # type: ignore[no-untyped-def]
         return types.void(*[types.intp] * 9, types.complex64, types.boolean), generate
@@ -104,7 +92,7 @@ def _tile(rows: int, share: float, is_full: bool = False) -> Any:
     return intrinsic(typed)
 
 
-_full, _wide, _low, _narrow = _tile(4, 1, is_full=True), _tile(4, 1), _tile(2, 1), _tile(4, 0.5)
+_full, _wide, _narrow = _tile(4, 1, is_full=True), _tile(4, 1), _tile(4, 0.5)
 _double = _tile(3, 2, is_full=True)  # it takes fewer loads for each product
 
 
@@ -113,7 +101,7 @@ def multiply(
     m: int, n: int, k: int, a: At, lda: int, b: At, ldb: int, c: At, ldc: int, factor: Any, adds: Any
 ) -> None:
     """C[m, n] = factor · A[m, k] B[k, n] + adds · C, for matrices stored by rows."""
-    doubled = n // (2 * _LANES) * (2 * _LANES) if m > 4 and not _HAS_MASKS else 0
+    doubled = n // (2 * _LANES) * (2 * _LANES) if m > 4 and not _HAS_AVX512 else 0
     for j in range(0, doubled, 2 * _LANES):
         for i in range(0, m, 3):
             left, out = a + BYTES * i * lda, c + BYTES * (i * ldc + j)
@@ -124,8 +112,6 @@ def multiply(
             left, out = a + BYTES * i * lda, c + BYTES * (i * ldc + j)
             if 2 * (n - j) <= _LANES:
                 _narrow(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
-            elif m - i <= 2:
-                _low(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
             elif n - j < _LANES:
                 _wide(m - i, n - j, k, left, lda, right, ldb, out, ldc, factor, adds)
             else:

@@ -179,7 +179,7 @@ def two_time(system: System, state: Relaxed, resolution: Resolution, question: T
     for i, given in enumerate(question.operators):
         operator = system.arrangement.operator(given)
         mean = system.fock.matrix(operator).multiply(state.density_matrix.T).sum()
-        for monomial, value in add(operator, {(): -mean} if mean else {}).items():
+        for monomial, value in normal_ordered(add(operator, {(): -mean})).items():
             parts.setdefault(system.conserved.of_term(monomial), {}).setdefault(i, {})[monomial] = value
 
     is_shifted = system.mu and any(charge[0] for charge in parts)

@@ -37,9 +37,8 @@ class System:
         self.count, self.beta, self.mu = problem.n_modes, 1 / scales.temperature, scales.centre
         self.fock = FockSpace(self.count)
         self.interaction = arrangement.operator(problem.interaction)
-        self.hamiltonian = arrangement.operator(
-            add(arrangement.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
-        )
+        shift = quadratic(-self.mu * np.eye(self.count))
+        self.hamiltonian = arrangement.operator(add(arrangement.hamiltonian, shift))
         self.conserved = Conserved(self.count, self.hamiltonian)
         self.commutator = commutator(self.hamiltonian, self.conserved)
         self.baths = [arrangement.bath(baths.modes, flavour, self.mu) for flavour in range(self.count)]
@@ -64,7 +63,9 @@ class System:
         self.span = max(abs(edge - self.mu) for edge in scales.window)
         shifts = [abs(x) for monomial, x in self.hamiltonian.items() if len({k for _, k in monomial}) > 1]
         self.far = max(*shifts, 3 * scales.broadening, scales.width)
-        poles = np.concatenate([_felt_poles(bath, task) for bath in self.baths])
+        poles = np.concatenate([np.diag(bath.energy) for bath in self.baths])
+        residues = np.concatenate([x.coupling[0] * (x.greater + x.lesser)[:, 0] for x in self.baths])
+        poles = poles[abs(residues / poles.imag) > task.controls.accuracy / 10 * scales.width]  # that matter
         # A metal has lines one shift beyond those of its atom, and satellites where the bath is excited too.
         # A longer step would fold them back.
         satellites = max(0, abs(poles.real).max(initial=0) - 2 * (scales.broadening + np.pi / self.beta))
@@ -96,10 +97,8 @@ class System:
             np.add.at(shifts, added.row, abs(added.data) ** 2 * greater[:, 0, 0].real)
         weights = np.exp(-beta * (energies + shifts - (energies + shifts).min()))
         weights *= weights > _UNPOPULATED
-        rho = sparse.csr_array(vectors @ sparse.diags_array(weights / weights.sum()) @ vectors.conj().T)
-        rho.data[abs(rho.data) < NEGLIGIBLE] = 0
-        rho.eliminate_zeros()
-        return rho
+        rho = vectors @ sparse.diags_array(weights / weights.sum()) @ vectors.conj().T
+        return sparse.csr_array(rho.multiply(abs(rho) > NEGLIGIBLE))
 
     def atomic_fillings(self) -> Array:
         return self.gibbs_state(self._atom.beta).diagonal().real @ self.fock.occupations
@@ -187,9 +186,3 @@ class System:
         """Whether time reversal makes ρ real and G symmetric, as matrices of the flavours."""
         values = np.array([*self.hamiltonian.values(), *self.interaction.values()])
         return bool(abs(values.imag).max(initial=0) <= ROUND_OFF * abs(values).max(initial=0))
-
-
-def _felt_poles(bath: BathModes, task: Task) -> Array:
-    """The poles of the bath whose weight matters at the wanted accuracy."""
-    poles, residues = np.diag(bath.energy), bath.coupling[0] * (bath.greater + bath.lesser)[:, 0]
-    return poles[abs(residues / poles.imag) > task.controls.accuracy / 10 * task.scales.width]

@@ -44,9 +44,8 @@ class ChannelSums:
 
     def of(self, channels: Array, strength: float) -> Array:
         weights = np.frombuffer(b"".join(self._numbers), COMPLEX).reshape(-1, len(channels), 2)
-        return np.concatenate(
-            [channels, np.tensordot(weights @ np.array([1, strength], COMPLEX), channels, 1)]
-        )
+        sums = np.tensordot(weights @ np.array([1, strength], COMPLEX), channels, 1)
+        return np.concatenate([channels, sums])
 
 
 class ProductSum:
