@@ -9,7 +9,7 @@ from test_bath_input import BETA, MIXING, Z, block, doped, on_matsubara, on_real
 
 from triqs_heom import Lead, Lorentzian, Solver, bath
 from triqs_heom.bath.fitting.factors import Factors
-from triqs_heom.bath.fitting.refine import Residuals
+from triqs_heom.bath.fitting.search import Residuals
 from triqs_heom.bath.fitting.target import Target, occupation
 from triqs_heom.operators import n
 from triqs_heom.runtime.deadline import OutOfTime, time_limit

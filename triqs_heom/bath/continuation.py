@@ -12,9 +12,8 @@ import scipy
 
 from ..numerics.arrays import ROUND_OFF, Array
 from ..numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
-from .hybridization import Hybridization
+from .hybridization import Bands, Hats, Hybridization, sinh_grid, sparse_matsubara
 from .precision import MARGIN, NEGLIGIBLE, NOTICEABLE, SIGNIFICANT, TINY
-from .shapes import Bands, Hats, sinh_grid, sparse_matsubara
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
 _FINEST = 1e-7  # the same for results; a still smaller one hardly sharpens a band edge

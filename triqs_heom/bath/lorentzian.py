@@ -9,10 +9,9 @@ from scipy.special import expit
 from ..numerics.arrays import Array
 from ..numerics.matrices import imaginary_part, real_part
 from .exponentials import MOST_POLES, BathFit, Exponentials, Goal
-from .hybridization import Hybridization
+from .hybridization import Hybridization, LorentzianPeak
 from .precision import NEGLIGIBLE
 from .reading.checks import check_reservoir
-from .shapes import LorentzianPeak
 
 _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error of keeping them apart
 

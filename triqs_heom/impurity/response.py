@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..bath.shapes import LorentzianPeak
+from ..bath.hybridization import LorentzianPeak
 from ..convergence.misfit import Misfit
 from ..convergence.observable import REAL_AXIS_SLACK, Answer, BathDemand, Observable
 from ..engines import State

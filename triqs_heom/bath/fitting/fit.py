@@ -11,8 +11,7 @@ from ...runtime.deadline import is_late, seconds_left, time_limit
 from ..exponentials import MOST_POLES, BathFit, Exponentials, Goal
 from ..hybridization import Hybridization
 from .factors import Factors
-from .growth import search, seeds, settle
-from .refine import Residuals, refine
+from .search import Residuals, refine, search, seeds, settle
 from .target import Stage, Target
 
 # By this share Δ and the goal may move away from those for which a fit's poles were chosen. Beyond it the
@@ -107,7 +106,7 @@ def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Cha
 def _sharper_seeds(target: Target, orbitals: Array, earlier: _Channel | None) -> list[Stage]:
     """A sharp target does not show where the first poles belong, so it starts from the next blunter fit."""
     goal = target.goal._replace(sharpness=target.goal.sharpness - 1)
-    factors = _carried_over(_fit_channel(target.bath, orbitals, goal, earlier), target, orbitals)
+    factors, _ = _carried_over(_fit_channel(target.bath, orbitals, goal, earlier), target, orbitals)
     if target.symmetric and factors.mirror is None:
         return seeds(target)
     return [settle(target, factors, target.stage(factors, 0).excess / 4, final=True)]
@@ -124,17 +123,13 @@ def _is_similar(origin: Target, bath: Hybridization, goal: Goal) -> bool:
     return bool(abs(new - old).max() <= _SIMILAR * abs(old).max()) and np.allclose(now, then, _SIMILAR, 0)
 
 
-def _rotation(earlier: _Channel, orbitals: Array) -> Array:
-    """From the earlier basis of a channel to the present one."""
-    return dagger(orbitals) @ earlier.orbitals if orbitals.shape[1] > 1 else np.eye(1)
-
-
-def _carried_over(earlier: _Channel, target: Target, orbitals: Array) -> Factors:
-    """The earlier fit in the units, the basis and the symmetry of `target`."""
+def _carried_over(earlier: _Channel, target: Target, orbitals: Array) -> tuple[Factors, Array]:
+    """The earlier fit in the units, the basis and the symmetry of `target`, and the rotation of the basis."""
     factors, ratio = earlier.stage.factors, earlier.target.unit / target.unit
-    change = ratio * np.sqrt(earlier.target.height / target.height) * _rotation(earlier, orbitals)
+    rotation = dagger(orbitals) @ earlier.orbitals if orbitals.shape[1] > 1 else np.eye(1)
+    amplitudes = ratio * np.sqrt(earlier.target.height / target.height) * rotation @ factors.amplitudes
     mirror = factors.mirror if target.symmetric else None
-    return Factors(ratio * factors.poles, change @ factors.amplitudes, mirror).symmetrized()
+    return Factors(ratio * factors.poles, amplitudes, mirror).symmetrized(), rotation
 
 
 def _followed(earlier: _Channel, target: Target, orbitals: Array) -> Stage | None:
@@ -143,10 +138,10 @@ def _followed(earlier: _Channel, target: Target, orbitals: Array) -> Stage | Non
     The minimum lies in a long, flat valley. Creeping along it would change the fit when the bath has not
     changed, and a self-consistency loop would never settle.
     """
-    before, penalty, rotation = earlier.target, earlier.stage.penalty, _rotation(earlier, orbitals)
+    before, penalty = earlier.target, earlier.stage.penalty
     if (target.symmetric and not before.symmetric) or (before.guide is None) != (target.guide is None):
         return None
-    former, factors = copy(target), _carried_over(earlier, target, orbitals)
+    former, (factors, rotation) = copy(target), _carried_over(earlier, target, orbitals)
     values = target.values(before.bath, before.guide, target.unit * target.z)
     former.weighted = target.weight[:, None, None] * (rotation @ values @ dagger(rotation) / target.height)
     misfit = Residuals(former, factors, penalty).values

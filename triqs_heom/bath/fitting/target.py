@@ -9,8 +9,7 @@ from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import imaginary_part, inverse, magnitude
 from ..continuation import best_guess, continued
 from ..exponentials import Goal
-from ..hybridization import Hybridization
-from ..shapes import sinh_grid, sparse_matsubara
+from ..hybridization import Hybridization, sinh_grid, sparse_matsubara
 from .factors import Factors
 
 # Near the real axis Δ is fitted on a contour. These are its slope; the error allowed on it, in units of the

@@ -12,9 +12,8 @@ import scipy
 from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import imaginary_part, magnitude, positive_part, real_part
 from ..discrete import Samples, find_levels
-from ..hybridization import Hybridization
+from ..hybridization import Hats, Hybridization, superpose
 from ..precision import NEGLIGIBLE, TINY
-from ..shapes import Hats, superpose
 from .checks import not_finite
 from .imaginary_axis import from_levels
 from .real_axis import from_real_axis

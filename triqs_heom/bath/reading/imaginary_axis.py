@@ -14,9 +14,8 @@ from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.imaginary_time import level_grid
 from ...numerics.matrices import EPSILON, dagger, imaginary_part, magnitude, pack, real_part, unpack
 from ..discrete import DiscreteBath, Samples, find_levels, pick_matrix
-from ..hybridization import Hybridization, no_bath
+from ..hybridization import Hybridization, Levels, no_bath, sparse_matsubara
 from ..precision import MARGIN, NEGLIGIBLE, SIGNIFICANT
-from ..shapes import Levels, sparse_matsubara
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, repair
 from .regression import Posterior, Regression, triangle
 

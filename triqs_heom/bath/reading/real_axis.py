@@ -10,9 +10,8 @@ import numpy as np
 
 from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import dagger, imaginary_part, local_maximum, magnitude, pack, real_part, unpack
-from ..hybridization import Hybridization, no_bath
+from ..hybridization import Hats, Hybridization, no_bath, superpose
 from ..precision import MARGIN, NEGLIGIBLE
-from ..shapes import Hats, superpose
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, not_finite, repair
 from .regression import Regression, triangle
 
