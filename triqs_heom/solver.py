@@ -38,9 +38,9 @@ _OVERRIDES = ("tier", "n_poles", "n_pade", "closure", "expansion", "engine")
 _CONTROLS = ("accuracy", "spectral_accuracy", "spectra", "max_memory", *_OVERRIDES)
 
 
-def _warn(team: Ranks, message: str, category: type[Warning]) -> None:
+def _warn(ranks: Ranks, message: str, category: type[Warning]) -> None:
     """Every rank warns, so that all of them raise if warnings are errors; only the first shows it."""
-    with redirect_stderr(io.StringIO()) if team.rank else nullcontext():
+    with redirect_stderr(io.StringIO()) if ranks.rank else nullcontext():
         warnings.warn(message, category, stacklevel=3)
 
 
@@ -129,34 +129,34 @@ class Solver(Dynamics):
 
         A ConvergenceWarning says that an accuracy was missed. A solve that raises changes nothing.
         """
-        team = Ranks.world()
+        ranks = Ranks.world()
         parameters = keywords.checked(options | {"h_loc0": h_loc0})
         parameters.update(h_int=h_int)
         requests = correlators.requested(self._structure, parameters)
 
         def say(level: int, line: str, file: Any = None) -> None:
-            if team.rank == 0 and parameters.verbosity >= level:
+            if ranks.rank == 0 and parameters.verbosity >= level:
                 print(line, file=file, flush=True)
 
         max_time = None if parameters.max_time == keywords.NO_LIMIT else parameters.max_time
         compiling = compile_notice(lambda line: say(1, f"triqs_heom: {line}", sys.stderr))
-        with team.threads(), solve_within(max_time, team.agree), compiling:
-            sources, problems = zip(*team.each(lambda: self._pose(parameters)), strict=True)
-            source, posed = sources[team.rank], problem.common(problems)
+        with ranks.threads(), solve_within(max_time, ranks.agree), compiling:
+            sources, problems = zip(*ranks.each(lambda: self._pose(parameters)), strict=True)
+            source, posed = sources[ranks.rank], problem.common(problems)
             for name in (*_CONTROLS, "max_time", "distribute"):
-                if len(set(team.each(partial(parameters.get, name)))) > 1:
+                if len(set(ranks.each(partial(parameters.get, name)))) > 1:
                     raise ValueError(f"The MPI ranks were given different values of {name}; they must agree.")
-            controls = impurity.Controls(
+            controls = impurity.SolveControls(
                 **{name: parameters[name] for name in _CONTROLS},
                 max_time=max_time,
                 frequencies=meshes.points(self._meshes[meshes.REAL]),
                 log=partial(say, 2),
                 progress=now_and_then(partial(say, 1)),
-                team=team,
-                processes=(team if parameters.distribute else Ranks()).processes(),
+                ranks=ranks,
+                processes=(ranks if parameters.distribute else Ranks()).processes(),
             )
             for notice in problem.notices(posed, self._structure, self._inputs, source):
-                _warn(team, notice, UserWarning)
+                _warn(ranks, notice, UserWarning)
             unused = [name for name in options if name not in keywords.HONOURED | keywords.REFUSED]
             if unused and parameters.verbosity and not self._notice_given:
                 say(
@@ -169,7 +169,9 @@ class Solver(Dynamics):
             parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
             solved, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
             sizes = self.n_tau, parameters.n_tau_chi2 or parameters.n_tau_bosonic or self.n_tau_bosonic
-            ((measured, complaints),) = team.map(lambda r: correlators.measure(solved, r, *sizes), [requests])
+            ((measured, complaints),) = ranks.map(
+                lambda r: correlators.measure(solved, r, *sizes), [requests]
+            )
             results = Results(self._structure, self._meshes, solution, parameters, leads, measured, solved)
             self._adopt(results, source, partial(results.restate, posed.hybridization))
             self.plan = solution.plans
@@ -188,7 +190,7 @@ class Solver(Dynamics):
             f"{report.seconds:.1f} s; {estimate}.",
         )
         for message in filter(None, [report.message, *complaints]):
-            _warn(team, message, ConvergenceWarning)
+            _warn(ranks, message, ConvergenceWarning)
 
     def _pose(self, parameters: keywords.Parameters) -> tuple[str | None, impurity.Problem]:
         """The name of the input that is used, if any, and the problem."""

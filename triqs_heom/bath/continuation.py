@@ -35,12 +35,12 @@ def continued(
     """
     shapes = Hats(sinh_grid(2 / bath.beta, 10 * omega[-1], _STEP))
     delta, transforms = bath.at(1j * omega), shapes(1j * omega)
-    height, doubt = magnitude(delta).max(), bath.uncertainty(1j * omega)
+    height, uncertainty = magnitude(delta).max(), bath.uncertainty(1j * omega)
     u = np.arcsinh(shapes.nodes / extent)
     slopes = np.diff(np.eye(len(u)), axis=0) / np.diff(u)[:, None]
     bends = np.diff(slopes, axis=0) / np.sqrt(np.gradient(u))[1:-1, None] * np.pi / height
 
-    error = np.tile(np.hypot(min(precision, tolerance / 2) * height, doubt), 2)[:, None]
+    error = np.tile(np.hypot(min(precision, tolerance / 2) * height, uncertainty), 2)[:, None]
     kernel = np.vstack([transforms.real, transforms.imag]) / error
     data = np.vstack([real_part(delta), imaginary_part(delta)]) / error[:, None]
     design = np.vstack([kernel, bends])
@@ -52,7 +52,7 @@ def continued(
         return None
     weights = spectrum[:, None, None] * _orbital_structure(kernel * spectrum, data, u)
     misfit = magnitude(np.tensordot(transforms, weights, 1) - delta)
-    if (misfit > tolerance * height + SIGNIFICANT * bath.size * doubt).any():
+    if (misfit > tolerance * height + SIGNIFICANT * bath.size * uncertainty).any():
         return None
     return replace(bath, shapes=shapes, weights=weights, errors=np.zeros((len(u) + 1, 0)))
 

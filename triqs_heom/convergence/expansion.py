@@ -86,7 +86,7 @@ class Expansion:
 
     def _sharpened(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
         """Baths whose `misfit` on the real axis is within its share, or at least lower; else None."""
-        agree = self._task.controls.team.agree
+        agree = self._task.controls.ranks.agree
         best, last, least = baths, baths, agree(misfit(baths))
         allowed = max(FIT_WEIGHT * baths.error, _MISFIT_SHARE * self._accuracy)  # on the Matsubara axis
         while least > _SPECTRAL_SHARE and last.sharpness < min(_SHARPEST, best.sharpness + _PATIENCE):
@@ -102,7 +102,7 @@ class Expansion:
         if demand.misfit is None or controls.all_fixed:
             return replace(baths, misfit=0.0)
         return replace(
-            baths, misfit=controls.team.agree(demand.misfit(Misfit(self._problem, self._scales, baths)))
+            baths, misfit=controls.ranks.agree(demand.misfit(Misfit(self._problem, self._scales, baths)))
         )
 
     def _expanded(self, tightness: float, reach: float, start: Baths | None, sharpness: int = 0) -> Baths:
@@ -130,7 +130,7 @@ class Expansion:
                 expand = bath.EXPANSIONS["fit" if reservoir in probes else controls.expansion_name]
                 wanted = goal._replace(order=controls.n_poles) if reservoir in probes else goal
                 # One rank expands for all, since a differing last digit could lead to different hierarchies.
-                (fit,) = controls.team.map(partial(expand, delta, wanted), [earlier])
+                (fit,) = controls.ranks.map(partial(expand, delta, wanted), [earlier])
                 done.append((delta, fit))
             terms, total = fit.exponentials, factor * total
             terms = Exponentials(terms.poles + shift, total * terms.greater, total * terms.lesser)

@@ -58,7 +58,7 @@ class Refinement:
         best = last = self._in_baths(baths)
         with suppress(OutOfTime, MemoryError):
             for _ in range(REFITS):
-                if not expansion or self.controls.team.agree(2 * (clock() - began)) > seconds_left():
+                if not expansion or self.controls.ranks.agree(2 * (clock() - began)) > seconds_left():
                     break
                 with self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
                     finer = expansion.finer(last.best)
@@ -125,7 +125,7 @@ class Refinement:
             if (resolution := engine.finer(resolution, trial.state)) is None:
                 stop = engine.finest
                 break
-            pace = self.controls.team.agree(trial.seconds) / forecast.seconds if forecast.seconds else 1.0
+            pace = self.controls.ranks.agree(trial.seconds) / forecast.seconds if forecast.seconds else 1.0
             try:
                 forecast = engine.forecast(resolution)
                 stop = self._obstacle(forecast, pace * (1 + completion), errors)

@@ -23,17 +23,17 @@ class Solved:
     def __init__(
         self, sums: SelfConsistency, bath: Blocks, mu: float, plans: list[Plans] | None = None, **options: Any
     ) -> None:
-        self.sums, self.cell, beta, team = sums, sums.cell, float(sums.model.beta), Ranks.world()
-        bath, self.mu = team.agree((bath, mu))  # ranks may differ by round-off
+        self.sums, self.cell, beta, ranks = sums, sums.cell, float(sums.model.beta), Ranks.world()
+        bath, self.mu = ranks.agree((bath, mu))  # ranks may differ by round-off
         self.delta_w = [*map(retarded, bath)]
         hybridizations = [from_real_axis(sums.w, delta, beta) for delta in self.delta_w]
-        controls = impurity.Controls(frequencies=sums.w, team=team, **options)
+        controls = impurity.SolveControls(frequencies=sums.w, ranks=ranks, **options)
         self.solutions: list[Solution] = []
         for index, site in enumerate(self.cell.impurities):
             levels = block_diag(*(self.cell.levels[b] for b in site.blocks))
             baths = tuple(Reservoir("", tuple(modes), hybridizations[b]) for b, modes in self._modes(site))
             problem = Problem(beta, levels - self.mu * np.eye(len(levels)), site.interaction, baths)
-            with team.threads():
+            with ranks.threads():
                 self.solutions.append(impurity.solve(problem, controls, plans and plans[index] or None))
         self.sigma_iw = self.self_energy(sums.iw)
         if not all(np.isfinite(sigma).all() for sigma in self.sigma_iw):

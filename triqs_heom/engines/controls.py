@@ -12,7 +12,7 @@ from .hierarchy.closures import CLOSURES, Cut
 
 
 @dataclass(frozen=True, eq=False)
-class Controls:
+class SolveControls:
     """The keywords of `Solver.solve`; None means automatic, or no limit."""
 
     accuracy: float = 5e-3
@@ -25,8 +25,8 @@ class Controls:
     max_time: float | None = None
     frequencies: Array = field(default_factory=lambda: np.linspace(-10, 10, 2001))
     log: Callable[[str], None] = lambda line: None
-    team: Ranks = field(default_factory=Ranks)
-    processes: Processes = ALONE  # those of the team, if they are to share each hierarchy
+    ranks: Ranks = field(default_factory=Ranks)
+    processes: Processes = ALONE  # the ranks, if they are to share each hierarchy
     engine: str = "auto"
     expansion: str | None = None
     spectral_accuracy: float | None = None

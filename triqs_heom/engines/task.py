@@ -7,7 +7,7 @@ from ..model.problem import Problem
 from ..model.questions import Question
 from ..model.scales import Scales
 from ..runtime.memory import free_memory
-from .controls import Controls
+from .controls import SolveControls
 
 
 def _in_words(n_bytes: float) -> str:
@@ -20,9 +20,9 @@ def _in_words(n_bytes: float) -> str:
 class MemoryBudget:
     """The bytes that each rank may take from now on. All ranks come to the same figure."""
 
-    def __init__(self, controls: Controls) -> None:
-        ranks, given = controls.team.ranks_on_machine, controls.max_memory
-        free = min(controls.team.each(lambda: free_memory(ranks)))
+    def __init__(self, controls: SolveControls) -> None:
+        sharing, given = controls.ranks.on_machine, controls.max_memory
+        free = min(controls.ranks.each(lambda: free_memory(sharing)))
         self.limit = min(free, given or free)
         self._words = (
             "max_memory allows only {}" if self.limit == given else "only {} is free (see max_memory)"
@@ -44,7 +44,7 @@ class Task:
 
     problem: Problem
     question: Question
-    controls: Controls
+    controls: SolveControls
     memory: MemoryBudget
 
     ROUND_OFF = 1e-8  # the tolerance of the numerical methods where no truncation limits the accuracy

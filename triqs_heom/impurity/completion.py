@@ -48,7 +48,7 @@ class Completion:
         self._wanted = self._aim * bool(controls.spectral_accuracy or is_given)
         self._is_judged = bool(self._wanted or controls.all_fixed or (is_given and controls.seeks_spectrum))
         # The error bars cannot wait if they take all ranks, or so long that `max_time` must cover them.
-        self._is_pressing = controls.team.size > 1 or bool(controls.max_time and not is_small)
+        self._is_pressing = controls.ranks.size > 1 or bool(controls.max_time and not is_small)
         self.effort = controls.spectra * (1.0 + (self._is_judged or self._is_pressing))
 
     @cached_property
@@ -147,7 +147,7 @@ class Completion:
 
     def _target(self, axis: RealAxis, causes: Causes, wanted: float) -> SpectralTarget:
         controls = self.task.controls
-        truncation, total, rate = controls.team.agree((causes.truncation, axis.error, axis.scattering_error))
+        truncation, total, rate = controls.ranks.agree((causes.truncation, axis.error, axis.scattering_error))
         rate *= bool(self.task.problem.equilibrium) / _RATE_SLACK
         if rate > total:
             reason = (

@@ -29,9 +29,8 @@ class TwoTimeFunction(Observable):
     def __init__(self, task: Task, solved: PartialSolution | None) -> None:
         assert isinstance(task.question, TwoTime)
         self.question, self.points, self._solved = task.question, task.question.points, solved
-        if (
-            not self.points.are_times
-        ):  # a point near the Fermi level sets the scale, lest far tails ask for more
+        # A further point near the Fermi level sets the scale of the errors, which far tails would not.
+        if not self.points.are_times:
             z = np.append(self.points.values, 2j * np.pi / task.problem.beta)
             task = replace(task, question=replace(self.question, points=replace(self.points, values=z)))
         super().__init__(task)

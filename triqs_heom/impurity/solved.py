@@ -7,7 +7,7 @@ import numpy as np
 
 from ..convergence.observable import Observable
 from ..convergence.outcome import Outcome
-from ..engines.controls import Controls
+from ..engines.controls import SolveControls
 from ..engines.task import Task
 from ..model import Admittance, Polynomial, Problem, Protocol, Question, TwoTime
 from ..numerics.arrays import Array
@@ -57,7 +57,7 @@ class SolvedImpurity:
     """
 
     problem: Problem
-    controls: Controls
+    controls: SolveControls
     solution: Solution
     complaints: list[str] = field(default_factory=list)
 
@@ -68,7 +68,7 @@ class SolvedImpurity:
         observable: Callable[[Task, PartialSolution | None], Observable],
     ) -> dict[Modes, Outcome]:
         """Of each independent part that has a question. The sets `joined` may bridge parts."""
-        controls = replace(self.controls, team=Ranks(), processes=ALONE)
+        controls = replace(self.controls, ranks=Ranks(), processes=ALONE)
         solved = dict(zip(self.solution.modes, self.solution.parts, strict=True))
         with limits(controls) as memory:
             observables = {

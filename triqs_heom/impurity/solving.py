@@ -11,7 +11,7 @@ from ..convergence.observable import Observable
 from ..convergence.outcome import Outcome
 from ..convergence.plan import Plan
 from ..convergence.refinement import refine
-from ..engines.controls import Controls
+from ..engines.controls import SolveControls
 from ..engines.task import MemoryBudget, Task
 from ..model import Green, Problem
 from ..runtime.deadline import clock, seconds_left, solve_within, time_limit
@@ -24,7 +24,7 @@ from .solution import Plans, Solution
 _MOST_MODES = 20
 
 
-def solve(problem: Problem, controls: Controls, plans: Plans | None = None) -> Solution:
+def solve(problem: Problem, controls: SolveControls, plans: Plans | None = None) -> Solution:
     """Solve to the accuracy of `controls`, or say in `report.message` why not.
 
     `plans` are those of an earlier solution. The same problem, controls and plans give the same numbers.
@@ -43,13 +43,13 @@ def solve(problem: Problem, controls: Controls, plans: Plans | None = None) -> S
             (x.solution(outcome), outcome.plan) for x, outcome in zip(observables, outcomes, strict=True)
         ]
     parts, new_plans = map(list, zip(*solved, strict=True))
-    report = _combined(parts, controls.team.agree(clock() - began))
+    report = _combined(parts, controls.ranks.agree(clock() - began))
     return Solution(problem.levels, list(groups), parts, report, dict(zip(groups, new_plans, strict=True)))
 
 
 @contextmanager
-def limits(controls: Controls) -> Iterator[MemoryBudget]:
-    with one_blas_thread(), solve_within(controls.max_time, controls.team.agree):
+def limits(controls: SolveControls) -> Iterator[MemoryBudget]:
+    with one_blas_thread(), solve_within(controls.max_time, controls.ranks.agree):
         yield MemoryBudget(controls)
 
 

@@ -1,4 +1,4 @@
-"""A whole spectrum by the minimal-residual method: dearer than Lanczos, but it cannot break down."""
+"""A whole spectrum by the minimal-residual method: costlier than Lanczos, but it cannot break down."""
 
 from collections.abc import Callable, Sequence
 

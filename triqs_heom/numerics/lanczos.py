@@ -26,7 +26,7 @@ class Lanczos:
     """The Krylov space of the probe in the Heisenberg picture, which serves any number of sources.
 
     Steps are taken when they are first needed, so a second `converged` goes on where the first one ended.
-    Convergence is checked after no fewer than `stride` steps, lest a plateau be taken for it.
+    Convergence is checked after no fewer than `stride` steps, so that no plateau is taken for it.
     `detour` begins a slightly different run, if this one nearly breaks down; real ones do so most often.
     """
 

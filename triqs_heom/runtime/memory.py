@@ -13,7 +13,7 @@ _LIMITS = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in
 _TAKEN = {"cgroup2": ("anon", "shmem"), "cgroup": ("total_rss", "total_shmem")}
 
 
-def free_memory(ranks_on_machine: int = 1, root: Path = Path("/")) -> float:
+def free_memory(on_machine: int = 1, root: Path = Path("/")) -> float:
     """The bytes that this process can still get. `root` is the folder that holds `proc` and `sys`.
 
     The ranks divide what their machine and their job or container leave. `ulimit` holds for each alone.
@@ -21,7 +21,7 @@ def free_memory(ranks_on_machine: int = 1, root: Path = Path("/")) -> float:
     common = [psutil.virtual_memory().available]
     with suppress(OSError):  # not Linux
         common += [room for kind, group in _control_groups(root) for room in _room(kind, group)]
-    free = [min(common) / ranks_on_machine]
+    free = [min(common) / on_machine]
     if sys.platform == "linux":
         import resource
 

@@ -52,19 +52,19 @@ class Ranks:
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
-            team, cause = Ranks(), f"mpi4py does not load ({error})"
+            ranks, cause = Ranks(), f"mpi4py does not load ({error})"
             remedy = "Install mpi4py to share the work."
         else:
             library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
-            team, cause = Ranks(MPI.COMM_WORLD), f"mpi4py's MPI ({library}) does not match the launcher"
+            ranks, cause = Ranks(MPI.COMM_WORLD), f"mpi4py's MPI ({library}) does not match the launcher"
             remedy = "Use the mpirun of that MPI, or give srun the --mpi option that it needs."
-        if team.size == 1 and _is_one_of_several():
+        if ranks.size == 1 and _is_one_of_several():
             warnings.warn(
                 f"This is an MPI job, but {cause}, so each rank solves the whole problem and prints its own "
                 f"log. {remedy}",
                 stacklevel=2,
             )
-        return team
+        return ranks
 
     def each(self, function: Callable[[], Value]) -> list[Value]:
         """What `function` returns on each rank. If it raises on any rank, it raises on all."""
@@ -109,7 +109,7 @@ class Ranks:
         return cores, [theirs for name, theirs in self.each(lambda: (host, cores)) if name == host]
 
     @property
-    def ranks_on_machine(self) -> int:
+    def on_machine(self) -> int:
         """How many ranks share this machine's memory."""
         return len(self._neighbours[1])
 

@@ -230,7 +230,7 @@ def _grown(target: Target, stages: list[Stage], tolerance: float) -> Stage:
         trials = _ranked(target, last, [_SLANT, -_SLANT.conjugate()])
     # The regularization must weaken with each pole, or it could hold the error on a plateau.
     found, penalty = [], max(min(last.excess / 4, _SLIGHT_GAIN * last.penalty), NEGLIGIBLE)
-    for trial in trials[: _TRIALS if target.size == 1 else 1]:  # a matrix is too dear to try twice
+    for trial in trials[: _TRIALS if target.size == 1 else 1]:  # a matrix is too costly to try twice
         found.append(settle(target, trial, penalty, final=False))
         if found[-1].excess < max(_GOOD_GAIN * last.excess, tolerance):
             break

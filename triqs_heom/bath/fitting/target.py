@@ -94,21 +94,26 @@ class Target:
             far = np.clip(np.abs(x) / (1.5 * self.unit), 1, closer)
             z = np.append(z, x + 1j * np.hypot(lowest, slope * far * x))
         self.known = known = slice(None if bath.on_real_axis else self.on_axis)  # where the data fix Δ
-        delta, doubt = self.values(bath, self.guide, z), self.size * bath.uncertainty(bath.mu + z[known])
-        doubt = np.pad(doubt, (0, len(z) - len(doubt)), "maximum")
+        delta, uncertainty = (
+            self.values(bath, self.guide, z),
+            self.size * bath.uncertainty(bath.mu + z[known]),
+        )
+        uncertainty = np.pad(uncertainty, (0, len(z) - len(uncertainty)), "maximum")
 
         # The error that counts is δG = G δΔ G, and |G| ≤ 1/damping.
         damping = z.imag + np.linalg.eigvalsh(-imaginary_part(delta))[:, 0].clip(min=0)
         decay = np.maximum(1, np.maximum(damping, np.abs(z.real) / 2) / reach)
         scale = np.minimum(damping, _WEAK_SLACK * self.height * decay) * decay
         scale[thermal : self.on_axis] = 4 * self.height  # the current averages over the misfit
-        self.noise = float((doubt / scale)[: self.on_axis].max())
+        self.noise = float((uncertainty / scale)[: self.on_axis].max())
         self.tolerance = max(goal.tolerance, self.noise / 3)
         on_contour = max(contour_slack * self.tolerance, contour_floor)
         if goal.sharpness:
             on_contour = min(on_contour, _SHARP_ERROR / _FINER**goal.sharpness)
         is_on_axis = np.arange(len(z)) < self.on_axis
-        allowed = np.hypot(np.where(is_on_axis, self.tolerance, on_contour) * scale, _NOISE_SLACK * doubt)
+        allowed = np.hypot(
+            np.where(is_on_axis, self.tolerance, on_contour) * scale, _NOISE_SLACK * uncertainty
+        )
 
         blur, image = bath.blur(bath.mu + z[known]), -bath.at(bath.mu - z[known].conj()).conj()
         self.symmetric = bool((magnitude(delta[known] - image) <= blur).all())

@@ -125,6 +125,6 @@ def _sharpened(bath: Hybridization, w: Array, width: float) -> Hybridization:
     weights[inside] = spectrum
     weights[~inside] = positive_part(weights[~inside] - weights[-1] + imaginary_part(spilled) / np.pi)
     # At a sharp level the error falls as the root of the number of iterations.
-    doubt = np.zeros(len(bath.errors))
-    doubt[:-1][inside] = np.einsum("zii->z", spectrum - halfway).real / bath.size / (2**0.5 - 1)
-    return replace(bath, weights=weights, errors=np.column_stack([bath.errors, doubt]), sampled=None)
+    uncertainty = np.zeros(len(bath.errors))
+    uncertainty[:-1][inside] = np.einsum("zii->z", spectrum - halfway).real / bath.size / (2**0.5 - 1)
+    return replace(bath, weights=weights, errors=np.column_stack([bath.errors, uncertainty]), sampled=None)

@@ -254,14 +254,14 @@ def _assemble(
     matrices = unpack(posterior.coefficients)
     bath = Hybridization(beta, 0.0, matrices[-1], False, levels, matrices[:-1], posterior.errors, roundoff)
     delta = bath.at(1j * omega)
-    doubt = SIGNIFICANT * bath.size * bath.uncertainty(1j * omega) + MARGIN * roundoff
+    uncertainty = SIGNIFICANT * bath.size * bath.uncertainty(1j * omega) + MARGIN * roundoff
     damping = np.linalg.eigvalsh(-imaginary_part(delta))
-    if (np.abs(damping).max(axis=1) <= doubt).all() and posterior.noise > _NOISY:
+    if (np.abs(damping).max(axis=1) <= uncertainty).all() and posterior.noise > _NOISY:
         raise ValueError(
             "The hybridization cannot be told from its noise: no bath gives these data. Check the input, "
             "or give Δ = 0 for an isolated atom."
         )
-    wrong = damping[:, 0] < -ACAUSALITY * np.abs(damping).max() - doubt
+    wrong = damping[:, 0] < -ACAUSALITY * np.abs(damping).max() - uncertainty
     if wrong.any():
         raise ValueError(
             f"The hybridization has the wrong sign: Im Δ(iω) is {-damping[wrong, 0].min():+.3g} at ω > 0. "
@@ -271,14 +271,14 @@ def _assemble(
         "Δ is not causal: no spectrum that is positive gives it. A causal bath is solved in its place, "
         "which differs by at least {}."
     )
-    return bath.noting(*repair(_acausality(omega, delta, doubt), magnitude(delta).max(), sentence))
+    return bath.noting(*repair(_acausality(omega, delta, uncertainty), magnitude(delta).max(), sentence))
 
 
-def _acausality(omega: Array, delta: Array, doubt: Array) -> float:
-    """The least change, beyond `doubt`, that makes the Pick matrix of Δ(iω) positive, as a bath's is."""
-    error = doubt + doubt.min() + 1e-6 * magnitude(delta).max()
+def _acausality(omega: Array, delta: Array, uncertainty: Array) -> float:
+    """The least change, beyond `uncertainty`, that makes the Pick matrix of Δ(iω) positive, like a bath's."""
+    error = uncertainty + uncertainty.min() + 1e-6 * magnitude(delta).max()
     values, vectors = np.linalg.eigh(pick_matrix(omega, delta, error))
     lengths = np.linalg.norm(vectors[:, 0].reshape(len(omega), -1), axis=1) * np.sqrt(omega / error)
     reach = 2 * lengths * (lengths / (omega[:, None] + omega)).sum(axis=1)  # of a change at each frequency
-    wrong_sign = np.linalg.eigvalsh(imaginary_part(delta))[:, -1] - doubt
-    return float(max((-values[0] - reach @ doubt) / reach.sum(), wrong_sign.max()))
+    wrong_sign = np.linalg.eigvalsh(imaginary_part(delta))[:, -1] - uncertainty
+    return float(max((-values[0] - reach @ uncertainty) / reach.sum(), wrong_sign.max()))

@@ -56,8 +56,8 @@ def from_real_axis(
     distance = half * np.sinh(np.linspace(0, 1, 91)[1:] ** 2 * 19) / 4  # of the nodes beyond either end
     hats = Hats(np.concatenate([w[0] - distance[::-1], w, w[-1] + distance]))
     inside = slice(len(distance), -len(distance))
-    left, left_doubt = _tail(centre - w[::-1], spectrum[::-1], distance)
-    right, right_doubt = _tail(w - centre, spectrum, distance)
+    left, left_uncertainty = _tail(centre - w[::-1], spectrum[::-1], distance)
+    right, right_uncertainty = _tail(w - centre, spectrum, distance)
     # Backgrounds that differ at −∞ and +∞ would add a divergent constant.
     background = min(left[-1].copy(), right[-1].copy(), key=np.linalg.norm)
     for tail in (left, right):
@@ -67,16 +67,18 @@ def from_real_axis(
     # What the mesh leaves open, a column each: the tails, and the weight at the roughest points.
     roughness = _roughness(w, spectrum)
     rough = np.flatnonzero(roughness > (1 + NEGLIGIBLE) * np.sort(roughness)[-min(len(w), _CHECKED // 2)])
-    bumps = left_doubt.shape[1]
+    bumps = left_uncertainty.shape[1]
     freedom = np.zeros((len(weights), 2 * bumps + len(rough)))
-    freedom[: inside.start, :bumps] = left_doubt[::-1]
-    freedom[inside.stop :, bumps : 2 * bumps] = right_doubt
+    freedom[: inside.start, :bumps] = left_uncertainty[::-1]
+    freedom[inside.stop :, bumps : 2 * bumps] = right_uncertainty
     freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = _MESH_ERROR * roughness[rough]
 
     if (magnitude(real) > MARGIN * error.max()).any():
-        doubt = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + NEGLIGIBLE * height
-        doubt[singular] = np.inf
-        correction, constant, errors, unexplained = _use_real_part(w, real, doubt, hats, weights, freedom)
+        uncertainty = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + NEGLIGIBLE * height
+        uncertainty[singular] = np.inf
+        correction, constant, errors, unexplained = _use_real_part(
+            w, real, uncertainty, hats, weights, freedom
+        )
         weights, shift = weights + correction, shift + constant
     else:  # only the imaginary part was given
         errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
@@ -163,26 +165,26 @@ def _tail(x: Array, spectrum: Array, distance: Array) -> tuple[Array, Array]:
     ratio = 1 + distance / x[-1]
     profile = flat + (1 - flat) * ratio ** -max(power, 2)
     bumps = np.exp(-(((np.log(distance / x[-1])[:, None] - np.arange(-5, 6, _BUMP)) / _BUMP) ** 2))
-    doubt = 0.5 * size[-1] * ratio**-2
-    return spectrum[-1] * profile[:, None, None], doubt[:, None] * bumps
+    uncertainty = 0.5 * size[-1] * ratio**-2
+    return spectrum[-1] * profile[:, None, None], uncertainty[:, None] * bumps
 
 
 def _use_real_part(
-    w: Array, real: Array, doubt: Array, hats: Hats, weights: Array, freedom: Array
+    w: Array, real: Array, uncertainty: Array, hats: Hats, weights: Array, freedom: Array
 ) -> tuple[Array, Array, Array, float]:
     """The weights and the constant to add for Kramers–Kronig, their errors, and the largest misfit left."""
     points = np.linspace(0, len(w) - 1, _CHECKED).round().astype(int)
     points = np.union1d(points, len(w) - 1 - points)
-    points = points[np.isfinite(doubt[points])]
+    points = points[np.isfinite(uncertainty[points])]
     z = w[points] + 1j * NEGLIGIBLE * np.gradient(w)[points]
     expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
     data = pack(real[points]) - expected
-    table, count = triangle(np.ones(len(z)), design, data, error=doubt[points]), design.shape[1]
+    table, count = triangle(np.ones(len(z)), design, data, error=uncertainty[points]), design.shape[1]
     posterior = Regression(table, count, len(z), has_offset=True).solve(np.ones(count), free_size=False)
     corrections, constant = posterior.coefficients[:-1], posterior.coefficients[-1]
 
     unexplained = np.linalg.norm(data - design @ corrections - constant, axis=1)
-    unexplained = np.maximum(unexplained - 3 * doubt[points], 0)
+    unexplained = np.maximum(unexplained - 3 * uncertainty[points], 0)
     inside = np.searchsorted(hats.nodes, w[points])
     size = np.linalg.norm(pack(real[points]) - constant, axis=1) + np.pi * magnitude(weights[inside])
     if not weights.any() or np.median(unexplained) > ACAUSALITY * np.median(size):

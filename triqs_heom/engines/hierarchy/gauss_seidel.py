@@ -19,7 +19,7 @@ Stage = tuple[int, int, float]  # the range of the segments of one cost, which a
 class GaussSeidel:
     """(D̃ + L)⁻¹ (𝓛 + E) (D̃ + U)⁻¹ D̃, by Eisenstat's trick.
 
-    𝓛 = L + D + U with the dearest labels first, so that a sweep eliminates the hierarchy from its depths
+    𝓛 = L + D + U with the costliest labels first, so that a sweep eliminates the hierarchy from its depths
     upward, like a continued fraction. D̃ = D − i·damping stands in for the width that this elimination
     gives. E is a map on the top operator.
     """

@@ -210,8 +210,8 @@ def assemble(
 ) -> None:  # fmt: skip
     """Fill in the rows of the operators lo … hi−1. If `n_codes` is 0, add their lengths to start[row + 1].
 
-    The lower triangle, of the dearer labels, fills from `middle` up, and the upper one from `end` down.
-    Labels of equal cost on other processes count as dearer.
+    The lower triangle, of the costlier labels, fills from `middle` up, and the upper one from `end` down.
+    Labels of equal cost on other processes count as costlier.
 
     Columns count in the whole vector, in which the first row is number `base`. An operator that is not
     stored is read from its representative; `n_codes` is added to the code if that is to be conjugated.

@@ -95,7 +95,7 @@ class Space:
         self.n_operators, self.size = int(first[-1]), int(start[-1])
         filled = np.flatnonzero(number)
         filled = filled[np.argsort(filled % width, kind="stable")]
-        # The ranges of rows with one sector and one cost, the dearest first, and those costs.
+        # The ranges of rows with one sector and one cost, the costliest first, and those costs.
         self.segments = np.column_stack([start[filled], start[filled + 1]]), width - 1 - filled % width
 
     @contextmanager

@@ -153,7 +153,7 @@ def forecast(equations: Equations, hierarchy: Hierarchy, held: int, is_half_fill
         order = equations.symmetry(hierarchy).order ** 0.95  # some labels are their own images
     unfolded = _unfolded_solves(equations, held)
     remedy = "Use fewer orbitals, poles or tiers, or a looser accuracy."
-    if controls.team.size > controls.processes.size:
+    if controls.ranks.size > controls.processes.size:
         remedy += " With distribute=True, each MPI rank would hold only a part of it."
     overflow = (size if unfolded else size.divided(order)).overflow(processes)
     return Forecast(

@@ -90,4 +90,4 @@ class Equations:
         """The ranks share out the items, unless they share the space and so must all work on each."""
         if space.processes.size > 1:
             return [function(item) for item in items]
-        return self.task.controls.team.map(function, items)
+        return self.task.controls.ranks.map(function, items)

@@ -79,8 +79,8 @@ class TensorTrain(Engine):
         return replace(held.coarsest, channels=channels, exchanges=system.exchanges) if held else first
 
     def forecast(self, resolution: Resolution) -> Forecast:
-        system, question, ranks = self.system, self.task.question, self.task.controls.team.size
-        runs = np.ceil(len(system.distinct) / ranks) * self.task.controls.spectra
+        system, question, n_ranks = self.system, self.task.question, self.task.controls.ranks.size
+        runs = np.ceil(len(system.distinct) / n_ranks) * self.task.controls.spectra
         if isinstance(question, TwoTime):
             runs = len(question.operators)
         starts = [self.transient.start] if self.transient else STARTS
@@ -98,7 +98,7 @@ class TensorTrain(Engine):
 
     def relaxed(self, resolution: Resolution) -> tuple[Relaxed, Transient, float]:
         """With the error of the reduction. It starts afresh, so that it inherits no slow error."""
-        system, team = self.system, self.task.controls.team
+        system, ranks = self.system, self.task.controls.ranks
         if self.fillings is None:
             self.fillings = system.atomic_fillings()
         mean_fields = system.mean_fields(self.fillings)
@@ -108,7 +108,7 @@ class TensorTrain(Engine):
             self.transient, state = best_start(relax, system.beta, 10 * resolution.noise)
         else:
             state = relax(self.transient.start)
-        self.fillings = team.agree(state.correlations.diagonal())
+        self.fillings = ranks.agree(state.correlations.diagonal())
         return state, self.transient, system.reduction_error(sites, mean_fields)
 
     def finer(self, resolution: Resolution, state: State) -> Resolution | None:

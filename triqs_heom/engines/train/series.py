@@ -62,8 +62,8 @@ def fitted(series: Array, step: float, noise: float, moments: list[Array]) -> Po
     poles = np.append(poles.real - 1j * np.maximum(abs(poles.imag), _SHARPEST / len(series)), _BRIEF)
     # A pole that fits the noise would show as a sharp line. So none is narrower than the series can tell.
     amplitudes = abs(_residues(series, poles, step, noise, moments) / units).max(1)
-    doubt = _SIGNIFICANT * noise / np.maximum(amplitudes, _SIGNIFICANT * noise) / len(series)
-    poles = poles.real + 1j * np.minimum(poles.imag, -doubt)
+    uncertainty = _SIGNIFICANT * noise / np.maximum(amplitudes, _SIGNIFICANT * noise) / len(series)
+    poles = poles.real + 1j * np.minimum(poles.imag, -uncertainty)
     return PoleSum(poles / step, _residues(series, poles, step, noise, moments))
 
 
@@ -162,7 +162,9 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
                 weights[:, :, np.array(permutation)[rows], k] = best.residues.reshape(-1, 2, len(rows))
         return best.poles + system.mu, weights, change, size
 
-    poles, weights, changes, sizes = zip(*system.task.controls.team.map(column, system.distinct), strict=True)
+    poles, weights, changes, sizes = zip(
+        *system.task.controls.ranks.map(column, system.distinct), strict=True
+    )
     rotation = system.arrangement.rotation
     return PoleGreen(
         np.concatenate(poles),

@@ -156,7 +156,7 @@ class System:
             bath = balanced(self.baths[k], self.task.scales.width, _STIFF * self.span)
             return reduced(Flavour.of(bath, resolution.labels), mean_fields[k], resolution.states)
 
-        found = dict(zip(self.distinct, self.task.controls.team.map(site, self.distinct), strict=True))
+        found = dict(zip(self.distinct, self.task.controls.ranks.map(site, self.distinct), strict=True))
         return [found[first] for first, _ in self.equivalent]
 
     def reduction_error(self, sites: list[Site], mean_fields: list[MeanField]) -> float:
