@@ -8,7 +8,7 @@ from solver_cases import DOUBLE, NUMBER, distance
 from triqs_heom.engines import majorana
 from triqs_heom.engines.hierarchy import Space
 from triqs_heom.engines.sparse import half_filling
-from triqs_heom.engines.sparse.states import HalfFilledState
+from triqs_heom.engines.sparse.engine import HalfFilledState
 from triqs_heom.impurity.green import GreensFunction
 from triqs_heom.numerics import lanczos
 from triqs_heom.operators import n

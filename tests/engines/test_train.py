@@ -19,7 +19,7 @@ from solver_cases import (
 
 from triqs_heom import ConvergenceWarning, Solver, bath
 from triqs_heom.bath.modes import BathModes
-from triqs_heom.engines.train import engine, kernels, relaxation, starts
+from triqs_heom.engines.train import engine, kernels, relaxation
 from triqs_heom.engines.train.flavour import Flavour, balanced
 from triqs_heom.engines.train.reduction import MeanField, reduced
 from triqs_heom.engines.train.series import PoleSum, fitted
@@ -263,7 +263,9 @@ def test_a_loop_returns_to_coarser_trains_only_while_it_moves(monkeypatch):
 def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
     """Half filled, two orbitals have lines near U/2 and 3U/2. Only a metal gives weight to the second."""
     monkeypatch.setattr(engine, "FINEST", 0)
-    memory = starts.Transient("free flavours", 1.0, 1.0, 1.0)  # so coarse a train could as well take the atom
+    memory = relaxation.Transient(
+        "free flavours", 1.0, 1.0, 1.0
+    )  # so coarse a train could as well take the atom
     monkeypatch.setattr(engine, "best_start", lambda relax, *_: (memory, relax(memory.start)))
     S = Solver(beta=10, gf_struct=[("up", 2), ("down", 2)], **SMALL)
     S.Delta_iw << SemiCircular(2.0)

@@ -23,7 +23,7 @@ from triqs_heom.cli import first_run
 from triqs_heom.engines.hierarchy import generator
 from triqs_heom.engines.sparse import cost
 from triqs_heom.engines.sparse.cost import Size
-from triqs_heom.numerics import resolvent
+from triqs_heom.numerics import lanczos
 from triqs_heom.runtime import compiled
 from triqs_heom.runtime.compiled import Kernel
 from triqs_heom.runtime.memory import free_memory
@@ -210,7 +210,7 @@ def test_the_child_compiles_the_hierarchy_without_a_fit(monkeypatch):
         if isinstance(kernel, Kernel):
             monkeypatch.setattr(kernels, name, None)
     first_run._compile_the_hierarchy()
-    assert generator.assemble.dispatcher.signatures and resolvent._continued_fraction.dispatcher.signatures
+    assert generator.assemble.dispatcher.signatures and lanczos._continued_fraction.dispatcher.signatures
 
 
 def test_an_import_loads_only_what_a_solve_needs():

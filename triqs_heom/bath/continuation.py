@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ..numerics.arrays import ROUND_OFF, Array
+from ..numerics.arrays import MARGIN, NOTICEABLE, ROUND_OFF, SIGNIFICANT, SQRT_EPS, TINY, Array
 from ..numerics.matrices import imaginary_part, magnitude, pack, real_part, unpack
 from .hybridization import Bands, Hats, Hybridization, sinh_grid, sparse_matsubara
-from .precision import MARGIN, NEGLIGIBLE, NOTICEABLE, SIGNIFICANT, TINY
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
 _FINEST = 1e-7  # the same for results; a still smaller one hardly sharpens a band edge
@@ -81,7 +80,7 @@ def left_open(bath: Hybridization, guess: Callable[[Array], Array], w: Array) ->
     z = bath.probes()[:3]
     precision = np.clip(bath.uncertainty(z).max() / magnitude(bath.at(z)).max(), _FINEST, 0.1)
     resolution = 3.2j * np.hypot(w, np.pi / bath.beta) / -np.log(precision)
-    on_axis = guess(w + NEGLIGIBLE * resolution)
+    on_axis = guess(w + SQRT_EPS * resolution)
     bend = on_axis - 2 * guess(w + resolution) + guess(w + 2 * resolution)
     # Far outside the bands Re Δ bends too, but is known well.
     return np.asarray(2 * np.minimum(abs(bend), abs(imaginary_part(bend)) + 2 * abs(imaginary_part(on_axis))))

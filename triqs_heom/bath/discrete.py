@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerics.arrays import ROUND_OFF, Array
+from ..numerics.arrays import NOTICEABLE, ROUND_OFF, TINY, Array
 from ..numerics.matrices import dagger, magnitude, real_part, unpack
-from .precision import NOTICEABLE, TINY
 
 _MOST_LEVELS = 16  # more than can be diagonalized, or than double precision can tell from a continuum
 _NOISE = 3.0  # eigenvalues up to this multiple of the most negative one are put down to errors in the data

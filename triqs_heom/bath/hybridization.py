@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..numerics.arrays import ROUND_OFF, Array, interpolated
+from ..numerics.arrays import MARGIN, ROUND_OFF, SIGNIFICANT, SQRT_EPS, Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear, hat_transforms
 from ..numerics.matrices import dagger, local_maximum, magnitude, real_part
 from .discrete import DiscreteBath, Samples, find_levels
-from .precision import MARGIN, NEGLIGIBLE, SIGNIFICANT
 
 _MOST_NOISE = 0.05  # a larger share of Δ is taken for a signal, however uncertain it is
 _SPARSENESS = 1.25  # the ratio of two neighbours among sparse Matsubara frequencies
@@ -152,7 +151,7 @@ class Hybridization:
         """The norm up to which a difference in Δ(z) may be noise or round-off."""
         height = magnitude(self.at(z)).max()
         noise = np.minimum(SIGNIFICANT * self.size * self.uncertainty(z), _MOST_NOISE * height)
-        return np.asarray(noise + MARGIN * self.roundoff + NEGLIGIBLE * height)
+        return np.asarray(noise + MARGIN * self.roundoff + SQRT_EPS * height)
 
     def probes(self) -> Array:
         """A few points at which two baths that differ are bound to differ."""
@@ -197,14 +196,14 @@ class Hybridization:
 
     def is_comparable(self, other: "Hybridization") -> bool:
         """Whether the two have one size and one temperature, and are known on the same axis."""
-        is_as_warm = abs(self.beta / other.beta - 1) <= NEGLIGIBLE
+        is_as_warm = abs(self.beta / other.beta - 1) <= SQRT_EPS
         return is_as_warm and (self.size, self.on_real_axis) == (other.size, other.on_real_axis)
 
     def matches(self, other: "Hybridization") -> bool:
         """Whether the two are one bath to about eight digits. The constants are not compared."""
         if other is self or (self.is_zero and other.is_zero and self.size == other.size):
             return True
-        if not self.is_comparable(other) or abs(self.mu - other.mu) * self.beta > NEGLIGIBLE:
+        if not self.is_comparable(other) or abs(self.mu - other.mu) * self.beta > SQRT_EPS:
             return False
         if self.samples and other.samples and np.array_equal(self.samples.omega, other.samples.omega):
             # The data themselves: beyond them, and in the constant, round-off is magnified.
@@ -214,7 +213,7 @@ class Hybridization:
         else:
             z, error = self.probes(), np.array(self.roundoff + other.roundoff)
             difference = self.at(z) - other.at(z)
-        allowed = NEGLIGIBLE * magnitude(self.at(z)).max() + MARGIN * error
+        allowed = SQRT_EPS * magnitude(self.at(z)).max() + MARGIN * error
         return bool((magnitude(difference) <= allowed).all())
 
     def mirrors(self, other: "Hybridization") -> bool:
@@ -222,7 +221,7 @@ class Hybridization:
         if not self.is_comparable(other):
             return False
         mine = self.at(z := self.probes())
-        return bool(magnitude(mine + other.at(-z.conj()).conj()).max() <= NEGLIGIBLE * magnitude(mine).max())
+        return bool(magnitude(mine + other.at(-z.conj()).conj()).max() <= SQRT_EPS * magnitude(mine).max())
 
     def discrete_levels(self) -> tuple[Array, Array] | None:
         """Energies (K,) and hoppings (n, K) if imaginary-axis data are a few sharp levels.

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import SQRT_EPS, Array
 from ..numerics.matrices import imaginary_part, real_part
 from .exponentials import MOST_POLES, BathFit, Exponentials, Goal
 from .hybridization import Hybridization, LorentzianPeak
-from .precision import NEGLIGIBLE
 from .reading.checks import check_reservoir
 
 _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error of keeping them apart
@@ -24,7 +23,7 @@ def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 
         raise ValueError(f"The Lorentzian's width is {width}: give a finite width > 0.")
     if gamma.shape != (len(gamma), len(gamma)) or not gamma.size or not np.isfinite(gamma).all():
         raise ValueError("gamma is not square or holds NaN: give a finite number or n × n matrix.")
-    slack = NEGLIGIBLE * np.abs(gamma).max()
+    slack = SQRT_EPS * np.abs(gamma).max()
     if np.abs(imaginary_part(gamma)).max() > slack:
         raise ValueError("gamma is not Hermitian: give a matrix that equals its conjugate transpose.")
     if np.linalg.eigvalsh(gamma)[0] < -slack:

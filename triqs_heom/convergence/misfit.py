@@ -17,7 +17,7 @@ from ..bath.modes import BathModes
 from ..engines.baths import Baths
 from ..model import Problem, Reservoir, Scales
 from ..model.eigenstates import LehmannGreen
-from ..model.scales import atomic_green
+from ..model.problem import atomic_green
 from ..numerics.arrays import Array, interpolated
 from ..numerics.matrices import dagger, imaginary_part
 from ..runtime.deadline import check_deadline

@@ -5,7 +5,7 @@ from .exact import ExactEngine
 from .protocol import Engine, Forecast, Propagator, State, Unsuitable
 from .sparse.engine import SparseHierarchy
 from .task import Task
-from .train import TensorTrain
+from .train.engine import TensorTrain
 
 __all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]
 

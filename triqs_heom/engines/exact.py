@@ -14,7 +14,7 @@ from ..model.eigenstates import Eigenstates, LehmannGreen, lehmann_sum
 from ..model.polynomial import add, quadratic
 from ..model.questions import WEIGHTS
 from ..numerics import propagation
-from ..numerics.arrays import COMPLEX_BYTES, ROUND_OFF, Array
+from ..numerics.arrays import COMPLEX_BYTES, ROUND_OFF, TINY, Array
 from .baths import Baths
 from .protocol import Engine, Forecast, State, Unsuitable
 from .task import Task
@@ -114,7 +114,7 @@ class ClosedSystem(State):
             lambda count: self._require(COMPLEX_BYTES * count * (n + 2) ** 2),
         )
         weight = np.dot(WEIGHTS[question.order], [before, after])
-        gap = np.maximum(beta * abs(energy), np.finfo(float).tiny)
+        gap = np.maximum(beta * abs(energy), TINY)
         static = beta * np.maximum(before, after) * -np.expm1(-gap) / gap
 
         def kernel(x: Array) -> Array:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..model.problem import Problem
+from ..model.problem import Problem, Scales
 from ..model.questions import Question
-from ..model.scales import Scales
 from ..runtime.memory import free_memory
 from .controls import SolveControls
 

@@ -5,7 +5,7 @@ from ..engines.sparse.green import GreenRow, KrylovGreen
 from ..engines.train.series import PoleGreen
 from ..io.records import array, dict_of, list_of, read, register
 from ..model.eigenstates import LehmannGreen
-from ..numerics.resolvent import Resolvent
+from ..numerics.lanczos import Resolvent
 from ..spectra.errors import RealAxis
 from ..spectra.self_energy import SelfEnergy
 from .format_2 import migrated

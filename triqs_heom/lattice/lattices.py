@@ -12,9 +12,9 @@ import numpy as np
 import scipy
 
 from ..exceptions import InputError
-from ..numerics.arrays import Array
+from ..numerics.arrays import EPSILON, Array
 from ..numerics.hilbert import PiecewiseLinear
-from ..numerics.matrices import EPSILON, dagger
+from ..numerics.matrices import dagger
 from .zone_sums import ResolventSum
 
 MAX_ORBITALS = 5

@@ -3,9 +3,8 @@
 from .fock import Charges, FockSpace
 from .liouville import LiouvilleSpace
 from .polynomial import Polynomial
-from .problem import ONE_ORBITAL, Problem, Reservoir
+from .problem import ONE_ORBITAL, Problem, Reservoir, Scales
 from .questions import Admittance, Green, Points, Protocol, Question, TwoTime
-from .scales import Scales
 
 __all__ = [
     "Admittance",

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..numerics.arrays import COMPLEX_BYTES, Array
-from ..numerics.matrices import EPSILON
+from ..numerics.arrays import COMPLEX_BYTES, EPSILON, Array
 from ..runtime.deadline import check_deadline
 from .fock import Charges, FockSpace, entries_of
 from .polynomial import Polynomial

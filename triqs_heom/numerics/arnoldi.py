@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..runtime.deadline import check_deadline, is_late
-from .arrays import Array
-from .matrices import EPSILON
+from .arrays import EPSILON, Array
 
 _MOST_STEPS = 3000
 _HUGE = np.sqrt(np.finfo(float).max)  # the polynomials are scaled down long before they overflow

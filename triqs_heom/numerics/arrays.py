@@ -1,4 +1,4 @@
-"""What all code on NumPy arrays shares: their annotation, the limits of double precision, two helpers."""
+"""What all NumPy code shares: an annotation, when two numbers count as different, two helpers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,14 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 COMPLEX_BYTES = np.dtype(complex).itemsize
+EPSILON = float(np.finfo(float).eps)
+SQRT_EPS = EPSILON**0.5  # a relative difference in Δ that matters to no result
+TINY = float(np.finfo(float).tiny)  # keeps a zero out of a divisor or a logarithm
 ROUND_OFF = 1e-12  # the relative error that a long sum of products can gather
 NEGLIGIBLE = 1e-9  # a relative difference below any accuracy, as between two readings of the same data
+NOTICEABLE = 1e-4  # smaller changes of Δ or G lie below any accuracy that the hierarchy reaches
+MARGIN = 10.0  # by this factor a difference must exceed an estimated round-off error
+SIGNIFICANT = 4.0  # standard errors, beyond which a difference is not noise
 RUNAWAY = 1e8  # an iteration that has grown by this factor is taken to diverge
 
 

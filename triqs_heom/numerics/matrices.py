@@ -4,8 +4,6 @@ import numpy as np
 
 from .arrays import Array
 
-EPSILON = float(np.finfo(float).eps)
-
 
 def dagger(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2).conj()

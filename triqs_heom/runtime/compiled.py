@@ -1,16 +1,21 @@
-"""How inner loops are compiled: by Numba, when first called, and kept on disk where that is possible."""
+"""How inner loops are compiled: by Numba, when first called, and kept on disk where that is possible.
+
+They also need some things below the level of Numba's Python: stack memory, pointers, and pieces of LLVM code.
+"""
 
 import pickle
 import sys
 import zlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache, partial, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba import types
 from numba.core import event
-from numba.extending import typeof_impl
+from numba.extending import intrinsic, typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Observer = Callable[[str, bool], None]  # is told a kernel's module, and whether its code will be kept
@@ -18,6 +23,7 @@ Observer = Callable[[str, bool], None]  # is told a kernel's module, and whether
 _jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
 _on_disk: set[Any] = set()  # the compiled functions that have a folder for their code
 _has_told = False
+INT32 = ir.IntType(32)
 
 
 class Kernel:
@@ -97,3 +103,57 @@ def compile_notice(say: Callable[[str], None]) -> AbstractContextManager[Any]:
             say(f"Compiling the inner loops takes a few seconds. {once}")
 
     return before_compiling(observer)
+
+
+def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Emit a call of one of LLVM's own functions, whose value has the type `result`."""
+    kind, module = ir.FunctionType(result, [value.type for value in values]), builder.module
+    return builder.call(module.globals.get(name) or ir.Function(module, kind, name), values)
+
+
+def variable(builder: Any, value: Any) -> Any:
+    """Emit a variable with this initial value. LLVM keeps those of the entry block in registers."""
+    with builder.goto_entry_block():
+        place = builder.alloca(value.type)
+    builder.store(value, place)
+    return place
+
+
+@contextmanager
+def loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+    """Emit `for index in range(start, stop, step)` around the code that is emitted within."""
+    counter = variable(builder, start)
+    test, body, after = (builder.append_basic_block() for _ in range(3))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch(builder.icmp_signed("<", index := builder.load(counter), stop), body, after)
+    builder.position_at_end(body)
+    yield index
+    builder.store(builder.add(index, index.type(step), flags=["nsw"]), counter)
+    builder.branch(test)
+    builder.position_at_end(after)
+
+
+def _scratch(context: Any, length: Any) -> Any:
+    """Room for so many integers on the stack of a kernel, with no bounds and no negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.alloca(arguments[0].type, arguments[0])
+
+    return types.CPointer(types.int64)(types.int64), generate
+
+
+def _unchecked(context: Any, arrays: Any) -> Any:
+    """A tuple of contiguous arrays as flat pointers. Without negative indices they are much faster."""
+    pointers = types.Tuple([types.CPointer(array.dtype) for array in arrays])
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = ((kind, builder.extract_value(arguments[0], k)) for k, kind in enumerate(arrays))
+        data = [context.make_array(kind)(context, builder, value).data for kind, value in given]
+        return context.make_tuple(builder, pointers, data)
+
+    return (pointers(arrays), generate) if all(array.is_c_contig for array in arrays) else None
+
+
+scratch: Any = intrinsic(_scratch)
+unchecked: Any = intrinsic(_unchecked)

@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import SQRT_EPS, Array
 from ...runtime.compiled import compiled
-from ..precision import NEGLIGIBLE
 
 CLOSEST = 0.25  # the least |p − q| / |p − q*| of two poles; below it their residues grow and cancel
 
@@ -99,7 +98,7 @@ def forms(poles: Array, grid: Array, inverse: Array, errors: Array, fractions: A
                 form, part, column = case % 2, case // 2 % 2, case // 4
                 value = (lesser if part else greater) if form else mean * (1 / points)
                 if left == right:
-                    value = complex(value.real * (1 + NEGLIGIBLE), 0)
+                    value = complex(value.real * (1 + SQRT_EPS), 0)
                 first = part * count * size**2 + column
                 p, q = first + left * size, first + right * size
                 out[form, 2 * p, q], out[form, 2 * p + 1, q] = value.conjugate(), 1j * value.conjugate()

@@ -5,11 +5,10 @@ from itertools import zip_longest
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from ...numerics.arrays import Array
-from ...numerics.matrices import EPSILON, dagger, imaginary_part, pack, real_part
+from ...numerics.arrays import EPSILON, SQRT_EPS, Array
+from ...numerics.matrices import dagger, imaginary_part, pack, real_part
 from ...runtime.deadline import check_deadline, is_late
 from ..exponentials import MOST_POLES, Goal
-from ..precision import NEGLIGIBLE
 from . import kernels
 from .factors import NO_SLOPES, Factors
 from .target import Stage, Target, occupation
@@ -182,7 +181,7 @@ def _root(target: Target) -> Array:
     on_axis = np.flatnonzero(target.z.real == 0)
     index = on_axis[np.argmin(np.abs(np.log(target.z[on_axis].imag)))]
     values, vectors = np.linalg.eigh(-imaginary_part(target.delta[index]) / np.pi)
-    least = 1e-3 * np.abs(values).max() + NEGLIGIBLE  # for gaps and for weakly coupled orbitals
+    least = 1e-3 * np.abs(values).max() + SQRT_EPS  # for gaps and for weakly coupled orbitals
     return np.asarray((vectors * np.sqrt(np.abs(values) + least)) @ dagger(vectors), complex)
 
 
@@ -229,7 +228,7 @@ def _grown(target: Target, stages: list[Stage], tolerance: float) -> Stage:
     else:
         trials = _ranked(target, last, [_SLANT, -_SLANT.conjugate()])
     # The regularization must weaken with each pole, or it could hold the error on a plateau.
-    found, penalty = [], max(min(last.excess / 4, _SLIGHT_GAIN * last.penalty), NEGLIGIBLE)
+    found, penalty = [], max(min(last.excess / 4, _SLIGHT_GAIN * last.penalty), SQRT_EPS)
     for trial in trials[: _TRIALS if target.size == 1 else 1]:  # a matrix is too costly to try twice
         found.append(settle(target, trial, penalty, final=False))
         if found[-1].excess < max(_GOOD_GAIN * last.excess, tolerance):

@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ...numerics.arrays import ROUND_OFF, Array
+from ...numerics.arrays import ROUND_OFF, SQRT_EPS, TINY, Array
 from ...numerics.matrices import imaginary_part, magnitude, positive_part, real_part
 from ..discrete import Samples, find_levels
 from ..hybridization import Hats, Hybridization, superpose
-from ..precision import NEGLIGIBLE, TINY
 from .checks import not_finite
 from .imaginary_axis import from_levels
 from .real_axis import from_real_axis
@@ -60,7 +59,7 @@ def _constant_damping(w: Array, delta: Array) -> float:
     w, delta = w[~not_finite(delta)], delta[~not_finite(delta)]
     count, identity, damping = len(w) // 8, np.eye(delta.shape[1]), -imaginary_part(delta)
     mean = np.einsum("zii->z", damping).real / len(identity)
-    if count < 5 or np.median(mean) <= NEGLIGIBLE * np.abs(mean).max():
+    if count < 5 or np.median(mean) <= SQRT_EPS * np.abs(mean).max():
         return 0.0
     centre = np.average(w, weights=(mean - mean.min()) ** 2 + TINY)
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ...numerics.arrays import Array
-from ...numerics.matrices import EPSILON, magnitude
-from ..precision import NOTICEABLE
+from ...numerics.arrays import EPSILON, NOTICEABLE, Array
+from ...numerics.matrices import magnitude
 
 ACAUSALITY = 0.05  # the share of wrong-signed weight that is put down to an imperfect DMFT iteration
 

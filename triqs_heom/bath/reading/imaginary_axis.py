@@ -10,12 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...numerics import imaginary_time
-from ...numerics.arrays import ROUND_OFF, Array
+from ...numerics.arrays import EPSILON, MARGIN, ROUND_OFF, SIGNIFICANT, SQRT_EPS, Array
 from ...numerics.imaginary_time import level_grid
-from ...numerics.matrices import EPSILON, dagger, imaginary_part, magnitude, pack, real_part, unpack
+from ...numerics.matrices import dagger, imaginary_part, magnitude, pack, real_part, unpack
 from ..discrete import DiscreteBath, Samples, find_levels, pick_matrix
 from ..hybridization import Hybridization, Levels, no_bath, sparse_matsubara
-from ..precision import MARGIN, NEGLIGIBLE, SIGNIFICANT
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, repair
 from .regression import Posterior, Regression, triangle
 
@@ -67,7 +66,7 @@ def from_imaginary_time(
     check_reservoir(beta)
     tau, delta, error = checked_samples(tau, delta, roundoff, 3)
     check_finite(tau, delta, "τ")
-    if np.abs(tau / beta - 0.5).max() > 0.5 + NEGLIGIBLE or np.ptp(tau) < 0.6 * beta:
+    if np.abs(tau / beta - 0.5).max() > 0.5 + SQRT_EPS or np.ptp(tau) < 0.6 * beta:
         raise ValueError(
             f"The mesh runs from τ = {tau.min():.6g} to {tau.max():.6g}, but beta = {beta:.6g}: "
             "give Δ(τ) from 0 to beta."

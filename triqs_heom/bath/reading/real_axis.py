@@ -8,10 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...numerics.arrays import ROUND_OFF, Array
+from ...numerics.arrays import MARGIN, ROUND_OFF, SQRT_EPS, Array
 from ...numerics.matrices import dagger, imaginary_part, local_maximum, magnitude, pack, real_part, unpack
 from ..hybridization import Hats, Hybridization, no_bath, superpose
-from ..precision import MARGIN, NEGLIGIBLE
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, not_finite, repair
 from .regression import Regression, triangle
 
@@ -66,7 +65,7 @@ def from_real_axis(
 
     # What the mesh leaves open, a column each: the tails, and the weight at the roughest points.
     roughness = _roughness(w, spectrum)
-    rough = np.flatnonzero(roughness > (1 + NEGLIGIBLE) * np.sort(roughness)[-min(len(w), _CHECKED // 2)])
+    rough = np.flatnonzero(roughness > (1 + SQRT_EPS) * np.sort(roughness)[-min(len(w), _CHECKED // 2)])
     bumps = left_uncertainty.shape[1]
     freedom = np.zeros((len(weights), 2 * bumps + len(rough)))
     freedom[: inside.start, :bumps] = left_uncertainty[::-1]
@@ -74,7 +73,7 @@ def from_real_axis(
     freedom[inside.start + rough, 2 * bumps + np.arange(len(rough))] = _MESH_ERROR * roughness[rough]
 
     if (magnitude(real) > MARGIN * error.max()).any():
-        uncertainty = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + NEGLIGIBLE * height
+        uncertainty = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + SQRT_EPS * height
         uncertainty[singular] = np.inf
         correction, constant, errors, unexplained = _use_real_part(
             w, real, uncertainty, hats, weights, freedom
@@ -82,7 +81,7 @@ def from_real_axis(
         weights, shift = weights + correction, shift + constant
     else:  # only the imaginary part was given
         errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
-        z = w[:: len(w) // _CHECKED + 1] + 1j * NEGLIGIBLE * steps.min()
+        z = w[:: len(w) // _CHECKED + 1] + 1j * SQRT_EPS * steps.min()
         unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
     inconsistency = repair(
         unexplained,
@@ -176,7 +175,7 @@ def _use_real_part(
     points = np.linspace(0, len(w) - 1, _CHECKED).round().astype(int)
     points = np.union1d(points, len(w) - 1 - points)
     points = points[np.isfinite(uncertainty[points])]
-    z = w[points] + 1j * NEGLIGIBLE * np.gradient(w)[points]
+    z = w[points] + 1j * SQRT_EPS * np.gradient(w)[points]
     expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
     data = pack(real[points]) - expected
     table, count = triangle(np.ones(len(z)), design, data, error=uncertainty[points]), design.shape[1]

@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
-from ...numerics.arrays import Array
-from ...numerics.matrices import EPSILON
-from ..precision import TINY
+from ...numerics.arrays import EPSILON, TINY, Array
 
 _RIDGES = np.geomspace(1, 1 / EPSILON, 160)  # ten to a decade
 _BLOCK = 32  # columns, for LAPACK's recursive QR, which is twice as fast as NumPy's on a tall table

@@ -15,9 +15,8 @@ from scipy import sparse
 from ...model.fock import Entries, entries_of
 from ...numerics.arrays import Array
 from ...numerics.lanczos import Products
-from ...runtime.compiled import compiled
+from ...runtime.compiled import compiled, scratch, unchecked
 from ...runtime.deadline import check_deadline
-from ...runtime.intrinsics import scratch, unchecked
 from ...runtime.processes import Transfer
 from ...runtime.threads import in_parallel, in_rounds
 from .kernel import CACHED, Matrix, aligned, multiply

@@ -15,8 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...numerics.arrays import Array
-from ...runtime.compiled import compiled
-from ...runtime.intrinsics import INT32, call, loop, unchecked, variable
+from ...runtime.compiled import INT32, call, compiled, loop, unchecked, variable
 
 Matrix = tuple[Array, Array, Array, Array, Array, bool, Array]
 

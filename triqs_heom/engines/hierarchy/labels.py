@@ -14,8 +14,7 @@ import numpy as np
 from ...bath.modes import BathModes
 from ...model import LiouvilleSpace
 from ...numerics.arrays import Array
-from ...runtime.compiled import compiled
-from ...runtime.intrinsics import scratch
+from ...runtime.compiled import compiled, scratch
 from .equation import bath_terms
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...numerics.arrays import Array
-from ...numerics.lanczos import Lanczos
-from ...numerics.resolvent import Resolvent
+from ...numerics.lanczos import Lanczos, Resolvent
 from ..hierarchy import both_at_once
 from .equations import Equations, RowOperators
 from .stationary import Auxiliaries

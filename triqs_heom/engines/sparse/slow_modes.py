@@ -17,8 +17,7 @@ from scipy.linalg import null_space, qr
 from ...bath.lorentzian import fermi_sum
 from ...model import Scales
 from ...numerics.arrays import Array
-from ...numerics.lanczos import Lanczos
-from ...numerics.resolvent import Resolvent
+from ...numerics.lanczos import Lanczos, Resolvent
 from ..hierarchy import Hierarchy, Space, both_at_once
 from .equations import Equations
 from .stationary import Auxiliaries, StationarySolver

@@ -1,5 +1,1 @@
 """The hierarchy as a tensor train over the spin-orbitals, for several orbitals. See doc/orbitals.md."""
-
-from .engine import TensorTrain
-
-__all__ = ["TensorTrain"]

@@ -17,9 +17,8 @@ from ..protocol import Engine, Forecast, State, Unsuitable
 from ..task import Task
 from . import relaxation, series
 from .arrangement import Arrangement
-from .relaxation import Relaxed
+from .relaxation import STARTS, Relaxed, Transient, best_start
 from .resolution import FINEST, Resolution
-from .starts import STARTS, Transient, best_start
 from .system import System
 
 _MOST_MODES = 12  # the density matrix is held whole

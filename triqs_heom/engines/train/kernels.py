@@ -19,8 +19,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...numerics.arrays import Array
-from ...runtime.compiled import compiled
-from ...runtime.intrinsics import INT32, call, loop, variable
+from ...runtime.compiled import INT32, call, compiled, loop, variable
 
 COMPLEX = np.complex64  # its round-off is far below what any train truncates
 BYTES = np.dtype(COMPLEX).itemsize

@@ -4,6 +4,7 @@ The equation 𝓛ρ = 0 is not solved. Multiplets far above the band, and local 
 any truncation is accurate, so that equation would leave their populations to chance.
 """
 
+from collections.abc import Callable
 from math import ceil
 from typing import Literal, NamedTuple
 
@@ -20,6 +21,7 @@ from .system import System
 from .terms import Liouvillian, SiteTerms
 
 Start = Literal["free flavours", "atom", "bare atom"]
+STARTS: tuple[Start, Start] = "free flavours", "atom"
 
 _LONGER_STEP = 1.8  # the step over that of a time series; nothing oscillates here
 _UNSCREENED = 2.5  # further coherence times for the atom, which has no screening cloud to begin with
@@ -100,3 +102,46 @@ def _rebalanced(system: System, cores: list[Core], sites: list[Site]) -> list[Co
         {key: factors[i, sites[i].pieces[key[1]].element] * block for key, block in core.items()}
         for i, core in enumerate(cores)
     ]
+
+
+class Transient(NamedTuple):
+    """What an initial state leaves in ⟨n_i n_j⟩, and how fast that decays."""
+
+    start: Start
+    rate: float  # at which it is forgotten
+    bound: float  # on what may be left of it
+    quick: float  # a rate that everything but populations reaches
+    is_provisional: bool = False  # whether faster changes hid how the starts approach each other
+
+    def left(self, state: Relaxed) -> float:
+        drift = float(abs(state.drift).max())
+        if self.rate >= self.quick:
+            return min(drift / self.rate, self.bound)
+        return max(min(drift / max(self.rate, 1e-300), self.bound), drift / (2 * self.quick))
+
+
+def best_start(relax: Callable[[Start], Relaxed], beta: float, noise: float) -> tuple[Transient, Relaxed]:
+    """Choose the state to relax from. `noise` is a distance that the truncation alone may cause.
+
+    Free flavours are a good start for a metal, and freeze excitations into a local moment. The thermal atom
+    is right for a local moment, and slow to screen it. The two starts approach the stationary state from
+    different sides, so their distance and their drifts give the slowest rate that matters.
+    """
+    quick = np.pi / (2 * beta)  # the bath forgets at twice this rate
+    states = {start: relax(start) for start in STARTS}
+    rate, distance = _approach(*states.values())
+    free, atom = (abs(states[start].drift).max() for start in STARTS)
+    is_forgotten = rate >= quick or distance <= noise
+    if is_forgotten or max(free, atom) > quick * distance / 2:
+        start = STARTS[
+            int(2 * atom < free and not is_forgotten)
+        ]  # where both drifts are noise, a loop would jump between them
+        return Transient(start, max(rate, quick), 2 * distance, quick, not is_forgotten), states[start]
+    # Some populations stay as they start. The baths' shift of the levels shows how well they are known.
+    return Transient("atom", *_approach(states["atom"], relax("bare atom")), quick), states["atom"]
+
+
+def _approach(one: Relaxed, other: Relaxed) -> tuple[float, float]:
+    """The rate at which two states approach each other, and their distance."""
+    gap = one.correlations - other.correlations
+    return float(-(gap * (one.drift - other.drift)).sum() / ((gap**2).sum() or 1)), float(abs(gap).max())

@@ -17,7 +17,7 @@ from ...model.polynomial import add, adjoint, normal_ordered
 from ...model.questions import WEIGHTS
 from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
-from ..sparse.correlation import from_fluctuations
+from ..sparse.dynamics import from_fluctuations
 from .cores import TierZero, acted_on
 from .operators import Charge, product
 from .relaxation import Relaxed

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...model.polynomial import add, normal_ordered
-from ...numerics.arrays import Array
-from ...numerics.matrices import EPSILON
+from ...numerics.arrays import EPSILON, Array
 from .lazy import Arithmetic, Operation
 
 Indices = tuple[str | int, ...]

@@ -1,7 +1,7 @@
-"""Two-time functions F(t) = probe · exp(−i𝓛t) · source of a stationary state.
+"""The hierarchy in time: its evolution under drives and voltages, and the two-time functions of its state.
 
-Their transform is F(z) = −i ∫ dt exp(izt) F(t) = probe · (z − 𝓛)⁻¹ · source. Every route moves the probe,
-which is the Heisenberg picture, so that one Krylov space or one propagation serves all sources.
+Those are F(t) = probe · exp(−i𝓛t) · source, with F(z) = −i ∫ dt exp(izt) F(t) = probe · (z − 𝓛)⁻¹ · source.
+Every route moves the probe (the Heisenberg picture), so one Krylov space or propagation serves all sources.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,18 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from ...bath.lorentzian import fermi_sum
-from ...model import Admittance, Points, TwoTime
+from ...model import Admittance, Points, Protocol, TwoTime
+from ...model.eigenstates import DENSE
 from ...model.polynomial import is_charged
 from ...model.questions import WEIGHTS, Order
 from ...numerics import arnoldi, lanczos, propagation
-from ...numerics.arrays import COMPLEX_BYTES, ROUND_OFF, Array
-from ...numerics.matrices import EPSILON
-from ...numerics.resolvent import Resolvent
+from ...numerics.arrays import COMPLEX_BYTES, EPSILON, ROUND_OFF, Array
 from ...runtime.deadline import check_deadline, is_late
 from ..hierarchy import Generator, Space
 from ..task import Task
 from .equations import Equations
-from .evolution import current_probe, voltage_diagonal
 from .stationary import Auxiliaries
 
 _LEAST_TAIL = 1e-5  # a bound on what a Fourier integral leaves out, which is usually far less
@@ -88,7 +86,7 @@ class Overlaps:
         watched &= weights > 0
         values: dict[int, Array] = {}
 
-        def change(*models: Resolvent) -> float:
+        def change(*models: lanczos.Resolvent) -> float:
             for model in models:
                 if len(model.diagonal) not in values:
                     values[len(model.diagonal)] = weights[watched, None] * model(z[watched])[:, 1:]
@@ -138,7 +136,7 @@ class Overlaps:
         return unit * integrals.reshape(shape), float(error)
 
 
-def _error(model: Resolvent, z: Array, largest_energy: float) -> float:
+def _error(model: lanczos.Resolvent, z: Array, largest_energy: float) -> float:
     """The error of a Lanczos run, allowing for a near-breakdown, which leaves a huge entry or residual.
 
     After a severe one the values may stand still at a wrong place. A mild one leaves unseen round-off.
@@ -239,3 +237,55 @@ def admittance(
     overlaps = Overlaps(generator, probe, [source], start)
     values, error = overlaps.by_krylov_space(question.z, question.weights, equations.task.tolerance, spare)
     return values[:, 0], error
+
+
+def current_probe(space: Space, shares: Array) -> sparse.csr_array:
+    """The row that takes a vector to Σ_b shares[b] · (particles per unit time that come from bath b)."""
+    h, liouville = space.hierarchy, space.liouville
+    probe = np.zeros(space.size, complex)
+    for b in np.flatnonzero(shares).tolist():
+        bath = h.baths[b]
+        creators = np.array([liouville.fock.creator(orbital).toarray() for orbital in bath.orbitals])
+        for coupling, minus, plus in zip(bath.coupling.T, h.indices(b, -1), h.indices(b, 1), strict=True):
+            inward = -1j * shares[b] * np.tensordot(coupling, creators, 1)
+            for index, operator in ((minus, inward), (plus, inward.conj().T)):
+                entries, elements = space.locate(index)
+                probe[entries] = operator[liouville.bra[elements], liouville.ket[elements]]
+    return sparse.csr_array(probe[None])
+
+
+def voltage_diagonal(space: Space, shifted: Array) -> Array:
+    """What raising all levels of the baths with shifted[b] = 1 by one unit adds to the diagonal of 𝓛."""
+    h = space.hierarchy
+    return space.spread(space.label_sums(-h.sigma * shifted[h.bath]).real)
+
+
+def evolve(equations: Equations, space: Space, state: Auxiliaries | None, protocol: Protocol) -> Array:
+    """The answer to the protocol; `state` is the stationary one, if it starts from that."""
+    task, baths, liouville = equations.task, equations.baths, space.liouville
+    generator = Generator(space, equations.hamiltonian)
+    voltages = [(voltage_diagonal(space, baths.share_of(lead)), f) for lead, f in protocol.voltages.items()]
+    drives = []
+    for operator, signal in protocol.drives:
+        commutator = liouville.bracket(equations.fock.matrix(operator), 1, -1)
+        blocks = [commutator[e, e] for e in map(liouville.elements, space.layout.sector)]
+        drives.append(([b.T.toarray() if b.shape[0] <= DENSE else b.T for b in blocks], signal))
+
+    def derivative(t: float, x: Array) -> Array:
+        out = generator(x)
+        for diagonal, signal in voltages:
+            if value := signal(t):
+                out += (value * diagonal) * x
+        for blocks, signal in drives:
+            if value := signal(t):
+                runs = zip(blocks, space.runs(x), space.runs(out), strict=True)
+                for block, (_, operators), (_, images) in runs:
+                    images += operators @ (value * block)
+        out *= -1j
+        return out
+
+    start = state.vector if state else space.embed(task.problem.density_matrix(protocol.initial or {}))
+    meters = [current_probe(space, baths.share_of(lead)) for lead in task.problem.leads]
+    tolerance = task.tolerance * baths.accuracy / task.controls.accuracy / 10
+    path = propagation.trajectory(derivative, start, protocol.times, tolerance, protocol.max_step)
+    return np.array([np.append([(meter @ x).item() for meter in meters], space.operator(x)) for x in path])
