@@ -155,11 +155,9 @@ def _polished(levels: DiscreteBath, samples: Samples, error: Array) -> DiscreteB
 
     def moved(step: Array) -> DiscreteBath:
         by_energy, by_hopping, by_constant = np.split(step, [count, count * (1 + len(units))])
-        return DiscreteBath(
-            start.energies + by_energy,
-            start.hoppings + units.T @ by_hopping.reshape(len(units), count),
-            start.constant + np.tensordot(by_constant, constants, 1),
-        )
+        hoppings = start.hoppings + units.T @ by_hopping.reshape(len(units), count)
+        constant = start.constant + np.tensordot(by_constant, constants, 1)
+        return DiscreteBath(start.energies + by_energy, hoppings, constant)
 
     def weighted(delta: Array) -> Array:
         return (delta / error[:, None, None]).reshape(*delta.shape[:-3], -1).view(float)

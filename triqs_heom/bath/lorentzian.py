@@ -75,11 +75,8 @@ def pade(hybridization: Hybridization, n_pade: int) -> Exponentials:
     poles[[0, near + 1]] = pair
 
     coupling = -2j * np.pi * height / hybridization.beta * hybridization.weights
-    return Exponentials(
-        peak.centre + poles / hybridization.beta,
-        (even - odd)[:, None, None] * coupling,
-        (even + odd)[:, None, None] * coupling,
-    )
+    greater, lesser = (even - odd)[:, None, None] * coupling, (even + odd)[:, None, None] * coupling
+    return Exponentials(peak.centre + poles / hybridization.beta, greater, lesser)
 
 
 def fermi_sum(beta: float, span: float) -> tuple[Array, Array]:

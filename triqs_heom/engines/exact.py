@@ -1,7 +1,6 @@
 """Exact diagonalization, where there is no bath or one of a few sharp levels."""
 
 import math
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -40,10 +39,8 @@ class ExactEngine(Engine):
                 raise Unsuitable("a bath that is not a few sharp levels, given on the imaginary axis")
             energies, hoppings = found
             back, filling = hoppings.conj().T, expit(-problem.beta * energies[:, None])
-            energy, importance = np.diag(energies).astype(complex), np.ones(len(energies))
-            sites.append(
-                BathModes(reservoir.modes, energy, hoppings, back * (1 - filling), back * filling, importance)
-            )
+            energy, sources = np.diag(energies).astype(complex), (back * (1 - filling), back * filling)
+            sites.append(BathModes(reservoir.modes, energy, hoppings, *sources, np.ones(len(energies))))
         error = max((r.hybridization.level_error() for r in problem.reservoirs), default=0.0)
         self.baths = Baths(sites, n_poles=max((len(bath.energy) for bath in sites), default=0), error=error)
         self.levels = block_diag(problem.levels, *(bath.energy for bath in sites))
@@ -54,17 +51,18 @@ class ExactEngine(Engine):
             own = tuple(range(first, first := first + len(bath.energy)))
             self.levels[np.ix_(bath.orbitals, own)] = bath.coupling
             self.levels[np.ix_(own, bath.orbitals)] = bath.coupling.conj().T
-        self.require = partial(
-            task.memory.require, what=f"Diagonalizing {total} modes", remedy="Use fewer orbitals."
-        )
         self.memory = COMPLEX_BYTES * (4.0**problem.n_modes + 4 * math.comb(total, total // 2) ** 2)
-        self.require(self.memory)
+        self.require(0)
+
+    def require(self, n_bytes: float) -> None:
+        """Raise unless there is room for so many bytes beside the eigenstates."""
+        what = f"Diagonalizing {len(self.levels)} modes"
+        self.task.memory.require(self.memory + n_bytes, what, "Use fewer orbitals.")
 
     def start(self, baths: Baths, held: None) -> Eigenstates:
         problem = self.task.problem
-        fock = FockSpace(
-            len(self.levels), None if problem.reservoirs else problem.occupancy, problem.excluded
-        )
+        occupancy = None if problem.reservoirs else problem.occupancy
+        fock = FockSpace(len(self.levels), occupancy, problem.excluded)
         return Eigenstates(fock, add(quadratic(self.levels), problem.interaction), problem.beta)
 
     def forecast(self, resolution: Eigenstates) -> Forecast:
@@ -84,14 +82,11 @@ class ClosedSystem(State):
         self.baths, self.unknowns = engine.baths, states.fock.size
         self.broadening = float(np.diff(engine.task.controls.frequencies).min())
 
-    def _require(self, n_bytes: float) -> None:
-        self._engine.require(self._engine.memory + n_bytes)
-
     def density_matrix(self) -> Array:
         return self._states.density_matrix(self._problem.n_modes)
 
     def green(self, z: Array, tolerance: float, is_rough: bool = False) -> LehmannGreen:
-        return self._states.green(self._problem.n_modes, self._problem.interaction, self._require)
+        return self._states.green(self._problem.n_modes, self._problem.interaction, self._engine.require)
 
     def answer(self) -> tuple[Array, float]:
         question = self._engine.task.question
@@ -106,12 +101,11 @@ class ClosedSystem(State):
         """
         fock, beta, n = self._states.fock, self._problem.beta, len(question.operators)
         psi, identity = self._states.thermal_columns(), sparse.eye_array(fock.size, format="csr")
-        lowering = [
-            o - psi.conj().multiply(o @ psi).sum() * identity for o in map(fock.matrix, question.operators)
-        ]
+        matrices = map(fock.matrix, question.operators)
+        lowering = [o - psi.conj().multiply(o @ psi).sum() * identity for o in matrices]
         energy, before, after, amplitudes = self._states.transitions(
             [sparse.csr_array(o.conj().T) for o in lowering],
-            lambda count: self._require(COMPLEX_BYTES * count * (n + 2) ** 2),
+            lambda count: self._engine.require(COMPLEX_BYTES * count * (n + 2) ** 2),
         )
         weight = np.dot(WEIGHTS[question.order], [before, after])
         gap = np.maximum(beta * abs(energy), TINY)
@@ -138,9 +132,8 @@ class ClosedSystem(State):
                 sites = Eigenstates(FockSpace(n_sites), quadratic(self._engine.levels[n:, n:]), problem.beta)
                 columns = sparse.kron(sites.thermal_columns(ROUND_OFF), columns)
         needed = COMPLEX_BYTES * propagation.VECTORS * np.prod(columns.shape, dtype=float)
-        self._engine.task.memory.require(
-            needed, f"The evolution of {fock.n_modes} modes", "Give n_poles, to use the hierarchy."
-        )
+        what = f"The evolution of {fock.n_modes} modes"
+        self._engine.task.memory.require(needed, what, "Give n_poles, to use the hierarchy.")
         static, drives = self._states.hamiltonian, [(fock.matrix(o), f) for o, f in protocol.drives]
 
         def derivative(t: float, x: Array) -> Array:

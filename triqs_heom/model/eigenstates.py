@@ -78,9 +78,8 @@ class Eigenstates:
 
     def thermal_columns(self, least: float = EPSILON) -> sparse.csr_array:
         """Ψ with ΨΨ† the thermal state, less the eigenstates whose population is below `least`."""
-        blocks = [
-            (v * np.sqrt(p))[:, p > least] for (_, v), p in zip(self.eigen, self.populations, strict=True)
-        ]
+        sectors = zip(self.eigen, self.populations, strict=True)
+        blocks = [(vectors * np.sqrt(p))[:, p > least] for (_, vectors), p in sectors]
         return sparse.csr_array(sparse.block_diag(blocks))[np.argsort(np.concatenate(self.sectors))]
 
     def density_matrix(self, n_modes: int) -> Array:

@@ -123,9 +123,8 @@ class Charges:
             numbers, lost = _conserved_by(numbers, move)
             # A lost number may live on as a parity, alone or combined with another one that the move flips.
             odd = [q for q in parities + lost if q @ move % 2]
-            parities = [q % 2 for q in parities + lost if not q @ move % 2] + [
-                (q + odd[0]) % 2 for q in odd[1:]
-            ]
+            even = [q for q in parities + lost if not q @ move % 2]
+            parities = [q % 2 for q in even] + [(q + odd[0]) % 2 for q in odd[1:]]
         moduli = np.array([0] * len(numbers) + [2] * len(parities), int)
         return cls(np.array(numbers + parities, int).reshape(-1, n_modes).T.copy(), moduli)
 

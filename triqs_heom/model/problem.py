@@ -123,9 +123,8 @@ class Problem:
         # Round-off in a constant found from data would hide the conserved charges.
         noise = NEGLIGIBLE * max(abs(levels).max(), 1 / self.beta)
         levels[(abs(levels) < noise) & ~np.eye(len(levels), dtype=bool)] = 0
-        return replace(
-            self, levels=levels, interaction=normal_ordered(self.interaction), reservoirs=tuple(pieces)
-        )
+        interaction = normal_ordered(self.interaction)
+        return replace(self, levels=levels, interaction=interaction, reservoirs=tuple(pieces))
 
     def independent_parts(
         self, keep_baths_together: bool, bridges: Iterable[Iterable[int]] = ()
@@ -146,17 +145,13 @@ class Problem:
             yield tuple(modes), self._restricted_to(modes)
 
     def _restricted_to(self, modes: list[int]) -> "Problem":
-        new = {mode: i for i, mode in enumerate(modes)}
-        return Problem(
-            self.beta,
-            self.levels[np.ix_(modes, modes)],
-            relabel({m: x for m, x in self.interaction.items() if m and m[0][1] in new}, new),
-            tuple(
-                replace(r, modes=tuple(new[i] for i in r.modes)) for r in self.reservoirs if r.modes[0] in new
-            ),
-            self.occupancy if self.restricts_occupancy else None,
-            tuple(tuple(new[i] for i in group) for group in self.excluded if group[0] in new),
-        )
+        new, levels = {mode: i for i, mode in enumerate(modes)}, self.levels[np.ix_(modes, modes)]
+        interaction = relabel({m: x for m, x in self.interaction.items() if m and m[0][1] in new}, new)
+        attached = (r for r in self.reservoirs if r.modes[0] in new)
+        reservoirs = tuple(replace(r, modes=tuple(new[i] for i in r.modes)) for r in attached)
+        occupancy = self.occupancy if self.restricts_occupancy else None
+        excluded = tuple(tuple(new[i] for i in group) for group in self.excluded if group[0] in new)
+        return Problem(self.beta, levels, interaction, reservoirs, occupancy, excluded)
 
 
 @dataclass(frozen=True)

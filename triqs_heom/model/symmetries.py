@@ -76,11 +76,8 @@ class Rotations:
 
     def __init__(self, fock: FockSpace, hamiltonian: sparse.csr_array, baths: Array) -> None:
         baths, unit = baths / (abs(baths).max() or 1), np.eye(fock.n_modes)
-        pairs = [
-            (i, j)
-            for i, j in permutations(range(fock.n_modes), 2)
-            if abs(baths[:, i, i] - baths[:, j, j]).max() <= _TOLERANCE
-        ]
+        pairs = list(permutations(range(fock.n_modes), 2))
+        pairs = [(i, j) for i, j in pairs if abs(baths[:, i, i] - baths[:, j, j]).max() <= _TOLERANCE]
         self.generators: list[sparse.csr_array] = []
         if not pairs:
             return

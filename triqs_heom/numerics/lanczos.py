@@ -64,9 +64,8 @@ def _continued_fraction(
             tail[0, i], tail[1, i] = scale * x, -scale * y
         for s in range(overlaps.shape[1]):
             overlap = overlaps[k, s]
-            is_idle = (
-                overlap == 0 and values[0, s, 0] == 0 and values[1, s, 0] == 0
-            )  # as for the first source
+            # Nothing happens until a source has an overlap, which the first one has only at k = 0.
+            is_idle = overlap == 0 and values[0, s, 0] == 0 and values[1, s, 0] == 0
             for i in range(0 if is_idle else z.shape[1]):
                 later = complex(values[0, s, i], values[1, s, i])
                 value = complex(tail[0, i], tail[1, i]) * (overlap + b * later)
@@ -156,13 +155,8 @@ def _steps(
         diagonal = complex(total(w.dot(v_next))) / overlap
         _add(v_next, -diagonal, v)
         _add(w_next, -diagonal, w)
-        sums = [
-            np.vdot(w_next, w_next),
-            np.vdot(v_next, v_next),
-            w_next.dot(v_next),
-            *map(w.dot, sources[1:]),
-        ]
-        w_square, v_square, next_overlap, *others = total(np.array(sums))
+        sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next.dot(v_next)]
+        w_square, v_square, next_overlap, *others = total(np.array([*sums, *map(w.dot, sources[1:])]))
         w_length, v_length = w_square.real**0.5, v_square.real**0.5
         overlaps, with_first = [with_first, *others], 0j
         exhausted = w_length <= 1e-13 * (abs(diagonal) + abs(to_w_before))

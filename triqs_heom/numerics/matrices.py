@@ -22,9 +22,9 @@ def _on_diagonal(values: Array) -> Array:
 
 
 def inverse(matrices: Array) -> Array:
-    return (
-        _on_diagonal(1 / matrices.diagonal(0, -2, -1)) if _is_diagonal(matrices) else np.linalg.inv(matrices)
-    )
+    if _is_diagonal(matrices):
+        return _on_diagonal(1 / matrices.diagonal(0, -2, -1))
+    return np.linalg.inv(matrices)
 
 
 def quotient(divisors: Array, matrices: Array) -> Array:

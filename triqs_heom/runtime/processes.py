@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Value = TypeVar("Value")
-Transfer = Callable[
-    [NDArray, NDArray], object
-]  # takes this process's stretch of a vector, and fills in copies
+Transfer = Callable[[NDArray, NDArray], object]  # fills in copies, from this process's stretch of a vector
 
 
 class Processes:
@@ -73,10 +71,8 @@ class PetscProcesses(Processes):
     @contextmanager
     def _wrapped(self, vector: NDArray, communicator: Any = None) -> Iterator[Any]:
         """A Vec that shares the array's memory."""
-        scalars = vector.view(self.PETSc.ScalarType)
-        vec = self.PETSc.Vec().createWithArray(
-            scalars, (len(scalars), None), self.block, communicator or self.communicator
-        )
+        scalars, communicator = vector.view(self.PETSc.ScalarType), communicator or self.communicator
+        vec = self.PETSc.Vec().createWithArray(scalars, (len(scalars), None), self.block, communicator)
         try:
             yield vec
         finally:

@@ -102,10 +102,8 @@ class Ranks:
     @cached_property
     def _neighbours(self) -> tuple[set[int], list[set[int]]]:
         """The cores on which this rank may run, and those of every rank on its machine."""
-        cores = set(
-            os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-        )
-        host = socket.gethostname()
+        allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+        host, cores = socket.gethostname(), set(allowed)
         return cores, [theirs for name, theirs in self.each(lambda: (host, cores)) if name == host]
 
     @property

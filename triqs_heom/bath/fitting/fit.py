@@ -78,13 +78,10 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
         poles.append(bath.mu + target.unit * stage.factors.poles)
         residues.append(orbitals @ own @ dagger(orbitals) if coupling is None else own * coupling)
     noise = max(channel.target.noise for channel in channels)
-    return BathFit(
-        Exponentials(np.concatenate(poles), *np.concatenate(residues, axis=1)),
-        max(noise, *(channel.stage.error for channel in channels)),
-        max(channel.stage.error_real for channel in channels),
-        noise,
-        tuple(channels),
-    )
+    error = max(noise, *(channel.stage.error for channel in channels))
+    error_real = max(channel.stage.error_real for channel in channels)
+    exponentials = Exponentials(np.concatenate(poles), *np.concatenate(residues, axis=1))
+    return BathFit(exponentials, error, error_real, noise, tuple(channels))
 
 
 def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Channel | None) -> _Channel:

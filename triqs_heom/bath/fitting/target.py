@@ -94,10 +94,8 @@ class Target:
             far = np.clip(np.abs(x) / (1.5 * self.unit), 1, closer)
             z = np.append(z, x + 1j * np.hypot(lowest, slope * far * x))
         self.known = known = slice(None if bath.on_real_axis else self.on_axis)  # where the data fix Δ
-        delta, uncertainty = (
-            self.values(bath, self.guide, z),
-            self.size * bath.uncertainty(bath.mu + z[known]),
-        )
+        delta = self.values(bath, self.guide, z)
+        uncertainty = self.size * bath.uncertainty(bath.mu + z[known])
         uncertainty = np.pad(uncertainty, (0, len(z) - len(uncertainty)), "maximum")
 
         # The error that counts is δG = G δΔ G, and |G| ≤ 1/damping.
@@ -111,9 +109,8 @@ class Target:
         if goal.sharpness:
             on_contour = min(on_contour, _SHARP_ERROR / _FINER**goal.sharpness)
         is_on_axis = np.arange(len(z)) < self.on_axis
-        allowed = np.hypot(
-            np.where(is_on_axis, self.tolerance, on_contour) * scale, _NOISE_SLACK * uncertainty
-        )
+        tolerances = np.where(is_on_axis, self.tolerance, on_contour)
+        allowed = np.hypot(tolerances * scale, _NOISE_SLACK * uncertainty)
 
         blur, image = bath.blur(bath.mu + z[known]), -bath.at(bath.mu - z[known].conj()).conj()
         self.symmetric = bool((magnitude(delta[known] - image) <= blur).all())

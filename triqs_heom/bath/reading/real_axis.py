@@ -40,16 +40,14 @@ def from_real_axis(
     spectrum[np.pi * magnitude(spectrum) <= MARGIN * error] = 0
     acausal = _acausal_part(w, spectrum)
     steps, height = np.gradient(w), magnitude(delta - shift).max()
-    repairs = repair(
-        steps @ magnitude(acausal),
-        steps @ magnitude(spectrum),
-        "Im Δ(ω) has the wrong sign in places. That is not causal, so {} of the weight was removed.",
-    ) + repair(
-        steps[singular] @ magnitude(spectrum[singular]),
-        steps @ magnitude(spectrum),
+    total = steps @ magnitude(spectrum)
+    sentence = "Im Δ(ω) has the wrong sign in places. That is not causal, so {} of the weight was removed."
+    repairs = repair(steps @ magnitude(acausal), total, sentence)
+    sentence = (
         f"Δ(ω) is not finite at {singular.sum()} of the mesh points, which got the mean of their neighbours "
-        "and hold {} of the weight.",
+        "and hold {} of the weight."
     )
+    repairs += repair(steps[singular] @ magnitude(spectrum[singular]), total, sentence)
 
     centre, half = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2
     distance = half * np.sinh(np.linspace(0, 1, 91)[1:] ** 2 * 19) / 4  # of the nodes beyond either end
@@ -75,19 +73,14 @@ def from_real_axis(
     if (magnitude(real) > MARGIN * error.max()).any():
         uncertainty = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + SQRT_EPS * height
         uncertainty[singular] = np.inf
-        correction, constant, errors, unexplained = _use_real_part(
-            w, real, uncertainty, hats, weights, freedom
-        )
-        weights, shift = weights + correction, shift + constant
+        change, constant, errors, unexplained = _use_real_part(w, real, uncertainty, hats, weights, freedom)
+        weights, shift = weights + change, shift + constant
     else:  # only the imaginary part was given
         errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
         z = w[:: len(w) // _CHECKED + 1] + 1j * SQRT_EPS * steps.min()
         unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
-    inconsistency = repair(
-        unexplained,
-        height,
-        "Re Δ(ω) is not the Kramers–Kronig partner of Im Δ(ω). Replacing it by that changes Δ by {}.",
-    )
+    sentence = "Re Δ(ω) is not the Kramers–Kronig partner of Im Δ(ω). Replacing it by that changes Δ by {}."
+    inconsistency = repair(unexplained, height, sentence)
     is_as_given = not (repairs or inconsistency)
     repairs += inconsistency * bool(unexplained > _USUAL_UNEXPLAINED * height)
     _check_window(hats, weights, inside)

@@ -19,7 +19,7 @@ _GROWTH = 1.8  # the least factor in the number of labels from one hierarchy to 
 
 @lru_cache(maxsize=256)
 def _count(budget: int, *costs: int) -> float:
-    """Of the labels, with two indices for each cost. A loop asks the same in each iteration."""
+    """The number of labels, with two indices for each cost. A loop asks the same in each iteration."""
     return float(count_table(np.array(2 * costs), budget)[0, -1])
 
 

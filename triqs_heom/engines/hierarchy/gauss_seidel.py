@@ -94,9 +94,8 @@ class DistributedGaussSeidel(GaussSeidel):
         super().__init__(generator.matrix, space.segments, top, damping, on_top)
         self._t, self._s = np.empty((2, self.size + len(generator.wanted)), complex)
         self._by_cost = []
-        for cost in np.flatnonzero(
-            space.processes.total(np.bincount(costs, None, space.hierarchy.budget + 1))
-        ):
+        counts = space.processes.total(np.bincount(costs, minlength=space.hierarchy.budget + 1))
+        for cost in np.flatnonzero(counts):
             first, stop = np.searchsorted(generator.costs, [cost, cost + 1])
             fetch = space.processes.transfer(self.size, generator.wanted[first:stop])
             self._by_cost.append((self._stage(int(cost)), slice(self.size + first, self.size + stop), fetch))

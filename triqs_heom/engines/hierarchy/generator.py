@@ -151,12 +151,9 @@ def _tabulate(h: Hierarchy, hamiltonian: sparse.csr_array, transposed: Sequence[
     costs = np.append(h.costs, 0)
     for_j, for_k = costs[j] * (1 - 2 * holds_j), costs[k] * (1 - 2 * holds_k)
     order = np.lexsort((for_j + for_k, holds_j, j))
-    tables = Terms(
-        np.searchsorted((2 * j + holds_j)[order], np.arange(2 * none + 2)),
-        np.stack([k, for_j, for_k, superoperator, 2 * (widths.cumsum() - widths)], 1)[order],
-        h.energies.diagonal().copy(),
-        *local,
-    )
+    first = np.searchsorted((2 * j + holds_j)[order], np.arange(2 * none + 2))
+    rows = np.stack([k, for_j, for_k, superoperator, 2 * (widths.cumsum() - widths)], 1)[order]
+    tables = Terms(first, rows, h.energies.diagonal().copy(), *local)
     values = np.concatenate([family[5].reshape(-1, len(transposed)) for family in families])
     return tables, np.stack([values, -values], 1).reshape(-1, len(transposed))
 
@@ -184,14 +181,9 @@ def _local_tables(h: Hierarchy, hamiltonian: sparse.csr_array) -> tuple[Array, .
     commutator = [space.on_left(*mixing, 1 + which), space.on_right(*mixing, -1 - which)]
     blocks.append(_by_rows(len(elements), commutator))
     lengths, sources, entries = map(np.concatenate, zip(*blocks, strict=True))
-    return (
-        values,
-        (levels[space.ket] - levels[space.bra]).astype(complex),
-        np.append(0, lengths).cumsum(dtype=np.int32),
-        np.resize(space.index_in_sector.astype(np.int32), len(lengths)).repeat(lengths),
-        sources,
-        entries,
-    )
+    diagonal = (levels[space.ket] - levels[space.bra]).astype(complex)
+    targets = np.resize(space.index_in_sector.astype(np.int32), len(lengths)).repeat(lengths)
+    return values, diagonal, np.append(0, lengths).cumsum(dtype=np.int32), targets, sources, entries
 
 
 def _by_rows(size: int, terms: list[Entries]) -> tuple[Array, ...]:

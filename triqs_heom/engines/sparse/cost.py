@@ -56,11 +56,8 @@ class Size:
 
         Labels and unknowns are numbered over all processes, but each numbers only its own couplings.
         """
-        for name, count, most in (
-            ("labels", self.labels, _MOST_OFFSETS),
-            ("unknowns", self.unknowns, _MOST_OFFSETS / processes.block),
-        ):
-            if count > most:
+        for name, count, block in ("labels", self.labels, 1), ("unknowns", self.unknowns, processes.block):
+            if count > (most := _MOST_OFFSETS / block):
                 return f"{count:.1e} {name}, but 32-bit offsets reach only {most:.1e} on any number of ranks."
         ranks = math.ceil(self.entries / (2 * _MOST_OFFSETS))
         if ranks > processes.size:

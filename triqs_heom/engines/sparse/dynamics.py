@@ -108,9 +108,8 @@ class Overlaps:
 
     def in_time(self, times: Array, tolerance: float) -> tuple[Array, float]:
         """F(t) at increasing times from 0 on."""
-        path = propagation.trajectory(
-            lambda t, w: -1j * self.generator.backward(w), self.probe, times, tolerance
-        )
+        backward = self.generator.backward
+        path = propagation.trajectory(lambda t, w: -1j * backward(w), self.probe, times, tolerance)
         return np.array([[w @ source for source in self.sources] for w in path]), 0.0
 
     def by_propagation(self, z: Array, tolerance: float) -> tuple[Array, float]:
@@ -169,9 +168,8 @@ def local_overlaps(
         members = [i for i, held in enumerate(charges) if charge in held]
 
         def source(j: int, order: Order, space: Space = space) -> Array:
-            return home.transform(
-                liouville.bracket(operators[j].conj().T, *WEIGHTS[order]), state.vector, space
-            )
+            bracket = liouville.bracket(operators[j].conj().T, *WEIGHTS[order])
+            return home.transform(bracket, state.vector, space)
 
         generator = AnchoredGenerator(space, equations)
         sources = [source(j, order) for j in members]
@@ -233,8 +231,7 @@ def admittance(
     lengths = np.linalg.norm(probe), np.linalg.norm(source)
     if not abs(probe @ source) > 1e-3 * lengths[0] * lengths[1]:  # Lanczos needs the two to overlap
         start = source + probe.conj() * lengths[1] / lengths[0]
-    generator = AnchoredGenerator(state.space, equations)
-    overlaps = Overlaps(generator, probe, [source], start)
+    overlaps = Overlaps(AnchoredGenerator(state.space, equations), probe, [source], start)
     values, error = overlaps.by_krylov_space(question.z, question.weights, equations.task.tolerance, spare)
     return values[:, 0], error
 

@@ -1,5 +1,6 @@
 """The sequence of hierarchies for one task, and the state in each."""
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ..protocol import Engine, Forecast, State, Unsuitable
 from ..task import Task
 from . import cost, dynamics, half_filling
 from .equations import Equations
-from .green import KrylovGreen, RowRun, green_function, resumed_row
+from .green import GreenRow, KrylovGreen, RowRun, green_function
 from .slow_modes import SlowModes, is_slow
 from .stationary import Auxiliaries, StationarySolver
 
@@ -41,20 +42,17 @@ class SparseHierarchy(Engine):
         super().__init__(task)
         if not task.problem.reservoirs:
             raise Unsuitable("modes that have no bath")
-        what = f"A hierarchy for {task.problem.n_modes} modes"
         if task.controls.tier is not None:
             self.finest = f"tier={task.controls.tier} was asked for. Raise it, or leave it open."
-        task.memory.require(
-            cost.table_memory(task.problem), what, "Allow more memory, or use fewer orbitals."
-        )
+        needed, what = cost.table_memory(task.problem), f"A hierarchy for {task.problem.n_modes} modes"
+        task.memory.require(needed, what, "Allow more memory, or use fewer orbitals.")
 
     def start(self, baths: Baths, held: Depth | None) -> Hierarchy:
         task, controls, held = self.task, self.task.controls, held or Depth([], 0, 0)
         self.equations = Equations(task, baths)
         self.slow_modes: SlowModes | None = None
-        self.closure = controls.closure_class(
-            self.equations.liouville, baths.modes, task.scales.centre, task.scales.width, held.costs
-        )
+        liouville, scales = self.equations.liouville, task.scales
+        self.closure = controls.closure_class(liouville, baths.modes, scales.centre, scales.width, held.costs)
         self.is_searched, self._were_slow = self.closure.is_literal, held.n_slow
         self.is_half_filled = self._suits_half_filling()
         self.least_budget = controls.tier or (held.budget if self.closure.costs is held.costs else 0)
@@ -62,9 +60,8 @@ class SparseHierarchy(Engine):
             return self.closure.hierarchy(self.closure.first)
         last = self.forecast(self.closure.hierarchy(controls.tier))
         if obstacle := task.memory.shortage(last.memory) or last.obstacle:
-            what = (
-                "Tier" if isinstance(task.question, Green) else f"{task.question.name.capitalize()} at tier"
-            )
+            question = task.question
+            what = "Tier" if isinstance(question, Green) else f"{question.name.capitalize()} at tier"
             raise MemoryError(f"{what} {controls.tier} {obstacle} {last.remedy}")
         return self.closure.hierarchy(controls.tier if controls.all_fixed else max(1, controls.tier - 2))
 
@@ -190,20 +187,29 @@ class HierarchyState(State):
         leads = dict.fromkeys(name for shares in self.baths.shares for name in shares)
         return {name: float(self.baths.share_of(name) @ of_baths) for name in leads}
 
-    @property
-    def _kept_runs(self) -> dict[int, RowRun] | None:
-        return self._runs if self.unknowns < cost.KEPT else None
+    def _row(self, mode: int, z: Array, tolerance: float, is_rough: bool) -> GreenRow:
+        """The mode's row, converged at `z`. In a small hierarchy the run is kept, to be taken further."""
+        run = self._runs.pop(mode, None) or self._new_run(mode)  # if it is interrupted, it cannot go on
+        row = run.converged(z, tolerance, is_rough)
+        if self.unknowns < cost.KEPT:
+            self._runs[mode] = run
+        return row
+
+    def _new_run(self, mode: int) -> RowRun:
+        equations = self.equations
+        run = RowRun.of(self._stationary, equations.hamiltonian, equations.row(mode), equations.stride)
+        return replace(run, is_free=equations.task.problem.is_free)
 
     def green(self, z: Array, tolerance: float, is_rough: bool = False) -> KrylovGreen:
-        return green_function(self.equations, self._stationary, z, tolerance, is_rough, self._kept_runs)
+        equations, row = self.equations, partial(self._row, z=z, tolerance=tolerance, is_rough=is_rough)
+        return green_function(equations, equations.map(self._stationary.space, row, equations.solved_rows))
 
     def answer(self) -> tuple[Array, float]:
         equations, question = self.equations, self.equations.task.question
         state = self.auxiliaries and self.auxiliaries.unfolded()
         if isinstance(question, Protocol):
-            return dynamics.evolve(
-                equations, state.space if state else Space(self.hierarchy), state, question
-            ), 0.0
+            space = state.space if state else Space(self.hierarchy)
+            return dynamics.evolve(equations, space, state, question), 0.0
         assert state is not None
         if isinstance(question, TwoTime):
             return dynamics.two_time(equations, state, question, self._spare())
@@ -230,8 +236,10 @@ class HalfFilledState(HierarchyState):
             raise Unstable(_UNSOLVED)
         return self._state.density_matrix
 
+    def _new_run(self, mode: int) -> RowRun:
+        return self._state.row_run()
+
     def green(self, z: Array, tolerance: float, is_rough: bool = False) -> KrylovGreen:
         """G(−z*) = −G(z)*, so half of the points suffice."""
-        half = z[z.real >= 0]
-        row = resumed_row(self._kept_runs, 0, self._state.row_run, half, tolerance, is_rough)
+        row = self._row(0, z[z.real >= 0], tolerance, is_rough)
         return KrylovGreen([row], np.zeros(2, int), np.array([[0, 1], [1, 0]]))

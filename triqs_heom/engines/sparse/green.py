@@ -1,7 +1,6 @@
 """The one-particle Green's function of a stationary state."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -96,42 +95,12 @@ class KrylovGreen:
         return both[:, 0], both[:, 1]
 
 
-def resumed_row(
-    runs: dict[int, RowRun] | None,
-    mode: int,
-    begin: Callable[[], RowRun],
-    z: Array,
-    tolerance: float,
-    is_rough: bool,
-) -> GreenRow:
-    """Converged at `z`. If there are `runs`, the mode's is taken further, and a new one is kept in them."""
-    kept = {} if runs is None else runs
-    run = kept.pop(mode, None) or begin()  # one that is interrupted cannot go on, and so is not kept
-    row, kept[mode] = run.converged(z, tolerance, is_rough), run
-    return row
-
-
-def green_function(
-    equations: Equations,
-    state: Auxiliaries,
-    z: Array,
-    tolerance: float,
-    is_rough: bool,
-    runs: dict[int, RowRun] | None,
-) -> KrylovGreen:
-    """From a `resumed_row` for each mode that is no image of another."""
+def green_function(equations: Equations, solved: list[GreenRow]) -> KrylovGreen:
+    """All of G, from its rows for the modes `equations.solved_rows`."""
     firsts, permutations = zip(*equations.equivalent_modes, strict=True)
     distinct, row_of_mode = np.unique(firsts, return_inverse=True)
-
-    def row(mode: int) -> GreenRow:
-        def begin() -> RowRun:
-            run = RowRun.of(state, equations.hamiltonian, equations.row(mode), equations.stride)
-            return replace(run, is_free=equations.task.problem.is_free)
-
-        return resumed_row(runs, mode, begin, z, tolerance, is_rough)
-
-    solved, mirror, levels = equations.solved_rows, equations.mirror, equations.task.problem.levels
-    rows = dict(zip(solved, equations.map(state.space, row, solved), strict=True))
+    mirror, levels = equations.mirror, equations.task.problem.levels
+    rows = dict(zip(equations.solved_rows, solved, strict=True))
     if mirror is not None:
         rows = {int(mirror[mode]): found.mirrored(mirror, levels) for mode, found in rows.items()} | rows
     return KrylovGreen([rows[mode] for mode in distinct], row_of_mode, np.array(permutations))

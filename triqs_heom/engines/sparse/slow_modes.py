@@ -104,7 +104,7 @@ def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:
 def _defects(
     equations: Equations, states: list[Auxiliaries], transitions: list[Array], tolerance: float
 ) -> tuple[Array, float]:
-    """Of each transition in each state, and their error over the tolerance if that was missed."""
+    """The defect of each transition in each state, and their error over the tolerance if that was missed."""
     found = equations.map(states[0].space, partial(_defect, equations, states, tolerance), transitions)
     error = np.max([error for _, error in found]) / tolerance
     return np.array([defects for defects, _ in found]), 0.0 if error <= 1 else float(error)
@@ -131,9 +131,8 @@ def _defect(
         return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
 
     probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
-    run = Lanczos.of(
-        both_at_once(space, equations.hamiltonian), probe, sources, space.processes, equations.stride
-    )
+    products = both_at_once(space, equations.hamiltonian)
+    run = Lanczos.of(products, probe, sources, space.processes, equations.stride)
     model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
     commutator = lowering @ raising - raising @ lowering
     halves = [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]

@@ -69,9 +69,7 @@ class StationarySolver:
     # This maps the top operator to a part that symmetry forbids, such as the quadrupole of a free spin. That
     # hardly relaxes by itself, and so is made to decay.
     anisotropy: sparse.csr_array | None = None
-    spare: Callable[[], float] = lambda: (
-        np.inf
-    )  # bytes for a stubborn solve on each process, beyond `VECTORS`
+    spare: Callable[[], float] = lambda: np.inf  # bytes that each process has free, beyond `VECTORS`
 
     def state(self, space: Space, tolerance: float) -> Auxiliaries:
         """Solve 𝓛ρ = 0 with Tr ρ = 1. The trace is conserved, so it is enough to hold the identity."""

@@ -47,7 +47,7 @@ class TensorTrain(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        problem, controls = task.problem, task.controls
+        problem, controls, n_modes = task.problem, task.controls, task.problem.n_modes
         for is_true, what in (
             (not isinstance(task.question, Green | TwoTime), task.question.name),
             (controls.tier or controls.closure, "tier or closure, which ask for the sparse hierarchy"),
@@ -55,13 +55,10 @@ class TensorTrain(Engine):
             (not problem.reservoirs, "modes that have no bath"),
             (not problem.equilibrium, "leads out of equilibrium"),
             (problem.is_restricted, "a restricted Fock space"),
-            # There the sparse hierarchy reaches far higher accuracy in the same time.
-            (
-                controls.engine == "auto" and problem.n_modes <= ONE_ORBITAL,
-                "one orbital unless it is asked to",
-            ),
+            # For one orbital the sparse hierarchy reaches far higher accuracy in the same time.
+            (controls.engine == "auto" and n_modes <= ONE_ORBITAL, "one orbital unless it is asked to"),
             (problem.is_free, "modes that do not interact"),
-            (problem.n_modes > _MOST_MODES, f"more than {_MOST_MODES} interacting spin-orbitals"),
+            (n_modes > _MOST_MODES, f"more than {_MOST_MODES} interacting spin-orbitals"),
         ):
             if is_true:
                 raise Unsuitable(what)
@@ -114,18 +111,14 @@ class TensorTrain(Engine):
         if resolution.level == FINEST:
             return None
         assert isinstance(state, TrainState)
+        finer = replace(resolution, level=resolution.level + 1)
         if state.has_grown:  # as it can where a bond is evolved against fast decay
-            return replace(resolution, level=resolution.level + 1, caution=2 * resolution.caution)
+            return replace(finer, caution=2 * resolution.caution)
         # Much of the drift is the truncation's, and falls by itself.
         expected = state.unsettled * min(1, state.unsettled / (state.unsettled_before or np.inf))
         is_remembered = expected > self.task.controls.accuracy / 3
         patience = resolution.patience * (2 if is_remembered else 1)
-        return replace(
-            resolution,
-            level=resolution.level + 1,
-            patience=min(patience, _MOST_PATIENCE),
-            coherence_time=state.coherence_time,
-        )
+        return replace(finer, patience=min(patience, _MOST_PATIENCE), coherence_time=state.coherence_time)
 
 
 class TrainState(State):

@@ -133,9 +133,8 @@ def best_start(relax: Callable[[Start], Relaxed], beta: float, noise: float) -> 
     free, atom = (abs(states[start].drift).max() for start in STARTS)
     is_forgotten = rate >= quick or distance <= noise
     if is_forgotten or max(free, atom) > quick * distance / 2:
-        start = STARTS[
-            int(2 * atom < free and not is_forgotten)
-        ]  # where both drifts are noise, a loop would jump between them
+        # Where both drifts are noise, a loop would jump between the starts if it followed them.
+        start = STARTS[int(2 * atom < free and not is_forgotten)]
         return Transient(start, max(rate, quick), 2 * distance, quick, not is_forgotten), states[start]
     # Some populations stay as they start. The baths' shift of the levels shows how well they are known.
     return Transient("atom", *_approach(states["atom"], relax("bare atom")), quick), states["atom"]

@@ -87,10 +87,7 @@ class Resolution:
         # The Krylov vectors and the cores with their copies, the reduction, and the density matrix.
         memory = BYTES * blocks * self.states * self.bond**2 * 3 * (MOST_VECTORS + n_flavours)
         memory += 1e4 * self.labels**2 + 4 * COMPLEX_BYTES * 4.0**n_flavours
-        return Forecast(
-            f"a train of {self.states} states and bonds of {self.bond}",
-            seconds := sweeps * sweep + reduction,
-            memory + 2e7,
-            "Use fewer orbitals, a higher temperature or a looser accuracy.",
-            is_routine=seconds < _ROUTINE,
-        )
+        size = f"a train of {self.states} states and bonds of {self.bond}"
+        seconds = sweeps * sweep + reduction
+        remedy = "Use fewer orbitals, a higher temperature or a looser accuracy."
+        return Forecast(size, seconds, memory + 2e7, remedy, is_routine=seconds < _ROUTINE)

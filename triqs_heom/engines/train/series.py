@@ -162,16 +162,11 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
                 weights[:, :, np.array(permutation)[rows], k] = best.residues.reshape(-1, 2, len(rows))
         return best.poles + system.mu, weights, change, size
 
-    poles, weights, changes, sizes = zip(
-        *system.task.controls.ranks.map(column, system.distinct), strict=True
-    )
-    rotation = system.arrangement.rotation
-    return PoleGreen(
-        np.concatenate(poles),
-        rotation @ np.concatenate(weights) @ rotation.conj().T,
-        system.is_real and not rotation.imag.any(),
-        float(max(changes) / max(sizes)),
-    )
+    columns, rotation = system.task.controls.ranks.map(column, system.distinct), system.arrangement.rotation
+    poles, weights, changes, sizes = zip(*columns, strict=True)
+    of_modes = rotation @ np.concatenate(weights) @ rotation.conj().T
+    is_symmetric = system.is_real and not rotation.imag.any()
+    return PoleGreen(np.concatenate(poles), of_modes, is_symmetric, float(max(changes) / max(sizes)))
 
 
 def two_time(system: System, state: Relaxed, resolution: Resolution, question: TwoTime) -> Array:
