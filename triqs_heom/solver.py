@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from . import impurity
+from .convergence.plan import Plan
 from .exceptions import ConvergenceWarning
 from .gf import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from .impurity.solved import SolvedImpurity
@@ -44,6 +45,11 @@ def _warn(ranks: Ranks, message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=3)
 
 
+def _is_plan(value: Any) -> bool:
+    parts = value.items() if isinstance(value, dict) else ()
+    return bool(parts) and all(isinstance(modes, tuple) and isinstance(x, Plan | None) for modes, x in parts)
+
+
 class Solver(Dynamics):
     """An Anderson impurity at the inverse temperature `beta`, with the blocks `gf_struct`.
 
@@ -53,7 +59,8 @@ class Solver(Dynamics):
 
     Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, where G0⁻¹(z) = z − ε − Δ(z) and the
     Fermi level is at zero. Call `solve`, and read `G_w`, `Sigma_w`, `G_iw`, `Sigma_iw`, `G_tau`, `G_l` and
-    `report`. Each function is a BlockGf whose blocks have `data[point, orbital, orbital]`.
+    `report`. Each function is a BlockGf whose blocks have `data[point, orbital, orbital]`. Each solve starts
+    from the `plan` that the last one left, which you may set to another Solver's, or to None to solve afresh.
 
     >>> from triqs_heom import Solver
     >>> from triqs_heom.gf import SemiCircular
@@ -199,6 +206,8 @@ class Solver(Dynamics):
                 raise ValueError(
                     f"{name} was changed after construction, which has no effect. Make a new Solver."
                 )
+        if self.plan is not None and not _is_plan(self.plan):
+            raise TypeError(f"plan must be None or another Solver's plan, not {self.plan!r:.80}.")
         source = self._inputs.choose(parameters.leads is not None)
         posed = problem.build(self._structure, self.beta, self._inputs, source, parameters)
         if self.delta_interface and parameters.h_loc0 is None and not (source or "").startswith("G0"):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from hard_cases import band, green, relative_error, solve, with_bath, write
+from hard_cases import ACCURACY, band, green, relative_error, solve, with_bath, write
 
 from triqs_heom import Solver
 from triqs_heom.operators import U_matrix_kanamori, h_int_density, n
@@ -32,6 +32,20 @@ def test_the_same_problem_and_plan_give_the_same_numbers_whatever_was_solved_bef
     solve(refilled(used, partial(band, t2=0.02)), U=1.0)
     used.plan = plan
     assert np.array_equal(numbers(solve(refilled(used, nearby))), planned)
+
+
+def test_a_plan_is_none_or_that_of_a_solver():
+    donor, S = (with_bath("Delta_iw", band, beta=beta) for beta in (2, 1))
+    plan = solve(donor).plan
+    for wrong in (donor, "auto", 0, False, {}, {"tier": 3}, {"tier": None}, dict.fromkeys(plan, 3), [plan]):
+        S.plan = wrong
+        with pytest.raises(TypeError, match="plan must be None or another Solver's plan"):
+            solve(S)
+        assert S.report is None
+    S.plan = plan
+    planned = green(solve(S))
+    S.plan = None
+    assert relative_error(planned, green(solve(S))) < 2 * ACCURACY
 
 
 def test_a_held_plan_gives_the_derivative_for_changes_far_below_the_accuracy():

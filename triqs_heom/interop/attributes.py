@@ -125,6 +125,7 @@ class Attributes:
     Delta_infty = ReadOnly(lambda r: list(r.structure.split(r.solution.levels).values()), recomputed=True)
     O_tau = Output(lambda r: r.correlator("O_tau", 0, -1))
     results = ReadOnly(SegmentResults, recomputed=True)
+    results.__doc__ = "The results under ctseg's names, or None before the first solve."
 
     # The statistics of a Monte Carlo run. Nothing is sampled here, so they are constants.
     average_sign = Output(lambda r: 1.0)
