@@ -9,7 +9,7 @@ from ..dmft import Scan
 from ..lattice.lattices import Lattice, lattice_commands
 from ..version import version
 from .commands import compare, plot, run_command, scan_command
-from .options import stored_in
+from .inputs import stored_in
 from .outputs import reporting
 
 __all__ = ["main"]

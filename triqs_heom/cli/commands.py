@@ -17,22 +17,8 @@ from ..io.display import Table
 from ..io.k_path import parse_path
 from ..lattice.lattices import READERS, Lattice, lattice_commands
 from ..peers import comparison
-from . import outputs
-from .options import (
-    EXISTING_FILE,
-    NEW_FILE,
-    PARAMETERS,
-    Options,
-    Values,
-    chosen_lattice,
-    controls_from,
-    loop_arguments,
-    loop_options,
-    model_from,
-    model_options,
-    option,
-    resumed,
-)
+from . import inputs, outputs
+from .inputs import Options, option
 from .outputs import estimate
 
 
@@ -56,14 +42,14 @@ class Command(click.Command):
 
 def run_command(name: str) -> Command:
     text = (READERS[name].read if name in READERS else Lattice.kinds[name]).__doc__
-    return Command(name, params=loop_options([name]), callback=partial(_run, name), help=text)
+    return Command(name, params=inputs.loop_options([name]), callback=partial(_run, name), help=text)
 
 
 def _run(name: str, console: Console, options: Options) -> None:
-    earlier = resumed(options, dmft.Result)
+    earlier = inputs.resumed(options, dmft.Result)
     stored, k_path = earlier and earlier.model, options.get("path") and parse_path(options["path"])
-    lattice, stem = chosen_lattice(name, options, stored)
-    model = model_from(lattice, options, stored)
+    lattice, stem = inputs.chosen_lattice(name, options, stored)
+    model = inputs.model_from(lattice, options, stored)
     out = outputs.claim(options, outputs.default_name(stem, model))
     columns = {"mu": "mu", "density": "density", "double_occupancy": "double"}
     columns |= {"magnetization": "magnet."} if model.afm else {}
@@ -83,7 +69,7 @@ def _run(name: str, console: Console, options: Options) -> None:
         )
 
     with console.status(outputs.Stopwatch("Solving")):
-        result = dmft.run(model, **loop_arguments(options, out, model, earlier), progress=show)
+        result = dmft.run(model, **inputs.loop_arguments(options, out, model, earlier), progress=show)
     _summarize(console, result)
     figure = outputs.draw(result, out.with_suffix(".png"), k_path)
     outputs.finish(console, [out, figure], [] if result.converged else [result.status])
@@ -109,8 +95,9 @@ def _summarize(console: Console, result: dmft.Result) -> None:
 
 def scan_command() -> Command:
     lattice = click.Argument(["lattice"], type=click.Choice(lattice_commands()), required=False)
-    options = [*loop_options(lattice_commands(), Values()), option("one_way", bool, "Do not sweep back.")]
-    return Command("scan", params=[lattice, *options], callback=_scan, help=_scan.__doc__)
+    options = inputs.loop_options(lattice_commands(), inputs.Values())
+    one_way = option("one_way", bool, "Do not sweep back.")
+    return Command("scan", params=[lattice, *options, one_way], callback=_scan, help=_scan.__doc__)
 
 
 def _scan(console: Console, options: Options) -> None:
@@ -125,8 +112,8 @@ def _scan(console: Console, options: Options) -> None:
       triqs-heom scan dos band.dat --U 4 --T 0.1 --filling 0.7,0.8,0.9
       triqs-heom scan --resume NAME.h5 --U 2.7,2.8
     """
-    earlier = resumed(options, dmft.Scan)
-    given = {name: options[name] for name in PARAMETERS if options[name] is not None}
+    earlier = inputs.resumed(options, dmft.Scan)
+    given = {name: options[name] for name in inputs.PARAMETERS if options[name] is not None}
     swept = {name for name, values in given.items() if len(values) > 1}
     if earlier:
         swept.add(earlier.parameter)
@@ -135,8 +122,8 @@ def _scan(console: Console, options: Options) -> None:
     if len(swept) != 1:
         raise click.UsageError("Give several values for exactly one parameter, such as --U 2:3:0.1.")
     parameter, stored = swept.pop(), earlier and earlier.model
-    band, stem = chosen_lattice(options["lattice"], options, stored)
-    model = model_from(band, options | {name: values[0] for name, values in given.items()}, stored)
+    band, stem = inputs.chosen_lattice(options["lattice"], options, stored)
+    model = inputs.model_from(band, options | {name: values[0] for name, values in given.items()}, stored)
     stem += f"_column{options['column']}" * bool(options["column"])
     stem = f"scan_{stem}_{parameter}{outputs.name_of_values(given[parameter])}"
     name = outputs.default_name(stem, model, "beta" if parameter == "T" else parameter)
@@ -153,7 +140,7 @@ def _scan(console: Console, options: Options) -> None:
             style=None if result.converged else "red",
         )
 
-    arguments = loop_arguments(options, out, model, earlier)
+    arguments = inputs.loop_arguments(options, out, model, earlier)
     arguments["both_ways"] = not options["one_way"]
     with console.status(outputs.Stopwatch("Scanning")):
         done = dmft.scan(model, parameter, given[parameter], progress=show, **arguments)
@@ -172,8 +159,8 @@ def _extended(values: list[float], given: list[float]) -> list[float]:
 @click.command(
     cls=Command,
     params=[
-        click.Argument(["file"], type=EXISTING_FILE),
-        option("out", NEW_FILE, "A .png, .pdf or .svg file.  [default: FILE ending in .png]"),
+        click.Argument(["file"], type=inputs.EXISTING_FILE),
+        option("out", inputs.NEW_FILE, "A .png, .pdf or .svg file.  [default: FILE ending in .png]"),
         option("overwrite", bool, "Replace a picture that this program has not drawn."),
         option("path", *READERS["wannier"].options["path"]),
     ],
@@ -199,7 +186,7 @@ def plot(console: Console, options: Options) -> None:
         option("seconds", float, "Monte Carlo core-seconds in all.  [default: 20, with --loop 60]"),
         option("mc_iterations", click.IntRange(min=4), "Iterations of its loop.", 24),
         option("seed", click.IntRange(0, 1_000_000), "Seed of its random numbers.", 0),
-        *model_options(leave_out=("J", "filling")),
+        *inputs.model_options(leave_out=("J", "filling")),
     ],
 )
 def compare(console: Console, options: Options) -> None:
@@ -208,14 +195,14 @@ def compare(console: Console, options: Options) -> None:
     The problem is one orbital in the bath 0.25 * SemiCircular(1), or with --loop the Hubbard model on the
     Bethe lattice, which each solver then converges on its own.
     """
-    model, loop = model_from(dmft.Bethe(), options), options["loop"]
+    model, loop = inputs.model_from(dmft.Bethe(), options), options["loop"]
     out = outputs.claim(options, outputs.default_name("compare_bethe" if loop else "compare_impurity", model))
     if out.exists() and not options["overwrite"]:
         raise files.refusal(out, "would be replaced")
     with console.status("Starting") as status:
         both = comparison.compare(
             model,
-            controls_from(options, dmft.Controls()),
+            inputs.controls_from(options, dmft.Controls()),
             loop=loop,
             peer=options["peer"],
             seconds=(60.0 if loop else 20.0) if options["seconds"] is None else options["seconds"],

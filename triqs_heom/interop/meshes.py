@@ -13,6 +13,8 @@ from .structure import ROUNDOFF
 
 REAL, MATSUBARA, TIME, LEGENDRE, DLR = "real frequency", "Matsubara", "imaginary time", "Legendre", "DLR"
 
+Function = Callable[[Array], Array]  # from z with Im z ≥ 0 to matrices
+
 _AXES = {
     "MeshReFreq": REAL,
     "MeshReFreqPts": REAL,
@@ -66,12 +68,7 @@ def gf_on(mesh: Any, values: Array) -> Any:
     return Gf(mesh=mesh, data=np.array(values, dtype=complex, order="C"))
 
 
-def sampled(
-    mesh: Any,
-    function: Callable[[Array], Array],
-    in_time: Callable[[], ImaginaryTime],
-    pack: Callable[..., Any],
-) -> Any:
+def sampled(mesh: Any, function: Function, in_time: Callable[[], ImaginaryTime], pack: Callable) -> Any:
     """`pack(mesh, values)` for a retarded `function` on any mesh; `in_time` gives its transform."""
     axis = _AXES[type(mesh).__name__]
     if axis == DLR:

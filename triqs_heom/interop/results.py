@@ -1,11 +1,15 @@
 """One solution as TRIQS objects. Each is computed when it is asked for."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse.csgraph import connected_components
 
 from ..gf import MeshImTime
 from ..impurity import Solution
@@ -17,12 +21,11 @@ from ..numerics.imaginary_time import ImaginaryTime
 from ..numerics.matrices import real_part
 from ..runtime.threads import one_blas_thread
 from . import meshes
-from .atom_diag import in_eigenbasis
+from .backend import backend
 from .keywords import Parameters
+from .meshes import Function
 from .problem import pointwise_inverse
 from .structure import ROUNDOFF, Structure
-
-Function = Callable[[Array], Array]  # from z with Im z ≥ 0 to matrices over all modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,20 @@ class Results:
 
     @cached_property
     def eigenbasis(self) -> tuple[Any, list[Array]]:
-        return in_eigenbasis(self.structure, self.h_loc, self.solution.density_matrix, self.parameters)
+        """The diagonalization of `h_loc`, with subspaces wide enough to hold all of ρ, and ρ in each."""
+        rho = self.solution.density_matrix
+        arguments = self.structure, self.h_loc, rho, self.parameters
+        for atom in _triqs_atoms(*arguments) if backend.name == "triqs" else [_embedded_atom(*arguments)]:
+            places = [np.ix_(*[np.array(states, dtype=int)] * 2) for states in atom.fock_states]
+            outside = rho.copy()
+            for place in places:
+                outside[place] = 0
+            if np.abs(outside).max() <= ROUNDOFF:
+                break
+        blocks = [u.conj().T @ rho[place] @ u for u, place in zip(atom.unitary_matrices, places, strict=True)]
+        if not np.iscomplexobj(atom.unitary_matrices[0]) and np.abs(rho.imag).max() <= ROUNDOFF:
+            blocks = [block.real for block in blocks]
+        return atom, [(block + block.conj().T) / 2 for block in blocks]
 
     @cached_property
     def _jump(self) -> Array:
@@ -130,3 +146,52 @@ class Results:
     @property
     def densities(self) -> dict[str, Array]:
         return {name: self.occupations.diagonal()[modes].real.copy() for name, modes in self.structure}
+
+
+def _embedded_atom(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> Any:
+    """A record with the fields of TRIQS's AtomDiag. As there, `energies` count from the ground state."""
+    space = FockSpace(structure.size, (parameters.loc_n_min, parameters.loc_n_max))
+    h = space.matrix(h_loc).toarray()
+    h = h if h.imag.any() else h.real
+    linked = (h != 0) | (np.abs(rho[np.ix_(space.states, space.states)]) > ROUNDOFF)
+    linked |= parameters.partition_method == "none"
+    if parameters.partition_method == "quantum_numbers":
+        operators = [structure.polynomial("quantum_numbers", op) for op in parameters.quantum_numbers]
+        values = np.array([space.matrix(op).diagonal() for op in operators])
+        linked |= np.isclose(values[:, :, None], values[:, None, :]).all(axis=0)
+    count, labels = connected_components(linked, directed=False)
+    subspaces = [np.flatnonzero(labels == label) for label in range(count)]
+    spectra = [(space.states[s], *np.linalg.eigh(h[np.ix_(s, s)])) for s in subspaces]
+    spectra.sort(key=lambda spectrum: spectrum[1][0])
+    atom = SimpleNamespace(fops=structure.modes, n_subspaces=count, gs_energy=float(spectra[0][1][0]))
+    atom.fock_states, energies, atom.unitary_matrices = map(list, zip(*spectra, strict=True))
+    atom.energies = [e - atom.gs_energy for e in energies]
+    return atom
+
+
+def _triqs_atoms(structure: Structure, h_loc: Polynomial, rho: Array, parameters: Parameters) -> Iterator:
+    """The partition that was asked for, and then one that any bath within the blocks respects."""
+    from triqs.atom_diag import AtomDiagComplex, AtomDiagReal
+
+    is_complex = any(x.imag for x in h_loc.values()) or np.abs(rho.imag).max() > ROUNDOFF
+    diagonalize = AtomDiagComplex if is_complex else AtomDiagReal
+    h, modes = structure.operator(h_loc), structure.modes
+    if parameters.partition_method == "quantum_numbers":
+        yield diagonalize(h, modes, list(parameters.quantum_numbers))
+        warnings.warn(
+            "The bath does not conserve the given quantum_numbers, so density_matrix has other blocks.",
+            stacklevel=2,
+        )
+    elif parameters.partition_method == "none":
+        yield diagonalize(h, modes, [])
+    elif parameters.loc_n_min > 0 or parameters.loc_n_max < structure.size:
+        yield diagonalize(h, modes, parameters.loc_n_min, min(parameters.loc_n_max, structure.size))
+    else:
+        yield diagonalize(h, modes)
+    hops = structure.operator(quadratic(block_diag(*(1 - np.eye(size) for _, size in structure.blocks))))
+    try:
+        merged = diagonalize(h, modes, hops)
+    except TypeError:  # before TRIQS 3.3, the operator came second
+        merged = diagonalize(h, hops, modes)
+    yield merged
+    yield diagonalize(h, modes, [])

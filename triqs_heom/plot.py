@@ -1,21 +1,30 @@
-"""The figure of one run."""
+"""Figures of DMFT runs, scans and comparisons with CT-HYB.
+
+Each is a matplotlib Figure that needs no display. It shows itself in a notebook, and `show()` opens a window.
+"""
 
 from typing import Any
 
 import numpy as np
 import scipy
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from ..dmft import Degenerate, Result, Wannier
-from ..dmft.result import positive_frequencies, spin_arrays
-from ..dmft.transport import Transport
-from ..io.figure import GUIDE, LEGEND, MARGIN, TAIL, Figure, panels, visible_range
-from ..io.k_path import KPath, parse_path, spectral_function
-from ..lattice.lattices import ROUND_OFF
-from ..numerics.arrays import Array
+from .dmft import Degenerate, Result, Scan, Wannier
+from .dmft.result import positive_frequencies, spin_arrays
+from .dmft.transport import Transport
+from .exceptions import InputError
+from .io.figure import GUIDE, LEGEND, MARGIN, TAIL, Figure, panels, visible_range
+from .io.k_path import KPath, parse_path, spectral_function
+from .lattice.lattices import ROUND_OFF
+from .numerics.arrays import Array
+from .peers.comparison import Comparison
+
+__all__ = ["comparison_figure", "run_figure", "scan_figure"]
 
 PIXELS = 400  # along each axis of the correlated bands
+_LABELS = {"beta": "β", "mu": "μ", "filling": "n", "Im_G_iw0": "Im G(iω₀)"}
 
 Curves = dict[str, tuple[int, int]]  # the spin and the orbital of each label
 
@@ -31,7 +40,7 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
         path = parse_path(str(path))
     figure, grid = panels(3 if result.transport else 2)
     (spectrum, self_energy), (bands, history) = grid[:, :2]
-    (low, high), curves = visible_range(result.omega, spectra(result)), _distinct_curves(result)
+    (low, high), curves = visible_range(result.omega, _spectra(result)), _distinct_curves(result)
     inside = np.flatnonzero((result.omega >= low) & (result.omega <= high))
     _draw_spectrum(spectrum, result, curves, inside)
     _draw_self_energy(self_energy, result, curves, inside)
@@ -53,7 +62,7 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
     return figure.saved(file)
 
 
-def spectra(result: Result) -> Array:
+def _spectra(result: Result) -> Array:
     """A(ω) as (spin, orbital, frequency)."""
     return -_diagonal(result.G_w).imag / np.pi
 
@@ -61,7 +70,7 @@ def spectra(result: Result) -> Array:
 def _distinct_curves(result: Result) -> Curves:
     """Equal orbitals share a curve, and so do the spins of a paramagnet."""
     spins, count = ("↑", "↓") if result.model.afm else ("",), result.model.lattice.n_orbitals
-    A, equal = spectra(result), dict[int, list[str]]()
+    A, equal = _spectra(result), dict[int, list[str]]()
     for orbital in range(count):
         first = next(other for other in range(count) if np.allclose(A[:, other], A[:, orbital]))
         equal.setdefault(first, []).append(str(orbital))
@@ -87,7 +96,7 @@ def _plot_with_error(axes: Axes, x: Array, y: Array, error: Array, label: str) -
 
 
 def _draw_spectrum(axes: Axes, result: Result, curves: Curves, inside: Array) -> None:
-    w, A = result.omega[inside], spectra(result)[..., inside]
+    w, A = result.omega[inside], _spectra(result)[..., inside]
     error = 0 * A if result.G_w_error is None else _diagonal(result.G_w_error)[..., inside].real / np.pi
     for label, index in curves.items():
         _plot_with_error(axes, w, A[index], error[index], label)
@@ -195,3 +204,105 @@ def _draw_conductivity(whole: Axes, drude: Axes, transport: Transport) -> None:
         axes.set(xlim=(0, right), ylim=(0, (1 + MARGIN) * height or 1))
         axes.set(xlabel="Ω", ylabel=f"σ(Ω) × {transport.unit}")
     drude.set_title(f"resistivity {transport.resistivity:.3g} {transport.unit}", fontsize="medium")
+
+
+def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
+    """Observables in both directions, with unconverged points crossed out, and the spectra.
+
+    The figure is saved as `file` if that is given.
+    """
+    if not scan.results:
+        raise InputError("This scan has not finished a point, so there is nothing to draw. Resume it.")
+    model, table = scan.results[0].model, scan.table()
+    transport, symbol = scan.results[0].transport, _LABELS.get(scan.parameter, scan.parameter)
+    is_half_filled = np.allclose(table["density"], model.lattice.n_orbitals, rtol=0, atol=1e-3)
+    names = [
+        "double_occupancy",
+        "magnetization" if model.afm else "quasiparticle_weight",
+        "Im_G_iw0",
+        "kinetic_energy" if is_half_filled else "mu" if model.mu is None else "density",
+        "error_estimate",
+    ]
+    figure, grid = panels(4 if transport else 3)
+    for axes, name in zip(grid[:, :3].flat, names, strict=False):
+        _draw_both_ways(axes, table, scan.parameter, name)
+        axes.set(xlabel=symbol, ylabel=_LABELS.get(name, name.replace("_", " ")))
+    grid[0, 0].legend(**LEGEND)
+    grid[1, 1].axhline(scan.results[-1].controls.accuracy, **GUIDE)
+    grid[1, 1].set(ylim=(0, None), ylabel="solver's error estimate")
+    _draw_spectra(grid[1, 2], grid[1, -1], scan, symbol)
+    if transport:
+        axes, rho = grid[0, 3], table["resistivity"]
+        if rho.max() > 30 * rho.min():
+            axes.set(yscale="log", xscale="log" if scan.parameter in ("T", "beta") else "linear")
+        _draw_both_ways(axes, table, scan.parameter, "resistivity")
+        axes.set(xlabel=symbol, ylabel=f"resistivity in {transport.unit}")
+        axes, top, least = grid[1, 3], grid[1, 3].dataLim.ymax, 1e-3
+        axes.set(xlabel="Ω", xlim=(max(axes.dataLim.xmin, least), None))
+        axes.set(ylabel=f"σ(Ω) × {transport.unit}, forward", ylim=(min(top, 1) * least, 2 * top))
+    figure.suptitle(model.summary(leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished))
+    return figure.saved(file)
+
+
+def _draw_both_ways(axes: Axes, table: dict[str, Array], parameter: str, name: str) -> None:
+    x, y, turn = table[parameter], table[name], np.count_nonzero(~table["backward"])
+    marks = "><" if x[turn - 1] >= x[0] else "<>"
+    axes.plot(x[:turn], y[:turn], f"C0{marks[0]}-", label="forward")
+    if turn < len(x):
+        axes.plot(x[turn - 1 :], y[turn - 1 :], f"C1{marks[1]}--", fillstyle="none", label="backward")
+    if (failed := ~table["converged"]).any():
+        axes.plot(x[failed], y[failed], "x", color="firebrick", markersize=12, label="not converged")
+    if (error := table.get(f"{name}_error")) is not None:
+        if name == "resistivity":  # an insulator's error bar may have any length
+            axes.set_ylim(axes.get_ylim())
+        axes.vlines(np.repeat(x, y.size // len(x)), (y - error).ravel(), (y + error).ravel(), **GUIDE)
+
+
+def _draw_spectra(axes: Axes, optical: Axes, scan: Scan, symbol: str) -> None:
+    """A(ω) at up to four points of the forward sweep, and their σ(Ω) if the lattice has one."""
+    count = min(len(scan.values), len(scan.results))
+    chosen = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
+    ranges: list[float] = []
+    for place, index in enumerate(chosen):
+        result, colour = scan.results[index], colormaps["viridis"](place / len(chosen))
+        label, style = f"{symbol} = {scan.values[index]:.4g}", "-" if result.converged else ":"
+        axes.plot(result.omega, _spectra(result).mean(axis=(0, 1)), style, color=colour, label=label)
+        ranges += visible_range(result.omega, _spectra(result))
+        if result.transport:
+            optical.loglog(*result.transport.optical_conductivity[:, 1:], color=colour)
+    axes.set(xlabel="ω", ylabel="A(ω), forward", xlim=(min(ranges), max(ranges)), ylim=(0, None))
+    axes.legend(**LEGEND)
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    """G(iωₙ), Σ(iωₙ) and G(τ) of both solvers, with their differences underneath."""
+    figure, grid = panels(3, sharex="col", height_ratios=(2, 1))
+    heom, cthyb = comparison.heom, comparison.cthyb
+    columns: list[tuple[str, Array, dict, str, str]] = [
+        ("G_iw", comparison.omega_n, comparison.parts, "$ω_n$", "G(i$ω_n$)"),
+        ("Sigma_iw", comparison.omega_n, comparison.parts, "$ω_n$", "Σ(i$ω_n$)"),
+        ("G_tau", comparison.tau, {"": np.real}, "τ", "G(τ)"),
+    ]
+    for (values, difference), (name, x, parts, xlabel, ylabel) in zip(grid.T, columns, strict=True):
+        ours, theirs = heom[name], cthyb[name]
+        for index, (prefix, part) in enumerate(parts.items()):
+            points = {"yerr": part(theirs.error), "fmt": f"C{index}.", "elinewidth": 1}
+            values.plot(x, part(ours), f"C{index}-", linewidth=1, label=f"{prefix} HEOM")
+            values.errorbar(x, part(theirs.mean), label=f"{prefix} CT-HYB", **points)
+            difference.errorbar(x, part(ours - theirs.mean), **points)
+        values.set_ylabel(ylabel)
+        difference.axhline(0, **GUIDE)
+        difference.set(xlabel=xlabel, ylabel="HEOM − CT-HYB")
+    grid[0, 0].legend(**LEGEND)
+
+    title = comparison.model.summary()
+    if not comparison.loop:
+        title = "Impurity in a semicircular bath," + title.partition(",")[2]
+    title += ": NOT CONVERGED" * bool(comparison.complaints)
+    scalars = [
+        f"{symbol} = {heom[name]:.4f} | {cthyb[name].mean:.4f} ± {cthyb[name].error:.4f}"
+        for name, symbol in comparison.scalars.items()
+    ]
+    scalars.append(f"core-seconds {comparison.heom_seconds:.1f} | {comparison.cthyb_seconds:.1f}")
+    figure.suptitle(f"{title}\nHEOM | {comparison.peer}:    " + ",    ".join(scalars), fontsize="medium")
+    return figure

@@ -1,4 +1,4 @@
-"""The options of the commands, and the lattice, the model and the controls that they stand for."""
+"""What a command takes in: its options, and the lattice, the model and the controls that they stand for."""
 
 import warnings
 from dataclasses import replace
