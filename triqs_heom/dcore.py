@@ -41,10 +41,9 @@ _SEEDS_PER_SHELL = 1000  # DCore tells a solver its shell only through the offse
 
 def _interaction(structure: Structure, u: Array) -> Any:
     """½ Σ u[i, j, k, l] c†_i c†_j c_l c_k."""
-    terms = zip(np.argwhere(u).tolist(), u[u != 0].tolist(), strict=True)
-    return structure.operator(
-        {((True, i), (True, j), (False, m), (False, k)): x / 2 for (i, j, k, m), x in terms}
-    )
+    elements = zip(np.argwhere(u).tolist(), u[u != 0].tolist(), strict=True)
+    terms: Any = {((True, i), (True, j), (False, m), (False, k)): x / 2 for (i, j, k, m), x in elements}
+    return structure.operator(terms)
 
 
 def _copy(source: Any, target: Any) -> None:

@@ -1,6 +1,7 @@
 """`solve_generic`, the one-call interface that TRIQS 4's solvers share."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
@@ -67,9 +68,7 @@ class SolverResults(SimpleNamespace):
 
 def _results(**filled: Any) -> Any:
     if backend.name == "triqs" and find_spec("triqs.solver_utils"):
-        import triqs.solver_utils
-
-        return triqs.solver_utils.SolverResults(**filled)
+        return import_module("triqs.solver_utils").SolverResults(**filled)
     return SolverResults(**filled)
 
 
@@ -130,19 +129,16 @@ def solve_generic(
         return _results(Solver=solver)
 
     filled = {name: getattr(solver, name).copy() for name in ("G_iw", "G_tau", "Sigma_iw", "Sigma_moments")}
-    filled.update(
-        Sigma_dynamic=_dynamic_part(solver, solver.Sigma_iw.mesh),
-        Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
-        density_matrix=solver.density_matrix,
-    )
+    filled["Sigma_dynamic"] = _dynamic_part(solver, solver.Sigma_iw.mesh)
+    filled["Sigma_HartreeFock"] = list(solver.Sigma_Hartree.values())
+    filled["density_matrix"] = solver.density_matrix
     if strategy == "LegendreParams":
         n_l = solver.n_l if postprocess.use_measured else postprocess.n_l
-        filled.update(G_l=solver.evaluate(MeshLegendre(beta=mesh.beta, statistic="Fermion", max_n=n_l)))
+        filled["G_l"] = solver.evaluate(MeshLegendre(beta=mesh.beta, statistic="Fermion", max_n=n_l))
     if strategy == "CRMParams":
         mesh = backend.gf.MeshDLRImFreq(mesh.beta, "Fermion", postprocess.w_max, postprocess.eps)
-        filled.update(Sigma_dynamic=_dynamic_part(solver, mesh))
+        filled["Sigma_dynamic"] = _dynamic_part(solver, mesh)
     if on_dlr or strategy == "CRMParams":
-        filled.update(
-            Sigma_dlr=_dynamic_part(solver, mesh), G_tau_dlr=solver.evaluate(meshes.dlr_times(mesh))
-        )
+        filled["Sigma_dlr"] = _dynamic_part(solver, mesh)
+        filled["G_tau_dlr"] = solver.evaluate(meshes.dlr_times(mesh))
     return _results(Solver=solver, **filled)

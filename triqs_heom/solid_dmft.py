@@ -147,9 +147,8 @@ def _main(configuration: str | None, accuracy: float | None) -> None:
         replace_cthyb(**({} if accuracy is None else {"accuracy": accuracy}))
         from solid_dmft.main import main
     except ModuleNotFoundError as error:
-        raise click.ClickException(
-            f"solid_dmft does not import ({error}). Install it beside TRIQS."
-        ) from None
+        message = f"solid_dmft does not import ({error}). Install it beside TRIQS."
+        raise click.ClickException(message) from None
     main(["solid_dmft", *filter(None, [configuration])])
 
 

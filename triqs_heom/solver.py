@@ -119,10 +119,6 @@ class Solver(Dynamics):
         self._notice_given = False
         self.plan: impurity.Plans | None = None
 
-    @property
-    def last_constr_parameters(self) -> keywords.Parameters:
-        return keywords.Parameters(self._construction)
-
     def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
         """Solve for the interaction `h_int`, in the bath that was written last. Under MPI this is collective.
 
@@ -164,21 +160,17 @@ class Solver(Dynamics):
             )
             for notice in problem.notices(posed, self._structure, self._inputs, source):
                 _warn(ranks, notice, UserWarning)
-            unused = [name for name in options if name not in keywords.HONOURED | keywords.REFUSED]
+            unused = ", ".join(name for name in options if name not in keywords.HONOURED | keywords.REFUSED)
             if unused and parameters.verbosity and not self._notice_given:
-                say(
-                    1,
-                    f"triqs_heom is not a Monte Carlo solver, so these have no effect: {', '.join(unused)}.",
-                )
+                say(1, f"triqs_heom is not a Monte Carlo solver, so these have no effect: {unused}.")
                 self._notice_given = True
             with time_limit(seconds_left() / (1 + len(requests)), grace=math.inf):
                 solution = impurity.solve(posed, controls, self.plan)
             parameters = storage.snapshot(parameters | {"h_int": Operator() + h_int})
             solved, leads = SolvedImpurity(posed, controls, solution), list(parameters.leads or ())
-            sizes = self.n_tau, parameters.n_tau_chi2 or parameters.n_tau_bosonic or self.n_tau_bosonic
-            ((measured, complaints),) = ranks.map(
-                lambda r: correlators.measure(solved, r, *sizes), [requests]
-            )
+            n_tau_bosonic = parameters.n_tau_chi2 or parameters.n_tau_bosonic or self.n_tau_bosonic
+            measure = partial(correlators.measure, solved, n_tau=self.n_tau, n_tau_bosonic=n_tau_bosonic)
+            measured, complaints = ranks.map(measure, [requests])[0]  # one rank measures for all
             results = Results(self._structure, self._meshes, solution, parameters, leads, measured, solved)
             self._adopt(results, source, partial(results.restate, posed.hybridization))
             self.plan = solution.plans
@@ -188,14 +180,9 @@ class Solver(Dynamics):
         if source and (unfilled := [repr(block) for block, g in self._inputs[source] if not g.data.any()]):
             bath += f" (which is zero in {', '.join(unfilled)})"
         method = "as a tensor train" if report.engine == "train" else f"at tier {report.tier}"
-        estimate = (
-            "no error estimate" if controls.all_fixed else f"estimated error {report.error_estimate:.1e}"
-        )
-        say(
-            1,
-            f"triqs_heom: solved {bath} {method} with {report.n_poles} poles in "
-            f"{report.seconds:.1f} s; {estimate}.",
-        )
+        effort = f"with {report.n_poles} poles in {report.seconds:.1f} s"
+        error = "no error estimate" if controls.all_fixed else f"estimated error {report.error_estimate:.1e}"
+        say(1, f"triqs_heom: solved {bath} {method} {effort}; {error}.")
         for message in filter(None, [report.message, *complaints]):
             _warn(ranks, message, ConvergenceWarning)
 
@@ -285,8 +272,12 @@ class Solver(Dynamics):
         return self._stored(anything=True)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        storage.check_version(stored)
-        found, objects = stored["format_version"], list(stored.get("objects", ()))
+        found, objects = stored.get("format_version", 0), list(stored.get("objects", ()))
+        if found not in range(1, storage.FORMAT_VERSION + 1):
+            raise ValueError(
+                f"This solver was stored in format {found} by triqs_heom {stored.get('version')}, and this "
+                f"release reads formats up to {storage.FORMAT_VERSION}. Upgrade triqs_heom."
+            )
         Solver.__init__(self, **json.loads(stored["construction"]))
         self._inputs.restore(stored["inputs"])
         if "solution" in stored:
@@ -322,14 +313,12 @@ class SolverCore(Solver):
         super().__init__(*arguments, **(given if arguments else {"n_l": 50} | given))
 
     def __dir__(self) -> list[str]:
-        """Scripts take each name of the core with a G in it for a Green's function, as it has no moments."""
+        """Without G_moments, which cthyb's core lacks: scripts take any name with a G for a BlockGf."""
         return [name for name in super().__dir__() if name != "G_moments"]
 
     def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
-        if isinstance(h_int, Mapping):
-            super().solve(**{"h_loc0": h_loc0, **h_int, **options})
-        else:
-            super().solve(h_int, h_loc0, **options)
+        bundle = h_int if isinstance(h_int, Mapping) else {"h_int": h_int}
+        super().solve(**{"h_loc0": h_loc0, **bundle, **options})
 
 
 backend.formats.register_class(Solver)

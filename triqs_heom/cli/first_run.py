@@ -31,7 +31,7 @@ def first_run(say: Callable[[str], None]) -> Iterator[None]:
         nonlocal may_fork, child
         is_first, may_fork = may_fork, False
         if is_first and is_kept and ".engines." not in module:
-            child = _in_a_child(_compile_the_hierarchy)
+            child = _compile_in_a_child()
 
     try:
         with compile_notice(say), before_compiling(divide):
@@ -42,7 +42,7 @@ def first_run(say: Callable[[str], None]) -> Iterator[None]:
             os.waitpid(child, 0)
 
 
-def _in_a_child(work: Callable[[], None]) -> int:
+def _compile_in_a_child() -> int:
     """Returns the child's process number, or 0. The work is optional, so it fails in silence."""
     try:
         child = os.fork()
@@ -51,7 +51,7 @@ def _in_a_child(work: Callable[[], None]) -> int:
     if not child:
         try:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
-            Context().run(work)  # free of the parent's deadline
+            Context().run(_compile_the_hierarchy)  # free of the parent's deadline
         finally:
             os._exit(0)
     return child

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..numerics.arrays import Array
 from . import meshes
 from .backend import backend
 from .inputs import Inputs, Restate
-from .keywords import G2_KINDS, NOT_RETARDED
+from .keywords import G2_KINDS, NOT_RETARDED, Parameters
 from .results import Results
 from .structure import Structure
 
@@ -76,9 +76,8 @@ class SegmentResults:
         if "nn_tau" not in self._results.measured:
             return None
         structure, names = self._results.structure, self._results.structure.names
-        blocks = {
-            (a, b): self._results.correlator("nn_tau", i, j) for a, i in structure for b, j in structure
-        }
+        block = partial(self._results.correlator, "nn_tau")
+        blocks = {(a, b): block(rows, columns) for a, rows in structure for b, columns in structure}
         if backend.name != "triqs":
             return blocks
         return backend.gf.Block2Gf(names, names, [[blocks[a, b] for b in names] for a in names])
@@ -116,12 +115,10 @@ class Output:
 
     def __init__(self, compute: Callable[[Results], Any], recomputed: bool = False) -> None:
         self.compute, self.recomputed = compute, recomputed
+        self.unsolved: Callable[[Any], Any] = lambda solver: None  # its value before any solve
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
-
-    def unsolved(self, solver: Any) -> Any:
-        return None
 
     def __get__(self, solver: Any, owner: type) -> Any:
         if solver is None:
@@ -139,16 +136,12 @@ class ReadOnly(Output):
         raise AttributeError(f"{self.name} is a result. Pass h_int and h_loc0 to solve instead.")
 
 
-class OutputOnMesh(Output):
+def _on_mesh(function: str, axis: str) -> Output:
     """A function of the solution on one of the solver's meshes. In frequency it is zero before any solve."""
-
-    def __init__(self, function: str, axis: str) -> None:
-        super().__init__(lambda r: r.evaluate(function, r.meshes[axis]))
-        self.axis = axis
-
-    def unsolved(self, solver: Any) -> Any:
-        is_frequency = self.axis in (meshes.REAL, meshes.MATSUBARA)
-        return solver._structure.block_gf(solver._meshes[self.axis]) if is_frequency else None
+    output = Output(lambda r: r.evaluate(function, r.meshes[axis]))
+    if axis in (meshes.REAL, meshes.MATSUBARA):
+        output.unsolved = lambda solver: solver._structure.block_gf(solver._meshes[axis])
+    return output
 
 
 def _retarded_interaction(name: str) -> property:
@@ -184,21 +177,22 @@ class Attributes:
     Delta_iw = _input("Delta_iw")
     Delta_tau = _input("Delta_tau")
 
-    G_w = OutputOnMesh("green", meshes.REAL)
-    G_iw = OutputOnMesh("green", meshes.MATSUBARA)
-    G_tau = OutputOnMesh("green", meshes.TIME)
-    G_tau_accum = OutputOnMesh("green", meshes.TIME)
-    G_l = OutputOnMesh("green", meshes.LEGENDRE)
-    Sigma_w = OutputOnMesh("self_energy", meshes.REAL)
-    G_w_error = OutputOnMesh("green_error", meshes.REAL)
-    Sigma_w_error = OutputOnMesh("self_energy_error", meshes.REAL)
-    Sigma_iw = OutputOnMesh("self_energy", meshes.MATSUBARA)
-    G_iw_raw = OutputOnMesh("green", meshes.MATSUBARA)
-    Sigma_iw_raw = OutputOnMesh("self_energy", meshes.MATSUBARA)
+    G_w = _on_mesh("green", meshes.REAL)
+    G_iw = _on_mesh("green", meshes.MATSUBARA)
+    G_tau = _on_mesh("green", meshes.TIME)
+    G_tau_accum = _on_mesh("green", meshes.TIME)
+    G_l = _on_mesh("green", meshes.LEGENDRE)
+    Sigma_w = _on_mesh("self_energy", meshes.REAL)
+    G_w_error = _on_mesh("green_error", meshes.REAL)
+    Sigma_w_error = _on_mesh("self_energy_error", meshes.REAL)
+    Sigma_iw = _on_mesh("self_energy", meshes.MATSUBARA)
+    G_iw_raw = _on_mesh("green", meshes.MATSUBARA)
+    Sigma_iw_raw = _on_mesh("self_energy", meshes.MATSUBARA)
 
     report = Output(lambda r: r.solution.report, recomputed=True)
     last_solve_parameters = Output(lambda r: type(r.parameters)(r.parameters), recomputed=True)
     solve_parameters = solve_params = property(attrgetter("last_solve_parameters"))
+    last_constr_parameters = property(lambda solver: Parameters(solver._construction))
     constr_parameters = constr_params = property(attrgetter("last_constr_parameters"))
     h_loc0 = ReadOnly(lambda r: r.structure.operator(r.h_loc0), recomputed=True)
     h_loc = ReadOnly(lambda r: r.structure.operator(r.h_loc), recomputed=True)

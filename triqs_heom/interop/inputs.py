@@ -51,9 +51,8 @@ class Inputs:
         self._structure.check_block_gf(name, value)
         for _, g in value:
             if meshes.axis(g.mesh, self._beta, name) != AXES[name]:
-                raise ValueError(
-                    f"{name} needs a mesh on the {AXES[name]} axis, not {type(g.mesh).__name__}."
-                )
+                kind = type(g.mesh).__name__
+                raise ValueError(f"{name} needs a mesh on the {AXES[name]} axis, not {kind}.")
         current = self._functions.get(name)
         if current is None or not meshes.alike(current, value):
             current = self._functions[name] = self._structure.block_gf(value.mesh)

@@ -73,9 +73,8 @@ _Cycles = Annotated[float, Field(ge=-1)]  # −1 leaves the number to the Monte 
 WITHOUT_EFFECT: dict[str, Any] = {
     # The Monte Carlo run
     **_each(_Cycles, "n_cycles length_cycle max_length_cycle n_warmup_cycles max_warmup_cycles"),
-    **_each(
-        Flag, "continue_after_ncycles_done move_shift move_double use_trace_estimator use_norm_as_weight"
-    ),
+    **_each(Flag, "continue_after_ncycles_done move_shift move_double"),
+    **_each(Flag, "use_trace_estimator use_norm_as_weight"),
     **_each(float, "target_auto_corr_time random_seed det_singular_threshold"),
     **_each(NotNegative, "move_global_prob det_precision_warning det_precision_error"),
     **_each(Count, "measure_O_tau_min_ins det_init_size det_n_operations_before_check"),

@@ -43,7 +43,7 @@ def axis(mesh: Any, beta: float, owner: str, statistic: str = "Fermion") -> str:
 
 
 def points(mesh: Any) -> Array:
-    """iωₙ, ω or τ, in the order of the data. Even meshes take a short cut, as TRIQS iterates slowly."""
+    """iωₙ, ω or τ, in the order of the data. Even meshes are computed, as TRIQS iterates slowly."""
     kind, size = type(mesh).__name__, len(mesh)
     if kind == "MeshReFreq":
         return np.linspace(mesh.w_min, mesh.w_max, size)

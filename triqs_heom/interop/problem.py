@@ -85,9 +85,8 @@ def _doubts(name: str, function: Any) -> Iterator[str]:
         delta = delta[np.isfinite(delta).all(axis=(1, 2))]
         change = delta - delta[:1]
         size = np.abs(change).max(initial=0)
-        if size > 1e-9 * np.abs(delta).max(initial=0) and any(
-            np.abs(np.diff(change, axis=axis)).max() < 1e-9 * size for axis in (1, 2)
-        ):
+        differences = [np.abs(np.diff(change, axis=axis)).max(initial=0) for axis in (1, 2)]
+        if size > 1e-9 * np.abs(delta).max(initial=0) and min(differences) < 1e-9 * size:
             yield (
                 f"{name}, block {block!r}: the hybridization has equal rows or columns, so all orbitals "
                 "share one bath. On the real axis this TRIQS's SemiCircular fills every element of a block. "
@@ -167,9 +166,8 @@ class Lead:
 
     def __post_init__(self) -> None:
         if not isinstance(self.hybridization, Lorentzian | BlockGf):
-            raise TypeError(
-                f"A Lead takes a Lorentzian or a BlockGf, not {type(self.hybridization).__name__}."
-            )
+            kind = type(self.hybridization).__name__
+            raise TypeError(f"A Lead takes a Lorentzian or a BlockGf, not {kind}.")
         validate_fields(self)
 
 
@@ -177,7 +175,7 @@ def _couplings(owner: str, gamma: Any, structure: Structure) -> list[Array]:
     is_list_of_matrices = isinstance(gamma, list | tuple | np.ndarray) and any(np.ndim(x) == 2 for x in gamma)
     if not (isinstance(gamma, Mapping) or is_list_of_matrices):
         gamma = [gamma] * len(structure.blocks)
-    return structure.per_block(f"gamma of {owner}", gamma, lambda x, size: x if x.ndim else x * np.eye(size))
+    return structure.per_block(f"gamma of {owner}", gamma, times_identity=True)
 
 
 def _from_leads(leads: Mapping[str, Lead], structure: Structure, beta: float) -> list[Reservoir]:

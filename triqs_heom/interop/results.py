@@ -84,7 +84,7 @@ class Results:
 
     @cached_property
     def h_loc0(self) -> Polynomial:
-        """The levels that were solved, less the round-off of taking them from an input."""
+        """The levels that were solved. Entries that are only round-off from reading a G0 become zero."""
         levels = np.array(self.solution.levels, dtype=complex)
         for part in (levels.real, levels.imag):
             part[np.abs(part) < ROUNDOFF * max(np.abs(levels).max(), 1 / self.beta)] = 0

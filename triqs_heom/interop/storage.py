@@ -32,17 +32,8 @@ _TAGS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def check_version(stored: Mapping[str, Any]) -> None:
-    found = stored.get("format_version")
-    if found not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"This solver was stored in format {found} by triqs_heom {stored.get('version')}, and this "
-            f"release reads formats up to {FORMAT_VERSION}. Upgrade triqs_heom."
-        )
-
-
 def to_text(named: Mapping[str, Any], objects: list[Any], anything: bool = False) -> str:
-    """Appends to `objects`: only what an archive can hold, or else `anything`."""
+    """Green's functions are appended to `objects`, and with `anything` so is all else that has no tag."""
 
     def encode(value: Any, name: str) -> Any:
         def each(items: Any) -> list[Any]:

@@ -88,10 +88,8 @@ class Structure:
         if shapes != {block: (size, size) for block, size in self.blocks}:
             raise ValueError(f"{name} has the blocks {shapes}, which do not match gf_struct = {self.blocks}.")
 
-    def per_block(
-        self, name: str, values: Any, expand: Callable[[Any, int], Any] | None = None
-    ) -> list[Array]:
-        """One matrix for each block, from a dict by name or a list in order; `expand` may build each."""
+    def per_block(self, name: str, values: Any, times_identity: bool = False) -> list[Array]:
+        """One matrix for each block, from a dict or a list. With `times_identity`, a number fits any size."""
         if isinstance(values, Mapping):
             if set(values) != set(self.names):
                 raise ValueError(f"{name} has the blocks {list(values)}, but gf_struct has {self.names}.")
@@ -103,7 +101,7 @@ class Structure:
             matrix = np.array(np.asarray(value).tolist())  # TRIQS's block_matrix_from_op gives objects
             if matrix.dtype.kind not in "iufc":
                 raise TypeError(f"{name} must hold numbers for block {block!r}, not {value!r}.")
-            matrix = np.atleast_2d(expand(matrix, size) if expand else matrix)
+            matrix = matrix * np.eye(size) if times_identity and not matrix.ndim else np.atleast_2d(matrix)
             if matrix.shape != (size, size):
                 raise ValueError(f"{name} has shape {matrix.shape} for block {block!r} of size {size}.")
             matrices.append(matrix)
@@ -117,18 +115,16 @@ class Structure:
                 f"{name} must be an operator, such as U * n('up', 0) * n('down', 0), not {type(op).__name__}."
             )
         polynomial: Polynomial = {}
-        for monomial, coefficient in op:
-            if not np.isfinite(coefficient):
-                raise ValueError(
-                    f"{name} has a coefficient that is {coefficient}; check how it was computed."
-                )
+        for monomial, x in op:
+            if not np.isfinite(x):
+                raise ValueError(f"{name} has a coefficient that is {x}; check how it was computed.")
             for _, indices in monomial:
                 if tuple(indices) not in self._numbers:
                     raise ValueError(
                         f"{name} has the index {tuple(indices)}, which is not in gf_struct = {self.blocks}. "
                         "An index is a block's name and an integer below its size."
                     )
-            polynomial[tuple((bool(d), self._numbers[tuple(i)]) for d, i in monomial)] = complex(coefficient)
+            polynomial[tuple((bool(d), self._numbers[tuple(i)]) for d, i in monomial)] = complex(x)
         return polynomial
 
     def expectation(self, op: Any, average: Callable[[Polynomial], Any]) -> Any:

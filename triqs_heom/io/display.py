@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from html import escape
+from itertools import zip_longest
 from typing import NamedTuple
 
 
@@ -14,17 +15,13 @@ class Table(NamedTuple):
         def cell(tag: str, value: object) -> str:
             return f'<{tag} style="text-align: left; padding-right: 1em">{escape(str(value))}</{tag}>'
 
-        body = "".join(
-            f"<tr>{cell('th', head)}{''.join(cell('td', x) for x in rest)}</tr>" for head, *rest in self.rows
-        )
+        rows = [cell("th", head) + "".join(cell("td", x) for x in rest) for head, *rest in self.rows]
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
         notice = f'<p style="color: #d62728">{escape(self.warning)}</p>' if self.warning else ""
         return f"<p><b>{escape(self.title)}</b></p>{notice}<table>{body}</table>"
 
     def text(self) -> str:
-        widths: dict[int, int] = {}
-        for row in self.rows:
-            for column, value in enumerate(row):
-                widths[column] = max(widths.get(column, 0), len(str(value)))
+        widths = [max(len(str(x)) for x in column) for column in zip_longest(*self.rows, fillvalue="")]
         lines = ["".join(f"  {x!s:{widths[i]}}" for i, x in enumerate(row)).rstrip() for row in self.rows]
         return "\n".join(filter(None, [self.title, self.warning, *lines]))
 

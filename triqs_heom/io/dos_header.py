@@ -152,9 +152,8 @@ def _phrases(words: list[str], leading: set[str], trailing: set[str]) -> list[st
     phrases: list[list[str]] = []
     depth = 0
     for word in words:
-        if phrases and (
-            depth > 0 or word[:1] in "([" or word.lower() in trailing or phrases[-1][-1].lower() in leading
-        ):
+        is_bracketed = depth > 0 or word[:1] in "(["
+        if phrases and (is_bracketed or word.lower() in trailing or phrases[-1][-1].lower() in leading):
             phrases[-1].append(word)
         else:
             phrases.append([word])

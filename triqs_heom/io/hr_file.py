@@ -143,10 +143,8 @@ def _hermitian(vectors: Array, t: Array, notices: list[str]) -> tuple[Array, Arr
     vectors, t, adjoint = with_adjoint(vectors, t)
     defect, size = np.abs(t - adjoint), np.abs(t[vectors.any(axis=1)]).max(initial=0)
     R, a, b = np.unravel_index(defect.argmax(), defect.shape)
-    where = (
-        f"t({', '.join(map(str, vectors[R]))}) of orbitals {a + 1}, {b + 1} differs from the conjugate at -R "
-        f"by {defect.max():.2g}"
-    )
+    element = f"t({', '.join(map(str, vectors[R]))}) of orbitals {a + 1}, {b + 1}"
+    where = f"{element} differs from the conjugate at -R by {defect.max():.2g}"
     if defect.max() > 1e-3 * size + 2 * _LAST_DIGIT:
         raise ValueError(f"H is not Hermitian: {where}.")
     if defect.max() > 2 * _LAST_DIGIT:
@@ -198,10 +196,9 @@ def _centres(path: Path, n: int) -> Array | None:
 
 def _check_no_spinors(lattice: Wannier, notices: list[str]) -> None:
     """Spinors come in Kramers pairs at every k that equals −k."""
-    at_invariant_k, at_generic_k = (
-        np.linalg.eigvalsh(lattice.hamiltonian(np.array(k))) / lattice.scale
-        for k in (list(product((0, 0.5), repeat=3)), GENERIC_K)
-    )
+    invariant_k = np.array(list(product((0, 0.5), repeat=3)))
+    at_invariant_k = np.linalg.eigvalsh(lattice.hamiltonian(invariant_k)) / lattice.scale
+    at_generic_k = np.linalg.eigvalsh(lattice.hamiltonian(np.array(GENERIC_K))) / lattice.scale
     is_complex = np.abs(lattice.hoppings.imag).max() > _SAME * lattice.scale
     if lattice.n_orbitals % 2 == 0 and np.diff(at_invariant_k)[:, ::2].max() < _SAME:
         # Only a model whose bands are all one and the same may be meant as equal orbitals.

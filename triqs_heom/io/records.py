@@ -66,9 +66,8 @@ def read(record: Mapping[str, Any], kind: str | None = None) -> Any:
         raise ValueError(f"The archive holds a {kind}. Import the engine that made it, or upgrade.")
     cls, readers, attributes = LAYOUTS[kind]
     absent = {name: None for name, p in signature(cls).parameters.items() if p.default is p.empty}
-    return cls(
-        **absent | {attributes[key]: reader(record[key]) for key, reader in readers.items() if key in record}
-    )
+    present = {attributes[key]: reader(record[key]) for key, reader in readers.items() if key in record}
+    return cls(**absent | present)
 
 
 array: Reader = np.ascontiguousarray

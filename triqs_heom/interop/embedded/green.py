@@ -30,9 +30,8 @@ def _tail_moments(mesh: MeshImFreq, data: Array) -> Array:
     if mesh.n_iw <= outer:
         raise ValueError(f"{mesh} has too few frequencies for a tail fit; raise n_iw.")
     rows, order = np.arange(-outer, outer), min(_TAIL_ORDER, 2 * outer - 1)
-    moments, _ = polynomial.polyfit(
-        1 / mesh.values()[rows], data[rows].reshape(2 * outer, -1), order, full=True
-    )
+    x, y = 1 / mesh.values()[rows], data[rows].reshape(2 * outer, -1)
+    moments, _ = polynomial.polyfit(x, y, order, full=True)  # with `full`, a deficient rank gives no warning
     return moments.reshape(-1, *data.shape[1:])
 
 

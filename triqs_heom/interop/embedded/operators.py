@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.polynomial import add, normal_ordered
+from ...model.polynomial import add, adjoint, normal_ordered
 from ...numerics.arrays import EPSILON, Array
 from .lazy import Arithmetic, Operation
 
@@ -105,10 +105,7 @@ def n(*indices: str | int) -> Operator:
 
 def dagger(op: Operator) -> Operator:
     """The Hermitian conjugate."""
-    return Operator.from_terms(
-        (tuple((not creates, indices) for creates, indices in reversed(monomial)), x.conjugate())
-        for monomial, x in op._terms.items()
-    )
+    return Operator.from_terms(adjoint(op._terms).items())  # type: ignore[arg-type]
 
 
 def U_matrix_kanamori(
