@@ -101,18 +101,16 @@ class Expansion:
             return replace(baths, misfit=demand.guesswork * max(fit.error_real for fit in baths.fits))
         if demand.misfit is None or controls.all_fixed:
             return replace(baths, misfit=0.0)
-        return replace(
-            baths, misfit=controls.ranks.agree(demand.misfit(Misfit(self._problem, self._scales, baths)))
-        )
+        misfit = demand.misfit(Misfit(self._problem, self._scales, baths))
+        return replace(baths, misfit=controls.ranks.agree(misfit))
 
     def _expanded(self, tightness: float, reach: float, start: Baths | None, sharpness: int = 0) -> Baths:
         """Equal reservoirs share one fit, and leads that differ by a factor become one bath if they may."""
         problem, controls = self._problem, self._task.controls
         scales = replace(self._scales, bias=self._scales.bias + reach)
         probes = _probes(problem, scales, self._accuracy) if self._task.question.is_stationary else []
-        distinct = _merged(problem.reservoirs, not self._demand.separate_leads) + [
-            (p, {"": 1.0}) for p in probes
-        ]
+        distinct = _merged(problem.reservoirs, not self._demand.separate_leads)
+        distinct += [(probe, {"": 1.0}) for probe in probes]
         starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
         care = _care(problem, scales)
         tolerance = _FIT_SHARE * care * self._accuracy / tightness
@@ -140,10 +138,8 @@ class Expansion:
         leak = -2 * np.sum(modes[-1].propagators(centre)).imag.item() if probes else 0.0
         error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
         n_poles = max(len(fit.exponentials.poles) for fit in fits)
-        baths = Baths(
-            modes, shares, fits, n_poles, error, 0.0, leak, self._accuracy, tightness, reach, sharpness
-        )
-        return self._judged(baths)
+        fitted_for = self._accuracy, tightness, reach, sharpness
+        return self._judged(Baths(modes, shares, fits, n_poles, error, 0.0, leak, *fitted_for))
 
 
 def _known(

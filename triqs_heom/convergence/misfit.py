@@ -7,7 +7,7 @@ weight. Without interaction both are the impurity itself. Every error is that of
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -54,11 +54,8 @@ def _around(centre: float, core: float, reach: float) -> Array:
 def _some(values: Array) -> Array:
     """The first values, and a few of the others."""
     count = _MOST_ASKED // 2
-    return values[
-        np.unique(
-            np.append(np.geomspace(1, len(values), count), np.linspace(1, len(values), count)).astype(int) - 1
-        )
-    ]
+    places = np.append(np.geomspace(1, len(values), count), np.linspace(1, len(values), count))
+    return values[np.unique(places.astype(int) - 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +80,7 @@ def _fermi(bath: Hybridization, w: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Scattering:
-    """Of one stand-in. Matrices have the shape (nodes, given or fitted, n, n)."""
+    """The solution of one stand-in. Matrices have the shape (nodes, given or fitted, n, n)."""
 
     w: Array
     green: Array
@@ -112,7 +109,7 @@ class _Scattering:
 
 
 class Misfit:
-    """Of `baths` against the problem's own reservoirs, which must be known on the real axis."""
+    """The errors that `baths` cause in place of the reservoirs, which must be known on the real axis."""
 
     def __init__(self, problem: Problem, scales: Scales, baths: Baths) -> None:
         self._problem, self._scales = problem, scales
@@ -125,12 +122,11 @@ class Misfit:
     def _stand_ins(self) -> list[LehmannGreen]:
         problem, scales = self._problem, self._scales
         atom = atomic_green(problem, scales.centre, scales.temperature, scales.broadening + scales.bias)
-        stand_ins = [atom]
-        if not problem.is_free:
-            levels, orbitals = np.linalg.eigh(np.tensordot(atom.poles, atom.weights[:, 0], 1))
-            projectors = np.einsum("ip,jp->pij", orbitals, orbitals.conj())
-            stand_ins.append(LehmannGreen(levels, np.stack([projectors, 0 * projectors], 1)))
-        return stand_ins
+        if problem.is_free:
+            return [atom]
+        levels, orbitals = np.linalg.eigh(np.tensordot(atom.poles, atom.weights[:, 0], 1))
+        projectors = np.einsum("ip,jp->pij", orbitals, orbitals.conj())
+        return [atom, LehmannGreen(levels, np.stack([projectors, 0 * projectors], 1))]
 
     def _table(self, reservoir: Reservoir, fit: BathModes, share: float) -> _Table:
         bath, scales = reservoir.hybridization, self._scales
@@ -142,9 +138,8 @@ class Misfit:
             return np.stack([bath.at(w + 1e-9j / bath.beta), greater + lesser, excess], 1)
 
         start = _around(bath.mu, 2 / bath.beta, 10 * np.ptp(scales.window))
-        return _Table(
-            reservoir, *_resolved(start, both, lambda w: 3e-4 * height * np.hypot(1 / bath.beta, w - bath.mu))
-        )
+        w, values = _resolved(start, both, lambda w: 3e-4 * height * np.hypot(1 / bath.beta, w - bath.mu))
+        return _Table(reservoir, w, values)
 
     def _leads(self, w: Array, voltages: Voltages) -> dict[str, Array]:
         """Δ and the filled part of each lead, on all modes."""
@@ -169,10 +164,8 @@ class Misfit:
     def _scattering(self, voltages: Voltages, damping: float = 0.0) -> Iterator[_Scattering]:
         scales, n = self._scales, self._problem.n_modes
         line_width = damping + _LINE_WIDTH * min(scales.broadening, scales.temperature)
-        shifts = [voltages.get(table.reservoir.name, 0.0) for table in self._tables]
-        start = np.unique(
-            np.concatenate([t.w + shift for t, shift in zip(self._tables, shifts, strict=True)])
-        )
+        shifted = [(table, voltages.get(table.reservoir.name, 0.0)) for table in self._tables]
+        start = np.unique(np.concatenate([table.w + shift for table, shift in shifted]))
         start = start[np.append(True, np.diff(start) > 1e-9 * scales.temperature)]
         for stand_in in self._stand_ins:
 
@@ -192,43 +185,33 @@ class Misfit:
                 for name, (inward, outward) in rates.items()
             }
             bound = -imaginary_part(g) / np.pi - filled - empty
-            fermi = np.mean(
-                [_fermi(t.reservoir.hybridization, w - x) for t, x in zip(self._tables, shifts, strict=True)],
-                0,
-            )[:, None]
+            fermi = np.mean([_fermi(t.reservoir.hybridization, w - x) for t, x in shifted], 0)[:, None]
             yield _Scattering(w, g, filled + fermi * bound, empty + (1 - fermi) * bound, currents)
 
     def of_currents(self, voltages: Voltages | None = None, least: float = 0.0) -> float:
         """Relative to the largest stationary current, but not to `least` or one that a tiny bias drives."""
         least = max(least, self._scales.least_current)
-        return max(
-            _relative(np.transpose(list(s.currents.values())), least)
-            for s in self._scattering(voltages or {})
-        )
+        currents = (np.transpose(list(s.currents.values())) for s in self._scattering(voltages or {}))
+        return max(_relative(of_leads, least) for of_leads in currents)
 
     def of_admittance(self, lead: str, biased: str, w: Array, least: float, slack: float) -> float:
         """Relative to the largest value at `w`, or to `least`; at ω ≠ 0, divided by `slack`.
 
         A voltage of frequency ω probes the stationary current at the biases ±ω, as Tien and Gordon found.
         """
-        steps = np.maximum(
-            np.quantile(abs(w), [0, 0.1, 0.3, 1], method="nearest"), self._scales.temperature / 40
-        )
-        slopes = {
-            step: [
-                (high.currents[lead] - low.currents[lead]) / (2 * step)
-                for high, low in zip(
-                    self._scattering({biased: step}), self._scattering({biased: -step}), strict=True
-                )
-            ]
-            for step in set(steps)
-        }
-        given, fitted = np.transpose([slopes[step] for step in steps], (2, 0, 1))
+
+        @cache
+        def slopes(step: float) -> list[Array]:
+            pairs = zip(self._scattering({biased: step}), self._scattering({biased: -step}), strict=True)
+            return [(high.currents[lead] - low.currents[lead]) / (2 * step) for high, low in pairs]
+
+        steps = np.quantile(abs(w), [0, 0.1, 0.3, 1], method="nearest").clip(self._scales.temperature / 40)
+        given, fitted = np.transpose([slopes(step) for step in steps], (2, 0, 1))
         errors = (abs(fitted - given) / np.maximum(abs(given).max(0), least)).max(1)
         return float(max(errors.max() / slack, errors[0] * (0 in w)))
 
     def of_spectra(self, w: Array, solved: Callable[[Array], Array] | None) -> float:
-        """Of G at the frequencies `w`, relative to its largest value there or near the Fermi level.
+        """The error of G at the frequencies `w`, relative to its largest value there or near the Fermi level.
 
         If G was `solved` with interaction, it needs no stand-in: δG is G δΔ G, or in a Hubbard band twice it.
         """
@@ -239,25 +222,21 @@ class Misfit:
         return _relative(np.array([green, green + 2 * green @ (fitted - given) @ green]), least)
 
     def of_bubbles(self, w: Array) -> float:
-        """Of a response at the frequencies `w`, relative to its largest value there or at 2πT."""
+        """The error of a response at the frequencies `w`, relative to its largest value there or at 2πT."""
         w, thermal = _some(np.unique(abs(w))), 2 * np.pi * self._scales.temperature
-        return max(
-            _relative(np.stack([s.bubble(z) for z in w], 1), abs(s.bubble(thermal)).max())
-            for s in self._damped()
-        )
+        bubbles = ((np.stack([s.bubble(z) for z in w], 1), s.bubble(thermal)) for s in self._damped())
+        return max(_relative(values, abs(unit).max()) for values, unit in bubbles)
 
     def in_time(self, times: Array) -> float:
-        """Of the amplitudes that a particle or a hole survives for these times."""
-        return max(
-            _relative(s.amplitudes(x, _some(times)), 1) for s in self._damped() for x in (s.filled, s.empty)
-        )
+        """The error of the amplitudes that a particle or a hole survives for these times."""
+        times = _some(times)
+        return max(_relative(s.amplitudes(x, times), 1) for s in self._damped() for x in (s.filled, s.empty))
 
     def of_relaxation(self, duration: float) -> float:
-        """Of the rate at which a population decays. An error x in it changes the population by up to x/e."""
+        """The error of a population's rate of decay. An error x in it changes the population by up to x/e."""
         times = _some(np.linspace(0, duration, 1000))
-        return np.e * max(
-            _relative(abs(s.amplitudes(s.filled + s.empty, times)) ** 2, 1) for s in self._damped()
-        )
+        populations = (abs(s.amplitudes(s.filled + s.empty, times)) ** 2 for s in self._damped())
+        return np.e * max(_relative(population, 1) for population in populations)
 
 
 def _relative(values: Array, least: float) -> float:

@@ -53,18 +53,16 @@ class Trial:
 
     @property
     def is_too_coarse(self) -> bool:
-        """For the spectrum. Where the bath alone misses that, a far better truncation would be wasted."""
-        target = self.answer.spectral
-        return bool(
-            target and target.total > 1 and target.truncation > max(0.5, target.fit(self.state.baths))
-        )
+        """Whether the truncation, more than the fit of the bath, makes the spectrum miss its accuracy."""
+        target, baths = self.answer.spectral, self.state.baths
+        return bool(target and target.total > 1 and target.truncation > max(0.5, target.fit(baths)))
 
     def _violation(self, accuracy: float) -> float:
         """Above 1 if the answer violates an exact property by more than the accuracy and the fit explain."""
         return max(1, self.answer.violation / max(accuracy, self.fit_error))
 
     def is_settled(self, accuracy: float, n_coarser: int) -> bool:
-        """For G(iωₙ). Where the bath alone misses that, a far better truncation would be wasted."""
+        """Whether G(iωₙ) needs no finer resolution. One far better than the bath's fit would be wasted."""
         is_vouched_for = self.state.may_stop and (self.state.is_exact or n_coarser > 1)
         goal = max(accuracy - self.fit_error, accuracy / 2, self.fit_error / 2)
         return is_vouched_for and self.truncation <= goal
@@ -96,7 +94,7 @@ class Outcome(NamedTuple):
 
     @property
     def plan(self) -> Plan | None:
-        """An engine that is exact in the bath needs none."""
+        """The plan for the next solve; None if the engine is exact in the bath."""
         state, is_accurate = self.best.state, self.error <= self.task.controls.accuracy
         if not state.baths.fits:
             return None

@@ -70,15 +70,13 @@ class Refinement:
 
     def _in_baths(self, baths: Baths) -> Outcome:
         """By the engine with the lowest forecast, until that costs more than a steady one would."""
-        self.baths, self._firsts = baths, dict[str, Any]()
+        self.baths, self._firsts, log = baths, dict[str, Any](), self.controls.log
         with self._stage("the choice of a resolution"):
             if self.engine not in self.engines:
                 names = list(self.engines)
                 self.engine = min(names, key=self._seconds) if len(names) > 1 else names[0]
         while (outcome := self._climb()) is None:
-            self.controls.log(
-                f"  {self.name} goes on with the engine {self.engine!r}, which should be faster."
-            )
+            log(f"  {self.name} goes on with the engine {self.engine!r}, which should be faster.")
         return outcome
 
     def _first(self, name: str) -> Any:
@@ -183,9 +181,8 @@ class Refinement:
                 answer = Answer(np.full(1, np.nan), faults=(str(failure),))
         error = answer.error + state.error
         answer = replace(answer, error=error if error < inf and np.isfinite(answer.values).all() else inf)
-        error = answer.error + (
-            0 if state.is_exact else truncation_error(answer, answers, state.gain, self.accuracy)
-        )
+        truncation = 0 if state.is_exact else truncation_error(answer, answers, state.gain, self.accuracy)
+        error = answer.error + truncation
         seconds = clock() - engine.setup_seconds - began
         verdict = f"truncation error {error:.1e}" if error < inf else "no estimate"
         self.controls.log(f"  {self.name}, {forecast.size}{state.remark}: {verdict} ({seconds:.2f} s)")

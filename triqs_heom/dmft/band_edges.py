@@ -33,9 +33,8 @@ class BandEdges:
     def __init__(self, solved: Solved, accuracy: float, has_errors: bool) -> None:
         self._sums, self._mu, sums = solved.sums, solved.mu, solved.sums
         self.sigma_w = self.solver_sigma_w = solved.self_energy(sums.w)
-        self.sigma_w_error = (
-            solved.self_energy_error() if has_errors else [np.nan * x.real for x in self.sigma_w]
-        )
+        unknown = [np.nan * sigma.real for sigma in self.sigma_w]
+        self.sigma_w_error = solved.self_energy_error() if has_errors else unknown
         self.delta_w, self.sigma_iw = solved.delta_w, solved.sigma_iw
         self.share: Array | float = 0.0  # of each frequency's mixing that is left to `step`
         self.step: Array | float = 0.0  # from the bath to the next one
@@ -83,17 +82,15 @@ class BandEdges:
         self.sigma_w_error, self.delta_w = [error_w[:, None, None]], [retarded(sharp_bath)]
 
     def _sigma(self, change: Array) -> Array:
-        """For a change of Δ."""
+        """Σ(ω) after this change of Δ(ω)."""
         dynamic = self._dynamic[self._where]
         sigma = self._static + dynamic / (1 + dynamic * self._response[self._where] * change)
         return np.asarray(sigma.real - 1j * abs(sigma.imag))
 
     def _lattice(self, damping: Array | float) -> Callable[[Array], Array]:
         """The Δ that comes back for a change of the impurity's, if −Im Σ is larger by `damping`."""
-        energy = self._sums.w[self._where] + self._mu + 1j * damping
-        return lambda change: self._sums.hybridization(energy, [self._sigma(change)[:, None, None]])[
-            0
-        ].ravel()
+        sums, energy = self._sums, self._sums.w[self._where] + self._mu + 1j * damping
+        return lambda change: sums.hybridization(energy, [self._sigma(change)[:, None, None]])[0].ravel()
 
     def _settled(self, damping: Array | float) -> Array:
         """The change of Δ up to the fixed point, by implicit steps, which keep to the causal one."""

@@ -34,7 +34,8 @@ class Solved:
             baths = tuple(Reservoir("", tuple(modes), hybridizations[b]) for b, modes in self._modes(site))
             problem = Problem(beta, levels - self.mu * np.eye(len(levels)), site.interaction, baths)
             with ranks.threads():
-                self.solutions.append(impurity.solve(problem, controls, plans and plans[index] or None))
+                self.solutions.append(impurity.solve(problem, controls, plans[index] if plans else None))
+        self.plans = [solution.plans for solution in self.solutions]
         self.sigma_iw = self.self_energy(sums.iw)
         if not all(np.isfinite(sigma).all() for sigma in self.sigma_iw):
             raise RuntimeError("The impurity solver returned a self-energy that is not finite.")
@@ -79,12 +80,8 @@ class Solved:
     def density(self) -> float:
         return self.cell.total(self.occupations)
 
-    @property
-    def plans(self) -> list[Plans]:
-        return [solution.plans for solution in self.solutions]
-
     def worst(self, name: str) -> Any:
-        """An entry of the reports."""
+        """The largest value that the reports have for this entry."""
         return np.max([getattr(solution.report, name) for solution in self.solutions]).item()
 
     @property
@@ -93,6 +90,5 @@ class Solved:
         reports = [solution.report for solution in self.solutions]
         if messages := " ".join(dict.fromkeys(report.message for report in reports if report.message)):
             return f"the impurity solver warns: {messages}"
-        return (
-            "" if all(r.converged for r in reports) else "the impurity solver could not confirm its accuracy"
-        )
+        is_confirmed = all(report.converged for report in reports)
+        return "" if is_confirmed else "the impurity solver could not confirm its accuracy"

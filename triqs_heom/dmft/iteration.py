@@ -10,13 +10,12 @@ from ..impurity.completion import usual_spectral_accuracy
 from ..spectra.errors import dyson
 from .band_edges import BandEdges
 from .cell import Blocks
-from .contour import relative_distance
 from .impurity_step import Solved
 from .mixing import Anderson
 from .model import Controls, Model
 from .next_bath import BathMixer, Input, displaced_weight
 from .result import CONVERGED, RUNNING, Iteration
-from .self_consistency import SelfConsistency
+from .self_consistency import SelfConsistency, relative_distance
 
 CRITICAL = 10  # the amplification from which a run is said to be near a transition
 _ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
@@ -61,9 +60,7 @@ def steps(
         is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
         seeks_spectrum = not is_early and _can_seek_spectrum(model, controls)
         options = controls.solver_options | {"accuracy": accuracy, "seeks_spectrum": seeks_spectrum}
-        if (
-            history and accuracy != history[-1].accuracy
-        ):  # the slopes of rough solves are largely their scatter
+        if history and accuracy != history[-1].accuracy:  # slopes of rough solves are largely their scatter
             mixer.anderson = Anderson()
         solved = Solved(sums, state.bath, state.mu, plans, **options)
         values, edges, plans = measure(solved), BandEdges(solved, accuracy, not is_early), solved.plans

@@ -1,27 +1,34 @@
-"""A DMFT run: the loop's iterations as results, and their file."""
+"""A DMFT run: its first input, the loop's iterations as results, and their file."""
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..exceptions import ConvergenceWarning
+from ..exceptions import ConvergenceWarning, InputError
 from ..gf import BlockGf, Gf, MeshImFreq, MeshReFreq
 from ..io.files import FilePath
+from ..numerics.arrays import Array, interpolated
 from ..numerics.matrices import dagger
 from ..runtime.threads import one_blas_thread
 from . import storage
 from .cell import Blocks
+from .first_guess import FirstGuess
 from .impurity_step import Solved
 from .iteration import filling_error, steps
 from .model import SPINS, Controls, Model
+from .next_bath import Input, is_gapped
 from .observables import by_spin, direct_errors, observables
 from .result import Checkpoint, Result
 from .self_consistency import SelfConsistency
-from .start import first_input
+
+_FIELD = 0.3  # the exchange field from which an antiferromagnet starts, over the interaction
+_ORDERED = 0.1  # the least magnetization of a start, which would otherwise cling to the paramagnet
+_UNDOPED = 1e-3  # the distance from a filling within which a run says nothing about μ on either side
 
 
 def run(
@@ -70,15 +77,11 @@ def iterations(
     """The result after each iteration, going on from `earlier` or else beginning with the bath of `start`."""
     sums, history = SelfConsistency(model), earlier.history if earlier else []
     last = controls.max_iterations + (len(history) if earlier and earlier.finished else 0)
-    first, before = first_input(sums, earlier, start), None
+    first, before = _first_input(sums, earlier, start), None
     for step in steps(sums, controls, first, history, last, observables, is_guess=start is None):
         solved, edges, line, following = step.solved, step.edges, step.history[-1], step.following
-        errors = {
-            name: direct + following.slow_mode.error(name, line.error_estimate)
-            for name, direct in direct_errors(
-                solved, step.G_iw, edges.sigma_w_error, step.observables, line.residual
-            ).items()
-        }
+        direct = direct_errors(solved, step.G_iw, edges.sigma_w_error, step.observables, line.residual)
+        errors = {key: x + following.slow_mode.error(key, line.error_estimate) for key, x in direct.items()}
         if model.target_filling is not None:
             errors["density"] = filling_error(model, line.density)
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
@@ -112,3 +115,55 @@ def _block_gf(solved: Solved, is_matsubara: bool, function: Blocks) -> Any:
     for block, values in zip(blocks, data, strict=True):
         block.data[...] = values
     return BlockGf(name_list=list(SPINS), block_list=blocks, make_copies=False)
+
+
+def _first_input(sums: SelfConsistency, earlier: Result | None, start: Result | FilePath | None) -> Input:
+    """The checkpoint of `earlier`, else the bath of `start`, else that of a metal without interaction.
+
+    If another release has laid out the mesh of `earlier` differently, it serves only as a start.
+    """
+    count, guess = len(sums.cell.levels), sums.guess
+    if earlier and len(earlier.omega) == len(sums.w) and np.allclose(earlier.omega, sums.w):
+        return Input([*earlier._next.bath[:count]], earlier._next.mu, earlier._next.slow_mode.inherited())
+    field = _FIELD * guess.spread / sums.model.lattice.n_orbitals * sums.model.afm
+    static = [(-1) ** (b + 1) * field * np.eye(len(h))[None] for b, h in enumerate(sums.cell.levels)]
+    bath, start = sums.bath(lambda z: static, guess.band_mu), earlier or start
+    if start is None:
+        return Input(bath, guess.mu)
+    other = start if isinstance(start, Result) else storage.load(start)
+    if not isinstance(other, Result):
+        raise InputError(
+            f"{start} holds a scan; start from a single run, or from one of its points in Python."
+        )
+    if other.model.lattice.n_orbitals != sums.model.lattice.n_orbitals:
+        raise InputError("The run to start from has another number of orbitals.")
+    mu = guess.mu if guess.is_mu_fixed else _predicted_mu(guess, other)
+    carried = _carried_over(sums, other)
+    weight = np.einsum("swaa->", carried).real / 2 / np.einsum("swaa->", np.array(bath)).real * count
+    # A bath in other units, or one that lies mostly outside the window, is no useful guess.
+    if not 0.5 < weight < 16 or (sums.model.afm and abs(other.magnetization) < _ORDERED):
+        return Input(bath, mu)
+    blocks = [spins.mean(axis=0) / weight for spins in np.split(carried, count)]
+    return Input(sums.physical(blocks), mu, other._next.slow_mode.inherited())
+
+
+def _carried_over(sums: SelfConsistency, other: Result) -> Array:
+    """Its next bath on this mesh, by spin. The two bands of a half-filled Mott insulator move with U."""
+    stored, above, shift = other._next.bath, (1 + np.sign(other.omega))[:, None, None] / 2, 0.0
+    is_half_filled = sums.guess.is_symmetric and other.model.particle_hole_symmetric
+    if is_half_filled and other.model.lattice.n_orbitals == 1 and is_gapped([*stored]):
+        shift = (abs(sums.guess.full_shift) - abs(other.model.full_shift)) / 2
+    upper = [interpolated(sums.w - shift, other.omega, above * spin) for spin in stored]
+    lower = [interpolated(sums.w + shift, other.omega, (1 - above) * spin) for spin in stored]
+    return np.add(upper, lower)
+
+
+def _predicted_mu(guess: FirstGuess, other: Result) -> float:
+    """The usual guess, corrected by its error in the other run if that was doped the same way."""
+    half, filling = guess.lattice.n_orbitals, guess.model.target_filling or 0.0
+    doping = np.array([other.density - half, filling - half])
+    sides = np.sign(doping) * (np.abs(doping) > _UNDOPED)
+    if sides[0] != sides[1] or abs(doping[0]) > half - _UNDOPED:
+        return guess.mu
+    there = replace(other.model, mu=None, filling=other.density if sides[0] else filling)
+    return guess.mu + other.mu - FirstGuess(there).mu

@@ -109,11 +109,8 @@ class Model:
     @property
     def particle_hole_symmetric(self) -> bool:
         lattice = self.lattice
-        if (
-            self.U is None
-            or (lattice.n_orbitals > 1 and type(lattice) is not Degenerate)
-            or lattice.asymmetry > 1e-6
-        ):
+        has_equal_orbitals = lattice.n_orbitals == 1 or type(lattice) is Degenerate
+        if self.U is None or not has_equal_orbitals or lattice.asymmetry > 1e-6:
             return False
         if self.mu is None:
             return self.target_filling == lattice.n_orbitals
@@ -125,11 +122,8 @@ class Model:
         values["filling"] = ("n", self.target_filling)
         values.pop("beta" if leave_out == "T" else leave_out, None)
         parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
-        return ", ".join(
-            [self.lattice.title, *parts]
-            + ["density-density"] * self.density_density
-            + ["two sublattices"] * self.afm
-        )
+        parts += ["density-density"] * self.density_density + ["two sublattices"] * self.afm
+        return ", ".join([self.lattice.title, *parts])
 
     def description(self) -> dict[str, Any]:
         """The parameters as they are stored."""

@@ -9,11 +9,10 @@ from ..numerics.arrays import Array
 from ..spectra.self_energy import RESOLVED
 from .band_edges import BandEdges
 from .cell import Blocks
-from .contour import FINEST, relative_distance, units
 from .impurity_step import Solved
 from .mixing import Anderson
 from .result import Iteration
-from .self_consistency import SelfConsistency
+from .self_consistency import FINEST, SelfConsistency, relative_distance, units
 from .slow_mode import SlowMode
 
 _COARSEST = 0.1  # the resolution for long steps, which a finer one would answer with ripples
@@ -38,18 +37,13 @@ class BathMixer:
         self.sums, self.accuracy, self.anderson = sums, accuracy, Anderson()
 
     def advance(
-        self,
-        state: Input,
-        solved: Solved,
-        edges: BandEdges,
-        observables: dict[str, Any],
-        past: list[Iteration],
+        self, state: Input, solved: Solved, edges: BandEdges, values: dict[str, Any], past: list[Iteration]
     ) -> tuple[Input, dict[str, Any]]:
         """The next input, and those measures of `Iteration` that say how far `state` is from its goal."""
         sums, anderson = self.sums, self.anderson
         mu = sums.next_mu(solved.sigma_iw, state.mu, solved.density)
         delta = sums.hybridization(sums.contour.z + mu, solved.self_energy(sums.contour.z))
-        bath = sums.bath(solved.self_energy, mu)
+        bath, given = sums.bath(solved.self_energy, mu), sums.contour.transform(state.bath)
         spectrum = slice(sum(block.size for block in bath))
         contour, unit = slice(spectrum.stop, -1), _flat(units(delta))
 
@@ -57,30 +51,22 @@ class BathMixer:
             return float(np.abs(vector[contour] / unit).max())
 
         def measure(vector: Array) -> Array:
-            return np.append(
-                (vector[contour] / unit).view(float) / len(unit) ** 0.5, 2 * vector[-1].real / sums.scale
-            )
+            on_contour = (vector[contour] / unit).view(float) / len(unit) ** 0.5
+            return np.append(on_contour, 2 * vector[-1].real / sums.scale)
 
         def amplified(vector: Array) -> float:
             seen = measure(vector)
             return largest(vector) * max(1, mode.distance(seen) / np.linalg.norm(seen)) if seen.any() else 0.0
 
-        x, y = (
-            np.r_[_flat(b), _flat(sums.contour.transform(b)), m]
-            for b, m in ((state.bath, state.mu), (bath, mu))
-        )
+        x = np.r_[_flat(state.bath), _flat(given), state.mu]
+        y = np.r_[_flat(bath), _flat(sums.contour.transform(bath)), mu]
         change, old, new = y - x, x[spectrum], y[spectrum]
         # Another fit or truncation makes the map jump, so a small difference across it is no slope.
-        if anderson.previous and (past[-1].tier, past[-1].n_poles) != (
-            solved.worst("tier"),
-            solved.worst("n_poles"),
-        ):
-            if (
-                not largest(change - anderson.previous[1])
-                > solved.worst("error_estimate") + past[-1].error_estimate
-            ):
+        truncation, error = (solved.worst("tier"), solved.worst("n_poles")), solved.worst("error_estimate")
+        if anderson.previous and truncation != (past[-1].tier, past[-1].n_poles):
+            if not largest(change - anderson.previous[1]) > error + past[-1].error_estimate:
                 anderson.forget_last()
-        mode = state.slow_mode.after(measure(x), measure(change), observables, jumped=not anderson.previous)
+        mode = state.slow_mode.after(measure(x), measure(change), values, jumped=not anderson.previous)
         step = anderson.step(x, change, measure, mode.present_amplification)
         # A slope that was measured in the solver's scatter would send μ out of the band.
         step = step / max(1, abs(step[-1]) / sums.longest_mu_step)
@@ -101,9 +87,8 @@ class BathMixer:
         fine *= 1 - 0.5 / (1 + (residual / _FAR) ** 2)
         bath = sums.physical(_like(bath, old + fine + share * (edges.step - fine)))
         goal = (x + step)[contour]
-        resolution = np.clip(
-            abs((goal - _flat(sums.contour.transform(bath))) / unit).max(), FINEST, _COARSEST
-        )
+        misfit = abs((goal - _flat(sums.contour.transform(bath))) / unit).max()
+        resolution = np.clip(misfit, FINEST, _COARSEST)
         bath = sums.physical(sums.contour.rescaled(bath, _like(delta, goal), resolution))
         if is_forming and residual > 0 and is_gapped(bath):
             bath = self._despiked(bath, min(distance, 2.5 * residual))
@@ -113,7 +98,7 @@ class BathMixer:
             "spectral_residual": moving,
             "amplification": mode.present_amplification,
             "edge_distance": float(np.abs(np.multiply(edges.share, edges.step)).max() / abs(old).max()),
-            "bath_mismatch": relative_distance(sums.contour.transform(state.bath), delta),
+            "bath_mismatch": relative_distance(given, delta),
         }
         return Input(bath, state.mu + step[-1].real, mode), measures
 

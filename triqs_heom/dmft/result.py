@@ -225,10 +225,8 @@ def _row(result: Result) -> dict[str, Any]:
 
 def observable_rows(result: Result, style: str) -> list[list[str]]:
     """The name of each observable, and its value with its error, for each orbital if it has several."""
-    return [
-        [name, *(cell(name, x, error, style) for x, error in np.broadcast(*result.with_error(name)))]
-        for name in result.observables
-    ]
+    pairs = {name: np.broadcast(*result.with_error(name)) for name in result.observables}
+    return [[name, *(cell(name, x, error, style) for x, error in pairs[name])] for name in pairs]
 
 
 def cell(name: str, value: float, error: float, style: str) -> str:

@@ -11,11 +11,48 @@ import numpy as np
 from ..exceptions import InputError
 from ..numerics.arrays import Array
 from ..numerics.matrices import imaginary_part, inverse, positive_part
+from ..numerics.rescaling import Rescaling
 from ..spectra.self_energy import RESOLVED
 from .cell import Blocks, Cell, cell_of
-from .contour import Contour
 from .first_guess import MAX_FREQUENCIES, FirstGuess, matsubara_sum, occupations
 from .model import Model
+
+FINEST = 1e-2  # a misfit on the contour that is worth doubling a stretch of the spectrum
+
+
+class Contour:
+    """Where baths are compared: on a contour through iω₀ that lies below all other Matsubara frequencies.
+
+    There Δ is smooth, and yet shows all that the impurity can feel of it. Each orbital's difference is
+    measured against that orbital's own size, so a wide band hides nothing of a narrow one.
+    """
+
+    def __init__(self, w: Array, omega_0: float) -> None:
+        x = omega_0 * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(w[-1] / omega_0))
+        self.z = x + 1j * np.hypot(omega_0, 0.7 * x)
+        self._rescaling = Rescaling(w, self.z, omega_0)
+
+    def transform(self, bath: Blocks) -> Blocks:
+        return [*map(self._rescaling.transform, bath)]
+
+    def rescaled(self, bath: Blocks, delta: Blocks, resolution: float = FINEST) -> Blocks:
+        """The bath times the smooth factor that gives it about this Δ on the contour."""
+        weights = [np.eye(unit.shape[-1]) / (resolution * unit) for unit in units(delta)]
+        return [*map(self._rescaling, bath, delta, weights)]
+
+
+def units(function: Blocks) -> Blocks:
+    """For each element, the geometric mean of the largest values in its two orbitals, if these have any."""
+    sizes = [abs(block.diagonal(0, 1, 2)).max(axis=0) for block in function]
+    largest = max(size.max() for size in sizes)
+    roots = [np.sqrt(np.where(size > RESOLVED * largest, size, largest)) for size in sizes]
+    return [np.broadcast_to(np.outer(root, root), x.shape) for root, x in zip(roots, function, strict=True)]
+
+
+def relative_distance(function: Blocks, reference: Blocks) -> float:
+    """That of the worst orbital."""
+    triples = zip(function, reference, units(reference), strict=True)
+    return max(float(abs((x - y) / unit).max()) for x, y, unit in triples)
 
 
 class SelfConsistency:
@@ -50,9 +87,8 @@ class SelfConsistency:
 
     def hybridization(self, energy: Array, sigma: Blocks) -> Blocks:
         zeta = self._zeta(energy, sigma)
-        return [
-            x - h - inverse(G) for x, h, G in zip(zeta, self.cell.levels, self.cell.local(zeta), strict=True)
-        ]
+        blocks = zip(zeta, self.cell.levels, self.cell.local(zeta), strict=True)
+        return [x - levels - inverse(G) for x, levels, G in blocks]
 
     def G_w(self, sigma_w: Blocks, mu: float) -> Blocks:
         """A sum over k points needs the resolution of the mesh; a Hilbert transform needs none."""
@@ -78,9 +114,7 @@ class SelfConsistency:
         def above(eta: complex) -> Blocks:
             return self.hybridization(self.w + eta + mu, self_energy(self.w + eta))
 
-        sampled = self.physical(
-            [-imaginary_part(delta) / np.pi for delta in _extrapolated(above, self.spacing)]
-        )
+        sampled = self.physical([-imaginary_part(x) / np.pi for x in _extrapolated(above, self.spacing)])
         exact = self.hybridization(self.contour.z + mu, self_energy(self.contour.z))
         return self.physical(self.contour.rescaled(sampled, exact))
 
@@ -91,7 +125,7 @@ class SelfConsistency:
         return [*map(_without_round_off, self.cell.symmetrized(bath))]
 
     def density(self, sigma_iw: Blocks, mu: float) -> float:
-        """That of the lattice."""
+        """The density of the lattice with this Σ."""
         return self.cell.total([occupations(G, self.iw) for G in self.local(self.iw + mu, sigma_iw)])
 
     def next_mu(self, sigma_iw: Blocks, mu: float, density: float) -> float:
@@ -112,13 +146,10 @@ class SelfConsistency:
 
     def kinetic_energy(self, sigma_iw: Blocks, mu: float) -> float:
         """Σₖ Tr H(k) n(k): the hopping is T Σₙ Tr ΔG."""
-        functions = self.hybridization(self.iw + mu, sigma_iw), self.local(self.iw + mu, sigma_iw)
-        return self.cell.total(
-            [
-                matsubara_sum(delta @ G, self.iw) + levels @ occupations(G, self.iw)
-                for levels, delta, G in zip(self.cell.levels, *functions, strict=True)
-            ]
-        )
+        iw, energy = self.iw, self.iw + mu
+        functions = self.cell.levels, self.hybridization(energy, sigma_iw), self.local(energy, sigma_iw)
+        blocks = zip(*functions, strict=True)
+        return self.cell.total([matsubara_sum(d @ G, iw) + h @ occupations(G, iw) for h, d, G in blocks])
 
 
 def _extrapolated(function: Callable[[complex], Blocks], eta: float) -> Blocks:

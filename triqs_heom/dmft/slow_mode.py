@@ -37,9 +37,8 @@ class SlowMode:
         if jumped or not length > mode.present_amplification * change > 0:
             return mode
         slopes = {name: (observables[name] - old) / length for name, old in self.previous[2].items()}
-        return replace(
-            mode, amplification=length / change, direction=step / length, measured_at=x, slopes=slopes
-        )
+        amplification, direction = length / change, step / length
+        return replace(mode, amplification=amplification, direction=direction, measured_at=x, slopes=slopes)
 
     def inherited(self) -> "SlowMode":
         """For another run that starts here. It may seem converged before any step has shown the mode."""

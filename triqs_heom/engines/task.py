@@ -1,12 +1,63 @@
-"""One question about one problem, and the memory that its answer may take."""
+"""One question about one problem, what the user asks of its answer, and how much that may cost."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+
+import numpy as np
 
 from ..model.problem import Problem, Scales
 from ..model.questions import Question
+from ..numerics.arrays import Array
 from ..runtime.memory import free_memory
-from .controls import SolveControls
+from ..runtime.processes import ALONE, Processes
+from ..runtime.ranks import Ranks
+from .hierarchy.closures import CLOSURES, Cut
+
+
+@dataclass(frozen=True, eq=False)
+class SolveControls:
+    """The keywords of `Solver.solve`; None means automatic, or no limit."""
+
+    accuracy: float = 5e-3
+    tier: int | None = None
+    n_poles: int | None = None
+    n_pade: int | None = None
+    closure: str | None = None
+    spectra: bool = True
+    max_memory: float | None = None
+    max_time: float | None = None
+    frequencies: Array = field(default_factory=lambda: np.linspace(-10, 10, 2001))
+    log: Callable[[str], None] = lambda line: None
+    ranks: Ranks = field(default_factory=Ranks)
+    processes: Processes = ALONE  # the ranks, if they are to share each hierarchy
+    engine: str = "auto"
+    expansion: str | None = None
+    spectral_accuracy: float | None = None
+    seeks_spectrum: bool = True  # if not, as on the way of a loop, the real axis has no say in the solve
+    progress: Callable[[str, float], None] = lambda stage, done: None  # `done` is a share, or NaN
+
+    @property
+    def closure_class(self) -> type[Cut]:
+        return CLOSURES[self.closure or ("wick" if self.tier is None else "cut")]
+
+    @property
+    def expansion_name(self) -> str:
+        return self.expansion or ("fit" if self.n_pade is None else "pade")
+
+    @property
+    def plain_cut(self) -> bool:
+        """Whether the hierarchy is to be taken literally, as one for all modes that have a bath."""
+        return self.closure_class.is_literal
+
+    @property
+    def has_budget(self) -> bool:
+        return self.max_time is not None or self.max_memory is not None
+
+    @property
+    def all_fixed(self) -> bool:
+        """Whether one given hierarchy is to be solved, with no accuracy sought."""
+        return self.tier is not None and (self.n_poles is not None or self.n_pade is not None)
 
 
 def _in_words(n_bytes: float) -> str:
@@ -23,13 +74,12 @@ class MemoryBudget:
         sharing, given = controls.ranks.on_machine, controls.max_memory
         free = min(controls.ranks.each(lambda: free_memory(sharing)))
         self.limit = min(free, given or free)
-        self._words = (
-            "max_memory allows only {}" if self.limit == given else "only {} is free (see max_memory)"
-        )
+        self._is_given = self.limit == given
 
     def shortage(self, n_bytes: float) -> str:
         """The end of a sentence that says why there is no room for these bytes, or nothing if there is."""
-        allowed = self._words.format(_in_words(self.limit))
+        words = "max_memory allows only {}" if self._is_given else "only {} is free (see max_memory)"
+        allowed = words.format(_in_words(self.limit))
         return f"would need about {_in_words(n_bytes)} of memory, but {allowed}." * bool(n_bytes > self.limit)
 
     def require(self, n_bytes: float, what: str, remedy: str) -> None:
@@ -54,5 +104,5 @@ class Task:
 
     @property
     def tolerance(self) -> float:
-        """Of the numerical methods. If one given hierarchy is solved, nothing else limits the accuracy."""
+        """The tolerance of the numerical methods. In one given hierarchy it alone limits the accuracy."""
         return self.ROUND_OFF if self.controls.all_fixed else self.controls.accuracy / 100

@@ -1,6 +1,6 @@
 """An impurity problem in arrays, solved with its error under control."""
 
-from ..engines.controls import SolveControls
+from ..engines.task import SolveControls
 from ..model import Problem, Reservoir
 from . import stored  # noqa: F401  (registers the layouts)
 from .report import Report

@@ -19,13 +19,12 @@ from ..numerics.arrays import Array
 from ..numerics.propagation import Unstable
 from ..runtime.deadline import OutOfTime, is_late
 from ..runtime.threads import one_blas_thread
-from ..spectra import checks
 from ..spectra.errors import Causes, RealAxis, real_axis
 from ..spectra.estimate import Estimate
 from ..spectra.given_bath import GivenBath
-from ..spectra.raw import Raw
+from ..spectra.raw import Raw, checks_on_matsubara_axis, checks_on_real_axis
 from ..spectra.self_energy import SelfEnergy
-from .part import PartialSolution
+from .solution import PartialSolution
 
 KRYLOV_SHARE = 1 / 30  # of the accuracy, which costs only a few steps more than all of it
 _SPECTRAL_ACCURACY = 0.02
@@ -58,8 +57,8 @@ class Completion:
     def __call__(self, state: State, answer: Answer, error: float, neighbour: State | None) -> Answer:
         controls, part = self.task.controls, answer.result
         raw, fault = self._continued(state, part)
-        spectral = checks.on_real_axis(raw, self._given.w)
-        thermal = checks.on_matsubara_axis(raw, part.density_matrix, self.task)
+        spectral = checks_on_real_axis(raw, self._given.w)
+        thermal = checks_on_matsubara_axis(raw, part.density_matrix, self.task)
         report = replace(part.report, checks=part.report.checks | spectral | thermal)
         part, target = replace(part, propagator=raw.propagator, report=report), None
         violation = max(thermal["spectral weight"], thermal.get("detailed balance", 0.0))
@@ -70,19 +69,15 @@ class Completion:
             part = part if controls.seeks_spectrum else replace(part, sigma=estimate.causal)
         elif self._wanted:
             axis, causes = self._real_axis(state, estimate, None, neighbour)
-            part, target = (
-                replace(part, sigma=axis.sigma, axis=axis),
-                self._target(axis, causes, self._wanted),
-            )
+            part = replace(part, sigma=axis.sigma, axis=axis)
+            target = self._target(axis, causes)
         else:
             step = partial(self._later, state, estimate, neighbour)
             part = replace(part, sigma=estimate.causal, axis=step() if self._is_pressing else step)
             target = self._causality_target(spectral) if self._is_judged else None
         if part.sigma:  # the engine's own functions are of no further use, but show how far Σ was moved
-            green, change = (
-                raw.green(self._matsubara),
-                part.sigma(self._matsubara) - estimate(self._matsubara),
-            )
+            green = raw.green(self._matsubara)
+            change = part.sigma(self._matsubara) - estimate(self._matsubara)
             violation = max(violation, abs(green @ change @ green).max() / abs(green).max())
             part = replace(part, propagator=None)
         faults = (fault,) * bool(fault and self._is_judged)
@@ -107,7 +102,7 @@ class Completion:
         return raw, f"G is solved on the real axis only to {green.error:.1e}"
 
     def _tolerance(self, state: State) -> float:
-        """Of G on the real axis. In a cold metal it must resolve a scattering rate of the order of T²."""
+        """The tolerance of G(ω). In a cold metal it must resolve a scattering rate of the order of T²."""
         controls, scales = self.task.controls, self.task.scales
         if controls.all_fixed or state.is_exact:
             return self.task.ROUND_OFF
@@ -145,31 +140,26 @@ class Completion:
         complaint = f"On the real axis the check {name!r} fails by {found[name]:.1e}; try a tighter accuracy."
         return SpectralTarget(excess, lambda baths: 0.0, excess, complaint * bool(excess > 1))
 
-    def _target(self, axis: RealAxis, causes: Causes, wanted: float) -> SpectralTarget:
-        controls = self.task.controls
-        truncation, total, rate = controls.ranks.agree((causes.truncation, axis.error, axis.scattering_error))
-        rate *= bool(self.task.problem.equilibrium) / _RATE_SLACK
+    def _target(self, axis: RealAxis, causes: Causes) -> SpectralTarget:
+        controls, wanted = self.task.controls, self._wanted
+        errors = causes.truncation, axis.error, axis.scattering_error
+        truncation, total, scattering = controls.ranks.agree(errors)
+        rate = scattering * (bool(self.task.problem.equilibrium) / _RATE_SLACK)
+        reason = f"the estimated error of A(ω) is {total:.1e}."
         if rate > total:
-            reason = (
-                f"Im Σ at the Fermi level has an estimated relative error of {axis.scattering_error:.1e}."
-            )
-        else:
-            reason = f"the estimated error of A(ω) is {total:.1e}."
-            if causes.has_line:
-                reason += " It has a line outside the bands that is narrower than the mesh."
-            elif causes.left_open > total / 4:
-                reason += " Imaginary-axis input leaves much of that open; give the bath on the real axis."
-            elif truncation < total / 2:
-                reason += " The bath has sharper features than its expansion can follow."
+            reason = f"Im Σ at the Fermi level has an estimated relative error of {scattering:.1e}."
+        elif causes.has_line:
+            reason += " It has a line outside the bands that is narrower than the mesh."
+        elif causes.left_open > total / 4:
+            reason += " Imaginary-axis input leaves much of that open; give the bath on the real axis."
+        elif truncation < total / 2:
+            reason += " The bath has sharper features than its expansion can follow."
         # Whoever fixes the tier or the poles, and names no spectral accuracy, has overruled the default.
         is_binding = controls.spectral_accuracy or not (controls.tier or controls.n_poles or controls.n_pade)
         worst = max(total, rate) / wanted
-        complaint = (
-            f"spectral_accuracy={wanted:g} was missed: {reason} G_w_error and Sigma_w_error show where."
-        )
-        complaint *= bool(worst > 1 and is_binding)
+        missed = f"spectral_accuracy={wanted:g} was missed: {reason} G_w_error and Sigma_w_error show where."
+        complaint = missed if worst > 1 and is_binding else ""
         if causes.has_line:  # no fit and no resolution would bring it onto the mesh, however long they took
             return SpectralTarget(0.0, lambda baths: 0.0, worst, complaint)
-        return SpectralTarget(
-            max(truncation, rate) / wanted, lambda baths: causes.fit(baths) / wanted, worst, complaint
-        )
+        excess = max(truncation, rate) / wanted
+        return SpectralTarget(excess, lambda baths: causes.fit(baths) / wanted, worst, complaint)

@@ -30,9 +30,8 @@ class TimeEvolution(Observable):
         assert isinstance(task.question, Protocol)
         self.protocol, self.fock, times = task.question, task.problem.fock_space(), task.question.times
         self._samples = np.union1d(times, np.linspace(times[0], times[-1], _SAMPLES))
-        task.memory.require(
-            16.0 * len(times) * self.fock.size**2, "The density matrix at all times", "Ask for fewer times."
-        )
+        n_bytes = 16.0 * len(times) * self.fock.size**2
+        task.memory.require(n_bytes, "The density matrix at all times", "Ask for fewer times.")
 
     @cached_property
     def _reach(self) -> tuple[float, float]:
@@ -63,7 +62,7 @@ class TimeEvolution(Observable):
 
     def demand(self) -> BathDemand:
         def error(misfit: Misfit) -> float:
-            """Of the relaxation, and of the currents that would settle at the strongest voltages."""
+            """That of the relaxation, or of the currents that would settle at the strongest voltages."""
             relaxation = self._disturbance * misfit.of_relaxation(np.ptp(self.protocol.times))
             moments = ({name: f(t) for name, f in self.protocol.voltages.items()} for t in self._samples)
             voltages = max(moments, key=lambda voltages: sum(map(abs, voltages.values())))
@@ -76,9 +75,8 @@ class TimeEvolution(Observable):
         (values, error), leads, size = state.answer(), self.task.problem.leads, self.fock.size
         currents, rho = np.split(values, [len(leads)], 1)
         unit = max(abs(currents).max(), self._least_current) if leads else 1.0
-        history = History(
-            self.fock, rho.reshape(-1, size, size), dict(zip(leads, currents.real.T, strict=True))
-        )
+        by_lead = dict(zip(leads, currents.real.T, strict=True))
+        history = History(self.fock, rho.reshape(-1, size, size), by_lead)
         error += state.baths.leak * np.ptp(self.protocol.times)
         return Answer(values, np.repeat([unit, 1.0], [len(leads), size**2]), error, history)
 

@@ -1,35 +1,28 @@
 """The stationary state and G as the observable of a refinement. Resolutions are compared at iωₙ."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from ..convergence.observable import Answer, BathDemand, Observable
 from ..convergence.outcome import FIT_WEIGHT, Outcome
 from ..engines import State
+from ..engines.task import Task
 from ..numerics.arrays import Array
-from ..spectra import checks
 from .completion import KRYLOV_SHARE, Completion
-from .part import PartialSolution
 from .report import Report
+from .solution import PartialSolution
 
 _OCCUPATION_WEIGHT = 2.0  # an error in ⟨n_i n_j⟩ counts this many times a relative one in G
 
 
 class GreensFunction(Observable):
-    @cached_property
-    def _matsubara(self) -> Array:
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
         indices = np.unique(np.round(1.5 ** np.arange(-2, 14)))
-        return 1j * np.pi / self.task.problem.beta * (2 * indices + 1)
-
-    @cached_property
-    def _completion(self) -> Completion:
-        return Completion(self.task, self._matsubara)
-
-    @property
-    def completion(self) -> float:  # type: ignore[override]
-        return self._completion.effort
+        self._matsubara = 1j * np.pi / task.problem.beta * (2 * indices + 1)
+        self._completion = Completion(task, self._matsubara)
+        self.completion = self._completion.effort
 
     def demand(self) -> BathDemand:
         if self.task.problem.equilibrium:
@@ -48,22 +41,20 @@ class GreensFunction(Observable):
             broadening=state.broadening,
             continued=bool(state.baths.fits) and not problem.is_on_real_axis,
         )
-        part = PartialSolution(
-            problem.levels, state.baths.modes, rho, currents, None, problem.is_restricted, report
-        )
+        levels, baths = problem.levels, state.baths.modes
+        part = PartialSolution(levels, baths, rho, currents, None, problem.is_restricted, report)
         if controls.spectra and (state.broadening or not controls.all_fixed):
             part = replace(part, propagator=state.green(self._matsubara, KRYLOV_SHARE * controls.accuracy))
         if state.broadening:  # sharp lines are exact, and may be too many to compare or to check
             return Answer(np.zeros(1), result=part)
 
         populations, n = rho.diagonal()[fock.states], fock.occupations
-        values = [
-            _OCCUPATION_WEIGHT * np.einsum("s,si,sj->ij", populations, n, n),
-            rho - np.diag(rho.diagonal()),
-        ]
+        pairs = np.einsum("s,si,sj->ij", populations, n, n)
+        values = [_OCCUPATION_WEIGHT * pairs, rho - np.diag(rho.diagonal())]
         if not problem.equilibrium:
             values.append(_relative(np.array(list(currents.values())), self.task.scales.least_current))
-        negativity = report.checks["positive density matrix"] = checks.negativity(rho)
+        least = np.linalg.eigvalsh(rho)[0] if np.isfinite(rho).all() else -np.inf
+        negativity = report.checks["positive density matrix"] = max(0.0, -float(least))
         error = _OCCUPATION_WEIGHT * negativity * (not controls.all_fixed)
         if part.propagator:
             values.append(_relative(part.green(self._matsubara)))

@@ -11,7 +11,7 @@ from ..engines import State
 from ..engines.task import Task
 from ..model import Admittance, TwoTime, polynomial
 from ..numerics.arrays import Array
-from .part import PartialSolution
+from .solution import PartialSolution
 
 _FINER_BATH = 5.0  # these functions depend on the slope of the Fermi function, which G hardly does
 _REAL_AXIS_FLOOR = 2e-3  # the accuracy beyond which the usual fit improves the real axis no further
@@ -36,15 +36,10 @@ class TwoTimeFunction(Observable):
         super().__init__(task)
 
     def demand(self) -> BathDemand:
-        points, controls, is_fermionic = (
-            self.points,
-            self.task.controls,
-            any(map(polynomial.is_fermionic, self.question.operators)),
-        )
+        points, controls, reservoirs = self.points, self.task.controls, self.task.problem.reservoirs
+        is_fermionic = any(map(polynomial.is_fermionic, self.question.operators))
         real = points.values[points.values.imag == 0].real
-        is_smooth = all(
-            isinstance(r.hybridization.shapes, LorentzianPeak) for r in self.task.problem.reservoirs
-        )
+        is_smooth = all(isinstance(r.hybridization.shapes, LorentzianPeak) for r in reservoirs)
         if is_fermionic:  # keeps the bath of the solve, and so is consistent with G on the real axis
             demand = BathDemand()
         elif is_smooth and real.any() and controls.accuracy < _REAL_AXIS_FLOOR and not controls.all_fixed:
@@ -59,9 +54,8 @@ class TwoTimeFunction(Observable):
             if points.are_times:  # a bosonic function is a particle times a hole
                 return (1 if is_fermionic else 2) * misfit.in_time(real) / REAL_AXIS_SLACK
             green = self._solved.green if self._solved and controls.spectra else None
-            return (
-                misfit.of_spectra(real, green) if is_fermionic else misfit.of_bubbles(real)
-            ) / REAL_AXIS_SLACK
+            relative = misfit.of_spectra(real, green) if is_fermionic else misfit.of_bubbles(real)
+            return relative / REAL_AXIS_SLACK
 
         return replace(demand, misfit=error, guesswork=1 / REAL_AXIS_SLACK)
 
@@ -71,9 +65,8 @@ class TwoTimeFunction(Observable):
         diagonal = np.maximum(diagonal, 1e-9 * diagonal.max() or 1)
         scale, x = np.sqrt(np.outer(diagonal, diagonal)), self.points.values
         if self.points.are_times:
-            return Answer(
-                values, REAL_AXIS_SLACK * scale, error + state.baths.leak * x[-1] / REAL_AXIS_SLACK, values
-            )
+            error = error + state.baths.leak * x[-1] / REAL_AXIS_SLACK
+            return Answer(values, REAL_AXIS_SLACK * scale, error, values)
         return Answer(values[:-1], slack(x)[:, None, None] * scale, error, values[:-1])
 
 
@@ -85,7 +78,7 @@ class AdmittanceFunction(Observable):
 
     def demand(self) -> BathDemand:
         def error(misfit: Misfit) -> float:
-            """Of the current that passes, and of the one that charges the impurity."""
+            """That of the current that passes, or of the one that charges the impurity."""
             w, leads = self.question.z.real, (self.question.lead, self.question.biased)
             passing = misfit.of_admittance(*leads, w, _LEAST_ADMITTANCE, REAL_AXIS_SLACK)
             return max(passing, misfit.of_bubbles(w) / REAL_AXIS_SLACK if w.any() else 0)
@@ -94,6 +87,5 @@ class AdmittanceFunction(Observable):
 
     def measure(self, state: State) -> Answer:
         values, error = state.answer()
-        return Answer(
-            values, max(abs(values).max(), _LEAST_ADMITTANCE) / self.question.weights, error, values
-        )
+        scale = max(abs(values).max(), _LEAST_ADMITTANCE) / self.question.weights
+        return Answer(values, scale, error, values)

@@ -7,16 +7,14 @@ import numpy as np
 
 from ..convergence.observable import Observable
 from ..convergence.outcome import Outcome
-from ..engines.controls import SolveControls
-from ..engines.task import Task
+from ..engines.task import SolveControls, Task
 from ..model import Admittance, Polynomial, Problem, Protocol, Question, TwoTime
 from ..numerics.arrays import Array
 from ..runtime.processes import ALONE
 from ..runtime.ranks import Ranks
 from .evolution import History, TimeEvolution
-from .part import PartialSolution
 from .response import AdmittanceFunction, TwoTimeFunction, slack
-from .solution import Solution
+from .solution import PartialSolution, Solution
 from .solving import in_turn, limits
 
 Modes = tuple[int, ...]
@@ -67,7 +65,7 @@ class SolvedImpurity:
         question: Callable[[Modes, Problem], Question | None],
         observable: Callable[[Task, PartialSolution | None], Observable],
     ) -> dict[Modes, Outcome]:
-        """Of each independent part that has a question. The sets `joined` may bridge parts."""
+        """The outcome for each independent part that has a question. The modes in `joined` share parts."""
         controls = replace(self.controls, ranks=Ranks(), processes=ALONE)
         solved = dict(zip(self.solution.modes, self.solution.parts, strict=True))
         with limits(controls) as memory:
@@ -124,9 +122,8 @@ class SolvedImpurity:
 
 def _own(operator: Polynomial, modes: Sequence[int]) -> Polynomial:
     """The terms that act on these modes, in their numbering."""
-    return {
-        tuple((d, modes.index(i)) for d, i in m): x for m, x in operator.items() if m and m[0][1] in modes
-    }
+    terms = [(m, x) for m, x in operator.items() if m and m[0][1] in modes]
+    return {tuple((dagger, modes.index(i)) for dagger, i in m): x for m, x in terms}
 
 
 def _modes(monomial: Iterable[tuple[bool, int]]) -> list[int]:

@@ -11,15 +11,13 @@ from ..convergence.observable import Observable
 from ..convergence.outcome import Outcome
 from ..convergence.plan import Plan
 from ..convergence.refinement import refine
-from ..engines.controls import SolveControls
-from ..engines.task import MemoryBudget, Task
+from ..engines.task import MemoryBudget, SolveControls, Task
 from ..model import Green, Problem
 from ..runtime.deadline import clock, seconds_left, solve_within, time_limit
 from ..runtime.threads import one_blas_thread
 from .green import GreensFunction
-from .part import PartialSolution
 from .report import Report
-from .solution import Plans, Solution
+from .solution import PartialSolution, Plans, Solution
 
 _MOST_MODES = 20
 
@@ -29,22 +27,19 @@ def solve(problem: Problem, controls: SolveControls, plans: Plans | None = None)
 
     `plans` are those of an earlier solution. The same problem, controls and plans give the same numbers.
     """
-    if problem.n_modes > _MOST_MODES:
-        raise MemoryError(
-            f"The Fock space of {problem.n_modes} modes cannot be held; use at most {_MOST_MODES}."
-        )
-    began = clock()
+    if (n_modes := problem.n_modes) > _MOST_MODES:
+        raise MemoryError(f"The Fock space of {n_modes} modes cannot be held; use at most {_MOST_MODES}.")
+    began, parts, new_plans = clock(), list[PartialSolution](), Plans()
     with limits(controls) as memory:
         problem = problem.simplified()
         groups = dict(problem.independent_parts(controls.plain_cut))
         observables = [GreensFunction(Task(piece, Green(), controls, memory)) for piece in groups.values()]
         outcomes = in_turn(observables, [(plans or {}).get(modes) for modes in groups])
-        solved = [
-            (x.solution(outcome), outcome.plan) for x, outcome in zip(observables, outcomes, strict=True)
-        ]
-    parts, new_plans = map(list, zip(*solved, strict=True))
+        for modes, observable, outcome in zip(groups, observables, outcomes, strict=True):
+            parts.append(observable.solution(outcome))
+            new_plans[modes] = outcome.plan
     report = _combined(parts, controls.ranks.agree(clock() - began))
-    return Solution(problem.levels, list(groups), parts, report, dict(zip(groups, new_plans, strict=True)))
+    return Solution(problem.levels, list(groups), parts, report, new_plans)
 
 
 @contextmanager

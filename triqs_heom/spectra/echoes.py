@@ -49,10 +49,7 @@ def has_echoes(task: Task) -> bool:
 
 
 class Echoes:
-    """In an engine's result.
-
-    Tables have the axes (frequency, spin), and those of the echoes (frequency, spin, blur, kind).
-    """
+    """Tables have the axes (frequency, spin), and those of the echoes (frequency, spin, blur, kind)."""
 
     def __init__(self, task: Task, raw: Raw, given: GivenBath) -> None:
         self._raw, self._w = raw, np.linspace(*given.span, _POINTS)
@@ -60,8 +57,7 @@ class Echoes:
         self._given = _diagonal(given.above(self._grid + 1j * np.spacing(task.scales.width)))
         empty, up, down, both = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
         self._splitting, self._pair = down - up, both - empty
-        scales = task.scales
-        x = np.linspace(-12, 12, 49)
+        scales, x = task.scales, np.linspace(-12, 12, 49)
         damping = abs(_diagonal(given.on_axis(scales.centre + scales.temperature * x)).imag).mean(axis=1)
         self._rates = _BLURS * np.average(damping, weights=np.cosh(x / 2) ** -2)
         self._width = scales.width
@@ -83,15 +79,14 @@ class Echoes:
 
     @cached_property
     def _strengths(self) -> tuple[Array, Array, Array]:
-        """Those that were found, and those that are possible beyond them: from anywhere, and of each kind."""
+        """The strengths that were found, and those possible beyond them: from anywhere, and of each kind."""
         w, raw = self._w, self._raw
         dynamic = _diagonal(raw.self_energy(w)) - self.static
         second = -self._moment / (dynamic + 1e-100)  # Δ₂, but for a straight line
         echoes = self._heard(w, lambda x, rate: _diagonal(raw.hybridization(x + 1j * rate)))
         # Where Σ = Σ_H, Δ₂ has a pole that means nothing.
-        weight = scipy.ndimage.minimum_filter1d(
-            1 / (self._moment + abs(second) ** 2), 3 * _STRIDE + 1, axis=0
-        )
+        weight = 1 / (self._moment + abs(second) ** 2)
+        weight = scipy.ndimage.minimum_filter1d(weight, 3 * _STRIDE + 1, axis=0)
         table = np.concatenate([second[..., None], echoes.reshape(len(w), 2, -1)], axis=2)
         for _ in range(3):
             table = table[_STRIDE:] - table[:-_STRIDE]
@@ -110,7 +105,7 @@ class Echoes:
         return found, unexplained[..., 0] * anywhere, np.minimum(_UNEXPLAINED * unexplained, possible)
 
     def _echoes_of(self, w: Array, fitted: Function) -> Array:
-        """Of the misfit of a fitted Δ."""
+        """The echoes of the misfit of a fitted Δ."""
         grid = self._grid
         misfit = self._given - _diagonal(fitted(grid))
         size = scipy.fft.next_fast_len(2 * len(grid))

@@ -16,14 +16,13 @@ import scipy
 from ..engines.baths import Baths
 from ..numerics.arrays import Array, interpolated
 from ..numerics.matrices import imaginary_part, inverse, positive_part
-from . import thermal
 from .echoes import Echoes, has_echoes
-from .estimate import Estimate
+from .estimate import Estimate, envelope
 from .given_bath import GivenBath
 from .raw import Raw
 from .self_energy import RESOLVED, Function, SelfEnergy, nearest_causal
 
-_CLOSELY = 0.03  # the share of the accuracy to which an anchor is followed, which is causal and so can be
+_CLOSELY = 0.03  # the share of the accuracy to which an anchor is followed; it is causal, so that is possible
 _FELT = 2.0  # δΔ₂ over δΔ where no echo is measured; about three in a Mott insulator
 _RELAXATION = 0.3  # the rate at which the impurity forgets its state, over −Im Δ at the Fermi level
 _GAIN = 2.7  # the factor by which the error falls from one resolution to the next
@@ -67,10 +66,8 @@ def real_axis(
         missing, open_delta = 0 * missing, open_delta + abs(interpolated(w, given.mesh, missing))
     echoes = Echoes(task, raw, given) if given.is_known and has_echoes(task) and not baths.leak else None
     if echoes or (anchor and anchor is not estimate.causal):
-        on_axis, accuracy = (
-            estimate.corrected(raw, echoes),
-            task.controls.accuracy * (_CLOSELY if anchor else 1),
-        )
+        on_axis = estimate.corrected(raw, echoes)
+        accuracy = task.controls.accuracy * (_CLOSELY if anchor else 1)
         causal: SelfEnergy | None = nearest_causal(on_axis, anchor or estimate, task.scales, accuracy)
     else:
         causal = estimate.causal
@@ -111,11 +108,8 @@ class _ErrorBars:
 
     def _of_misfit(self, baths: Baths) -> Array:
         """The error of Σ(ω) that comes from the misfit of Δ(ω) in these baths."""
-        given, z, fitted = (
-            self._given,
-            self._felt_at,
-            replace(self._estimate.raw, baths=baths.modes).hybridization,
-        )
+        given, z = self._given, self._felt_at
+        fitted = replace(self._estimate.raw, baths=baths.modes).hybridization
         if self._echoes:
             return self._through(_widened(self._echoes.uncertainty(given.w, fitted))[:, :, None] * np.eye(2))
         if not given.is_known:
@@ -133,7 +127,7 @@ class _ErrorBars:
         acausal = 2 * abs(positive_part(imaginary_part(self._before))) * estimate.needs_causality
         moved, of_offset = sigma - self._before, estimate.offset.uncertainty
         truncation = _widened(abs(change) + np.maximum(acausal, abs(moved)))
-        truncation += of_offset * abs(thermal.envelope(w, scales))
+        truncation += of_offset * abs(envelope(w, scales))
         # An error of the distribution function, and a share of the worst other one, reach all frequencies.
         reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(green)))
         worst = min(self._in_spectrum(truncation + self._misfit(baths)), 1)

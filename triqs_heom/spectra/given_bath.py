@@ -12,9 +12,7 @@ from ..engines.task import Task
 from ..numerics.arrays import Array
 from .self_energy import Function
 
-_POINTS = (
-    200  # evenly over the spectrum, as many around the Fermi level, and four times as many of the user's
-)
+_POINTS = 200  # evenly over the spectrum, as many near the Fermi level, and four times as many of the user's
 
 
 class GivenBath:

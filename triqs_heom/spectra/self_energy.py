@@ -118,9 +118,8 @@ def _resolved(function: Function, scales: Scales, tolerance: float) -> tuple[Arr
         found = function(middles)
         diagonal, bend = found.diagonal(0, 1, 2), found - (values[rough] + values[rough + 1]) / 2
         size = np.sqrt(abs(diagonal.imag) + _REAL_PART * abs(diagonal) + finest)
-        bend = np.maximum(abs(imaginary_part(bend)), _REAL_PART * abs(bend)) / (
-            size[:, :, None] * size[:, None]
-        )
+        bend = np.maximum(abs(imaginary_part(bend)), _REAL_PART * abs(bend))
+        bend /= size[:, :, None] * size[:, None]
         is_rough = (bend.max((1, 2)) > 4 * tolerance) & (steps > finest)  # halving quarters the bend
         nodes, values = np.insert(nodes, rough + 1, middles), np.insert(values, rough + 1, found, axis=0)
         rough = ((rough + np.arange(len(rough)))[is_rough, None] + [0, 1]).ravel()
