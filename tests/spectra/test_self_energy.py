@@ -1,5 +1,6 @@
 """One causal, analytic Σ(z) serves both axes."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -97,3 +98,13 @@ def test_a_matrix_with_acausal_ripples_becomes_causal_in_any_basis():
     assert np.linalg.eigvalsh(imaginary_part(causal(w))).max() < 1e-12
     assert causal(z) == pytest.approx(sigma(z), abs=1e-3)
     assert other(w) == pytest.approx(rotation @ causal(w) @ rotation.conj().T, abs=3e-3)
+
+
+@pytest.mark.parametrize("U", [300.0, 1e5])
+def test_a_narrow_pole_is_found_in_a_window_of_very_many_widths(U):
+    def sigma(z):
+        return (U**2 / 4 / (z - U / 2 + 1e-6j * U))[:, None, None]
+
+    causal = nearest_causal(sigma, sigma, replace(SCALES, window=(-3.0, U + 3.0)), 5e-3)
+    z = np.array([0.1j, 0.3 * U + 1j])
+    assert causal(z) == pytest.approx(sigma(z), rel=2e-3)

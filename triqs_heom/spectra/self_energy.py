@@ -36,6 +36,7 @@ _STEP = 0.05  # of the first nodes over the spectrum's width, and half of their 
 _INTERPOLATION = 1e-3  # the largest relative error of joining the nodes by lines
 _REAL_PART = 0.03  # how much that of Re Σ counts beside that of Im Σ
 _MOST_NODES = 20_000
+_WIDEST = 200  # widths in a window, beyond which even steps would leave no nodes for the poles
 _REACH = 100  # windows, over which the tails of ρ are kept
 RESOLVED = 1e-9  # of the spectrum's width: the least distance of two nodes, and the least Σ that is resolved
 _REFLECTED = 0.1  # the share of an acausal damping that is kept with the right sign, so that no pole is sharp
@@ -105,7 +106,8 @@ def _resolved(function: Function, scales: Scales, tolerance: float) -> tuple[Arr
     """Nodes between which lines follow the function to the relative `tolerance`, and its values there."""
     span, finest = np.ptp(scales.window), RESOLVED * scales.width
     # Each pole shows from afar in the real part, so halving the steps finds even a very narrow one.
-    end, step = np.arcsinh(_REACH * span / scales.temperature), _STEP * scales.width
+    end = np.arcsinh(_REACH * span / scales.temperature)
+    step = _STEP * (scales.width if span < _WIDEST * scales.width else span)
     near = scales.temperature * np.sinh(2 * _STEP * np.arange(np.ceil(end / (2 * _STEP))))
     even = np.arange(near[np.argmax(np.diff(near) > step)], span, step)
     half = np.concatenate([near[near < even.min(initial=span)], even, near[near > span][::2]])
