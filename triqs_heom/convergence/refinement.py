@@ -16,7 +16,7 @@ from ..engines import Forecast, engines_for
 from ..engines.baths import Baths
 from ..model import Green
 from ..numerics.propagation import Unstable
-from ..runtime.deadline import OutOfTime, clock, seconds_left, time_limit, watched_by
+from ..runtime.deadline import OutOfTime, clock, is_late, seconds_left, time_limit, watched_by
 from .expansion import REFITS, Expansion
 from .observable import Answer, Observable
 from .outcome import Outcome, Trial, judged, truncation_error
@@ -34,7 +34,8 @@ _NO_TIME = "max_time allows no finer resolution."
 def refine(observable: Observable, plan: Plan | None) -> Outcome:
     """The best answer within the limits. If the plan of an accurate solve now fails, a new one is made."""
     outcome, accuracy = Refinement(observable, plan).outcome(), observable.task.controls.accuracy
-    if plan and plan.is_accurate and outcome.error > accuracy and isinstance(observable.task.question, Green):
+    has_failed = plan and plan.is_accurate and outcome.error > accuracy
+    if has_failed and isinstance(observable.task.question, Green) and not is_late():
         with suppress(OutOfTime, MemoryError):
             return min(outcome, Refinement(observable, None).outcome(), key=Outcome.shortfall)
     return outcome
