@@ -6,6 +6,8 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import psutil
+
 from ..exceptions import InputError
 
 FilePath = str | os.PathLike[str]
@@ -15,11 +17,13 @@ def write_atomically(path: FilePath, content: bytes) -> None:
     """Afterwards `path` holds either all of `content` or what it held before, and has kept its mode."""
     target = Path(path).resolve()
     prefix = f".{target.name}.part-"
-    for left_by_a_kill in target.parent.glob(f"{glob.escape(prefix)}*"):
-        shutil.rmtree(left_by_a_kill, ignore_errors=True)
+    for other in target.parent.glob(f"{glob.escape(prefix)}*"):
+        owner = other.name.removeprefix(prefix).partition("-")[0]
+        if owner.isdigit() and not psutil.pid_exists(int(owner)):  # it was left by a kill
+            shutil.rmtree(other, ignore_errors=True)
     try:
         # A file in a temporary folder gets the usual mode, whereas a temporary file would be private.
-        with TemporaryDirectory(prefix=prefix, dir=target.parent) as folder:
+        with TemporaryDirectory(prefix=f"{prefix}{os.getpid()}-", dir=target.parent) as folder:
             draft = Path(folder, target.name)
             with draft.open("wb") as file:
                 file.write(content)
