@@ -30,6 +30,7 @@ KRYLOV_SHARE = 1 / 30  # of the accuracy, which costs only a few steps more than
 _SPECTRAL_ACCURACY = 0.02
 _UNSOUGHT = 0.05  # an acausality that is left to the error bars, where the spectrum is not sought
 _RATE_SLACK = 5.0  # times the spectral accuracy, for the relative error of Im Σ at the Fermi level
+_NO_TIME = "max_time left no time for the real axis"
 
 
 def usual_spectral_accuracy(accuracy: float) -> float:
@@ -80,7 +81,7 @@ class Completion:
             change = part.sigma(self._matsubara) - estimate(self._matsubara)
             violation = max(violation, abs(green @ change @ green).max() / abs(green).max())
             part = replace(part, propagator=None)
-        faults = (fault,) * bool(fault and self._is_judged)
+        faults = (fault,) * bool(fault and (self._is_judged or (self._is_pressing and fault == _NO_TIME)))
         return replace(answer, result=part, violation=violation, faults=faults, spectral=target)
 
     def _continued(self, state: State, part: PartialSolution) -> tuple[Raw, str]:
@@ -91,7 +92,7 @@ class Completion:
         except OutOfTime:
             if part.propagator is None:
                 raise
-            return part.raw, "max_time left no time for the real axis"
+            return part.raw, _NO_TIME
         raw = replace(part, propagator=green).raw
         if green.error <= accuracy:
             return raw, ""

@@ -68,7 +68,8 @@ def real_axis(
     if echoes or (anchor and anchor is not estimate.causal):
         on_axis = estimate.corrected(raw, echoes)
         accuracy = task.controls.accuracy * (_CLOSELY if anchor else 1)
-        causal: SelfEnergy | None = nearest_causal(on_axis, anchor or estimate, task.scales, accuracy)
+        above = anchor or estimate
+        causal: SelfEnergy | None = nearest_causal(on_axis, above, task.scales, accuracy, raw.green)
     else:
         causal = estimate.causal
     echo = (echoes.static, echoes.response(given.mesh, estimate.is_symmetric)) if echoes else None
@@ -153,7 +154,7 @@ class _ErrorBars:
 
 def dyson(z: Array, energies: Array) -> Array:
     """(z − energies)⁻¹. A level outside the band, without interaction, may lie right on the mesh."""
-    finite = z + 1j * np.spacing(abs(z).max(initial=0) + np.finfo(float).eps)
+    finite = z + 1j * np.spacing(abs(z) + np.finfo(float).eps)
     return inverse(finite[:, None, None] * np.eye(energies.shape[1]) - energies)
 
 

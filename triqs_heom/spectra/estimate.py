@@ -121,7 +121,7 @@ class Estimate:
     @cached_property
     def causal(self) -> SelfEnergy | None:
         scales, accuracy = self.task.scales, self.task.controls.accuracy
-        return nearest_causal(self, self, scales, accuracy) if self.needs_causality else None
+        return nearest_causal(self, self, scales, accuracy, self.raw.green) if self.needs_causality else None
 
     def __call__(self, z: Array) -> Array:
         return self.corrected(self.raw)(z)

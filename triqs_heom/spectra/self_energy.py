@@ -66,8 +66,10 @@ class SelfEnergy:
         return np.asarray(self.static + np.tensordot(values, self.matrices, 1))
 
 
-def nearest_causal(on_axis: Function, above: Function, scales: Scales, accuracy: float) -> SelfEnergy:
-    """From estimates of Σ at real frequencies and on the imaginary axis, the latter good to `accuracy`."""
+def nearest_causal(
+    on_axis: Function, above: Function, scales: Scales, accuracy: float, green: Function | None = None
+) -> SelfEnergy:
+    """From estimates of Σ at real frequencies and on the imaginary axis, where G is good to `accuracy`."""
     centre, first, span = scales.centre, np.pi * scales.temperature, np.ptp(scales.window)
     (static,) = real_part(above(np.array([centre + 1j * _REACH**3 * span])))
     z = 1j * first * (2 * np.unique(np.round(np.exp(np.arange(-2, 2 * np.log(span / first) + 1) / 2))) + 1)
@@ -80,10 +82,13 @@ def nearest_causal(on_axis: Function, above: Function, scales: Scales, accuracy:
     nodes, values = _resolved(repaired, scales, min(_INTERPOLATION, accuracy))
     spectrum = positive_part(-imaginary_part(values) / np.pi)
     spectrum[[0, -1]] = 0
-    weights = _inverse_error(z, wanted, scales.width) / (_SLACK * accuracy)
+    weights = _inverse_error(z, wanted, scales.width)
+    if green:  # in a doped Mott insulator G is not small, however large Σ − Σ_H is
+        G = green(centre + z)
+        weights += dagger(G) @ G / np.linalg.norm(G, 2, axis=(1, 2)).max()
     # Far from the Fermi level G is small and hardly feels Σ, so an engine knows ρ less well there.
     freedom = np.hypot(1, np.minimum(abs(nodes - centre), span) / scales.width)
-    spectrum = Rescaling(nodes - centre, z, first, freedom)(spectrum, wanted, weights)
+    spectrum = Rescaling(nodes - centre, z, first, freedom)(spectrum, wanted, weights / (_SLACK * accuracy))
     return SelfEnergy(static, nodes, *_distinct_elements(spectrum))
 
 
@@ -131,7 +136,7 @@ def _resolved(function: Function, scales: Scales, tolerance: float) -> tuple[Arr
 def _inverse_error(z: Array, sigma: Array, width: float) -> Array:
     """One over the error of an engine's Σ − Σ_H on the imaginary axis, for a relative error of one in G.
 
-    Where Σ is large it hardly affects G, and its error is as large as Σ². The last point stands for the
+    Near a pole Σ hardly affects G, and its error is as large as Σ². The last point stands for the
     first moment, which is exact.
     """
     unit = min(width, np.linalg.norm(sigma, 2, axis=(1, 2)).max()) + RESOLVED * width
