@@ -78,7 +78,7 @@ def steps(
             core_seconds=time.process_time() - began,
         )
         history = [*history, line]
-        can_go_on = is_early or (not is_last and _edges_move(history, controls))
+        can_go_on = is_early or (not is_last and _is_settling(history, controls))
         status = RUNNING if can_go_on else _verdict(sums, controls, line, solved.complaint)
         if status == RUNNING and is_last:
             status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
@@ -99,11 +99,12 @@ def _spectral_mismatch(solved: Solved, edges: BandEdges, G_w: Blocks) -> float:
     return displaced_weight(*(np.hstack([G.diagonal(0, 1, 2).imag for G in blocks]) for blocks in (own, G_w)))
 
 
-def _edges_move(history: list[Iteration], controls: Controls) -> bool:
-    """They are waited for, but not for ever: what is left of their way is in the error bar."""
-    waited = sum(line.distance <= controls.tolerance for line in history)
+def _is_settling(history: list[Iteration], controls: Controls) -> bool:
+    """The edges of Mott bands and the weight in a gap lag behind the rest, and are waited for a while."""
+    line, waited = history[-1], sum(line.distance <= controls.tolerance for line in history)
     wanted = controls.spectral_accuracy or usual_spectral_accuracy(controls.accuracy)
-    return history[-1].edge_distance > wanted and waited < _PATIENCE
+    is_off = line.bath_mismatch > max(controls.accuracy, controls.tolerance)
+    return (line.edge_distance > wanted or is_off) and waited < _PATIENCE
 
 
 def _stays_far(history: list[Iteration], controls: Controls) -> bool:

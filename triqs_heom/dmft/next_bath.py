@@ -18,6 +18,7 @@ from .slow_mode import SlowMode
 _COARSEST = 0.1  # the resolution for long steps, which a finer one would answer with ripples
 _FAR = 0.05  # the relative size of a step beyond which the peaks of a bath move, and do not just grow
 _GAPPED = 0.3  # the spectrum at the Fermi level over its maximum, below which a bath is blurred
+_IN_GAP = 0.1  # of an orbital's largest Δ: smaller values, as in a gap, are compared with this
 _BLUR = 0.085  # the largest relative width of that blur
 _FORMED = 5e-3  # the distance at which it ends for good, so that sharp features of the solution can form
 
@@ -98,7 +99,7 @@ class BathMixer:
             "spectral_residual": moving,
             "amplification": mode.present_amplification,
             "edge_distance": float(np.abs(np.multiply(edges.share, edges.step)).max() / abs(old).max()),
-            "bath_mismatch": relative_distance(given, delta),
+            "bath_mismatch": relative_distance(given, delta, _IN_GAP),
         }
         return Input(bath, state.mu + step[-1].real, mode), measures
 

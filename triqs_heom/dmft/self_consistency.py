@@ -49,10 +49,14 @@ def units(function: Blocks) -> Blocks:
     return [np.broadcast_to(np.outer(root, root), x.shape) for root, x in zip(roots, function, strict=True)]
 
 
-def relative_distance(function: Blocks, reference: Blocks) -> float:
-    """That of the worst orbital."""
-    triples = zip(function, reference, units(reference), strict=True)
-    return max(float(abs((x - y) / unit).max()) for x, y, unit in triples)
+def relative_distance(function: Blocks, reference: Blocks, floor: float = 1.0) -> float:
+    """That of the worst orbital and point. No value counts as smaller than `floor` times the largest."""
+    sizes = [np.sqrt(abs(block.diagonal(0, 1, 2))) for block in reference]
+    own = [
+        np.maximum(x[:, :, None] * x[:, None], floor * y)
+        for x, y in zip(sizes, units(reference), strict=True)
+    ]
+    return max(float(abs((x - y) / unit).max()) for x, y, unit in zip(function, reference, own, strict=True))
 
 
 class SelfConsistency:
