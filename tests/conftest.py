@@ -5,9 +5,14 @@ from pathlib import Path
 
 import numba
 import pytest
+from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from triqs_heom.interop.backend import backend
+
+# The first example of a test may wait for the compiler, so none has a deadline.
+settings.register_profile("seeded", derandomize=True, deadline=None)
+settings.load_profile("seeded")
 
 
 def pytest_configure(config):
