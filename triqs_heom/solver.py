@@ -146,8 +146,9 @@ class Solver(Dynamics):
         with ranks.threads(), solve_within(max_time, ranks.agree), compiling:
             sources, problems = zip(*ranks.each(lambda: self._pose(parameters)), strict=True)
             source, posed = sources[ranks.rank], problem.common(problems)
-            for name in (*_CONTROLS, "max_time", "distribute"):
-                if len(set(ranks.each(partial(parameters.get, name)))) > 1:
+            given = parameters | {"plan": self.plan is None}
+            for name in (*_CONTROLS, "max_time", "distribute", "plan"):
+                if len(set(ranks.each(partial(given.get, name)))) > 1:
                     raise ValueError(f"The MPI ranks were given different values of {name}; they must agree.")
             controls = impurity.SolveControls(
                 **{name: parameters[name] for name in _CONTROLS},

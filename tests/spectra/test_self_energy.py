@@ -108,3 +108,11 @@ def test_a_narrow_pole_is_found_in_a_window_of_very_many_widths(U):
     causal = nearest_causal(sigma, sigma, replace(SCALES, window=(-3.0, U + 3.0)), 5e-3)
     z = np.array([0.1j, 0.3 * U + 1j])
     assert causal(z) == pytest.approx(sigma(z), rel=2e-3)
+
+
+def test_the_hartree_term_cancels_precisely_in_a_doped_level_at_huge_u():
+    """Σ_H is about 100 and Σ(iω₀) below 0.1. Σ has a limit as U grows."""
+    large, huge = (
+        solve(with_bath("Delta_iw", partial(band, t2=0.02), beta=30.0), U, 0.0) for U in (100.0, 300.0)
+    )
+    assert huge.Sigma_iw["up"](0) == pytest.approx(large.Sigma_iw["up"](0), abs=3e-4)

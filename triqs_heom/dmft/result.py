@@ -45,7 +45,7 @@ class Iteration:
     core_seconds: float
     amplification: float = np.nan  # of a change of Δ by the self-consistency, in the slowest mode seen
     edge_distance: float = np.nan  # of Δ(ω) from the fixed point in Mott bands, relative to its largest value
-    bath_mismatch: float = np.nan  # between the impurity's Δ and the lattice's, measured as `residual` is
+    bath_mismatch: float = np.nan  # between the impurity's Δ and the lattice's, over its size at each point
 
 
 @dataclass

@@ -139,10 +139,9 @@ def _inverse_error(z: Array, sigma: Array, width: float) -> Array:
     Near a pole Σ hardly affects G, and its error is as large as Σ². The last point stands for the
     first moment, which is exact.
     """
-    unit = min(width, np.linalg.norm(sigma, 2, axis=(1, 2)).max()) + RESOLVED * width
-    large = np.eye(sigma.shape[1]) + dagger(sigma) @ sigma / width**2
-    weights = inverse(large) / unit
-    weights[-1] *= 3 * abs(z[-1]) / width
+    sizes = np.linalg.norm(sigma, 2, axis=(1, 2)) + RESOLVED * width**2 / abs(z).clip(width)
+    weights = inverse(np.eye(sigma.shape[1]) + dagger(sigma) @ sigma / width**2) / min(width, sizes.max())
+    weights[-1] = 4 * np.eye(sigma.shape[1]) / sizes[-1]
     return weights
 
 
