@@ -1,7 +1,7 @@
 """Files that earlier releases wrote open whole, and the work in them can be continued.
 
-The samples were written by commit d49e761 and then compressed with xz. The numbers in this module are
-those that the same commit read from them.
+The samples of format 2 were written by commit d49e761, and that of format 3 by the commit that added it. All
+are compressed with xz. The numbers in this module are those that the same commit read from them.
 """
 
 import lzma
@@ -22,6 +22,8 @@ from triqs_heom.operators import n
 DOPED = "solver_format_2_doped"
 # Two split orbitals with Kanamori's interaction at β = 2, solved with engine="train".
 TRAIN = "solver_format_2_train"
+# As DOPED, but from Delta_iw at β = 40, and in format 3, which has Σ(z) as a spectral density.
+FORMAT_3 = "solver_format_3"
 # A converged run on the Bethe lattice, with U = 1.5, β = 4 and a filling of 0.8.
 RUN = "dmft_run_v2"
 # Two iterations for the two orbitals of `wannier_cases.XZ_YZ`, with U = 0.6, J = 0.1 and β = 1.
@@ -73,6 +75,15 @@ def results_of_run(result):
 
 
 EXPECTED = {
+    FORMAT_3: {
+        "G_w": [-1.051855 - 0.6469419j, -0.543197 - 1.818433j, 0.3820775 - 0.218004j],
+        "Sigma_w": [0.4897711 - 0.4242428j, 0.4508143 - 0.004873248j, -0.3654526 - 1.126584j],
+        "G_w_error": [0.01982419, 0.007008149, 0.01478656],
+        "Sigma_w_error": [0.01300004, 0.001945756, 0.0764128],
+        "G_iw": [-0.4143672 - 1.608935j, -0.05565305 - 0.5409908j],
+        "Sigma_iw": [0.4501128 - 0.04205546j, 0.4881644 - 0.1847579j],
+        "G_tau": [-0.6171268, -0.2088229],
+    },
     DOPED: {
         "G_w": [-1.052136 - 0.6287446j, -0.551532 - 1.828152j, 0.391488 - 0.2160132j],
         "Sigma_w": [0.5003455 - 0.4185186j, 0.4512568 - 0.001367974j, -0.3491615 - 1.080473j],
@@ -199,7 +210,7 @@ def solver_in(path):
         return archive["S"]
 
 
-@pytest.mark.parametrize(("sample", "engine"), [(DOPED, "sparse"), (TRAIN, "train")])
+@pytest.mark.parametrize(("sample", "engine"), [(DOPED, "sparse"), (TRAIN, "train"), (FORMAT_3, "sparse")])
 def test_a_stored_solver_opens_whole(unpacked, sample, engine):
     S = solver_in(unpacked(sample))
     assert type(S) is Solver and S.report.engine == engine and S.report.converged
