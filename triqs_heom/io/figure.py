@@ -8,7 +8,7 @@ from matplotlib import figure
 
 from ..numerics.arrays import Array
 
-PANEL = np.array([4.2, 3.2])  # width and height, in inches
+PANEL = np.array([5.0, 3.4])  # width and height, in inches
 _GAP = 0.3  # between the axes of two panels, as a share of their size
 GUIDE: dict[str, Any] = {"color": "gray", "linewidth": 0.5}  # of reference lines and error bars
 LEGEND: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
