@@ -23,7 +23,7 @@ from triqs_heom.dmft.result import positive_frequencies
 
 JOBS = [  # the command, its values of β, and the options of the finer run
     ("bethe --U 2 --afm", [20], "--accuracy 1e-3"),
-    ("scan bethe --U 2.2,2.38,2.7", [50, 50.0001, 50.0002, 50.0003], "--accuracy 5e-4 --tolerance 2e-4"),
+    ("scan bethe --U 2.2,2.38,2.7", [50, 50.0001, 50.0002, 50.0003], "--accuracy 1e-3 --tolerance 4e-4"),
 ]
 PATIENCE = 10  # times our own run, for the earlier version
 MATSUBARA = 100  # frequencies that are compared
