@@ -6,7 +6,9 @@ from hard_cases import matsubara
 
 from triqs_heom.dmft import Bethe, Controls, Model, TightBinding, run
 from triqs_heom.dmft.cell import Cell, Impurity
+from triqs_heom.dmft.impurity_step import Solved
 from triqs_heom.dmft.iteration import steps
+from triqs_heom.dmft.loop import _first_input
 from triqs_heom.dmft.next_bath import Input
 from triqs_heom.dmft.result import positive_frequencies
 from triqs_heom.dmft.self_consistency import SelfConsistency
@@ -86,3 +88,13 @@ def test_the_loop_takes_a_list_of_impurities_with_blocks_of_any_size():
     assert last.G_iw[0] == pytest.approx(positive_frequencies(run(model).G_iw)[0], abs=3e-3)
     free = sums.cell.free.local((sums.iw + 0.6)[:, None, None] * np.eye(2))
     assert last.solved.green(sums.iw)[1] == pytest.approx(free, abs=2e-3)
+
+
+def test_the_returned_spectrum_has_the_matsubara_values_of_the_lattice():
+    """Σ(ω) of so rough a solve is far from causal, and its repair must not move Δ(iωₙ)."""
+    sums = SelfConsistency(Model(lattice=Bethe(), U=2, beta=20, afm=True))
+    solved = Solved(sums, _first_input(sums, None, None).bath, 1.0, accuracy=3e-2, seeks_spectrum=False)
+    bath = np.array(sums.bath(solved.self_energy, 1.0))[:, :, 0, 0]
+    wanted = np.array(sums.local(sums.iw + 1.0, solved.sigma_iw))[::-1, :20, 0, 0] / 4  # the other spin's t²G
+    kernel = (sums.w[1] - sums.w[0]) / (sums.iw[:20] - sums.w[:, None])
+    assert bath @ kernel == pytest.approx(wanted, abs=3e-4)
