@@ -5,6 +5,7 @@ import pytest
 from scipy.special import expit
 
 from triqs_heom import bath
+from triqs_heom.bath.reading import imaginary_axis
 
 BETA = 20.0
 W = np.linspace(-10, 10, 2001)
@@ -206,3 +207,27 @@ def test_pade(width, n_pade):
     fermi = expit(-x) if n_pade > 1 else 0.5 - 3 * x / (x**2 + 12)
     lesser = -(1 / (w[:, None] - exponentials.poles) @ exponentials.lesser[:, 0, 0]).imag
     assert lesser == pytest.approx(fermi * width**2 / ((w - mu) ** 2 + width**2), abs=1e-5)
+
+
+def test_of_a_long_matsubara_mesh_only_a_few_thousand_points_are_expanded(monkeypatch):
+    """The expansion cannot be interrupted, and would outlast a short `max_time`."""
+    sizes, triangle = [], imaginary_axis.triangle
+    monkeypatch.setattr(
+        imaginary_axis, "triangle", lambda *x, **y: sizes.append(len(x[0])) or triangle(*x, **y)
+    )
+    z = 1j * (2 * np.arange(100_000) + 1) * np.pi / BETA
+    found = bath.from_matsubara(
+        z.imag, (0.5 / (z + np.sqrt(z - 1) * np.sqrt(z + 1)) + 0.3)[:, None, None], BETA
+    )
+    assert max(sizes) < 5000 and found.constant[0, 0] == pytest.approx(0.3, abs=1e-9)
+    assert found.at(Z)[:, 0, 0] == pytest.approx(semicircle(Z), abs=1e-9)
+
+
+def test_the_spike_that_a_constant_leaves_in_imaginary_time_is_read_as_that_constant():
+    """The sum of a constant over 600 Matsubara frequencies is a Dirichlet kernel."""
+    tau, energies = np.linspace(0, BETA, 10001), np.cos(np.pi * np.arange(1, 200) / 200)
+    kernel = np.exp(-np.outer(tau, energies)) * expit(BETA * energies)
+    delta = -kernel @ (1 - energies**2) / 400 + 2 / BETA * -0.17 * np.cos(np.outer(tau, Z.imag)).sum(1)
+    found = bath.from_imaginary_time(tau, delta[:, None, None], BETA)
+    assert found.constant[0, 0] == pytest.approx(-0.17, abs=1e-5)
+    assert found.at(Z[:5])[:, 0, 0] == pytest.approx(semicircle(Z[:5]), abs=1e-5)

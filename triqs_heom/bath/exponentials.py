@@ -55,3 +55,4 @@ class BathFit:
     error_real: float  # near the real axis; for imaginary-axis data, against a smooth continuation
     noise: float  # the part of `error` that the data leave open, and that no further pole removes
     channels: tuple[Any, ...] = field(default=(), repr=False)  # what a later fit starts from
+    error_thermal: float = 0.0  # that of the distribution function alone

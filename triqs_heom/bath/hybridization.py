@@ -1,5 +1,6 @@
 """What is known of one block's hybridization, whatever axis it came from: a sum of spectral shapes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -66,8 +67,18 @@ class Bands:
         return np.hstack([2 * u ** (k + 1) / self.half_widths for k in range(self.terms)])
 
 
+@dataclass(frozen=True, eq=False)
+class Resonances:
+    """Poles below the real axis, each with the residue 1 and then with the residue i."""
+
+    poles: Array
+
+    def __call__(self, z: Array) -> Array:
+        return np.kron([1, 1j], 1 / (z[:, None] - self.poles))
+
+
 # Each maps z to the matrix of its transforms ∫ dω shape(ω) / (z − ω).
-Shapes = Levels | LorentzianPeak | Hats | Bands
+Shapes = Levels | LorentzianPeak | Hats | Bands | Resonances
 
 
 def sinh_grid(core: float, reach: float, step: float) -> Array:
@@ -106,7 +117,7 @@ class Hybridization:
     beta: float
     mu: float
     constant: Array  # (n, n): a level shift, not part of the bath
-    on_real_axis: bool  # whether the data fix Δ(ω)
+    on_real_axis: bool  # whether it stands for Δ(ω), and not for the Matsubara values alone
     shapes: Shapes = field(repr=False)
     weights: Array = field(repr=False)  # (K, n, n), Hermitian
     # Independent errors of one matrix element, a column each: K rows for the weights, one for the constant.
@@ -115,6 +126,8 @@ class Hybridization:
     samples: Samples | None = field(default=None, repr=False)  # a few of the Matsubara data, if any
     repairs: tuple[str, ...] = ()  # a sentence for each change that the data needed, with its size
     sampled: tuple[Array, Array] | None = field(default=None, repr=False)  # ω and Δ − constant, if unrepaired
+    # For a continuation of imaginary-axis data, by how much the elements of the true Δ(ω) may differ.
+    doubt: Callable[[Array], Array] | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:

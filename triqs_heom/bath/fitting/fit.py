@@ -81,7 +81,8 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
     error = max(noise, *(channel.stage.error for channel in channels))
     error_real = max(channel.stage.error_real for channel in channels)
     exponentials = Exponentials(np.concatenate(poles), *np.concatenate(residues, axis=1))
-    return BathFit(exponentials, error, error_real, noise, tuple(channels))
+    thermal = max(channel.stage.error_thermal for channel in channels)
+    return BathFit(exponentials, error, error_real, noise, tuple(channels), thermal)
 
 
 def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Channel | None) -> _Channel:
@@ -94,7 +95,7 @@ def _fit_channel(bath: Hybridization, orbitals: Array, goal: Goal, earlier: _Cha
     target = Target(bath, goal, guided=goal.order is None)
     stage = search(target, _sharper_seeds(target, orbitals, earlier) if goal.sharpness else seeds(target))
     is_met = stage.error <= max(goal.tolerance, 3 * target.noise)
-    if not (is_met or goal.sharpness or is_late() or target.guide in (None, bath)):
+    if not (is_met or is_late() or target.guide in (None, bath)):
         target = Target(bath, goal, guided=False)  # the guess at the real axis may be what hinders the fit
         stage = search(target, seeds(target))
     return _Channel(stage, target, orbitals, target, stage.excess)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ...numerics.arrays import EPSILON, SQRT_EPS, Array
-from ...numerics.matrices import dagger, imaginary_part, pack, real_part
+from ...numerics.matrices import dagger, imaginary_part, magnitude, pack, real_part
 from ...runtime.deadline import check_deadline, is_late
 from ..exponentials import MOST_POLES, Goal
 from . import kernels
@@ -213,10 +213,19 @@ def _ranked(target: Target, stage: Stage, directions: list[complex]) -> list[Fac
     poles = stage.factors.poles
     lowest, highest = 2.5 * target.narrowest, min(0.8 * target.fastest, 3 * max(1, np.abs(poles).max()))
     places = np.outer(np.geomspace(lowest, max(highest, 4 * lowest), _PLACES), directions).ravel()
+    if target.goal.sharpness and directions[0].real:  # a band edge needs poles close to it
+        places = np.append(places, _below_worst(target, stage.factors))
     # A place beside a present pole promises much, but leads to a fit that is a pole longer.
     distance = np.abs((places[:, None] - poles) / (places[:, None] - poles.conj())).min(axis=1)
     trials = map(stage.factors.extended, places[distance >= min(kernels.CLOSEST, distance.max())])
     return sorted(trials, key=lambda factors: _promise(target, factors, stage.penalty))
+
+
+def _below_worst(target: Target, factors: Factors) -> Array:
+    """Two places below the point of the contour at which the fit is worst."""
+    misfit = magnitude(factors.hybridization(target.z, target.weight) - target.weighted)
+    worst = target.z[np.argmax(misfit * (target.z.real != 0))]
+    return np.asarray(worst.real - 1j * np.maximum(worst.imag * np.array([1, 3]), 1.5 * target.narrowest))
 
 
 def _grown(target: Target, stages: list[Stage], tolerance: float) -> Stage:

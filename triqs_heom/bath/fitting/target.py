@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import imaginary_part, inverse, magnitude
-from ..continuation import best_guess, continued
+from ..continuation import continued
 from ..exponentials import Goal
 from ..hybridization import Hybridization, sinh_grid, sparse_matsubara
 from .factors import Factors
@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     error: float  # of Δ(iωₙ) and of the distribution function
     error_real: float  # of Δ on the contour
     excess: float  # what is to be brought below the tolerance: both of these, less the noise
+    error_thermal: float  # of the distribution function alone
 
 
 def occupation(roots: Array) -> tuple[Array, Array, Array]:
@@ -49,7 +50,7 @@ class Target:
 
     The first `on_axis` points of `z` are held to the tolerance. The others lie on the contour, and take Δ
     from `guide`: the bath itself if it is known there, else a smooth continuation, if one is wanted
-    (`guided`, or any sharpness) and exists.
+    (`guided`) and exists.
     """
 
     def __init__(self, bath: Hybridization, goal: Goal, guided: bool = True) -> None:
@@ -68,9 +69,7 @@ class Target:
         extent = max(first, min(axis[np.argmax(axis * strength > (axis * strength).max() / 2)], matters))
         self.guide: Hybridization | None = bath if bath.on_real_axis else None
         z = 1j * sparse_matsubara(bath.beta, top)
-        if goal.sharpness:
-            self.guide = best_guess(bath, extent)
-        elif guided and self.guide is None:
+        if guided and self.guide is None:
             self.guide = continued(bath, z.imag, extent, goal.tolerance)
 
         slope, contour_slack, contour_floor = _CONTOUR if bath.on_real_axis else _CONTINUED_CONTOUR
@@ -110,7 +109,8 @@ class Target:
             on_contour = min(on_contour, _SHARP_ERROR / _FINER**goal.sharpness)
         is_on_axis = np.arange(len(z)) < self.on_axis
         tolerances = np.where(is_on_axis, self.tolerance, on_contour)
-        allowed = np.hypot(tolerances * scale, _NOISE_SLACK * uncertainty)
+        slack = np.where(is_on_axis, _NOISE_SLACK, _NOISE_SLACK / closer)
+        allowed = np.hypot(tolerances * scale, slack * uncertainty)
 
         blur, image = bath.blur(bath.mu + z[known]), -bath.at(bath.mu - z[known].conj()).conj()
         self.symmetric = bool((magnitude(delta[known] - image) <= blur).all())
@@ -153,4 +153,4 @@ class Target:
         thermal = float(((inside + tails * density) * np.abs(shares - fermi[:, None]).max(axis=1)).max())
         on_axis, on_contour = np.split(misfit / self._scale, [self.on_axis])
         errors = float(on_axis.max(initial=thermal)), float(on_contour.max(initial=0))
-        return Stage(factors, penalty, *errors, float((misfit * self.weight).max(initial=thermal)))
+        return Stage(factors, penalty, *errors, float((misfit * self.weight).max(initial=thermal)), thermal)

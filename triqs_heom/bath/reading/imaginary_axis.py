@@ -8,9 +8,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from ...numerics import imaginary_time
-from ...numerics.arrays import EPSILON, MARGIN, ROUND_OFF, SIGNIFICANT, SQRT_EPS, Array
+from ...numerics.arrays import EPSILON, MARGIN, NOTICEABLE, ROUND_OFF, SIGNIFICANT, SQRT_EPS, Array
 from ...numerics.imaginary_time import level_grid
 from ...numerics.matrices import dagger, imaginary_part, magnitude, pack, real_part, unpack
 from ..discrete import DiscreteBath, Samples, find_levels, pick_matrix
@@ -19,6 +20,7 @@ from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, 
 from .regression import Posterior, Regression, triangle
 
 _LOW = 16  # so many frequencies show the bath itself; beyond them the noise of a G0 is magnified
+_DENSE = 1026  # points from the start of a mesh that are all used; the default has one fewer
 _REACH = 300  # of the levels, over the highest frequency
 _NOISY = 30  # data that scatter by so many times their stated errors have a noise of their own
 _ROUNDS = 6  # of estimating the noise and expanding again
@@ -78,9 +80,13 @@ def from_imaginary_time(
     sentence = "Δ(τ) is not Hermitian. It was replaced by its Hermitian part, which changes it by {}."
     repairs = repair(magnitude(imaginary_part(delta)).max(), magnitude(delta).max(), sentence)
     tau = tau.clip(0, beta)
-    steps = np.diff(np.sort(np.append(tau, [0, beta])))
+    steps, half = np.diff(np.sort(np.append(tau, [0, beta]))), _thinned((len(tau) + 1) // 2, 5 * _DENSE)
     levels = Levels(level_grid(10 * beta / steps[steps > ROUND_OFF * beta].min()) / beta)
-    posterior = _expand_in_time(levels, tau, beta, pack(real_part(delta)), error)
+    kept = np.argsort(tau)[np.union1d(half, len(tau) - 1 - half)]
+    posterior = _expand_in_time(levels, tau[kept], beta, pack(real_part(delta[kept])), error[kept])
+    is_misfit = posterior.noise * ROUND_OFF > NOTICEABLE
+    if is_misfit and (shifted := _with_constant(tau[kept], real_part(delta[kept]), beta)):
+        return shifted.noting(*repairs)
     omega = sparse_matsubara(beta, max(len(tau) / 2, 4 * _LOW) / beta)  # as far as the mesh resolves
     bath = _assemble(beta, levels, posterior, float(np.median(error)) * beta, omega).noting(*repairs)
     values = bath.at(1j * omega)
@@ -91,6 +97,29 @@ def from_imaginary_time(
     if (discrete := find_levels(samples)) is not None:
         return from_levels(discrete, samples, beta).noting(*repairs)
     return replace(bath, samples=samples)
+
+
+def _with_constant(tau: Array, delta: Array, beta: float) -> Hybridization | None:
+    """The bath, if these are the Fourier transform of a Δ(iω) that held a constant.
+
+    A constant becomes a spike at τ = 0 and β that no bath gives. The integral over τ brings it back, as well
+    as the mesh resolves the spike, which two orders of interpolation show.
+    """
+    omega = np.pi / beta * (2 * np.arange(2 * _LOW) + 1)
+    if np.diff(tau, prepend=0, append=beta).max() * omega[-1] > 1 / 4 or not np.diff(tau).all():
+        return None
+    integrand = np.exp(1j * np.outer(tau, omega))[:, :, None, None] * delta[:, None]
+    splines = (scipy.interpolate.make_interp_spline(tau, integrand.view(float), k) for k in (7, 5))
+    fine, coarse = (spline.integrate(0, beta).view(complex) for spline in splines)
+    try:
+        bath = from_matsubara(omega, fine, beta)
+    except ValueError:
+        return None
+    unresolved = np.append(np.zeros(len(bath.weights)), magnitude(fine - coarse)[0])
+    is_shifted = magnitude(bath.constant) > bath.blur(1j * omega)[0] + SIGNIFICANT * np.linalg.norm(
+        bath.errors[-1]
+    )
+    return replace(bath, errors=np.column_stack([bath.errors, unresolved])) if is_shifted else None
 
 
 def from_levels(levels: DiscreteBath, samples: Samples, beta: float) -> Hybridization:
@@ -161,12 +190,19 @@ def _check_decay(samples: Samples, beta: float) -> None:
         )
 
 
+def _thinned(count: int, dense: int = _DENSE) -> Array:
+    """The first `dense` points of a mesh, and half as many in each further octave, where Δ is smooth."""
+    index = np.arange(count)
+    return index[index % 2 ** np.log2(np.maximum(2 * index / dense, 1)).astype(int) == 0]
+
+
 def _expand_in_frequency(levels: Levels, omega: Array, delta: Array, error: Array) -> Posterior:
     """Weights of the levels and a constant. Each octave of frequency may have its own noise."""
+    octaves, kept = np.log2(np.arange(len(omega)) // _LOW + 1).astype(int), _thinned(len(omega))
+    omega, delta, error, octaves = omega[kept], delta[kept], error[kept], octaves[kept]
     transforms, offset = levels(1j * omega), np.repeat([1.0, 0.0], len(omega))
     kernel = np.vstack([transforms.real, transforms.imag])
     data, stated = pack(np.concatenate([real_part(delta), imaginary_part(delta)])), np.tile(error, 2)
-    octaves = np.log2(np.arange(len(omega)) // _LOW + 1).astype(int)
     octaves = np.tile(np.minimum(octaves, octaves[-min(_LOW, len(omega))]), 2)
     active, design = _has_signal(data, stated), np.column_stack([kernel, offset])
     error = floor = stated + ROUND_OFF * np.abs(data).max()

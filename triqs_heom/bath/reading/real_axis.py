@@ -80,19 +80,19 @@ def from_real_axis(
         z = w[:: len(w) // _CHECKED + 1] + 1j * SQRT_EPS * steps.min()
         unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
     sentence = "Re Δ(ω) is not the Kramers–Kronig partner of Im Δ(ω). Replacing it by that changes Δ by {}."
-    inconsistency = repair(unexplained, height, sentence)
-    is_as_given = not (repairs or inconsistency)
-    repairs += inconsistency * bool(unexplained > _USUAL_UNEXPLAINED * height)
+    repairs += repair(unexplained, height, sentence) * bool(unexplained > _USUAL_UNEXPLAINED * height)
     _check_window(hats, weights, inside)
     if acausal.any():
         weights[inside] -= acausal
         removed = np.zeros(len(errors))
         removed[:-1][inside] = magnitude(acausal)
         errors = np.column_stack([errors, removed])
+    if background.any():
+        errors = np.column_stack([errors, _possible_end(w, delta, hats.nodes, float(magnitude(background)))])
     needed = hats.needed_for(magnitude(weights) + errors[:-1].any(axis=1))
     hats, weights, errors = Hats(hats.nodes[needed]), weights[needed], errors[np.append(needed, -1)]
     bath = Hybridization(beta, mu, shift, True, hats, weights, errors, float(np.median(error)))
-    return replace(bath, sampled=(w, delta - shift)) if is_as_given else bath.noting(*repairs)
+    return bath.noting(*repairs) if repairs else replace(bath, sampled=(w, delta - shift))
 
 
 def _bridge_singularities(w: Array, delta: Array) -> Array:
@@ -189,6 +189,21 @@ def _use_real_part(
     errors[rows], errors[-1] = freedom[rows] @ posterior.errors[:-1], posterior.errors[-1]
     errors[-1, -1] = np.hypot(errors[-1, -1], np.median(unexplained))
     return unpack(freedom @ corrections), unpack(constant), errors, float(unexplained.max())
+
+
+def _possible_end(w: Array, delta: Array, nodes: Array, height: float) -> Array:
+    """A column of errors for a flat band of this `height` that was continued without end.
+
+    If it ends at ±D, Re Δ rises with the slope 2 height/D, and Im Δ bends by about (ω/D)². What Δ is like
+    from there on is open, and matters to an impurity whose energies reach that far.
+    """
+    count = max(len(w) // 20, 1)
+    ends = np.einsum("zii->z", delta[[0, count, -1 - count, -1]]) / len(delta[0]) ** 0.5 / (np.pi * height)
+    slopes = np.diff(ends)[::2] / np.diff(w[[0, count, -1 - count, -1]])[::2]
+    # Other parts of the bath make Re Δ fall at both ends, and so hide a far edge at worst.
+    bend = abs(np.diff(slopes.imag)[0]) / np.ptp(w) * (slopes.real.min() >= 0)
+    reached = abs(nodes - w.mean()) * max(np.pi / 2 * slopes.real.min(), bend**0.5)
+    return np.append(height * ((2 * reached > 1) - 2.0 * (reached > 1)), 0)  # which leaves the slope as it is
 
 
 def _check_window(hats: Hats, weights: Array, inside: slice) -> None:
