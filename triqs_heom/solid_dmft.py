@@ -5,7 +5,7 @@
 solid_dmft takes no plugins, and much of its behaviour hangs on the solver's type being "cthyb". All that
 it imports for that type is `triqs_cthyb.solver` and `triqs_cthyb.version`, so those names are answered
 here, in this process only and only on request. Three of its functions are wrapped: to take the type
-"triqs_heom" for "cthyb", to learn the real mesh, and to add the real-axis results to its archive.
+"triqs_heom" for "cthyb", to choose the inputs, and to add the real-axis results to its archive.
 """
 
 import sys
@@ -74,11 +74,20 @@ def _with_our_type(run: Callable[..., Any], params: Any, *others: Any, **named: 
     return run(params | {"solver": entries}, *others, **named)
 
 
-def _with_real_mesh(cycle: Callable[..., Any], general_params: Any, *others: Any, **named: Any) -> Any:
+def _with_our_inputs(
+    cycle: Callable[..., Any], general_params: Any, solver_params: Any, *others: Any, **named: Any
+) -> Any:
+    """Take the real mesh, and ask for G0 in place of Δ(τ), unless its off-diagonal part is to be dropped.
+
+    solid_dmft's Δ keeps a constant if G0 was mixed or averaged, and Δ(τ) holds that only roughly.
+    """
+    for entry in solver_params if isinstance(solver_params, list) else [solver_params]:
+        if entry.get("type") == "cthyb" and not entry.get("diag_delta"):
+            entry["delta_interface"] = False
     if general_params.get("n_w") and general_params.get("w_range"):
         mesh = general_params["n_w"], *general_params["w_range"]
         _SolverForSolidDmft.configured.update(zip(_MESH_KEYWORDS, mesh, strict=True))
-    return cycle(general_params, *others, **named)
+    return cycle(general_params, solver_params, *others, **named)
 
 
 def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **named: Any) -> dict[str, Any]:
@@ -132,7 +141,7 @@ def replace_cthyb(**options: Any) -> None:
         sys.modules["triqs_cthyb"].__path__.extend(installed.submodule_search_locations or [])
     if find_spec("solid_dmft"):  # in this order, since each module imports the one before
         _wrap("dmft_tools.results_to_archive", "_compile_information", _with_real_axis)
-        _wrap("dmft_cycle", "dmft_cycle", _with_real_mesh)
+        _wrap("dmft_cycle", "dmft_cycle", _with_our_inputs)
         _wrap("main", "run_dmft", _with_our_type)
 
 

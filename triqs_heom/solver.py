@@ -1,13 +1,10 @@
 """The impurity solver, with the interface of TRIQS's CT-HYB."""
 
 import inspect
-import io
 import json
 import math
 import sys
-import warnings
-from collections.abc import Mapping
-from contextlib import nullcontext, redirect_stderr
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -37,12 +34,6 @@ __all__ = ["ConstrParametersT", "SolveParametersT", "Solver", "SolverCore"]
 _N_TAU = 10001  # the default of cthyb and ctseg
 _OVERRIDES = ("tier", "n_poles", "n_pade", "closure", "expansion", "engine")
 _CONTROLS = ("accuracy", "spectral_accuracy", "spectra", "max_memory", *_OVERRIDES)
-
-
-def _warn(ranks: Ranks, message: str, category: type[Warning]) -> None:
-    """Every rank warns, so that all of them raise if warnings are errors; only the first shows it."""
-    with redirect_stderr(io.StringIO()) if ranks.rank else nullcontext():
-        warnings.warn(message, category, stacklevel=3)
 
 
 def _is_plan(value: Any) -> bool:
@@ -123,8 +114,8 @@ class Solver(Dynamics):
         """Solve for the interaction `h_int`, in the bath that was written last. Under MPI this is collective.
 
         `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
-        the largest |G(iωₙ)|); `spectral_accuracy` (relative to the largest A(ω); 0.02 for one orbital with
-        real-axis input); the overrides `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`;
+        the largest |G(iωₙ)|); `spectral_accuracy` (relative to the largest A(ω); 0.02 for one orbital, and
+        0.1 for several); the overrides `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`;
         `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
         products of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
         `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; and the keywords of
@@ -157,10 +148,11 @@ class Solver(Dynamics):
                 log=partial(say, 2),
                 progress=now_and_then(partial(say, 1)),
                 ranks=ranks,
+                continuation=self._continuation(posed),
                 processes=(ranks if parameters.distribute else Ranks()).processes(),
             )
-            for notice in problem.notices(posed, self._structure, self._inputs, source):
-                _warn(ranks, notice, UserWarning)
+            for notice in problem.notices(posed, self._structure, self._inputs, source, parameters):
+                ranks.warn(notice, UserWarning)
             unused = ", ".join(name for name in options if name not in keywords.HONOURED | keywords.REFUSED)
             if unused and parameters.verbosity and not self._notice_given:
                 say(1, f"triqs_heom is not a Monte Carlo solver, so these have no effect: {unused}.")
@@ -185,7 +177,7 @@ class Solver(Dynamics):
         error = "no error estimate" if controls.all_fixed else f"estimated error {report.error_estimate:.1e}"
         say(1, f"triqs_heom: solved {bath} {method} {effort}; {error}.")
         for message in filter(None, [report.message, *complaints]):
-            _warn(ranks, message, ConvergenceWarning)
+            ranks.warn(message, ConvergenceWarning)
 
     def _pose(self, parameters: keywords.Parameters) -> tuple[str | None, impurity.Problem]:
         """The name of the input that is used, if any, and the problem."""
@@ -203,6 +195,15 @@ class Solver(Dynamics):
                 "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
             )
         return source, posed
+
+    def _continuation(self, posed: impurity.Problem) -> Callable[..., Any]:
+        """What the last solve says of this one's real axis."""
+        last = self._results and self._results.impurity
+        if not (last and last.controls.spectra) or posed.is_on_real_axis:
+            return impurity.SolveControls.continuation
+        from .dmft.bethe_script import LastSolve  # only now, since a single solve needs nothing of the loop
+
+        return LastSolve.of(last).continuation
 
     def evaluate(self, mesh: Any) -> Any:
         """G as a BlockGf on any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from hard_cases import band, solve, with_bath, write
 from solver_cases import (
     DOUBLE,
     NUMBER,
@@ -289,3 +290,14 @@ def test_a_train_that_grows_is_followed_by_one_with_shorter_steps(monkeypatch, o
     S, (_, sparse) = hubbard(t2=0.25), one_orbital
     S.solve(h_int=2 * DOUBLE, engine="train", n_poles=4, **LOOSE)
     assert distance(S.G_iw, sparse.G_iw) < LOOSE["accuracy"] * largest(sparse.G_iw)
+
+
+def test_an_orbital_without_a_bath_is_solved_through_its_hopping():
+    """In the periodic Anderson model, the conduction orbital gives the f orbital the bath V²/(z − Δ)."""
+    V, two = 0.4, Solver(beta=10, gf_struct=[("up", 2), ("down", 2)])
+    for _, delta in two.Delta_iw:
+        write(delta, lambda z: band(z, 0.25)[:, None, None] * np.diag([1, 0]))
+    levels = np.array([[0, V], [V, -0.5]])
+    two.solve(n("up", 1) * n("down", 1), [levels] * 2, engine="train", accuracy=2e-2, verbosity=0)
+    one = solve(with_bath("Delta_iw", lambda z: V**2 / (z - band(z, 0.25)), beta=10.0), U=1.0, level=-0.5)
+    assert two.G_iw["up"](0)[1, 1] == pytest.approx(one.G_iw["up"](0)[0, 0], rel=5e-3)

@@ -106,3 +106,11 @@ def test_an_antiferromagnet_gets_its_second_site_by_a_spin_flip(run_dmft):
 def test_entries_that_cannot_be_honoured_are_refused(run_dmft, solvers, message):
     with pytest.raises(ValueError, match=message):
         run_dmft({"general": {}, "solver": solvers})
+
+
+@pytest.mark.parametrize("diag_delta", [False, True])
+def test_g0_is_asked_for_in_place_of_delta_tau(run_dmft, diag_delta):
+    """Its Δ may hold a constant. But only there does it drop the off-diagonal part."""
+    solver = {"type": "triqs_heom", "delta_interface": True, "diag_delta": diag_delta}
+    (entry,) = run_dmft({"general": {}, "solver": solver})["solver_params"]
+    assert entry["delta_interface"] == diag_delta

@@ -1,5 +1,6 @@
 """Which input a solve uses, and what it says about bad input."""
 
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from solver_cases import DOUBLE, NUMBER, QUICK, SMALL, SPINS, distance, hubbard, semicircle, values
 
-from triqs_heom import Lead, Lorentzian, Solver, impurity
+from triqs_heom import Lead, Lorentzian, Solver, gf, impurity
 from triqs_heom.gf import (
     BlockGf,
     Flat,
@@ -302,3 +303,33 @@ def test_a_semicircle_that_fills_a_whole_block_draws_a_warning():
         pytest.skip("this TRIQS fills the diagonal only")
     with pytest.warns(UserWarning, match="SemiCircular fills every element"):
         S.solve(n("both", 0) * n("both", 1), **QUICK)
+
+
+@pytest.mark.needs_triqs
+@pytest.mark.parametrize("constant", [-0.001, -0.02, -0.17])
+def test_a_constant_that_was_left_in_delta_tau_shifts_the_level(constant):
+    """So solid_dmft makes Δ(τ), from a Δ(iωₙ) that holds a constant if G0 was mixed or averaged."""
+
+    def first_green(constant, level):
+        S = Solver(10.0, [("up", 1), ("down", 1)], n_iw=301)
+        delta = S.G_iw["up"].copy()
+        delta << 0.3 * gf.SemiCircular(1.2) + constant
+        tail, _ = gf.fit_hermitian_tail(delta, gf.make_zero_tail(delta, 1))
+        for _, g in S.Delta_tau:
+            g << gf.make_gf_from_fourier(delta, g.mesh, tail).real
+        S.solve(2 * DOUBLE, level * NUMBER, verbosity=0)
+        return S.G_iw["up"].data[301, 0, 0]
+
+    assert first_green(constant, -0.6) == pytest.approx(first_green(0.0, -0.6 + constant), rel=2e-3)
+
+
+def test_forgotten_levels_get_a_notice():
+    S = Solver(2.0, [("up", 1), ("down", 1)])
+    S.Delta_iw << 0.25 * gf.SemiCircular(1.0)
+    with pytest.warns(UserWarning, match="h_loc0 was not given, and Delta_iw carries no levels"):
+        S.solve(DOUBLE, verbosity=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        S.solve(DOUBLE - 0.5 * NUMBER, verbosity=0)
+        S.Delta_iw << 0.25 * gf.SemiCircular(1.0) - 0.5
+        S.solve(DOUBLE, verbosity=0)

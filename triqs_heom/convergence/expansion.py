@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
 
 from .. import bath
 from ..bath import BathFit, Exponentials, Hybridization
+from ..bath.continuation import best_guess
 from ..bath.modes import BathModes
 from ..engines.baths import Baths
 from ..engines.task import Task
 from ..model import Charges, Green, Polynomial, Problem, Reservoir, Scales
 from ..runtime.deadline import OutOfTime, seconds_left, time_limit
 from .misfit import Misfit
-from .observable import BathDemand
+from .observable import REAL_AXIS_SLACK, BathDemand
 from .outcome import FIT_WEIGHT, Trial
 from .plan import Plan
 
@@ -26,7 +27,8 @@ _FIT_SHARE = 0.1  # of the accuracy
 _MISFIT_SHARE = 0.3  # of the accuracy, for a misfit that is measured on the answer itself
 _PROBE_SHARE = 0.02  # of the accuracy, for the feeble baths
 _SPECTRAL_SHARE = 0.5  # of the spectral accuracy
-_SHARPEST = 4  # beyond it a fit would need more poles than it can have
+_SHARPEST = 6  # which only a warm bath reaches, with its few poles
+_FEWER = 2  # poles in a blunter fit; with one fewer it may be hardly worse
 _PATIENCE = 2  # steps of sharpness in a row that may fail to lower the misfit
 
 
@@ -57,16 +59,38 @@ class Expansion:
                 if self._excess(baths) <= 1 or not (tighter := self._tightened(baths, self._excess(baths))):
                     break
                 baths = tighter
-        return baths
+        return self._checked(baths, plan.baths.blunter if plan and is_held else None)
 
     def finer(self, trial: Trial) -> Baths | None:
         """Better baths, if these are what limits the answer and there are any."""
         baths, target, accuracy = trial.state.baths, trial.answer.spectral, self._task.controls.accuracy
         # The state may turn out to respond to the fit's error more strongly than the fit allowed for.
         excess = trial.state.sensitivity / baths.tightness
-        if trial.error > accuracy and trial.fit_error > accuracy / 2 and excess > FIT_WEIGHT:
-            return self._tightened(baths, excess)
-        return self._sharpened(baths, target.fit) if target and target.total > 1 else None
+        if (
+            trial.fit_error > accuracy / 2
+            and excess > FIT_WEIGHT
+            and (finer := self._tightened(baths, excess))
+        ):
+            return self._checked(finer, None)
+        # An input that leaves even G(iωₙ) so far open has no fine structure that is worth following.
+        if not target or target.total <= 1 or trial.fit_error > REAL_AXIS_SLACK * accuracy:
+            return None
+        sharper = self._sharpened(baths, target.fit, trial.state.sensitivity)
+        if sharper or baths.sharpness or target.fit(baths) <= _SPECTRAL_SHARE:
+            return sharper
+        # A smooth bath has nothing to sharpen. Then it is its filled and its empty part that are off.
+        tighter = self._tightened(baths, target.total)
+        return tighter and self._checked(tighter, None)
+
+    def _checked(self, baths: Baths, start: Baths | None) -> Baths:
+        """With a fit that is one step less sharp, or has two poles fewer."""
+        if not self._demand.is_checked or self._task.controls.n_pade or baths.n_poles <= _FEWER:
+            return baths
+        is_sharpened = baths.sharpness and not self._is_final
+        sharpness, order = (
+            (baths.sharpness - 1, None) if is_sharpened else (baths.sharpness, baths.n_poles - _FEWER)
+        )
+        return replace(baths, blunter=self._expanded(baths.tightness, baths.reach, start, sharpness, order))
 
     def _excess(self, baths: Baths) -> float:
         """The misfit on the real axis, over what is allowed."""
@@ -84,27 +108,47 @@ class Expansion:
         least = _PROGRESS * max(baths.misfit, baths.error)
         return next((b for b in finer if max(b.misfit, b.error) < least), None)
 
-    def _sharpened(self, baths: Baths, misfit: Callable[[Baths], float]) -> Baths | None:
+    def _sharpened(self, baths: Baths, misfit: Callable[[Baths], float], sensitivity: float) -> Baths | None:
         """Baths whose `misfit` on the real axis is within its share, or at least lower; else None."""
         agree = self._task.controls.ranks.agree
         best, last, least = baths, baths, agree(misfit(baths))
-        allowed = max(FIT_WEIGHT * baths.error, _MISFIT_SHARE * self._accuracy)  # on the Matsubara axis
+        allowed = max(FIT_WEIGHT * baths.error, _MISFIT_SHARE * self._accuracy / sensitivity)  # in G(iωₙ)
         while least > _SPECTRAL_SHARE and last.sharpness < min(_SHARPEST, best.sharpness + _PATIENCE):
-            last = self._expanded(baths.tightness, baths.reach, last, last.sharpness + 1)
-            if (error := agree(misfit(last))) < _PROGRESS * least and last.error <= allowed:
+            sharper = self._expanded(baths.tightness, baths.reach, last, last.sharpness + 1)
+            last = replace(sharper, blunter=last if self._demand.is_checked else None)
+            if (error := agree(misfit(last))) < _PROGRESS**2 * least and last.error <= allowed:
                 best, least = last, error
         return None if best is baths else best
+
+    @cached_property
+    def _left_open(self) -> float:
+        """The mean doubt in Δ(ω) that imaginary-axis data leave, over its largest value."""
+        w, shares = np.linspace(*self._scales.window, 200), [0.0]
+        for delta in {reservoir.hybridization for reservoir in self._problem.reservoirs}:
+            if (guess := best_guess(delta, self._scales.width)) is None:
+                return 1.0
+            if guess.doubt:
+                shares.append(guess.doubt(w).mean(axis=0).max() / abs(guess.retarded(w)).max())
+        return float(max(shares))
 
     def _judged(self, baths: Baths) -> Baths:
         demand, controls = self._demand, self._task.controls
         if not self._problem.is_on_real_axis:
-            return replace(baths, misfit=demand.guesswork * max(fit.error_real for fit in baths.fits))
+            misfit = max(fit.error_real for fit in baths.fits) + (demand.guesswork and self._left_open)
+            return replace(baths, misfit=demand.guesswork * misfit)
         if demand.misfit is None or controls.all_fixed:
             return replace(baths, misfit=0.0)
         misfit = demand.misfit(Misfit(self._problem, self._scales, baths))
         return replace(baths, misfit=controls.ranks.agree(misfit))
 
-    def _expanded(self, tightness: float, reach: float, start: Baths | None, sharpness: int = 0) -> Baths:
+    def _expanded(
+        self,
+        tightness: float,
+        reach: float,
+        start: Baths | None,
+        sharpness: int = 0,
+        order: int | None = None,
+    ) -> Baths:
         """Equal reservoirs share one fit, and leads that differ by a factor become one bath if they may."""
         problem, controls = self._problem, self._task.controls
         scales = replace(self._scales, bias=self._scales.bias + reach)
@@ -115,7 +159,9 @@ class Expansion:
         care = _care(problem, scales)
         tolerance = _FIT_SHARE * care * self._accuracy / tightness
         window = scales.window[0] - scales.bias, scales.window[1] + scales.bias
-        goal = bath.Goal(window, tolerance, controls.n_poles or controls.n_pade, scales.bias, sharpness)
+        goal = bath.Goal(
+            window, tolerance, order or controls.n_poles or controls.n_pade, scales.bias, sharpness
+        )
         modes, shares, fits = list[BathModes](), [], []
         done: list[tuple[Hybridization, BathFit]] = []
         for (reservoir, factors), earlier in zip(distinct, starts, strict=True):

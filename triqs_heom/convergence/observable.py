@@ -24,6 +24,10 @@ class SpectralTarget(NamedTuple):
     total: float
     complaint: str  # the sentence for the user, if the total is above one
 
+    def can_improve(self, baths: Baths) -> bool:
+        """Whether it is missed, and a finer resolution or a sharper fit would help."""
+        return self.total > 1 and max(self.truncation, self.fit(baths)) > 1 / 2
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:
@@ -49,10 +53,19 @@ class BathDemand:
     margin: float = 0.0  # the energy that a drive can add, which asks as much of the bath as a bias
     separate_leads: bool = False
     misfit: Callable[[Misfit], float] | None = None  # the error that Δ(ω) causes in the answer
+    is_checked: bool = False  # whether each fit comes with a `blunter` one
     guesswork: float = 0.0  # how much a misfit counts that is known only against a continued Δ(iωₙ)
 
 
+class Others(NamedTuple):
+    """The states with which one is compared."""
+
+    coarser: State | None  # at the resolution next to it
+    blunter: Callable[[], State | None] = lambda: None  # solves at its resolution in `Baths.blunter`
+
+
 class Observable(ABC):
+    is_frugal = False  # whether the spectrum may at most double the cost of the answer
     completion = 0.0  # the time that `complete` takes, in units of that for solving and measuring
 
     def __init__(self, task: Task) -> None:
@@ -65,9 +78,6 @@ class Observable(ABC):
     def measure(self, state: State) -> Answer:
         """Called at every resolution."""
 
-    def complete(self, state: State, answer: Answer, error: float, neighbour: State | None) -> Answer:
-        """Finish and check an answer that is about to be returned, with this estimated `error`.
-
-        `neighbour` is the resolution next to it.
-        """
+    def complete(self, state: State, answer: Answer, error: float, others: Others) -> Answer:
+        """Finish and check an answer that is about to be returned, with this estimated `error`."""
         return answer

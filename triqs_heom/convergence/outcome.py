@@ -40,6 +40,7 @@ class Trial:
     answer: Answer
     truncation: float  # with the error of the numerical methods
     seconds: float
+    step: int  # how many resolutions came before it
     is_complete: bool = False
 
     @property
@@ -99,7 +100,8 @@ class Outcome(NamedTuple):
         if not state.baths.fits:
             return None
         signature = Signature.of(self.task)
-        return Plan(signature, self.best.engine, state.baths, state.sensitivity, state.held(), is_accurate)
+        tightness = state.baths.tightness if state.sensitivity > FIT_WEIGHT else 1.0
+        return Plan(signature, self.best.engine, state.baths, tightness, state.held(), is_accurate)
 
 
 def judged(task: Task, best: Trial, stop: str) -> Outcome:
@@ -127,11 +129,15 @@ def judged(task: Task, best: Trial, stop: str) -> Outcome:
 
 def _bath_remedy(task: Task, best: Trial) -> str:
     baths, share = best.state.baths, f"The expansion of the bath accounts for {best.fit_error:.1e}"
+    is_real = task.problem.is_on_real_axis
     if task.controls.n_poles or task.controls.n_pade:
         return f"{share}: allow more poles."
+    if baths.misfit == best.fit_error and not is_real:
+        return f"{share}, by its misfit on the real axis, which imaginary-axis input leaves open; give Δ(ω)."
     if baths.misfit == best.fit_error:
         return f"{share}, by its misfit on the real axis; n_pade or a large n_poles lowers that."
     if max((fit.noise for fit in baths.fits), default=inf) > baths.error / 2:
-        return f"{share}, since the input fixes it no better: give less noisy data or a finer mesh."
+        remedy = "a finer mesh (n_w) or a wider window (w_min, w_max)" if is_real else "a longer mesh"
+        return f"{share}, since the input fixes it no better: give less noisy data, or {remedy}."
     hurry = ", or max_time cut the fit short" if task.controls.max_time else ""
     return f"{share}: its spectrum is too sharp or not causal{hurry}."

@@ -7,18 +7,19 @@ compared by their forecasts alone, so that the load of the machine changes a res
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from ..engines import Forecast, engines_for
+from ..engines import Forecast, State, engines_for
 from ..engines.baths import Baths
 from ..model import Green
 from ..numerics.propagation import Unstable
 from ..runtime.deadline import OutOfTime, clock, is_late, seconds_left, time_limit, watched_by
 from .expansion import REFITS, Expansion
-from .observable import Answer, Observable
+from .observable import Answer, Observable, Others
 from .outcome import Outcome, Trial, judged, truncation_error
 from .plan import Plan
 
@@ -28,6 +29,9 @@ _FIRST_GUESS = 10  # the factor by which a forecast may be too high before any h
 _HOPELESS = 3600  # seconds for the coarsest resolution, beyond which only an explicit budget leads
 _EFFORT = 0.7  # the power of 1/error in the cost of a solve
 _USELESS = 0.1  # an error at which the roughest answer of another engine would be better
+_PROGRESS = 0.8  # the factor by which a retry must lower the error of the spectrum, for another to follow
+_TRIFLE = 8.0  # seconds that any spectrum may take
+_FRUGAL = "More would take over twice as long; name a spectral_accuracy to allow that."
 _NO_TIME = "max_time allows no finer resolution."
 
 
@@ -46,6 +50,8 @@ class Refinement:
         self.observable, self.task, self.controls = observable, observable.task, observable.task.controls
         self.accuracy, self.name = self.controls.accuracy, self.task.question.name
         self.plan, self.is_held = plan, bool(plan and plan.holds_for(self.task))
+        self.earlier: Trial | None = None  # the best one in the baths before
+        self.spent, self.allowed = 0.0, inf  # forecast seconds: so far, and in all if the spectrum needs more
         self.engine = plan.engine if plan and self.is_held else ""
 
     def outcome(self) -> Outcome:
@@ -65,7 +71,7 @@ class Refinement:
                     finer = expansion.finer(last.best)
                 if finer is None:
                     break
-                self.is_held = False
+                self.is_held, self.earlier = False, last.best
                 best = min(best, last := self._in_baths(finer), key=Outcome.shortfall)
         return best
 
@@ -77,7 +83,7 @@ class Refinement:
                 names = list(self.engines)
                 self.engine = min(names, key=self._seconds) if len(names) > 1 else names[0]
         while (outcome := self._climb()) is None:
-            log(f"  {self.name} goes on with the engine {self.engine!r}, which should be faster.")
+            log(f"  {self.name} goes on with the engine {self.engine!r}, which should do better.")
         return outcome
 
     def _first(self, name: str) -> Any:
@@ -103,24 +109,45 @@ class Refinement:
         has_time = (3 * first.seconds if is_lost else whole) < seconds_left()
         return name if whole < seconds and has_time and not self.task.memory.shortage(first.memory) else ""
 
+    def _fallback(self) -> str:
+        """The engine that takes over for good from one whose solves fail, if any."""
+        others = [name for name in self.engines if name != self.engine and self._seconds(name) < inf]
+        if others:
+            del self.engines[self.engine]
+        return min(others, key=self._seconds, default="")
+
     def _climb(self) -> Outcome | None:
         """None if another engine takes over. Only the best state and the one next to it are kept."""
         engine, answers, errors = self.engines[self.engine], list[Answer](), list[float]()
         with self._stage("the choice of a resolution"):
             resolution = self._first(self.engine)
         forecast = self._insist(engine.forecast(resolution))
+        if self.spent + _RETRIES * forecast.seconds > self.allowed:
+            raise OutOfTime(_FRUGAL)  # which only a refit can meet, and ends it
         best = trial = self._try(resolution, forecast, None, answers)
-        neighbour, retries, stop = None, 0, ""
+        neighbour, totals, stop = None, list[float](), ""
         completion = self.observable.completion * engine.completion
         while True:
             answers, errors = [*answers[-2:], trial.answer], [*errors, trial.truncation]
+            if len(answers) > 1 and all(a.result is None for a in answers) and (other := self._fallback()):
+                self.engine = other
+                return None
             if is_settled := trial.is_settled(self.accuracy, len(answers) - 1):
                 trial = self._completed(trial, best if len(errors) > 1 else None)
-            if len(errors) == 1 or not trial.is_worse_than(best, self.accuracy):
+                if self.observable.is_frugal and trial.error <= self.accuracy:
+                    self.allowed = min(self.allowed, max(2 * self.spent, _TRIFLE))
+            is_cut_short = best.is_complete and is_late()  # and so it has poorer error bars
+            if len(errors) == 1 or not (is_cut_short or trial.is_worse_than(best, self.accuracy)):
                 best, neighbour = trial, best if len(errors) > 1 else None
-            if is_settled and (retries := retries + 1) > _RETRIES * trial.is_wanting(self.accuracy):
-                stop = "Finer resolutions close in on it only slowly." * trial.is_too_coarse
-                break
+            if is_settled:
+                target = trial.answer.spectral  # with a large share of the fit, it soon falls no further
+                totals.append(target.total if target and target.fit(self.baths) > 1 / 2 else inf)
+                is_stalled = (
+                    len(totals) > 1 and trial.is_too_coarse and _PROGRESS * totals[-2] < totals[-1] < inf
+                )
+                if is_stalled or len(totals) > _RETRIES * trial.is_wanting(self.accuracy):
+                    stop = "Finer resolutions close in on it only slowly." * trial.is_too_coarse
+                    break
             if (resolution := engine.finer(resolution, trial.state)) is None:
                 stop = engine.finest
                 break
@@ -128,6 +155,9 @@ class Refinement:
             try:
                 forecast = engine.forecast(resolution)
                 stop = self._obstacle(forecast, pace * (1 + completion), errors)
+                if self.spent + forecast.seconds > self.allowed:
+                    stop = _FRUGAL
+                    break
                 rest = inf if stop else forecast.seconds * (1 + completion)
                 if len(errors) > 2:  # the first two have no true estimate
                     rest *= max(1, trial.truncation / self.accuracy / trial.state.gain) ** _EFFORT
@@ -173,7 +203,7 @@ class Refinement:
 
     def _try(self, resolution: Any, forecast: Forecast, last: Trial | None, answers: list[Answer]) -> Trial:
         engine = self.engines[self.engine]
-        began = clock() - engine.setup_seconds
+        began, self.spent = clock() - engine.setup_seconds, self.spent + forecast.seconds
         with self._stage(forecast.size, forecast.remedy):
             state = engine.solve(resolution, last.state if last else None)
             try:
@@ -187,15 +217,31 @@ class Refinement:
         seconds = clock() - engine.setup_seconds - began
         verdict = f"truncation error {error:.1e}" if error < inf else "no estimate"
         self.controls.log(f"  {self.name}, {forecast.size}{state.remark}: {verdict} ({seconds:.2f} s)")
-        return Trial(self.engine, state, answer, error, seconds)
+        return Trial(self.engine, state, answer, error, seconds, last.step + 1 if last else 0)
 
     def _completed(self, trial: Trial, neighbour: Trial | None) -> Trial:
         if trial.is_complete or trial.answer.result is None:
             return trial
         other = neighbour.state if neighbour and neighbour.answer.result is not None else None
         with self._stage("the real axis"):
-            answer = self.observable.complete(trial.state, trial.answer, trial.error, other)
+            others = Others(other, partial(self._in_blunter_baths, trial))
+            answer = self.observable.complete(trial.state, trial.answer, trial.error, others)
         return replace(trial, answer=answer, is_complete=True)
+
+    def _in_blunter_baths(self, trial: Trial) -> State | None:
+        """As many steps beyond the first resolution as the trial is."""
+        if (baths := trial.state.baths.blunter) is None:
+            return None
+        if self.earlier and self.earlier.state.baths is baths and self.earlier.step >= trial.step:
+            return self.earlier.state
+        engine = type(self.engines[trial.engine])(self.task)
+        resolution = engine.start(baths, None)
+        state = engine.solve(resolution, None)
+        for _ in range(trial.step):
+            if (resolution := engine.finer(resolution, state)) is None:
+                break
+            state = engine.solve(resolution, state)
+        return state
 
     @contextmanager
     def _stage(self, words: str, remedy: str = "") -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 from ..exceptions import InputError
 from .exact import ExactEngine
+from .free import FreeEngine
 from .protocol import Engine, Forecast, Propagator, State, Unsuitable
 from .sparse.engine import SparseHierarchy
 from .task import Task
@@ -10,11 +11,16 @@ from .train.engine import TensorTrain
 __all__ = ["ENGINES", "Engine", "Forecast", "Propagator", "State", "Unsuitable"]
 
 # By the name that `solve(engine=...)` takes. A further engine needs only an entry here.
-ENGINES: dict[str, type[Engine]] = {"exact": ExactEngine, "sparse": SparseHierarchy, "train": TensorTrain}
+ENGINES: dict[str, type[Engine]] = {
+    "exact": ExactEngine,
+    "free": FreeEngine,
+    "sparse": SparseHierarchy,
+    "train": TensorTrain,
+}
 
 
 def engines_for(task: Task) -> dict[str, Engine]:
-    """Those that can take the task: one that is exact in the bath, or else all."""
+    """Those that can take the task: one that is exact, or else all."""
     wanted, engines, reasons, shortage = task.controls.engine, {}, [], None
     if wanted != "auto" and wanted not in ENGINES:
         raise InputError(f"There is no engine {wanted!r}; choose one of {('auto', *ENGINES)}.")
@@ -28,7 +34,7 @@ def engines_for(task: Task) -> dict[str, Engine]:
         except MemoryError as error:
             shortage = shortage or error
         else:
-            if not engines[name].expands_baths:
+            if engines[name].is_exact:
                 return {name: engines[name]}
     if not engines:
         raise shortage or InputError(" ".join(reasons))

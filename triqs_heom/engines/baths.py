@@ -25,6 +25,7 @@ class Baths:
     tightness: float = 1.0  # how many times better than for that accuracy they were fitted
     reach: float = 0.0  # how far beyond the bias the fit follows Δ(ω) closely
     sharpness: int = 0  # how closely it follows Δ(ω) everywhere, for the sake of A(ω)
+    blunter: "Baths | None" = None  # a fit with fewer poles, by which this one's effect on A(ω) is measured
 
     def share_of(self, lead: str) -> Array:
         """The part that the lead has in each bath."""

@@ -25,7 +25,7 @@ _TOLERANCE = 1e-10  # of a propagation
 class ExactEngine(Engine):
     """Its one resolution is the closed system of the impurity and its bath sites."""
 
-    expands_baths = False
+    expands_baths, is_exact = False, True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

@@ -76,7 +76,8 @@ class Engine(ABC):
     The constructor is quick. It raises Unsuitable, or MemoryError if no resolution can fit.
     """
 
-    expands_baths = True  # an engine that does not is exact in the bath, and is preferred to all that do
+    expands_baths = True  # an engine that does not is exact in the bath
+    is_exact = False  # whether it truncates nothing, and so is preferred to all that do
     finest = ""  # what to tell the user when `finer` gives None
     completion = 1.0  # the share of the usual work that is left to do for the real axis, once G(iωₙ) is known
     is_steady = False  # whether `seconds_to_converge` holds for hard problems too; it then takes them over

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,9 @@ class SolveControls:
     expansion: str | None = None
     spectral_accuracy: float | None = None
     seeks_spectrum: bool = True  # if not, as on the way of a loop, the real axis has no say in the solve
+    is_frugal: bool = False  # whether even a named `spectral_accuracy` may at most double the cost
+    # What is known of imaginary-axis input on the real axis, if anything; see `GivenBath.continued`.
+    continuation: Callable[..., Any] = lambda *arguments, **named: None
     progress: Callable[[str, float], None] = lambda stage, done: None  # `done` is a share, or NaN
 
     @property

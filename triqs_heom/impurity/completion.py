@@ -1,25 +1,30 @@
 """What is done to the answer for G that is about to be returned.
 
 It is taken to the real axis and checked, and its causal Σ(z) is made. The error bars of the real axis are one
-further step, which is taken at once if the spectrum has a say in the resolution, and else when someone asks
-for a real frequency.
+further step. With real-axis input it is taken at once, since the spectrum has a say in the resolution.
+Otherwise it waits until someone asks for a real frequency, and the spectrum is sought only then.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ..convergence.observable import REAL_AXIS_SLACK, Answer, SpectralTarget
+from ..convergence.observable import REAL_AXIS_SLACK, Answer, Others, SpectralTarget
+from ..convergence.outcome import Outcome
 from ..engines import State
+from ..engines.baths import Baths
 from ..engines.task import Task
 from ..model import ONE_ORBITAL
 from ..numerics.arrays import Array
 from ..numerics.propagation import Unstable
-from ..runtime.deadline import OutOfTime, is_late
+from ..runtime.deadline import OutOfTime, is_late, solve_within
+from ..runtime.processes import ALONE
+from ..runtime.ranks import Ranks
 from ..runtime.threads import one_blas_thread
-from ..spectra.errors import Causes, RealAxis, real_axis
+from ..spectra.errors import Causes, Neighbours, RealAxis, held_to, real_axis, settled_axis
 from ..spectra.estimate import Estimate
 from ..spectra.given_bath import GivenBath
 from ..spectra.raw import Raw, checks_on_matsubara_axis, checks_on_real_axis
@@ -28,34 +33,39 @@ from .solution import PartialSolution
 
 KRYLOV_SHARE = 1 / 30  # of the accuracy, which costs only a few steps more than all of it
 _SPECTRAL_ACCURACY = 0.02
-_UNSOUGHT = 0.05  # an acausality that is left to the error bars, where the spectrum is not sought
-_RATE_SLACK = 5.0  # times the spectral accuracy, for the relative error of Im Σ at the Fermi level
+_COSTLY = 5.0  # times as much, where the spectrum may at most double the cost of a solve
+_RATE_SLACK = 5.0  # times the spectral accuracy, for the relative error of a rate or of a narrow peak
 _NO_TIME = "max_time left no time for the real axis"
 
 
-def usual_spectral_accuracy(accuracy: float) -> float:
-    return max(_SPECTRAL_ACCURACY, REAL_AXIS_SLACK * accuracy)
+def usual_spectral_accuracy(accuracy: float, is_costly: bool = False) -> float:
+    """Several interacting orbitals are costly."""
+    slack = REAL_AXIS_SLACK * accuracy
+    return max(_COSTLY * _SPECTRAL_ACCURACY, 2 * slack) if is_costly else max(_SPECTRAL_ACCURACY, slack)
 
 
 class Completion:
-    def __init__(self, task: Task, matsubara: Array) -> None:
-        """`matsubara` are the frequencies at which G was converged."""
-        self.task, self._matsubara, controls, problem = task, matsubara, task.controls, task.problem
-        is_small, is_given = problem.n_modes <= ONE_ORBITAL, problem.is_on_real_axis
-        # The spectral accuracy for which the numerical methods are set, and the one that is also sought.
-        usual = usual_spectral_accuracy(controls.accuracy) * is_small
+    def __init__(self, task: Task, matsubara: Array, solve: Callable[[Task], Outcome]) -> None:
+        """`matsubara` are the frequencies at which G was converged. `solve` refines G for another task."""
+        self.task, self._matsubara, self._solve = task, matsubara, solve
+        controls, problem = task.controls, task.problem
+        self.is_small = problem.n_modes <= ONE_ORBITAL
+        self.is_frugal = controls.is_frugal or not (
+            self.is_small or controls.spectral_accuracy or problem.is_free
+        )
+        usual = usual_spectral_accuracy(controls.accuracy, self.is_frugal)
         self._aim = (controls.spectral_accuracy or usual) * controls.seeks_spectrum
-        self._wanted = self._aim * bool(controls.spectral_accuracy or is_given)
-        self._is_judged = bool(self._wanted or controls.all_fixed or (is_given and controls.seeks_spectrum))
-        # The error bars cannot wait if they take all ranks, or so long that `max_time` must cover them.
-        self._is_pressing = controls.ranks.size > 1 or bool(controls.max_time and not is_small)
-        self.effort = controls.spectra * (1.0 + (self._is_judged or self._is_pressing))
+        self.is_sought = bool(self._aim) and problem.is_on_real_axis and not controls.all_fixed
+        self._is_judged = self.is_sought or controls.all_fixed
+        # The error bars cannot wait if they take all ranks.
+        self._is_pressing = controls.ranks.size > 1
+        self.cost = controls.spectra * (1.0 + (self._is_judged or self._is_pressing))
 
     @cached_property
     def _given(self) -> GivenBath:
         return GivenBath(self.task)
 
-    def __call__(self, state: State, answer: Answer, error: float, neighbour: State | None) -> Answer:
+    def __call__(self, state: State, answer: Answer, error: float, others: Others) -> Answer:
         controls, part = self.task.controls, answer.result
         raw, fault = self._continued(state, part)
         spectral = checks_on_real_axis(raw, self._given.w)
@@ -68,17 +78,21 @@ class Completion:
         estimate = Estimate(self.task, raw, fillings, 0.0 if controls.all_fixed else error, self._given.w)
         if controls.all_fixed:  # one given hierarchy is taken literally, unless a loop needs a causal Σ
             part = part if controls.seeks_spectrum else replace(part, sigma=estimate.causal)
-        elif self._wanted:
-            axis, causes = self._real_axis(state, estimate, None, neighbour)
+        elif self.is_sought:
+            axis, target = self._real_axis(state, estimate, None, others, self._given)
             part = replace(part, sigma=axis.sigma, axis=axis)
-            target = self._target(axis, causes)
         else:
-            step = partial(self._later, state, estimate, neighbour)
-            part = replace(part, sigma=estimate.causal, axis=step() if self._is_pressing else step)
-            target = self._causality_target(spectral) if self._is_judged else None
+            given = cache(partial(self._given.continued, estimate.causal))
+            plain = (lambda: self._given) if self.is_small and self._is_pressing else given
+            as_it_is = cache(partial(self._as_it_is, state, estimate, Others(others.coarser), plain))
+            if self._is_pressing:
+                as_it_is()
+            part = replace(
+                part, sigma=estimate.causal, axis=partial(self._later, estimate, state.baths, given, as_it_is)
+            )
         if part.sigma:  # the engine's own functions are of no further use, but show how far Σ was moved
             green = raw.green(self._matsubara)
-            change = part.sigma(self._matsubara) - estimate(self._matsubara)
+            change = part.sigma(self._matsubara) - raw.self_energy(self._matsubara)
             violation = max(violation, abs(green @ change @ green).max() / abs(green).max())
             part = replace(part, propagator=None)
         faults = (fault,) * bool(fault and (self._is_judged or (self._is_pressing and fault == _NO_TIME)))
@@ -88,7 +102,11 @@ class Completion:
         """G converged on the real axis too, and what went wrong with that, if anything did."""
         accuracy, z = self.task.controls.accuracy, self._matsubara
         try:
-            green = state.green(np.append(self._given.w, z), self._tolerance(state), not self._is_judged)
+            green = state.green(
+                np.append(self._given.w, z),
+                self._tolerance(state, part.raw if part.propagator else None),
+                not self._is_judged,
+            )
         except OutOfTime:
             if part.propagator is None:
                 raise
@@ -102,65 +120,122 @@ class Completion:
                 raw = part.raw
         return raw, f"G is solved on the real axis only to {green.error:.1e}"
 
-    def _tolerance(self, state: State) -> float:
-        """The tolerance of G(ω). In a cold metal it must resolve a scattering rate of the order of T²."""
+    def _tolerance(self, state: State, raw: Raw | None) -> float:
+        """The tolerance of G(ω). It must resolve a cold metal's scattering rate, of the order of U²T²."""
         controls, scales = self.task.controls, self.task.scales
-        if controls.all_fixed or state.is_exact:
+        if controls.all_fixed or state.is_exact or raw is None:
             return self.task.ROUND_OFF
         tolerance = controls.accuracy * (KRYLOV_SHARE if state.is_cheap else 1 / REAL_AXIS_SLACK)
-        rate = 2 * (np.pi * scales.temperature / scales.width) ** 2
-        return min(tolerance, (self._aim or np.inf) * float(np.clip(rate, 5e-5, 0.05)))
+        if self.is_frugal or not self._aim:
+            return tolerance
+        rate = float(np.clip(2 * (np.pi * scales.temperature / scales.width) ** 2, 5e-5, 0.05))
+        strength = min(1, REAL_AXIS_SLACK * raw.tail(scales)[1].max() / scales.width**2)
+        # A nearly empty orbital hardly scatters, however large U is. That shows in 1/Z − 1.
+        (sigma,), first = raw.self_energy(scales.probes[:1]), np.pi * scales.temperature
+        strength = float(np.clip(abs(sigma.imag).max() / first, strength / _RATE_SLACK, strength))
+        return max(min(tolerance, self._aim * rate * strength), self.task.ROUND_OFF)
 
     def _real_axis(
-        self, state: State, estimate: Estimate, anchor: SelfEnergy | None, neighbour: State | None
-    ) -> tuple[RealAxis, Causes]:
-        """Without time for the neighbouring resolution there are no error bars."""
-        other = estimate.raw if state.is_exact else None
-        with suppress(OutOfTime, Unstable):
-            if neighbour and not (other or is_late()):
-                is_cheap = self._aim or self.task.problem.n_modes <= ONE_ORBITAL
-                tolerance = self._tolerance(state) if is_cheap else 2 * self.task.controls.accuracy
-                other = replace(estimate.raw, propagator=neighbour.green(self._given.w + 0j, tolerance))
-        return real_axis(estimate, anchor, other, self._given, state.baths)
+        self, state: State, estimate: Estimate, anchor: SelfEnergy | None, others: Others, given: GivenBath
+    ) -> tuple[RealAxis, SpectralTarget]:
+        """Without time for the other states there are no error bars."""
+        raw, neighbours = estimate.raw, Neighbours(None)
+        tolerance = (
+            self._tolerance(state, raw) if self.is_small or self._aim else 2 * self.task.controls.accuracy
+        )
 
-    def _later(self, state: State, estimate: Estimate, neighbour: State | None) -> RealAxis:
-        """The same step after Σ(iωₙ) was handed out. A run that was cut short is finished first."""
-        anchor, green, tolerance = estimate.causal, estimate.raw.propagator, self._tolerance(state)
-        with one_blas_thread():
+        def solved(other: State | None) -> Raw | None:
+            return (
+                None
+                if other is None
+                else replace(raw, baths=other.baths.modes, propagator=other.green(given.w + 0j, tolerance))
+            )
+
+        with suppress(OutOfTime, Unstable):
+            if state.is_exact or not is_late():
+                neighbours = Neighbours(
+                    raw if state.is_exact else solved(others.coarser), solved(others.blunter())
+                )
+        axis, causes = real_axis(estimate, anchor, neighbours, given, state.baths)
+        axis, target = (
+            replace(axis, peak_error=_RATE_SLACK * self._aim or axis.peak_error),
+            self._target(axis, causes),
+        )
+        if self._aim and axis.error > self._aim and (error := causes.as_lines(self._aim)) <= self._aim:
+            # Only the height of a peak between two points is open. Unless refining mends that, it is a line.
+            axis = replace(axis, error=error, peak_error=self._aim)
+            target = target._replace(complaint=self._target(axis, causes).complaint)
+        return replace(axis, accuracy=self._aim or np.nan), target
+
+    def _as_it_is(
+        self, state: State, estimate: Estimate, others: Others, given: Callable[[], GivenBath]
+    ) -> tuple[RealAxis, SpectralTarget]:
+        """The real axis of a state whose Σ(iωₙ) was handed out. A run that was cut short is finished."""
+        anchor, green, controls = estimate.causal, estimate.raw.propagator, self.task.controls
+        with solve_within(controls.max_time, controls.ranks.agree):
             with suppress(OutOfTime):
-                if green.error > tolerance:
+                if green.error > (tolerance := self._tolerance(state, estimate.raw)):
                     green = state.green(np.append(self._given.w, self._matsubara), tolerance)
             if green.error < estimate.raw.propagator.error:
                 estimate = replace(estimate, raw=replace(estimate.raw, propagator=green))
-            return self._real_axis(state, estimate, anchor, neighbour)[0]
+            return self._real_axis(state, estimate, anchor, others, given())
 
-    def _causality_target(self, found: dict[str, float]) -> SpectralTarget:
-        """All that is asked of a spectrum that is too costly to be sought."""
-        name = max(("positive spectrum", "causal self-energy"), key=lambda name: found.get(name, 0.0))
-        excess = found[name] / max(_UNSOUGHT, REAL_AXIS_SLACK * self.task.controls.accuracy)
-        complaint = f"On the real axis the check {name!r} fails by {found[name]:.1e}; try a tighter accuracy."
-        return SpectralTarget(excess, lambda baths: 0.0, excess, complaint * bool(excess > 1))
+    def _later(
+        self,
+        estimate: Estimate,
+        baths: Baths,
+        given: Callable[[], GivenBath],
+        as_it_is: Callable[[], tuple[RealAxis, SpectralTarget]],
+    ) -> RealAxis:
+        """When a real frequency is first asked for, the problem is solved again in the continued baths.
+
+        Several orbitals are spared that if the state at hand is good enough, or as good as the input allows.
+        """
+        task, controls = self.task, self.task.controls
+        if not controls.spectral_accuracy:  # which is sought at once, and so by all ranks
+            controls = replace(controls, ranks=Ranks(), processes=ALONE)
+        is_possible = self._aim and estimate.causal and controls.processes is task.controls.processes
+        with one_blas_thread():
+            if is_possible and (settled := given().settled):
+                axis, causes = settled_axis(estimate, given(), settled), Causes(0.0, lambda baths: 0.0)
+                return replace(axis, accuracy=self._aim, complaint=self._target(axis, causes).complaint)
+            if is_possible and given().is_known and (self.is_small or as_it_is()[1].can_improve(baths)):
+                with suppress(OutOfTime, MemoryError), solve_within(controls.max_time, controls.ranks.agree):
+                    best = self._solve(replace(task, problem=given().problem, controls=controls)).best
+                    if best.answer.result.axis.error < np.inf:
+                        return _adopted(best.answer, estimate, given())
+            axis, target = as_it_is()
+        return replace(axis, complaint=target.complaint)
 
     def _target(self, axis: RealAxis, causes: Causes) -> SpectralTarget:
-        controls, wanted = self.task.controls, self._wanted
-        errors = causes.truncation, axis.error, axis.scattering_error
-        truncation, total, scattering = controls.ranks.agree(errors)
-        rate = scattering * (bool(self.task.problem.equilibrium) / _RATE_SLACK)
+        controls, wanted = self.task.controls, self._aim or np.inf
+        errors = causes.truncation, axis.error, causes.rate
+        truncation, total, scattering = controls.ranks.agree(errors) if self.is_sought else errors
+        rate = scattering / _RATE_SLACK if self.task.problem.equilibrium and not self.is_frugal else 0.0
         reason = f"the estimated error of A(ω) is {total:.1e}."
-        if rate > total:
+        if total == np.inf:
+            reason = f"{_NO_TIME}'s error bars, or it is not stable."
+        elif rate > total:
             reason = f"Im Σ at the Fermi level has an estimated relative error of {scattering:.1e}."
-        elif causes.has_line:
-            reason += " It has a line outside the bands that is narrower than the mesh."
         elif causes.left_open > total / 4:
             reason += " Imaginary-axis input leaves much of that open; give the bath on the real axis."
         elif truncation < total / 2:
             reason += " The bath has sharper features than its expansion can follow."
         # Whoever fixes the tier or the poles, and names no spectral accuracy, has overruled the default.
         is_binding = controls.spectral_accuracy or not (controls.tier or controls.n_poles or controls.n_pade)
-        worst = max(total, rate) / wanted
+        worst = max(total, rate) / wanted if self._aim else 0.0
         missed = f"spectral_accuracy={wanted:g} was missed: {reason} G_w_error and Sigma_w_error show where."
         complaint = missed if worst > 1 and is_binding else ""
-        if causes.has_line:  # no fit and no resolution would bring it onto the mesh, however long they took
-            return SpectralTarget(0.0, lambda baths: 0.0, worst, complaint)
-        excess = max(truncation, rate) / wanted
-        return SpectralTarget(excess, lambda baths: causes.fit(baths) / wanted, worst, complaint)
+        # Nothing is gained by making the solver's own error far smaller than what the input leaves open.
+        unit = max(wanted, causes.left_open / 2)
+        return SpectralTarget(
+            max(truncation, rate) / unit, lambda baths: causes.fit(baths) / unit, worst, complaint
+        )
+
+
+def _adopted(answer: Answer, estimate: Estimate, given: GivenBath) -> RealAxis:
+    """The real axis of a second solve, for the first one, which has this `estimate` and another fit."""
+    assert estimate.causal and answer.spectral
+    axis = held_to(estimate.causal, answer.result.axis, estimate, given)
+    missing = given.on_axis(axis.mesh) - estimate.raw.hybridization(axis.mesh)
+    return replace(axis, missing=missing, complaint=answer.spectral.complaint)

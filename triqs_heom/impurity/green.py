@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..convergence.observable import Answer, BathDemand, Observable
+from ..convergence.observable import Answer, BathDemand, Observable, Others
 from ..convergence.outcome import FIT_WEIGHT, Outcome
+from ..convergence.refinement import refine
 from ..engines import State
 from ..engines.task import Task
 from ..numerics.arrays import Array
@@ -21,13 +22,22 @@ class GreensFunction(Observable):
         super().__init__(task)
         indices = np.unique(np.round(1.5 ** np.arange(-2, 14)))
         self._matsubara = 1j * np.pi / task.problem.beta * (2 * indices + 1)
-        self._completion = Completion(task, self._matsubara)
-        self.completion = self._completion.effort
+        self._completion = Completion(
+            task, self._matsubara, lambda other: refine(GreensFunction(other), None)
+        )
+        self.completion, self.is_frugal = self._completion.cost, self._completion.is_frugal
 
     def demand(self) -> BathDemand:
-        if self.task.problem.equilibrium:
-            return BathDemand()
-        return BathDemand(misfit=lambda misfit: FIT_WEIGHT * misfit.of_currents())
+        completion, problem = self._completion, self.task.problem
+        is_checked = (
+            completion.is_sought
+            and completion.is_small
+            and self.task.controls.spectra
+            and not problem.is_free
+        )
+        if problem.equilibrium:
+            return BathDemand(is_checked=is_checked)
+        return BathDemand(is_checked=is_checked, misfit=lambda misfit: FIT_WEIGHT * misfit.of_currents())
 
     def measure(self, state: State) -> Answer:
         problem, controls = self.task.problem, self.task.controls
@@ -61,9 +71,9 @@ class GreensFunction(Observable):
             error += part.propagator.error
         return Answer(np.concatenate([x.ravel() for x in values]), 1.0, error, part)
 
-    def complete(self, state: State, answer: Answer, error: float, neighbour: State | None) -> Answer:
+    def complete(self, state: State, answer: Answer, error: float, others: Others) -> Answer:
         has_more = self.task.controls.spectra and not state.broadening
-        return self._completion(state, answer, error, neighbour) if has_more else answer
+        return self._completion(state, answer, error, others) if has_more else answer
 
     def solution(self, outcome: Outcome) -> PartialSolution:
         best, part = outcome.best, outcome.best.answer.result

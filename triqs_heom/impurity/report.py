@@ -9,7 +9,10 @@ from ..io.display import Table, Tabulated
 
 
 class _OnDemand:
-    """A number that may be given as a function, which is called when the number is first read."""
+    """A value that may be given as a function, which is called whenever the value is read."""
+
+    def __init__(self, default: Any = 0.0) -> None:
+        self._default = default
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -18,10 +21,8 @@ class _OnDemand:
         vars(report)[self._name] = value
 
     def __get__(self, report: Any, owner: type) -> Any:
-        values: dict[str, Any] = {self._name: 0.0} if report is None else vars(report)
-        if callable(values[self._name]):
-            values[self._name] = values[self._name]()
-        return values[self._name]
+        value = self._default if report is None else vars(report)[self._name]
+        return value() if callable(value) else value
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,23 @@ class Report(Tabulated):
     tier: int  #: The deepest tier of the hierarchy; 0 for exact diagonalization.
     n_poles: int  #: The number of poles of the fitted bath that has most.
     error_estimate: float  #: The error of G(iωₙ), or with `spectra=False` of the occupations.
-    converged: bool  #: Whether every accuracy that was sought has been reached.
-    spectral_error_estimate: Any = _OnDemand()  #: The error of A(ω).
+    converged: Any = _OnDemand(False)  #: Whether every accuracy that was sought so far has been reached.
+    spectral_error_estimate: Any = _OnDemand()  #: The error of A(ω), in the worst spin-orbital.
     fit_error: float = 0.0  #: The part of `error_estimate` that is due to the fit of the bath.
     unknowns: int = 0  #: The size of the largest stationary state.
     broadening: float = 0.0  #: Real-axis results are those at ω + i·broadening.
     continued: bool = False  #: Whether Δ(ω) had to be inferred from imaginary-axis data.
     checks: dict[str, float] = field(default_factory=dict)  #: By how much each exact property is violated.
-    message: str = ""  #: Why an accuracy was missed.
+    message: Any = _OnDemand("")  #: Why an accuracy was missed.
     seconds: float = 0.0  #: The duration of the solve.
     engine: str = ""  #: The engine that ran; that of the largest part, if independent parts differed.
     scattering_error_estimate: Any = _OnDemand()  #: In a metal, the relative error of Im Σ(0).
+    spectral_accuracy: Any = _OnDemand()  #: The one that was sought for A(ω); zero if the spectrum is exact.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        """The errors of the real axis come first, since reading them may change the verdict."""
+        names = ["spectral_error_estimate", *(entry.name for entry in fields(self))]
+        return {name: getattr(self, name) for name in names}
 
     def _table(self) -> Table:
         def share(error: float) -> str:

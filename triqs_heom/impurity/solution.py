@@ -15,6 +15,7 @@ from ..model import FockSpace, Polynomial
 from ..numerics.arrays import Array, interpolated, on_both_halves
 from ..numerics.matrices import imaginary_part, positive_part
 from ..spectra.errors import RealAxis, dyson, propagated
+from ..spectra.lines import find_lines, with_lines
 from ..spectra.raw import Raw
 from ..spectra.self_energy import Function
 from .report import Report
@@ -45,6 +46,20 @@ class PartialSolution:
         return self.axis() if callable(self.axis) else self.axis
 
     @property
+    def complaint(self) -> str:
+        """Why the spectrum has missed its accuracy, if it has been sought since the solve."""
+        axis = vars(self).get("real_axis", self.axis)
+        return axis.complaint if isinstance(axis, RealAxis) else ""
+
+    @property
+    def verdict(self) -> Report:
+        if not self.complaint:
+            return self.report
+        return replace(
+            self.report, converged=False, message=f"{self.report.message} {self.complaint}".strip()
+        )
+
+    @property
     def raw(self) -> Raw:
         if self.propagator is None:
             raise ValueError(
@@ -66,6 +81,19 @@ class PartialSolution:
             return self.raw.green(points)
         return dyson(points, self.levels + self.hybridization(z) + self.self_energy(z))
 
+    def green_on_mesh(self, w: Array) -> Array:
+        """On an even real mesh, with the weight of any line that is far narrower than a step."""
+        green = self.green(w)
+        if self.real_axis is None:
+            return green
+        energies = self.levels + self.hybridization(w) + self.self_energy(w)
+        inverse_green = w[:, None, None] * np.eye(len(self.levels)) - energies
+        return with_lines(
+            w.real,
+            green,
+            find_lines(w.real, inverse_green, self.self_energy_error(w), self.real_axis.peak_error),
+        )
+
     def hybridization(self, z: Array) -> Array:
         """The fitted Δ, but on the real axis the given one."""
         points, axis = self._at(z)
@@ -83,11 +111,14 @@ class PartialSolution:
         return interpolated(w.real, axis.error_mesh, axis.self_energy_error)
 
     def green_error(self, w: Array) -> Array:
-        """From δG = G (δΣ + δΔ) G."""
+        """Of `green_on_mesh`, from δG = G (δΣ + δΔ) G. At a line it covers the value at the point too."""
         if (axis := self.real_axis) is None:
             return np.asarray(self.report.spectral_error_estimate * abs(self.green(w)))
         error = interpolated(w.real, axis.error_mesh, axis.self_energy_error + axis.hybridization_error)
-        return propagated(self.green(w), error)
+        green = self.green(w)
+        return np.maximum(propagated(green, error), axis.least_error * abs(green)) + abs(
+            self.green_on_mesh(w) - green
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,11 +149,14 @@ class Solution:
     def green(self, z: Array) -> Array:
         return self._assembled(PartialSolution.green, z)
 
+    def green_on_mesh(self, w: Array) -> Array:
+        return self._assembled(PartialSolution.green_on_mesh, w)
+
     def self_energy(self, z: Array) -> Array:
         return self._assembled(PartialSolution.self_energy, z)
 
     def green_error(self, w: Array) -> Array:
-        """The estimated absolute error of each element, at real frequencies."""
+        """The estimated absolute error of each element, on an even real mesh."""
         return self._assembled(PartialSolution.green_error, w)
 
     def self_energy_error(self, w: Array) -> Array:

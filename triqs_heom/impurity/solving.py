@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -33,11 +35,18 @@ def solve(problem: Problem, controls: SolveControls, plans: Plans | None = None)
     with limits(controls) as memory:
         problem = problem.simplified()
         groups = dict(problem.independent_parts(controls.plain_cut))
-        observables = [GreensFunction(Task(piece, Green(), controls, memory)) for piece in groups.values()]
+        own = [
+            replace(controls, continuation=partial(controls.continuation, modes=modes)) for modes in groups
+        ]
+        observables = [
+            GreensFunction(Task(x, Green(), c, memory)) for x, c in zip(groups.values(), own, strict=True)
+        ]
         outcomes = in_turn(observables, [(plans or {}).get(modes) for modes in groups])
         for modes, observable, outcome in zip(groups, observables, outcomes, strict=True):
             parts.append(observable.solution(outcome))
             new_plans[modes] = outcome.plan
+        if controls.spectral_accuracy and controls.seeks_spectrum:  # whoever names it wants the real axis
+            parts = [replace(part, axis=part.real_axis) for part in parts]
     report = _combined(parts, controls.ranks.agree(clock() - began))
     return Solution(problem.levels, list(groups), parts, report, new_plans)
 
@@ -57,7 +66,7 @@ def in_turn(observables: Sequence[Observable], plans: Sequence[Plan | None]) -> 
 
 
 def _combined(parts: list[PartialSolution], seconds: float) -> Report:
-    """The worst of each entry. The errors of the real axis are found only if they are read."""
+    """The worst of each entry. The errors of the real axis count once they have been read."""
     reports = [part.report for part in parts]
 
     def worst(name: str) -> Any:
@@ -72,10 +81,11 @@ def _combined(parts: list[PartialSolution], seconds: float) -> Report:
         **{name: worst(name) for name in numbers},
         spectral_error_estimate=lambda: on_real_axis("error", worst("spectral_error_estimate")),
         scattering_error_estimate=lambda: on_real_axis("scattering_error", 0.0),
-        converged=all(r.converged for r in reports),
+        spectral_accuracy=lambda: on_real_axis("accuracy", 0.0),
+        converged=lambda: all(part.verdict.converged for part in parts),
         continued=any(r.continued for r in reports),
         checks={name: max(r.checks.get(name, 0.0) for r in reports) for name in names},
-        message=" ".join(dict.fromkeys(r.message for r in reports if r.message)),
+        message=lambda: " ".join(dict.fromkeys(filter(None, (part.verdict.message for part in parts)))),
         seconds=seconds,
         engine=max(reports, key=lambda r: (r.engine != "exact", r.unknowns)).engine,
     )

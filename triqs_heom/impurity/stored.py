@@ -8,6 +8,7 @@ import numpy as np
 
 from ..bath.modes import BathModes
 from ..engines import Propagator
+from ..engines.free import FreeGreen
 from ..engines.sparse.green import GreenRow, KrylovGreen
 from ..engines.train.series import PoleGreen
 from ..io.records import array, dict_of, list_of, read, register
@@ -90,13 +91,21 @@ register(
     dict.fromkeys(("error_estimate", "spectral_error_estimate", "fit_error", "broadening", "seconds"), float)
     | dict.fromkeys(("tier", "n_poles", "unknowns"), int)
     | {"converged": bool, "continued": bool, "checks": dict_of(float), "message": str, "engine": str}
-    | {"scattering_error_estimate": float},
+    | {"scattering_error_estimate": float, "spectral_accuracy": float},
 )
 register(
     RealAxis,
     "RealAxis",
     dict.fromkeys(("mesh", "missing", "error_mesh", "self_energy_error", "hybridization_error"), array)
-    | {"sigma": read, "error": float, "scattering_error": float},
+    | {
+        "sigma": read,
+        "error": float,
+        "scattering_error": float,
+        "least_error": float,
+        "peak_error": float,
+        "accuracy": float,
+        "complaint": str,
+    },
     left_out=("echo",),
 )
 register(SelfEnergy, "SelfEnergy", dict.fromkeys(("static", "nodes", "densities", "matrices"), array))
@@ -105,6 +114,7 @@ register(
     "BathModes",
     {"orbitals": tuple} | dict.fromkeys(("energy", "coupling", "greater", "lesser", "importance"), array),
 )
+register(FreeGreen, "FreeGreen", {"levels": array, "baths": list_of(read)})
 register(LehmannGreen, "LehmannGreen", {"poles": array, "weights": array})
 register(PoleGreen, "PoleGreen", {"poles": array, "weights": array, "is_symmetric": bool, "error": float})
 register(KrylovGreen, "KrylovGreen", {"rows": list_of(read), "row_of_mode": array, "permutations": array})

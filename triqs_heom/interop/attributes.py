@@ -177,7 +177,7 @@ class Attributes:
     Delta_iw = _input("Delta_iw")
     Delta_tau = _input("Delta_tau")
 
-    G_w = _on_mesh("green", meshes.REAL)
+    G_w = _on_mesh("green_on_mesh", meshes.REAL)
     G_iw = _on_mesh("green", meshes.MATSUBARA)
     G_tau = _on_mesh("green", meshes.TIME)
     G_tau_accum = _on_mesh("green", meshes.TIME)

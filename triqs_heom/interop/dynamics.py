@@ -1,6 +1,5 @@
 """The solver's methods for two-time functions, transport and time evolution."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -77,7 +76,7 @@ class Dynamics(Attributes):
             controls = replace(results.impurity.controls, progress=listener)
             yield (impurity := replace(results.impurity, controls=controls, complaints=[]))
         for message in impurity.complaints:
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            Ranks.world().warn(message, ConvergenceWarning, stacklevel=4)
 
     def _pair(self, impurity: SolvedImpurity, what: str, A: Any, B: Any, route: str) -> Correlators:
         a = self._structure.polynomial("A", A)

@@ -94,23 +94,37 @@ def _doubts(name: str, function: Any) -> Iterator[str]:
             )
 
 
-def notices(problem: Problem, structure: Structure, inputs: Inputs, source: str | None) -> Iterator[str]:
+def notices(
+    problem: Problem, structure: Structure, inputs: Inputs, source: str | None, parameters: Parameters
+) -> Iterator[str]:
     """Doubts about the input `source`, and each repair that it or a lead needed before it could be solved."""
+    if parameters.h_loc0 is None and not (source or "").startswith("G0") and not _has_levels(problem):
+        yield (
+            f"h_loc0 was not given, and {source or 'a lead'} carries no levels, so all lie at zero. Give "
+            "them as h_loc0, with the chemical potential; if zero is meant, pass h_loc0=Operator()."
+        )
     if source in ("Delta_w", "G0_w"):
         yield from _doubts(source, inputs[source])
-    names = {modes.start: block for block, modes in structure}
+    names = {mode: repr(block) for block, modes in structure for mode in range(modes.start, modes.stop)}
     blocks: dict[tuple[str, str], list[str]] = {}
     for reservoir in problem.reservoirs:
         for sentence in reservoir.hybridization.repairs:
             owner = source or f"lead {reservoir.name!r}"
-            blocks.setdefault((owner, sentence), []).append(repr(names[reservoir.modes[0]]))
+            blocks.setdefault((owner, sentence), []).append(names[reservoir.modes[0]])
     for (owner, sentence), listed in blocks.items():
-        yield f"{owner}, block {' and '.join(listed)}: {sentence}"
+        yield f"{owner}, block {' and '.join(dict.fromkeys(listed))}: {sentence}"
 
 
-def _hybridization(name: str, g: Any, beta: float) -> bath.Hybridization:
-    axis, points = meshes.axis(g.mesh, beta, name), meshes.points(g.mesh)
-    delta, error = _strip_propagator(points, g.data) if name.startswith("G0") else (g.data, _rounding(g.data))
+def _has_levels(problem: Problem) -> bool:
+    """Whether `h_int` has a quadratic term, or Δ a constant that is more than its error."""
+    baths = [reservoir.hybridization for reservoir in problem.reservoirs]
+    has_constant = any(abs(x.constant).max() > x.blur(x.probes()).max() for x in baths)
+    return has_constant or any(len(monomial) == 2 for monomial in problem.interaction)
+
+
+def _hybridization(name: str, mesh: Any, data: Array, beta: float) -> bath.Hybridization:
+    axis, points = meshes.axis(mesh, beta, name), meshes.points(mesh)
+    delta, error = _strip_propagator(points, data) if name.startswith("G0") else (data, _rounding(data))
     if axis == meshes.REAL:
         return from_broadened(points, delta, beta, roundoff=error, is_propagator=name == "G0_w")
     if axis == meshes.MATSUBARA:
@@ -119,14 +133,20 @@ def _hybridization(name: str, g: Any, beta: float) -> bath.Hybridization:
 
 
 def _from_input(name: str, function: Any, structure: Structure, beta: float) -> list[Reservoir]:
-    """One unnamed reservoir for each block of `Delta_*` or `G0_*`. The levels of a G0 become its constant."""
+    """The unnamed reservoirs of `Delta_*` or `G0_*`. The levels of a G0 become their constants.
+
+    The orbitals of a diagonal Δ(ω) are read one by one, so that none is charged with another's sharp edges.
+    """
     reservoirs, by_contents = [], {}
     for block, modes in structure:
-        contents = function[block].data.tobytes()
-        if contents not in by_contents:
-            with _reading(name, block):
-                by_contents[contents] = _hybridization(name, function[block], beta)
-        reservoirs.append(Reservoir("", tuple(range(modes.start, modes.stop)), by_contents[contents]))
+        g, whole = function[block], np.arange(modes.stop - modes.start)
+        is_diagonal = name == "Delta_w" and not g.data[:, whole[:, None] != whole].any()
+        for orbitals in whole[:, None] if is_diagonal else [whole]:
+            data = g.data[:, orbitals[:, None], orbitals]
+            if (contents := data.tobytes()) not in by_contents:
+                with _reading(name, block):
+                    by_contents[contents] = _hybridization(name, g.mesh, data, beta)
+            reservoirs.append(Reservoir("", tuple((modes.start + orbitals).tolist()), by_contents[contents]))
     return reservoirs
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
+from ..exceptions import ConvergenceWarning
 from ..gf import MeshImTime
 from ..impurity import Solution
 from ..impurity.solved import SolvedImpurity
@@ -19,6 +20,7 @@ from ..model.polynomial import add, quadratic
 from ..numerics.arrays import Array
 from ..numerics.imaginary_time import ImaginaryTime
 from ..numerics.matrices import real_part
+from ..runtime.ranks import Ranks
 from ..runtime.threads import one_blas_thread
 from . import meshes
 from .backend import backend
@@ -26,6 +28,8 @@ from .keywords import Parameters
 from .meshes import Function
 from .problem import pointwise_inverse
 from .structure import ROUNDOFF, Structure
+
+_LOST = 0.05  # the share of a spectrum's weight that a mesh may miss without a notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,28 @@ class Results:
     def evaluate(self, function: str, mesh: Any) -> Any:
         """The solution's `function`, such as "green" or "self_energy", as a BlockGf."""
         jump = self._jump if function == "green" else None
-        return self.on_mesh(getattr(self.solution, function), mesh, jump)
+        result = self.on_mesh(getattr(self.solution, function), mesh, jump)
+        if meshes.axis(mesh, self.beta, "evaluate") == meshes.REAL:
+            for complaint in filter(None, dict.fromkeys(part.complaint for part in self.solution.parts)):
+                Ranks.world().warn(complaint, ConvergenceWarning, stacklevel=4)
+        if function == "green_on_mesh" and not self.solution.report.broadening:
+            self._check_weight(result)
+        return result
+
+    def _check_weight(self, G_w: Any) -> None:
+        """Say so if the mesh does not suit the spectrum. A window may cut it, if it keeps a fair part."""
+        w = meshes.points(G_w.mesh)
+        spectra = -np.hstack([g.data.diagonal(0, 1, 2).imag for _, g in G_w]) / np.pi
+        weights = spectra.sum(axis=0) * (w[1] - w[0]) / self._jump.diagonal().real
+        is_cut = spectra[[0, -1]].max(axis=0) * np.ptp(w) > _LOST / 2
+        is_off = np.where(is_cut & (weights < 1), weights < 2 * _LOST, abs(weights - 1) > _LOST)
+        if is_off.any():
+            warnings.warn(
+                f"On the mesh from {w[0]:g} to {w[-1]:g} in steps of {w[1] - w[0]:.2g}, a spectrum has the "
+                f"weight {weights[is_off][0]:.2g} in place of 1. Choose w_min, w_max and n_w to suit its "
+                "energies and its narrowest peak.",
+                stacklevel=5,
+            )
 
     def lead(self, name: str) -> str:
         if name not in self.lead_names:

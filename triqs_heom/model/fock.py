@@ -85,10 +85,14 @@ class FockSpace:
         rho = rho[np.ix_(self.states, self.states)]
         return overlaps((a @ rho + rho @ a for a in left), right)
 
-    def gaussian_state(self, rho: Array) -> Array:
-        """The density matrix that has the ⟨c†c⟩ of `rho` and obeys Wick's theorem."""
+    def density(self, rho: Array) -> Array:
+        """The matrix ⟨c†_j c_i⟩."""
         c = [self.annihilator(mode) for mode in range(self.n_modes)]
-        fillings, orbitals = np.linalg.eigh(overlaps((x @ rho for x in c), c))
+        return overlaps((x @ rho for x in c), c)
+
+    def gaussian_state(self, density: Array) -> Array:
+        """The density matrix that has this `density` and obeys Wick's theorem."""
+        fillings, orbitals = np.linalg.eigh(density)
         state = np.eye(self.size, dtype=complex)
         for filling, orbital in zip(fillings, orbitals.T, strict=True):
             natural = self.matrix({((False, mode),): x for mode, x in enumerate(orbital.conj())})

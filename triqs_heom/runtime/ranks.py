@@ -1,11 +1,12 @@
 """The processes that solve one problem together: those of an MPI job, or this one alone."""
 
+import io
 import os
 import pickle
 import socket
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, redirect_stderr
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -42,6 +43,11 @@ class Ranks:
         self._communicator = communicator
         self.rank: int = 0 if communicator is None else communicator.Get_rank()
         self.size: int = 1 if communicator is None else communicator.Get_size()
+
+    def warn(self, message: str, category: type[Warning], stacklevel: int = 2) -> None:
+        """Every rank warns, so that all of them raise if warnings are errors; only the first shows it."""
+        with redirect_stderr(io.StringIO()) if self.rank else nullcontext():
+            warnings.warn(message, category, stacklevel=stacklevel + 1)
 
     @staticmethod
     @cache

@@ -22,12 +22,11 @@ from .given_bath import GivenBath
 from .raw import Raw
 from .self_energy import Function
 
-_BLURS = np.array([0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over the thermal mean of −Im Δ
-_USUAL = 1  # the index of the one that is assumed of whatever the regression does not explain
+_BLURS = np.array([0.0, 0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over the thermal mean of −Im Δ
+_USUAL = 2  # the index of the one that is assumed of whatever the regression does not explain
 _POINTS, _STRIDE = 1025, 2  # of the regression, and of the third difference that leaves the fine structure
 _STRETCHES = 25  # of the frequency range, each with strengths of its own
 _RIDGE = 0.1
-_MOST_POINTS = 8192  # on which the misfit is blurred
 ECHO_ERROR = 0.1  # the relative error of an echo that was found
 _UNEXPLAINED = 2 / 3  # the strength that each may have where none was
 _STRONGEST = 3.0  # for an echo from any frequency, whose strength is judged by the damping
@@ -53,7 +52,7 @@ class Echoes:
 
     def __init__(self, task: Task, raw: Raw, given: GivenBath) -> None:
         self._raw, self._w = raw, np.linspace(*given.span, _POINTS)
-        self._grid = _even_grid(*given.span, task.controls.frequencies)
+        self._grid = given.even
         self._given = _diagonal(given.above(self._grid + 1j * np.spacing(task.scales.width)))
         empty, up, down, both = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
         self._splitting, self._pair = down - up, both - empty
@@ -178,14 +177,6 @@ def _by_damping(whole: Array, echoed: Array) -> Array:
     faint = _FAINT * echoed.max(axis=0) + 1e-100
     ratio = (whole + faint * nearby[0] / nearby[1]) / (echoed + faint)
     return np.asarray(np.interp(ratio, [0, _ELASTIC, _ELASTIC**2.5], [0, _ELASTIC, 1]))
-
-
-def _even_grid(low: float, high: float, mesh: Array) -> Array:
-    """Through the points of the user's even mesh, on which a sharp edge then stays sharp."""
-    step = (mesh[-1] - mesh[0]) / (len(mesh) - 1)
-    count = (high - low) / step
-    step *= np.ceil(count / _MOST_POINTS) / np.ceil(_POINTS / 2 / count)
-    return mesh[0] + step * np.arange(np.floor((low - mesh[0]) / step), (high - mesh[0]) / step + 1)
 
 
 def _inside(x: Array, grid: Array, table: Array) -> Array:

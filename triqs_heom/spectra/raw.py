@@ -9,7 +9,6 @@ from ..bath.modes import BathModes, total_propagators
 from ..engines import Propagator
 from ..engines.task import Task
 from ..model import Scales
-from ..model.fock import overlaps
 from ..numerics.arrays import Array
 from ..numerics.matrices import eigenvalues, imaginary_part, inverse, quotient, real_part
 from .self_energy import RESOLVED
@@ -69,7 +68,7 @@ def checks_on_matsubara_axis(raw: Raw, density_matrix: Array, task: Task) -> dic
         beta, mu = equilibrium
         poles, weights = fermi_sum(beta, span + abs(mu))
         summed = np.tensordot(weights, raw.green(mu + poles), 1)
-        density = overlaps([x @ rho for x in c], c)
+        density = fock.density(rho)
         violations["detailed balance"] = float(abs(weight / 2 + summed + summed.conj().T - density).max())
     return violations
 

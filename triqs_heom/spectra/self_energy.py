@@ -67,9 +67,17 @@ class SelfEnergy:
 
 
 def nearest_causal(
-    on_axis: Function, above: Function, scales: Scales, accuracy: float, green: Function | None = None
+    on_axis: Function,
+    above: Function,
+    scales: Scales,
+    accuracy: float,
+    green: Function | None = None,
+    finer: float = 1.0,
 ) -> SelfEnergy:
-    """From estimates of Σ at real frequencies and on the imaginary axis, where G is good to `accuracy`."""
+    """From estimates of Σ at real frequencies and on the imaginary axis, where G is good to `accuracy`.
+
+    Its nodes follow the former `finer` times more closely than usual.
+    """
     centre, first, span = scales.centre, np.pi * scales.temperature, np.ptp(scales.window)
     (static,) = real_part(above(np.array([centre + 1j * _REACH**3 * span])))
     z = 1j * first * (2 * np.unique(np.round(np.exp(np.arange(-2, 2 * np.log(span / first) + 1) / 2))) + 1)
@@ -79,7 +87,7 @@ def nearest_causal(
     def repaired(w: Array) -> Array:
         return _causal_values(on_axis(w) - static, scales.width)
 
-    nodes, values = _resolved(repaired, scales, min(_INTERPOLATION, accuracy))
+    nodes, values = _resolved(repaired, scales, min(_INTERPOLATION / finer, accuracy))
     spectrum = positive_part(-imaginary_part(values) / np.pi)
     spectrum[[0, -1]] = 0
     weights = _inverse_error(z, wanted, scales.width)

@@ -150,7 +150,8 @@ class HierarchyState(State):
         self.remark = f" on {ranks} ranks" if (ranks := auxiliaries.space.processes.size) > 1 else ""
         if slow_modes and slow_modes.held:  # where little damps the impurity, as in a gap, there are plateaus
             self.gain = State.gain
-            self.sensitivity = max(1.0, slow_modes.sensitivity(task.scales, auxiliaries.density_matrix))
+        if slow_modes:
+            self.sensitivity = slow_modes.sensitivity(task.scales, auxiliaries.density_matrix, self.baths)
 
     def _note(self, unknowns: int, shortfall: float) -> None:
         controls = self.equations.task.controls
@@ -175,7 +176,7 @@ class HierarchyState(State):
             raise Unstable(_UNSOLVED)
         task, fock, rho = self.equations.task, self.equations.fock, self._stationary.density_matrix
         if task.problem.is_free and not task.controls.all_fixed:
-            rho = fock.gaussian_state(rho)
+            rho = fock.gaussian_state(fock.density(rho))
         whole = np.zeros((2**fock.n_modes,) * 2, complex)
         whole[np.ix_(fock.states, fock.states)] = rho
         return whole

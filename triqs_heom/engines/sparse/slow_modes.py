@@ -18,6 +18,7 @@ from ...bath.lorentzian import fermi_sum
 from ...model import Scales
 from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos, Resolvent
+from ..baths import Baths
 from ..hierarchy import Hierarchy, Space, both_at_once
 from .equations import Equations
 from .stationary import Auxiliaries, StationarySolver
@@ -25,6 +26,7 @@ from .stationary import Auxiliaries, StationarySolver
 _SLOW = 0.1  # a rate below this share of the broadening is not trusted
 _SLOWER = 0.02  # nor one below this share of the fastest
 _STILL_SLOW = 5  # by this factor a small hierarchy can overstate a slow rate, if the bath has sharp peaks
+_PUMP = 3.0  # over the broadening: the rate at which a wide band fills a level
 _PEAKS = 2.2  # slow modes come with a gap, beside which the baths are this much stronger than their mean
 _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
@@ -40,6 +42,7 @@ class SlowModes:
     held: list[Array]  # the identity, then the nearly conserved operators; orthonormal
     transitions: list[Array]  # the operators |a⟩⟨b| whose detailed balance fixes them
     trusted: float = _SLOW  # the least rate that is believed, over the broadening
+    pumping: float = 1.0  # by how much a population enlarges an error of the baths' Fermi function
 
     @classmethod
     def find(
@@ -61,15 +64,20 @@ class SlowModes:
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
         trusted = max(_SLOW, _SLOWER * float(sizes[0]))
         slow = is_slow(sizes, np.arange(len(sizes))[::-1] < expected, trusted)
+        # That error pumps in proportion to the fastest rate, against the population's own. The more
+        # detailed balance takes over, the less the pump counts, but that feels the error too.
+        pumping = float((min(sizes[0], _PUMP) * sizes / (sizes**2 + trusted**2)).max())
         if not slow.any():
-            return cls([], [])
+            return cls([], [], trusted, pumping)
         held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)
 
         pairs = [(a, b) for a, b in combinations(range(len(multiplets)), 2) if b - a <= _NEIGHBOURS]
         candidates = [np.outer(multiplets[a][:, 0], multiplets[b][:, 0].conj()) for a, b in pairs]
         sensitivity = _defects(equations, states, candidates, 1e-2)[0] @ np.linalg.pinv(populations)
         _, order = qr((sensitivity @ traceless @ drifts[slow].T).T, mode="r", pivoting=True)
-        return cls(list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted)
+        return cls(
+            list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted, max(pumping, _PUMP)
+        )
 
     def state(
         self, equations: Equations, space: Space, tolerance: float, solver: StationarySolver
@@ -87,14 +95,16 @@ class SlowModes:
         vector /= np.trace(space.operator(vector)).real
         return Auxiliaries(space, vector, float(np.max([unsolved, *(state.shortfall for state in states)])))
 
-    def sensitivity(self, scales: Scales, rho: Array) -> float:
+    def sensitivity(self, scales: Scales, rho: Array, baths: Baths) -> float:
         """The factor by which these populations enlarge an error of the bath.
 
         It shifts the energies of the states, to which a fluctuating population responds by Curie's law.
         The prefactor is from gapped baths at β = 100 to 400, against exact diagonalization.
         """
         variance = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
-        return 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
+        curie = 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
+        thermal = max(fit.error_thermal for fit in baths.fits) / (baths.error or 1)
+        return max(1.0, curie, self.pumping * thermal)
 
 
 def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:

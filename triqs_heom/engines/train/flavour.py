@@ -28,6 +28,8 @@ class Flavour:
     @classmethod
     def of(cls, bath: BathModes, n_labels: int) -> "Flavour":
         """The hierarchy with about `n_labels` neutral labels. The modes of the bath must be balanced."""
+        if not len(bath.energy):  # the flavour has no bath, and nothing but tier 0
+            return cls(sparse.csr_array((4, 4), dtype=complex), np.arange(4), np.zeros(4, int), KET - BRA)
         held = _labels(bath.importance, n_labels)
         sigma = np.repeat([-1, 1], len(bath.energy))
         greater, lesser, coupling = bath.greater[:, 0], bath.lesser[:, 0], bath.coupling[0]
@@ -63,6 +65,8 @@ def balanced(bath: BathModes, width: float, stiff: float) -> BathModes:
 
     For that, no pole is blurred, and those that decay faster than `stiff` are not mixed with others.
     """
+    if not len(bath.energy):
+        return bath
     is_stiff = -np.diag(bath.energy).imag > stiff
     parts = []
     for g in filter(len, [np.flatnonzero(~is_stiff), *np.flatnonzero(is_stiff)[:, None]]):

@@ -1,0 +1,189 @@
+"""Where an estimate is easily too small: weak baths, narrow peaks, lines and imaginary-axis input."""
+
+import pickle
+from functools import partial
+
+import numpy as np
+import pytest
+from hard_cases import band, green, matsubara, relative_error, solve, with_bath
+from solver_cases import DOUBLE, SPINS
+
+from triqs_heom import ConvergenceWarning, Lead, Lorentzian, Solver
+from triqs_heom.dmft import Bethe, Model, run
+from triqs_heom.gf import MeshReFreq, SemiCircular, inverse, iOmega_n
+from triqs_heom.operators import c, c_dag, n
+
+W = np.linspace(-10, 10, 2001)
+BETHE = partial(band, t2=0.25)
+
+
+def up(function):
+    return function["up"].data[:, 0, 0]
+
+
+def peak(z, weight, centre, width):
+    return weight / (z - centre + 1j * width)
+
+
+def uncovered(S, exact):
+    """The share of the spectrum's weight at which G is outside twice its error bar."""
+    return np.average(abs(up(S.G_w) - exact) > 2 * up(S.G_w_error).real, weights=abs(exact.imag))
+
+
+@pytest.mark.parametrize(
+    ("gamma", "U", "level", "field"), [(0.005, 1.0, -0.4, 0.2), (0.012, 1.6, -0.7, 0.12)]
+)
+def test_a_local_moment_in_a_field_and_a_weak_bath(gamma, U, level, field):
+    """The reference is the plain hierarchy in the exact Padé bath. The first has n↓ = 0.0019."""
+    problem = partial(solve, U=U, level=level, field=field, leads={"L": Lead(Lorentzian(gamma, 3))})
+    S, reference = problem(Solver(20, SPINS)), problem(Solver(20, SPINS), n_pade=12, tier=3)
+    assert relative_error(green(S), green(reference)) < 2 * S.report.error_estimate
+    assert S.expectation(n("down", 0)) == pytest.approx(reference.expectation(n("down", 0)), rel=0.1)
+    assert uncovered(S, up(reference.G_w)) < 0.01
+
+
+def test_a_bath_with_narrow_peaks():
+    """Fits with 9, 12 and 14 poles give Im G(−0.02) = −3.15 ± 0.10 at tighter accuracies, and six −2.72."""
+
+    def bath(z):
+        return band(z, 0.02, 0, 2) + band(z, 0.017, 0.07, 0.07) + band(z, 0.035, 0.13, 0.05)
+
+    S = solve(with_bath("Delta_w", bath), U=2.19, level=-0.77)
+    assert up(S.G_w)[998].imag == pytest.approx(-3.15, abs=0.1 + 2 * up(S.G_w_error)[998].real)
+
+
+@pytest.mark.parametrize("level", [1.5, 1.7, -2.0])
+def test_a_bound_state_keeps_its_weight_and_its_place(level):
+    """It lies at ε + t²/ε, and weighs 1 − t²/ε²."""
+    S = solve(with_bath("Delta_w", BETHE, beta=20.0), U=0.0, level=level)
+    weights, outside = -up(S.G_w).imag * 0.01 / np.pi, abs(W) > 1.1
+    assert weights[outside].sum() == pytest.approx(1 - 0.25 / level**2, rel=2e-3)
+    assert np.average(W[outside], weights=weights[outside]) == pytest.approx(level + 0.25 / level, abs=1e-4)
+    exact = 1 / (W - level - BETHE(W))
+    assert (abs(up(S.G_w) - exact) <= up(S.G_w_error).real).all()
+    assert up(S.evaluate(MeshReFreq(-10, 10, 2001))) == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_bound_state_right_on_a_mesh_point():
+    S = solve(with_bath("Delta_w", BETHE, beta=20.0), U=0.0, level=1.25)
+    assert -up(S.G_w).imag.sum() * 0.01 / np.pi == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:On the mesh")
+def test_the_sharp_line_of_one_spin_hides_no_error_of_the_other():
+    """In the half-filled Falicov-Kimball impurity, spin up has one of two levels with equal odds."""
+    S = solve(with_bath("Delta_w", BETHE, lambda z: 0 * z, beta=100.0), U=0.5, level=-0.25)
+    exact = sum(0.5 / (W + level - BETHE(W)) for level in (0.25, -0.25))
+    assert relative_error(up(S.G_w).imag, exact.imag) < 0.02 and uncovered(S, exact) < 0.1
+
+
+def test_a_mesh_that_does_not_suit_the_unit_of_energy_is_named():
+    for unit, weight in (1e3, "0.00"), (1e-3, ""):
+        S = with_bath("Delta_iw", lambda z, unit=unit: unit * BETHE(z / unit), beta=5 / unit)
+        solve(S, U=2 * unit, level=-0.7 * unit)
+        with pytest.warns(UserWarning, match=f"has the weight {weight}.* Choose w_min, w_max and n_w"):
+            assert S.G_w
+
+
+@pytest.mark.parametrize("flat", [False, True], ids=["semicircle", "box"])
+def test_a_band_in_mev_is_not_taken_for_one_without_end(flat):
+    """In a window that holds it, the double occupancy is 0.0656 for the semicircle, and 0.11 without end."""
+
+    def bath(z):
+        return 250 * np.arctanh(1000 / (z + 1e-9j)) if flat else 1000 * BETHE(z / 1000)
+
+    with pytest.warns(ConvergenceWarning, match="a wider window"):
+        S = solve(with_bath("Delta_w", bath, beta=0.02), U=2000.0, level=-700.0)
+    assert S.report.error_estimate > 0.05
+    wide = solve(
+        with_bath("Delta_w", lambda z: 1000 * BETHE(z / 1000), beta=0.02, w_min=-1e4, w_max=1e4),
+        2000.0,
+        -700.0,
+    )
+    assert wide.expectation(DOUBLE) == pytest.approx(0.0656, abs=3e-4)
+
+
+def test_exact_matsubara_data_show_a_small_narrow_peak():
+    def bath(z):
+        return peak(z, 0.3, 0, 3) + peak(z, 0.002, 1.5, 0.02)
+
+    S = solve(with_bath("Delta_iw", bath, beta=10.0), U=0.0, level=1.4)
+    assert up(S.G_w) == pytest.approx(1 / (W - 1.4 - bath(W)), rel=1e-3) and S.report.converged
+
+
+def test_a_spectrum_that_the_data_leave_open_warns_when_it_is_read():
+    def bath(z):
+        return sum(band(z, 0.06, centre, 0.3) for centre in (-1.2, -0.4, 0.4, 1.2))
+
+    S = solve(with_bath("Delta_iw", bath, beta=10.0), U=0.0, level=0.3)
+    assert S.report.converged
+    with pytest.warns(ConvergenceWarning, match="give the bath on the real axis"):
+        assert uncovered(S, 1 / (W - 0.3 - bath(W))) < 0.1
+    assert not S.report.converged and "spectral_accuracy" in S.report.message
+
+
+def test_reading_the_real_axis_seeks_its_accuracy_and_leaves_the_matsubara_values():
+    problem = partial(solve, U=-1.67155, level=0.65235)
+    S, given = (problem(with_bath(x, partial(band, t2=0.076), beta=47.0)) for x in ("Delta_iw", "Delta_w"))
+    G_iw, Sigma_iw = up(S.G_iw).copy(), up(S.Sigma_iw).copy()
+    assert relative_error(up(S.G_w).imag, up(given.G_w).imag) < 0.02 == S.report.spectral_accuracy
+    assert np.array_equal(up(S.evaluate(S.G_iw.mesh)), G_iw) and np.array_equal(up(S.Sigma_iw), Sigma_iw)
+
+
+def script(U, mu, beta, mixing, iterations, unit=1.0):
+    """The Bethe lattice as TRIQS's tutorial iterates it."""
+    S = Solver(beta / unit, SPINS, w_min=-10 * unit, w_max=10 * unit)
+    S.G_iw << SemiCircular(unit)
+    g = S.G_iw["up"].copy()
+    for _ in range(iterations):
+        g << mixing * 0.5 * (S.G_iw["up"] + S.G_iw["down"]) + (1 - mixing) * g
+        for _, g0 in S.G0_iw:
+            g0 << inverse(iOmega_n + mu * unit - 0.25 * unit**2 * g)
+        S.solve(U * unit * DOUBLE, verbosity=0)
+    return S
+
+
+@pytest.mark.parametrize(
+    ("U", "mu", "mixing", "unit"),
+    [
+        pytest.param(2.0, 1.0, 1.0, 2.0, id="metal"),
+        pytest.param(4.0, 2.0, 1.0, 1.0, id="insulator", marks=pytest.mark.slow),
+        pytest.param(4.0, 0.7, 0.7, 1.0, id="doped", marks=pytest.mark.slow),
+    ],
+)
+def test_a_matsubara_script_for_the_bethe_lattice_gets_the_spectrum_of_the_loop(U, mu, mixing, unit):
+    S, loop = script(U, mu, 20, mixing, 12, unit), run(Model(lattice=Bethe(), U=U, mu=mu, beta=20))
+    assert relative_error(unit * up(S.G_w).imag, np.interp(W, loop.omega, up(loop.G_w).imag)) < 0.05
+    assert S.report.converged
+
+
+def test_the_lines_of_two_spins_may_share_a_mesh_point():
+    S = with_bath("Delta_w", BETHE, beta=20.0)
+    S.solve(1e-6 * DOUBLE, 1.5 * n("up", 0) + 1.51 * n("down", 0), verbosity=0)
+    assert [-g.data.imag.sum() * 0.01 / np.pi for _, g in S.G_w] == pytest.approx([1, 1], abs=5e-3)
+
+
+def test_orbitals_without_interaction_have_the_spectrum_of_their_data():
+    """The peaks are five steps wide, and so Re Δ is not quite what the mesh makes of Im Δ."""
+
+    def bath(z):
+        return band(z, 0.14, 0.0, 2.0) + band(z, 0.07, -0.1, 0.06) + band(z, 0.04, -0.73, 0.055)
+
+    levels = np.array([[0.1, 0.2, -0.1], [0.2, -0.2, 0.15], [-0.1, 0.15, 0.3]])
+    S = Solver(60.0, [("up", 3)])
+    w, weights = np.linspace(S.w_min, S.w_max, S.n_w), np.diag([1, 0.8, 0.6])
+    S.Delta_w["up"].data[:] = bath(w + 1e-12j)[:, None, None] * weights
+    S.solve(0 * n("up", 0), [levels], verbosity=0)
+
+    def exact(z):
+        return np.linalg.inv(z[:, None, None] * np.eye(3) - levels - bath(z)[:, None, None] * weights)
+
+    assert S.report.converged and S.report.engine == "free"
+    assert abs(S.G_w["up"].data - exact(w + 1e-12j)).max() < 1e-6
+    z = matsubara(S.beta, 20000)
+    assert abs(S.G_iw["up"].data[S.n_iw :][:50] - exact(z[:50])).max() < 5e-3 * abs(exact(z)).max()
+    density = np.eye(3) / 2 + 2 * exact(z).real.sum(0) / S.beta
+    assert S.expectation(c_dag("up", 0) * c("up", 1)) == pytest.approx(density[1, 0], abs=1e-3)
+    pair = density[0, 0] * density[2, 2] - density[0, 2] ** 2
+    assert S.expectation(n("up", 0) * n("up", 2)) == pytest.approx(pair, abs=1e-3)
+    assert np.array_equal(pickle.loads(pickle.dumps(S)).G_w["up"].data, S.G_w["up"].data)
