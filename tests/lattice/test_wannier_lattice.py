@@ -47,6 +47,8 @@ def test_orbitals_with_unequal_self_energies(model, mixing):
     zeta, band = w * np.eye(2) - sigma, lattice(model)
     G, some = band.local(zeta), np.r_[0:2401:300, 1033:1400:70]
     assert np.abs(G[some] - plain_sum(model, zeta[some], 500)).max() < 5e-3 * np.abs(G).max()
+    bars = 2 * band.local_error(zeta)[some] + 2e-3 * np.abs(G).max()
+    assert (np.abs(G[some] - plain_sum(model, zeta[some], 500)) < bars).all()
     # No k points show, and no weight is negative.
     A = np.linalg.eigvalsh((G.conj().swapaxes(1, 2) - G) / 2j)
     rising = np.diff(A.sum(axis=1)) > 0

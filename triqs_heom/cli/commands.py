@@ -199,6 +199,7 @@ def compare(console: Console, options: Options) -> None:
     out = outputs.claim(options, outputs.default_name("compare_bethe" if loop else "compare_impurity", model))
     if out.exists() and not options["overwrite"]:
         raise files.refusal(out, "would be replaced")
+    file = files.OwnFile(out)
     with console.status("Starting") as status:
         both = comparison.compare(
             model,
@@ -212,5 +213,5 @@ def compare(console: Console, options: Options) -> None:
         )
     error = estimate(both.error_estimate, ".1e")
     console.print(f"{both}\nHEOM's estimate of its relative error in the impurity's G(iωₙ): {error}")
-    storage.write(out, both.entries())
+    storage.write(file, both.entries())
     outputs.finish(console, [out, outputs.draw(both, out.with_suffix(".png"))], both.complaints)

@@ -24,7 +24,7 @@ PARAMETERS = {
     "U": "On-site interaction.",
     "J": "Hund's coupling between orbitals, with U' = U - 2J.  [default: 0]",
     "beta": "Inverse temperature.",
-    "T": "Temperature, in place of --beta.",
+    "T": "Temperature as an energy, in place of --beta; 300 K are 0.0259 eV.",
     "mu": "Chemical potential.  [default: half filling]",
     "filling": "Electrons per site, both spins, in place of --mu.",
 }
@@ -120,7 +120,7 @@ def model_from(lattice: Lattice, options: Options, stored: Model | None = None) 
 
 def loop_arguments(options: Options, out: Path, model: Model, earlier: Result | Scan | None) -> Options:
     """The arguments of `dmft.run` and `dmft.scan`. Controls that are not given come from `earlier`."""
-    defaults = Controls.default_for(model.lattice)
+    defaults = Controls().completed(model)
     if earlier:  # a low limit on the iterations has stopped it once, and is not inherited
         limit = max(earlier.controls.max_iterations, defaults.max_iterations)
         defaults = replace(earlier.controls, max_iterations=limit)

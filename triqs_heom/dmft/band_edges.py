@@ -16,6 +16,7 @@ from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
 from ..spectra.echoes import ECHO_ERROR
 from ..spectra.self_energy import nearest_causal
+from .cell import Blocks
 from .impurity_step import Solved
 
 _STEPS = 2.0 ** np.arange(12)  # each does the work of so many iterations
@@ -32,6 +33,7 @@ class BandEdges:
 
     def __init__(self, solved: Solved, accuracy: float, has_errors: bool) -> None:
         self._sums, self._mu, sums = solved.sums, solved.mu, solved.sums
+        self.sigma: Callable[[Array], Blocks] = solved.self_energy
         self.sigma_w = self.solver_sigma_w = solved.self_energy(sums.w)
         unknown = [np.nan * sigma.real for sigma in self.sigma_w]
         self.sigma_w_error = solved.self_energy_error() if has_errors else unknown
@@ -78,7 +80,8 @@ class BandEdges:
         causal = nearest_causal(
             lambda w: own(w) + np.interp(w, sums.w, moved)[:, None, None], own, scales, accuracy
         )
-        self.sigma_w, self.sigma_iw = [causal(sums.w + 0j)], [causal(sums.iw)]
+        self.sigma = lambda z: [causal(z + 0j)]
+        self.sigma_w, self.sigma_iw = self.sigma(sums.w), self.sigma(sums.iw)
         self.sigma_w_error, self.delta_w = [error_w[:, None, None]], [retarded(sharp_bath)]
 
     def _sigma(self, change: Array) -> Array:

@@ -21,9 +21,15 @@ class Solved:
     """The impurities in `bath` at `mu`. `plans` are the last iteration's, and `options` the solver's."""
 
     def __init__(
-        self, sums: SelfConsistency, bath: Blocks, mu: float, plans: list[Plans] | None = None, **options: Any
+        self,
+        sums: SelfConsistency,
+        bath: Blocks,
+        mu: float,
+        plans: list[Plans] | None = None,
+        ranks: Ranks | None = None,
+        **options: Any,
     ) -> None:
-        self.sums, self.cell, beta, ranks = sums, sums.cell, float(sums.model.beta), Ranks.world()
+        self.sums, self.cell, beta, ranks = sums, sums.cell, float(sums.model.beta), ranks or Ranks.world()
         bath, self.mu = ranks.agree((bath, mu))  # ranks may differ by round-off
         self.delta_w = [*map(retarded, bath)]
         hybridizations = [from_real_axis(sums.w, delta, beta) for delta in self.delta_w]

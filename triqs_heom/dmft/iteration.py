@@ -5,9 +5,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..impurity.completion import usual_spectral_accuracy
+from ..numerics.matrices import imaginary_part
+from ..runtime.ranks import Ranks
 from ..spectra.errors import dyson
+from ..spectra.self_energy import RESOLVED
 from .band_edges import BandEdges
 from .cell import Blocks
 from .impurity_step import Solved
@@ -22,6 +26,7 @@ _ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than thi
 _PATIENCE = 10  # iterations for which the loop stays rough, or waits for the edges of Mott bands
 _NEAR = 5  # tolerances from the fixed point, within which the real axis is solved in full
 _FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
+_COSTLY_SPECTRUM = 0.25  # the default spectral accuracy with order or in a shell, whose baths have peaks
 _SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
 
@@ -46,10 +51,12 @@ def steps(
     last: int,
     measure: Callable[[Solved], dict[str, Any]],
     is_guess: bool,
+    ranks: Ranks | None = None,
 ) -> Iterator[Step]:
     """From `state` on, until the loop has ended or the `history` has `last` lines.
 
     `measure` gives the observables by name. `is_guess` says that `state` is far from any solution.
+    All MPI ranks take part, unless other `ranks` are given.
     """
     model, mixer, status, plans = sums.model, BathMixer(sums, controls.accuracy), RUNNING, None
     while status == RUNNING:
@@ -58,11 +65,19 @@ def steps(
         accuracy = max(controls.accuracy, _ROUGH_ACCURACY * (is_far and not is_last))
         # On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep.
         is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
-        seeks_spectrum = not is_early and _can_seek_spectrum(model, controls)
+        seeks_spectrum = not (is_early or (controls.tier and controls.n_poles))
         options = controls.solver_options | {"accuracy": accuracy, "seeks_spectrum": seeks_spectrum}
+        if (model.afm or _is_shell(model)) and controls.spectral_accuracy is None:
+            options |= {
+                "spectral_accuracy": max(_COSTLY_SPECTRUM, 2 * usual_spectral_accuracy(accuracy, True)),
+                "is_frugal": True,
+            }
         if history and accuracy != history[-1].accuracy:  # slopes of rough solves are largely their scatter
             mixer.anderson = Anderson()
-        solved = Solved(sums, state.bath, state.mu, plans, **options)
+        solved = Solved(sums, state.bath, state.mu, plans, ranks, **options)
+        if model.full_shift < 0 and not sums.guess.is_mu_fixed:
+            solved = _at_filling(solved, history[-1].residual if history else 1.0, ranks, options)
+            state = state._replace(mu=solved.mu)
         values, edges, plans = measure(solved), BandEdges(solved, accuracy, not is_early), solved.plans
         following, measures = mixer.advance(state, solved, edges, values, history)
         G_iw, G_w = sums.local(sums.iw + state.mu, edges.sigma_iw), sums.G_w(edges.sigma_w, state.mu)
@@ -80,16 +95,39 @@ def steps(
         history = [*history, line]
         can_go_on = is_early or (not is_last and _is_settling(history, controls))
         status = RUNNING if can_go_on else _verdict(sums, controls, line, solved.complaint)
+        if not any(x.solver_converged or x.distance > controls.tolerance for x in history[-_PATIENCE:]):
+            status = solved.complaint if len(history) >= _PATIENCE else status  # its spectrum cannot settle
         if status == RUNNING and is_last:
             status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
         yield Step(solved, edges, G_w, G_iw, values, history, status, following)
         state = following
 
 
-def _can_seek_spectrum(model: Model, controls: Controls) -> bool:
-    """Not in one given hierarchy, nor by default for the peaks of an antiferromagnet, which take 30 poles."""
-    is_fixed = controls.tier and controls.n_poles
-    return not is_fixed and (controls.spectral_accuracy is not None or not model.afm)
+def _at_filling(solved: Solved, residual: float, ranks: Ranks | None, options: dict[str, Any]) -> Solved:
+    """The impurities in the same bath, at the μ that gives them the filling as well as the bath is known.
+
+    Bound pairs fill the lattice within a few T of μ, which the lattice at a fixed Σ does not show. The
+    logarithm of electrons over holes rises with μ by at most 2β, so that slope never overshoots.
+    """
+    model, bath = solved.sums.model, [-imaginary_part(delta) / np.pi for delta in solved.delta_w]
+    filling, full, slope = model.target_filling or 0.0, 2 * model.lattice.n_orbitals, 2 * model.beta
+
+    def excess(density: float) -> float:
+        return float(
+            np.diff(scipy.special.logit(np.clip([filling, density], RESOLVED, full - RESOLVED) / full))[0]
+        )
+
+    for _ in range(_PATIENCE):
+        if abs(solved.density - filling) < max(residual / _PATIENCE, _FILLING_TOLERANCE):
+            break
+        step = np.clip(
+            -excess(solved.density) / slope, -solved.sums.longest_mu_step, solved.sums.longest_mu_step
+        )
+        before, solved = solved, Solved(solved.sums, bath, solved.mu + step, solved.plans, ranks, **options)
+        slope = np.clip(
+            (excess(solved.density) - excess(before.density)) / step, slope / _PATIENCE, 2 * model.beta
+        )
+    return solved
 
 
 def _spectral_mismatch(solved: Solved, edges: BandEdges, G_w: Blocks) -> float:
@@ -121,10 +159,13 @@ def filling_error(model: Model, density: float) -> float:
     return 0.0 if model.target_filling is None else abs(density - model.target_filling)
 
 
+def _is_shell(model: Model) -> bool:
+    return model.lattice.is_shell and model.lattice.n_orbitals > 1
+
+
 def _misses_filling(model: Model, controls: Controls, density: float) -> bool:
     """The density of a shell scatters too much from solve to solve to be held to four decimals."""
-    is_shell = model.lattice.is_shell and model.lattice.n_orbitals > 1
-    return filling_error(model, density) > max(_FILLING_TOLERANCE, is_shell * controls.tolerance / 2)
+    return filling_error(model, density) > max(_FILLING_TOLERANCE, _is_shell(model) * controls.tolerance / 2)
 
 
 def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complaint: str) -> str:

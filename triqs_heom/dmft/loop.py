@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..exceptions import ConvergenceWarning, InputError
 from ..gf import BlockGf, Gf, MeshImFreq, MeshReFreq
-from ..io.files import FilePath
+from ..io.files import FilePath, OwnFile
 from ..numerics.arrays import Array, interpolated
 from ..numerics.matrices import dagger
 from ..runtime.threads import one_blas_thread
@@ -19,15 +20,16 @@ from . import storage
 from .cell import Blocks
 from .first_guess import FirstGuess
 from .impurity_step import Solved
-from .iteration import filling_error, steps
+from .iteration import steps
 from .model import SPINS, Controls, Model
 from .next_bath import Input, is_gapped
-from .observables import by_spin, direct_errors, observables
+from .observables import bath_error, by_spin, errors, observables
 from .result import Checkpoint, Result
 from .self_consistency import SelfConsistency
 
 _FIELD = 0.3  # the exchange field from which an antiferromagnet starts, over the interaction
 _ORDERED = 0.1  # the least magnetization of a start, which would otherwise cling to the paramagnet
+_HOT = 3  # the temperature, over the band's half width and the interaction, from which its unit is doubted
 _UNDOPED = 1e-3  # the distance from a filling within which a run says nothing about μ on either side
 
 
@@ -56,19 +58,32 @@ def run(
     """
     if not isinstance(model, Model) or not isinstance(controls, Controls | None):
         raise TypeError("run takes a Model and, optionally, Controls.")
-    controls = controls or Controls.default_for(model.lattice)
+    controls, file = (controls or Controls()).completed(model), None if out is None else OwnFile(out)
+    warn_of_units(model)
     earlier = None if out is None else storage.claim(Path(out), Result, model, controls, overwrite, resume)
     if earlier is not None and not storage.asks_more(controls, earlier):
         return earlier
     with one_blas_thread():
         for result in iterations(model, controls, earlier, start):
-            if out is not None:
-                storage.write(out, storage.run_entries(result))
+            if file is not None:
+                storage.write(file, storage.run_entries(result))
             if progress is not None:
                 progress(result)
     if not result.converged:
         warnings.warn(f"The DMFT loop has not converged: {result.status}", ConvergenceWarning, stacklevel=2)
     return result
+
+
+def warn_of_units(model: Model) -> None:
+    """A temperature far above all other energies was most likely given in kelvin."""
+    temperature, scale = 1 / model.beta, model.lattice.scale
+    if temperature > _HOT * (scale + abs(model.full_shift)):
+        warnings.warn(
+            f"T = {temperature:g} is {temperature / scale:.0f} times the half width of the band. It is in "
+            f"the band's unit of energy, not in kelvin: {temperature:g} K would be T = "
+            f"{temperature * scipy.constants.k / scipy.constants.e:.3g} for a band in eV.",
+            stacklevel=3,
+        )
 
 
 def iterations(
@@ -79,13 +94,13 @@ def iterations(
     last = controls.max_iterations + (len(history) if earlier and earlier.finished else 0)
     first, before = _first_input(sums, earlier, start), None
     for step in steps(sums, controls, first, history, last, observables, is_guess=start is None):
-        solved, edges, line, following = step.solved, step.edges, step.history[-1], step.following
-        direct = direct_errors(solved, step.G_iw, edges.sigma_w_error, step.observables, line.residual)
-        errors = {key: x + following.slow_mode.error(key, line.error_estimate) for key, x in direct.items()}
-        if model.target_filling is not None:
-            errors["density"] = filling_error(model, line.density)
+        solved, edges, following = step.solved, step.edges, step.following
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
-        changes = [abs(new - old) for new, old in zip(step.G_w, before or step.G_w, strict=True)]
+        amplified = bath_error(step)
+        changes = [
+            abs(new - old) + amplified * abs(new)
+            for new, old in zip(step.G_w, before or step.G_w, strict=True)
+        ]
         on_real_axis, before = partial(_block_gf, solved, False), step.G_w
         yield Result(
             model=model,
@@ -100,7 +115,7 @@ def iterations(
             G_w_error=on_real_axis([*map(np.add, G_w_error, changes)]),
             Sigma_w_error=on_real_axis(edges.sigma_w_error),
             **step.observables,
-            errors=errors,
+            errors=errors(step),
             _next=Checkpoint(by_spin(solved, following.bath), following.mu, following.slow_mode),
         )
 

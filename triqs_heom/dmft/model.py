@@ -1,6 +1,6 @@
 """What is solved (`Model`) and how closely (`Controls`)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -131,6 +131,10 @@ class Model:
         return {key: value for key, value in stored.items() if key != "density_density" or value}
 
 
+class _LeftOpen(float):
+    """The default for one orbital, which gives way to that of the model."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Controls:
     """How closely a run is solved: `accuracy` is asked of the impurity solver, and `tolerance` of the loop.
@@ -138,11 +142,11 @@ class Controls:
     The loop has converged when both the change of Δ and its estimated distance from the fixed point
     are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
     spectral weight still moves on the real axis. The others after `max_iterations` go to each
-    `Solver.solve`.
+    `Solver.solve`. If `accuracy` or `tolerance` is left out, interacting orbitals get a looser one.
     """
 
-    accuracy: _RelativeError = 5e-3
-    tolerance: _RelativeError = 1e-3
+    accuracy: _RelativeError = _LeftOpen(5e-3)
+    tolerance: _RelativeError = _LeftOpen(1e-3)
     max_iterations: PositiveInt = 50
     tier: PositiveInt | None = None
     n_poles: Annotated[PositiveInt, Field(le=MOST_POLES)] | None = None
@@ -151,12 +155,15 @@ class Controls:
     engine: str | None = None
     spectral_accuracy: _RelativeError | None = None
 
-    @classmethod
-    def default_for(cls, lattice: Lattice) -> "Controls":
-        """Interacting orbitals are solved less accurately, which is all that their cost allows."""
-        if not lattice.is_shell or lattice.n_orbitals == 1:
-            return cls()
-        return cls(accuracy=2e-2 if lattice.n_orbitals == 2 else 3e-2, tolerance=5e-3)
+    def completed(self, model: Model) -> "Controls":
+        """With the model's defaults. Interacting orbitals get looser ones, as their cost allows no more."""
+        count, usual = model.lattice.n_orbitals, {"accuracy": self.accuracy, "tolerance": self.tolerance}
+        if model.lattice.is_shell and count > 1:
+            usual = {"accuracy": 2e-2 if count == 2 else 3e-2, "tolerance": 5e-3}
+        left_open: dict[str, Any] = {
+            k: float(x) for k, x in usual.items() if type(getattr(self, k)) is _LeftOpen
+        }
+        return replace(self, **left_open)
 
     def __post_init__(self) -> None:
         validate_fields(self, InputError)

@@ -14,6 +14,8 @@ from .transport import CONVENTIONS, Transport
 
 RUNNING, CONVERGED = "unfinished", "converged"
 
+_LIGHTEST = 0.99  # the mass enhancement of free electrons, less its error
+
 _OCCUPATIONS = ("mu", "density", "orbital_filling", "double_occupancy", "magnetization")
 _FROM_SIGMA = ("quasiparticle_weight", "real_axis_Z", "mass_enhancement", "scattering_rate")
 # In the order in which they are printed and tabulated.
@@ -146,7 +148,9 @@ class Result(Tabulated):
         if kind not in CONVENTIONS:
             return None
         error = np.nan if self.Sigma_w_error is None else spin_arrays(self.Sigma_w_error)[..., 0, 0].real
-        return Transport(kind, self.omega, self.mu, sigma_w, self.model.beta, error)
+        return Transport(
+            kind, self.omega, self.mu, sigma_w, self.model.beta, error, self.errors.get("resistivity")
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,8 +220,10 @@ def _row(result: Result) -> dict[str, Any]:
     for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles"):
         row[name] = getattr(result.history[-1], name)
     row["iterations"] = result.iterations
-    row |= {name: result.with_error(name)[0] for name in OBSERVABLES}
-    row |= {f"{name}_error": result.with_error(name)[1] for name in OBSERVABLES}
+    given = {name: result.with_error(name) for name in OBSERVABLES}
+    pairs = {name: np.where(_is_void(name, pair[0]), np.nan, pair) for name, pair in given.items()}
+    row |= {name: value for name, (value, _) in pairs.items()}
+    row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
     if transport := result.transport:
         row |= {"resistivity": transport.resistivity, "resistivity_error": transport.resistivity_error}
     return row
@@ -229,11 +235,16 @@ def observable_rows(result: Result, style: str) -> list[list[str]]:
     return [[name, *(cell(name, x, error, style) for x, error in pairs[name])] for name in pairs]
 
 
+def _is_void(name: str, value: Any) -> Any:
+    """Where Re Σ rises through ω = 0, as in an insulator or a bad metal, there is no quasiparticle."""
+    if name == "real_axis_Z":
+        return (value < 0) | (value * _LIGHTEST > 1)
+    return (name == "mass_enhancement") & (value < _LIGHTEST)
+
+
 def cell(name: str, value: float, error: float, style: str) -> str:
-    # Where Re Σ rises through ω = 0, as in an insulator or a bad metal, there is no quasiparticle.
-    mass = {"mass_enhancement": value, "real_axis_Z": 1 / value if value else np.inf}.get(name, 1.0)
     text = format(value, style) + f" ± {error:.2g}" * bool(error > 0)
-    return "unknown" if np.isnan(value) else "none" if mass < 0.99 else text
+    return "unknown" if np.isnan(value) else "none" if _is_void(name, value) else text
 
 
 def spin_arrays(block_gf: Any) -> Array:

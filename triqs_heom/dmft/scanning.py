@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ..exceptions import ConvergenceWarning, InputError
-from ..io.files import FilePath, check_writable, refusal, write_atomically
+from ..io.files import FilePath, OwnFile, check_writable, refusal, write_atomically
 from ..runtime.threads import one_blas_thread
 from . import storage
-from .loop import iterations
+from .loop import iterations, warn_of_units
 from .model import Controls, Model
 from .result import Result, Scan
 from .self_consistency import SelfConsistency
@@ -54,13 +54,14 @@ def scan(
     Points that do not converge are kept and marked. `resume` returns to them, and takes further `values`
     after the stored ones. The other arguments are those of `run`.
     """
-    controls = controls or Controls.default_for(model.lattice)
+    controls, file = (controls or Controls()).completed(model), None if out is None else OwnFile(out)
     done = Scan(parameter, [float(value) for value in values], bool(both_ways), [])
     if not done.values:
         raise InputError("values is empty: a scan needs at least one point.")
     models = [model_at(model, parameter, value) for _, value in done.path]
     for each in models[: len(done.values)]:
         SelfConsistency(each)  # refuse a bad point before hours are spent on the others
+    warn_of_units(min(models, key=lambda each: each.beta))
     if out is not None:
         done = _earlier_scan(done, models[0], controls, Path(out), overwrite, resume)
         write_csv(done, out)
@@ -69,7 +70,7 @@ def scan(
 
     def save() -> bytes:
         nonlocal due
-        content = b"" if out is None else storage.write(out, storage.scan_entries(done, new), image)
+        content = b"" if file is None else storage.write(file, storage.scan_entries(done, new), image)
         due = time.monotonic() + CHECKPOINT_SECONDS
         return content
 

@@ -105,7 +105,10 @@ class SelfConsistency:
         if not all(np.isfinite(error).all() for error in sigma_error):
             return [np.full(G.shape, np.nan) for G in G_w]
         damped = [x - 1j * error * np.eye(x.shape[-1]) for x, error in zip(sigma_w, sigma_error, strict=True)]
-        return [abs(new - old) for new, old in zip(self.G_w(damped, mu), G_w, strict=True)]
+        of_sum = map(
+            self.model.lattice.local_error, self._zeta(self.w + mu + 1j * RESOLVED * self.spacing, sigma_w)
+        )
+        return [abs(new - old) + x for new, old, x in zip(self.G_w(damped, mu), G_w, of_sum, strict=True)]
 
     def bath(self, self_energy: Callable[[Array], Blocks], mu: float) -> Blocks:
         """The spectrum of Δ, averaged around each mesh point so that no sharp peak is missed.
@@ -138,7 +141,10 @@ class SelfConsistency:
         Σ follows μ and so lowers the compressibility, to between that value and Z times it.
         """
         filling, longest = self.model.target_filling, self.longest_mu_step
-        if self.guess.is_mu_fixed or filling is None or abs(filling - density) < RESOLVED:
+        is_set = (
+            self.guess.is_mu_fixed or self.model.full_shift < 0
+        )  # an attraction gets its μ with each solve
+        if is_set or filling is None or abs(filling - density) < RESOLVED:
             return mu
         below, above = (self.density(sigma_iw, mu + shift) for shift in (-self.spacing / 2, self.spacing / 2))
         n_modes = self.cell.total([np.eye(len(levels)) for levels in self.cell.levels])

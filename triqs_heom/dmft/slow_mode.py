@@ -59,11 +59,14 @@ class SlowMode:
         return max(self.present_amplification * float(along), self.least_distance)
 
     def error(self, observable: str, noise: float) -> Any:
-        """From the way that is left to go, and from an error of F whose largest element is `noise`.
+        return abs(self.slopes.get(observable, 0.0)) * self.uncertainty(noise)
+
+    def uncertainty(self, noise: float) -> float:
+        """Of x, from the way that is left to go, and from an error of F whose largest element is `noise`.
 
         At a critical point the residual is cubic in x. So Newton's step covers as little as a third of
         the way, and an error of F moves the fixed point by no more than its cube root.
         """
         typical = noise / 2  # as the vectors hold a root mean square
         shift = min((self.present_amplification - 1) * typical, typical ** (1 / 3) / 2)
-        return abs(self.slopes.get(observable, 0.0)) * (3 * self.distance(self.previous[1]) + shift)
+        return float(3 * self.distance(self.previous[1]) + shift)

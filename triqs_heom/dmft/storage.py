@@ -15,7 +15,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..h5 import HDFArchive
 from ..interop.backend import backend
-from ..io.files import FilePath, check_writable, refusal, write_atomically
+from ..io.files import FilePath, OwnFile, check_writable, refusal
 from ..io.records import array, members, read, register
 from ..lattice.lattices import lattice_from
 from ..operators import Operator
@@ -123,8 +123,8 @@ def scan_entries(scan: Scan, changed: Iterable[int]) -> dict[str, Any]:
     )
 
 
-def write(path: FilePath, entries: dict[str, Any], base: bytes = b"") -> bytes:
-    """Replaces `path` by an HDF5 file with `entries`, added to those in `base`, and returns its content.
+def write(file: OwnFile, entries: dict[str, Any], base: bytes = b"") -> bytes:
+    """Replaces `file` by an HDF5 file with `entries`, added to those in `base`, and returns its content.
 
     It is built in memory, because the HDF5 library does not recover from a failed write.
     """
@@ -134,7 +134,7 @@ def write(path: FilePath, entries: dict[str, Any], base: bytes = b"") -> bytes:
             archive[key] = value
         content = bytes(archive.as_bytes()) if is_triqs else b""
     content = content or buffer.getvalue()
-    write_atomically(path, content)
+    file.write(content)
     return content
 
 

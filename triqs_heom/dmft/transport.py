@@ -50,6 +50,7 @@ class Transport:
     sigma_w: Array
     beta: float
     sigma_error: Array | float = np.nan
+    run_error: Any = None  # of the resistivity, with the loop's share; older files lack it
 
     @property
     def unit(self) -> str:
@@ -57,21 +58,39 @@ class Transport:
         return CONVENTIONS[self.kind].unit
 
     @cached_property
-    def resistivity(self) -> float:
-        """1/σ(0), in the lattice's unit of resistivity, which the attribute `unit` names."""
-        thermal = np.abs(self.beta * self.w) < _THERMAL
+    def _shares(self) -> Array:
+        """What each frequency adds to σ(0)."""
+        thermal, shares = np.abs(self.beta * self.w) < _THERMAL, np.zeros(len(self.w))
         here = self._points(self._zeta[:, thermal])
         slope = self.beta / (2 * np.cosh(self.beta * self.w[thermal] / 2)) ** 2
-        conductivity = float(slope @ self._overlap(here, here) * (self.w[1] - self.w[0]))
-        return 1 / conductivity if conductivity else np.inf
+        shares[thermal] = slope * self._overlap(here, here) * (self.w[1] - self.w[0])
+        return shares
+
+    @cached_property
+    def resistivity(self) -> float:
+        """1/σ(0), in the lattice's unit of resistivity, which the attribute `unit` names."""
+        return 1 / conductivity if (conductivity := float(self._shares.sum())) else np.inf
 
     @cached_property
     def resistivity_error(self) -> float:
-        """Its change when −Im Σ grows by its own error; NaN if that is not known."""
-        if not np.isfinite(self.sigma_error).all():
-            return np.nan
+        """From the error of Σ(ω) and that of the loop; NaN if those are not known."""
+        if self.run_error is not None or not np.isfinite(self.sigma_error).all():
+            return np.nan if self.run_error is None else float(self.run_error)
         damped = self.sigma_w.real - 1j * (np.abs(self.sigma_w.imag) + self.sigma_error)
-        return abs(replace(self, sigma_w=damped).resistivity - self.resistivity)
+        # In a gap more damping lowers the resistivity, and less would raise it by the same factor.
+        ratio = replace(self, sigma_w=damped).resistivity / self.resistivity
+        return self.resistivity * (max(ratio, 1 / ratio) - 1)
+
+    def relative_error(self, spectrum: Array, largest: float, bath_error: float, mu_error: float) -> float:
+        """What the errors of a loop's bath and μ do to the resistivity. `spectrum` is −Im G(ω).
+
+        The current goes as its square. An error that is small beside the `largest` |G(iωₙ)| need not be small
+        beside the spectrum in a gap, and a shift of the gap's edges counts in units of T.
+        """
+        shares = self._shares * self.resistivity
+        of_weight = 2 * bath_error * largest / max(float(shares @ spectrum), 2 * bath_error * largest)
+        shift = bath_error * (shares @ abs(self.w)) + mu_error * abs(shares @ np.tanh(self.beta * self.w / 2))
+        return float(of_weight + self.beta * shift)
 
     @cached_property
     def optical_conductivity(self) -> Array:

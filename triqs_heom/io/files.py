@@ -3,6 +3,7 @@
 import glob
 import os
 import shutil
+from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -35,6 +36,30 @@ def write_atomically(path: FilePath, content: bytes) -> None:
     except OSError as error:
         kept = "; the earlier version is intact" if target.exists() else ""
         raise OSError(error.errno, f"Could not write {path}: {error.strerror}{kept}") from None
+
+
+class OwnFile:
+    """A results file that one job replaces again and again, for as long as no other job has written to it."""
+
+    def __init__(self, path: FilePath) -> None:
+        self.path = Path(path)
+        self._digest = self._present_digest()
+
+    def _present_digest(self) -> bytes | None:
+        return sha256(self.path.read_bytes()).digest() if self.path.is_file() else None
+
+    def write(self, content: bytes) -> None:
+        """If another job has taken the name, `content` is saved beside it, and this one is stopped."""
+        digest = sha256(content).digest()
+        if self._present_digest() not in (None, self._digest):
+            spare = self.path.with_stem(f"{self.path.stem}_{digest.hex()[:8]}")
+            write_atomically(spare, content)
+            raise FileExistsError(
+                f"Another job has written {self.path} in the meantime, and it is left as it is. This one "
+                f"has stopped, and what it had so far is in {spare}."
+            )
+        write_atomically(self.path, content)
+        self._digest = digest
 
 
 def check_writable(path: Path) -> None:

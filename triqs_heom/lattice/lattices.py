@@ -57,6 +57,10 @@ class Lattice(ABC):
         """Local matrices [..., a, b] with the zeros and the equal elements that the lattice imposes."""
         return matrices
 
+    def local_error(self, zeta: Array) -> Array:
+        """The absolute error of `local`, where the sum over k is not converged."""
+        return np.zeros(zeta.shape)
+
     def description(self) -> dict[str, Any]:
         """What `lattice_from` needs to build this lattice again."""
         return {"name": self.name}

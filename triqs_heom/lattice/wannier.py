@@ -150,6 +150,14 @@ class Wannier(Lattice):
             return self.symmetrized(G)
         return G if zeta[:, absent].any() else G * ~absent
 
+    def local_error(self, zeta: Array) -> Array:
+        """What the extrapolation of the remainder adds."""
+        distance, error = self._distance(zeta), np.zeros(zeta.shape)
+        if (near := distance < self._resolution).any() and not self._is_scalar(zeta[near]):
+            with_it, without = (self._remainder(zeta[near], distance[near], slope) for slope in (1, 0))
+            error[near] = abs(with_it - without)
+        return error
+
     def _distance(self, zeta: Array) -> Array:
         """A lower bound on the singular values of ζ − H(k), up to a factor √2."""
         bottom, top = self.band_edges
@@ -206,7 +214,7 @@ class Wannier(Lattice):
                 S[:, a, b] += unit * transform((zeta[:, a, a] + zeta[:, b, b]) / 2)
         return S
 
-    def _remainder(self, zeta: Array, distance: Array) -> Array:
+    def _remainder(self, zeta: Array, distance: Array, slope: float = 1) -> Array:
         """G − S. It is smooth in ζ, so along a run of close frequencies it is summed at only some."""
         step = self._resolution
         anchors, left, share = _polygon(zeta, np.maximum(distance, step))
@@ -218,7 +226,9 @@ class Wannier(Lattice):
             return self._mesh_sum(raised, distance[which] + by + ROUND_OFF * step) - self._separable(raised)
 
         values, low = lifted(slice(None), lift), lift > 0
-        values[low] += (lift[low] / step)[:, None, None] * (values[low] - lifted(low, lift[low] + step))
+        values[low] += (slope * lift[low] / step)[:, None, None] * (
+            values[low] - lifted(low, lift[low] + step)
+        )
         right = np.minimum(left + 1, len(anchors) - 1)
         return values[left] + share[:, None, None] * (values[right] - values[left])
 
