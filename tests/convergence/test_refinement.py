@@ -80,7 +80,7 @@ def test_what_an_engine_cannot_take_falls_to_another_or_is_refused_by_name(monke
         solve(with_bath("Delta_iw", band), engine="toy")
     with pytest.raises(ValueError, match="'exact' cannot take a bath that is not a few sharp levels"):
         solve(with_bath("Delta_iw", band), engine="exact")
-    with pytest.raises(ValueError, match="no engine 'nrg'.*'auto', 'exact', 'sparse'"):
+    with pytest.raises(ValueError, match="no engine 'nrg'.*'auto', 'exact', 'free', 'sparse'"):
         free_level(engine="nrg")
 
 

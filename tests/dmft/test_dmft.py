@@ -64,6 +64,7 @@ def test_the_edges_of_mott_bands_are_sharp():
     assert np.pi * spectrum_at(result, np.array([4.96, 7.02])).max() < 0.01
 
 
+@pytest.mark.slow
 def test_an_insulator_with_a_small_gap_is_followed_into_the_coexistence_region():
     """The closing gap sheds spikes, which the automatic fit would follow and the loop would sharpen."""
     start = run(Model(lattice=Bethe(), U=2.7, beta=50))
@@ -99,14 +100,18 @@ def test_neel_order_matches_cthyb_when_cold_and_is_absent_when_hot():
     assert abs(hot.magnetization) < 0.01
 
 
-@pytest.mark.parametrize(("asked", "is_sought"), [(None, False), (0.05, True)])
-def test_an_antiferromagnet_sharpens_its_spectrum_only_on_request(monkeypatch, asked, is_sought):
-    wanted, solve = [], impurity.solve
-    monkeypatch.setattr(
-        impurity, "solve", lambda *given: wanted.append(given[1].seeks_spectrum) or solve(*given)
-    )
+@pytest.mark.parametrize(("asked", "sought", "is_frugal"), [(None, 0.25, True), (0.05, 0.05, False)])
+def test_an_antiferromagnet_spends_more_on_its_spectrum_only_on_request(
+    monkeypatch, asked, sought, is_frugal
+):
+    seen, solve = [], impurity.solve
+    monkeypatch.setattr(impurity, "solve", lambda *given: seen.append(given[1]) or solve(*given))
     assert run(Model(lattice=Bethe(), U=1, beta=1, afm=True), Controls(spectral_accuracy=asked)).converged
-    assert any(wanted) == is_sought
+    assert (seen[-1].seeks_spectrum, seen[-1].spectral_accuracy, seen[-1].is_frugal) == (
+        True,
+        sought,
+        is_frugal,
+    )
 
 
 def test_without_interaction_the_observables_are_those_of_the_band():

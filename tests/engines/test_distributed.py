@@ -27,6 +27,7 @@ def solved(name, S, h_int, h_loc0, **options):
         S.solve(h_int, h_loc0, distribute=True, verbosity=2, **options)
     state = np.concatenate([np.linalg.eigvalsh(block) for block in S.density_matrix])
     found[name] = dict(state=state, log=log.getvalue(), report=S.report, G_iw=green(S))
+    found[name]["converged"] = S.report.converged  # before anything has asked for the spectrum
     found[name].update(G_w=S.G_w["up"].data.copy(), Sigma_w=S.Sigma_w["down"].data.copy())
     return S
 """
@@ -103,7 +104,7 @@ def test_distribute_changes_nothing_in_a_serial_run():
 def test_a_fixed_hierarchy_gives_the_serial_result(tmp_path, script, ranks):
     serial, parallel = both(script, tmp_path, ranks)
     for name, alone in serial.items():
-        for key in set(alone) - {"log", "report"}:
+        for key in set(alone) - {"log", "report", "converged"}:
             assert all(np.array_equal(found[name][key], parallel[0][name][key]) for found in parallel)
             tolerance = 1e-6 if key == "Sigma_w" else 1e-8  # Σ = F/G, and G is small in the tails
             np.testing.assert_allclose(parallel[0][name][key], alone[key], 0, tolerance, err_msg=name + key)
@@ -119,7 +120,7 @@ def test_automatic_settings_slow_populations_and_later_questions(tmp_path):
     references = {"metal": exact(band), "gap": exact(gapped, beta=20, level=-0.79, field=-0.01)}
     for found in parallel:
         for name, reference in references.items():
-            assert found[name]["report"].converged
+            assert found[name]["converged"]
             assert found[name]["report"].unknowns == serial[name]["report"].unknowns
             assert relative_error(found[name]["G_iw"], serial[name]["G_iw"]) < 1e-4
             assert relative_error(found[name]["G_iw"], reference.G_iw) < 5e-3

@@ -38,6 +38,7 @@ def test_the_converged_train_agrees_with_ct_hyb():
     assert_within(solved(), 0.02)
 
 
+@pytest.mark.slow
 def test_the_coarsest_train_agrees_with_ct_hyb(monkeypatch):
     """Round-off moves the truncations of so coarse a train, and with them its G by up to 2.5%."""
     usual = Resolution.forecast

@@ -114,6 +114,7 @@ def test_an_archive_keeps_the_poles(one_orbital, tmp_path):
     assert distance(stored.Sigma_w, train.Sigma_w) < 1e-12
 
 
+@pytest.mark.slow
 def test_unequal_kanamori_orbitals_agree_with_the_sparse_hierarchy(monkeypatch):
     h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 1.5, 0.3), 0.3, off_diag=True)
     h_loc0 = quadratic("up", np.diag([-0.9, -0.6])) + quadratic("down", np.diag([-0.9, -0.6]))

@@ -22,7 +22,7 @@ from hard_cases import (
 )
 from solver_cases import DOUBLE, SPINS, values
 
-from triqs_heom import ConvergenceWarning, Lead, Lorentzian, Solver
+from triqs_heom import Lead, Lorentzian, Solver
 from triqs_heom.gf import Flat, inverse, iOmega_n
 from triqs_heom.operators import n
 
@@ -130,9 +130,9 @@ HARD = {
 }
 
 
-def test_a_line_in_a_gap_is_named():
-    with pytest.warns(ConvergenceWarning, match="a line outside the bands that is narrower than the mesh"):
-        solve(with_bath("Delta_w", gapped, beta=15.0), spectral_accuracy=0.9)
+def test_a_line_in_a_gap_keeps_its_weight():
+    S = solve(with_bath("Delta_w", gapped, beta=15.0), spectral_accuracy=0.9)
+    assert -S.G_w["up"].data.imag.sum() * 0.01 / np.pi == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("name", HARD)

@@ -73,6 +73,7 @@ KANAMORI = {
 
 
 @pytest.mark.parametrize("name", KANAMORI)
+@pytest.mark.slow
 def test_kanamori(name):
     t2, h0, G, density, double = KANAMORI[name]
     S = Solver(4, [("up", 2), ("down", 2)])
@@ -124,6 +125,7 @@ def test_no_interaction_needs_only_tier_2_for_every_average():
     assert S.expectation(n("a", 0) * n("a", 1)) == pytest.approx(np.linalg.det(density).real, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_stationary_equations_of_three_orbitals_are_solved():
     """The spectrum of their preconditioned generator is too wide for a short recurrence."""
     S = Solver(4, [("up", 3), ("down", 3)])

@@ -189,11 +189,12 @@ def test_the_stored_sample_of_format_2(data_directory):
 KEYS = {
     "Solution": "levels modes parts report",
     "Part": "levels baths density_matrix currents propagator is_restricted report real_axis sigma",
-    "RealAxis": "mesh missing sigma error_mesh self_energy_error hybridization_error error scattering_error",
+    "RealAxis": "mesh missing sigma error_mesh self_energy_error hybridization_error error scattering_error "
+    "least_error peak_error accuracy complaint",
     "SelfEnergy": "static nodes densities matrices",
     "PointwiseSelfEnergy": "propagator levels mesh is_symmetric offset centre width static echo",
     "Report": "tier n_poles error_estimate converged spectral_error_estimate fit_error unknowns broadening "
-    "continued checks message seconds engine scattering_error_estimate",
+    "continued checks message seconds engine scattering_error_estimate spectral_accuracy",
     "BathModes": "orbitals energy coupling greater lesser importance",
     "LehmannGreen": "poles weights",
     "KrylovGreen": "rows row_of_mode permutations",

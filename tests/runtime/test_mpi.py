@@ -82,7 +82,7 @@ def test_two_ranks_give_the_serial_result_with_one_log(tmp_path):
     _, (serial,) = run(SCRIPT, tmp_path / "serial", 1)
     done, ranks = run(SCRIPT, tmp_path / "parallel", 2)
     assert (done.stdout.count("no effect"), done.stdout.count("triqs_heom: solved")) == (1, 2)
-    assert done.stderr.count("ConvergenceWarning") == 1
+    assert done.stderr.count("ConvergenceWarning") == 2  # for the spectrum that is read, and for max_time
     for found in ranks:
         assert found["workers"] == [("a", 0), ("b", 1), ("c", 0)]
         assert found["threads"] <= max(1, os.cpu_count() // 2)
