@@ -1,170 +1,193 @@
-"""How honest is `report.error_estimate`? Seeded random impurities against independent references.
+"""Do the error bars hold? Seeded random impurities at default settings, against the answers of truths.py.
 
-    python dmft_examples/validation/calibration.py FOLDER [INDICES...] [--seed N] [--again]
+    python dmft_examples/validation/calibration.py FOLDER --seed N [--count 300] [--jobs 2] [INDICES...]
 
-What FOLDER already holds is not computed again. Another seed draws other problems.
-The reference is exact diagonalization with as many fitted bath sites as it takes, up to seven sites in all.
-The exit status is 1 if a target is missed.
+Every problem that is drawn is judged. To bound the run, each gets 50 core-seconds for each orbital, and one
+with real-axis input that has not converged by then gets a longer attempt. One that ends in an error counts
+as not converged. Only the distance beyond the truth's own error counts against the solver. FOLDER keeps the
+truths and the results, which are not computed again. The shells need pyalps. The exit status is 1 if a target
+is missed.
 """
 
 import argparse
 import pickle
 import time
-from dataclasses import dataclass
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple
 
+import loop_calibration as loops
 import numpy as np
-from diagonalization import with_fitted_bath
-from random_impurities import N_PROBLEMS, SEED, SPINS, Impurity, count_processor_time, draw, green
+from random_impurities import KINDS, MESH, draw
+from scipy.ndimage import maximum_filter1d
+from truths import truth
 
-from triqs_heom.operators import n
+from triqs_heom.runtime import deadline
+from triqs_heom.runtime.threads import at_most_threads
 
-SHARP = 5e-5  # an error of the reference at which it gets no more sites
+ACCURACY = 5e-3
+SECONDS = 50  # of the processor, for each orbital
 
 
-@dataclass
-class Result:
-    method: str
-    G_iw: np.ndarray
-    error: float  # by the method's own estimate, relative to the largest |G|
-    double_occupancy: np.ndarray
-    converged: bool = True
-    remark: str = ""
+class Verdict(NamedTuple):
+    """Errors are relative to the largest |G(iωₙ)|, and to the largest A(ω) of each spin-orbital."""
+
+    kind: str
+    is_real_input: bool
+    is_solved: bool = False  # whether the solve was converged before the real axis was read
+    is_converged: bool = False
+    error: float = 0.0
+    estimate: float = np.inf
+    spectral_error: float = 0.0
+    spectral_estimate: float = np.inf
+    spectral_target: float = np.inf
+    uncovered: float = 0.0  # the share of a spectrum's weight at which G is outside twice its bar
     seconds: float = 0.0
+    has_spectrum: bool = False  # whether the true one is known
 
 
-def distance(G_iw, reference):
-    return float(abs(G_iw - reference).max() / abs(reference).max())
+def count_processor_time():
+    """Let `max_time` do so, so that neither other work on the machine nor compiling changes a result."""
+    deadline.time = SimpleNamespace(monotonic=time.process_time, process_time=time.process_time)
+    warnings.simplefilter("ignore")
+    draw(4, 0).solve(accuracy=0.1, max_time=60)
 
 
-def by_diagonalization(impurity):
-    """The error is the larger of the fit's own effect and the last change, scaled as the fit improved."""
-    last = None
-    for sites in range(3, 7) if impurity.orbitals == 1 else (1, 2):
-        new = with_fitted_bath(
-            impurity.beta, impurity.levels, impurity.delta, impurity.interaction, sites, impurity.iw
-        )
-        if last is not None:
-            error = max(new.misfit, distance(last.G_iw, new.G_iw) * min(1, new.misfit / last.misfit))
-            if error < SHARP:
-                break
-        last = new
-    return Result("diagonalization", new.G_iw, error, new.double_occupancy)
+def cached(path, compute, again=False):
+    """The folder is trusted like a script."""
+    if again or not path.exists():
+        path.write_bytes(pickle.dumps(compute()))
+    return pickle.loads(path.read_bytes())
 
 
-def by_hierarchy(impurity, **options):
-    start = time.process_time()
+def solved(problem, seconds):
+    began = time.process_time()
     try:
-        S = impurity.solve(**options)
-    except TimeoutError as refusal:  # no result, and so no claim
-        nothing = np.zeros(impurity.orbitals)
-        return Result(
-            "hierarchy", np.zeros(1), np.inf, nothing, False, str(refusal), time.process_time() - start
-        )
-    double = np.array([S.expectation(n(SPINS[0], a) * n(SPINS[1], a)) for a in range(impurity.orbitals)])
-    report = S.report
-    remark = f"tier {report.tier}, {report.n_poles} poles, {report.unknowns} unknowns. {report.message}"
-    seconds = time.process_time() - start
-    return Result("hierarchy", green(S), report.error_estimate, double, report.converged, remark, seconds)
+        S = problem.solve(max_time=seconds)
+    except (TimeoutError, MemoryError, ValueError) as refusal:
+        return str(refusal)
+    is_solved = S.report.converged
+    functions = [problem.diagonal(getattr(S, name)) for name in ("G_iw", "G_w", "G_w_error")]
+    return is_solved, *functions, S.report, time.process_time() - began
 
 
-def cached(path, label, compute, again=False):
-    """The result in `path`, if it was stored under the same label."""
-    if path.exists() and not again:
-        stored_label, fields = pickle.loads(path.read_bytes())
-        if stored_label == label:
-            return Result(**fields)
-    result = compute()
-    path.write_bytes(pickle.dumps((label, vars(result))))
-    return result
+def spectrum_error(G_w, bar, true, doubt):
+    """As the manual defines it, for the worst spin-orbital.
+
+    A line that is narrower than the mesh has no height. Its weight must complete the sum rule, and near
+    it the error counts by how far it would move the line.
+    """
+    step, spectrum = MESH[1] - MESH[0], abs(G_w.imag)
+    # A line may lie right at the edge of a band, and so stands out only on one side.
+    stands_out = spectrum > 10 * np.array([np.roll(spectrum, shift, axis=2) for shift in (3, -3)])
+    stands_out &= spectrum * step > 0.01
+    is_narrow, is_line = stands_out.all(0), stands_out.any(0) & (bar > 0.1 * spectrum)
+    has_line, is_near = is_line.any(2, keepdims=True), maximum_filter1d(is_line, 5, axis=2)
+    heights = (abs(true.imag) * ~is_near).max(2, keepdims=True)
+    heights = np.maximum(heights, has_line * np.maximum(1, 25 * step * abs(true) ** 2)) + np.finfo(float).tiny
+    pointwise = (~is_near * (abs((G_w - true).imag) - doubt) / heights).max(initial=0)
+    can_be_summed = has_line[..., 0] & ~(is_narrow & ~is_near).any(
+        2
+    )  # no other peak falls between the points
+    return max(pointwise, (can_be_summed * abs(spectrum.sum(2) * step / np.pi - 1)).max())
 
 
-@dataclass
-class Case:
-    index: int
-    impurity: Impurity
-    result: Result
-    reference: Result
-
-    @property
-    def error(self):
-        return distance(self.result.G_iw, self.reference.G_iw)
-
-    @property
-    def ratio(self):
-        """The whole distance to the reference counts against the solver."""
-        return self.error / max(self.result.error, 1e-12)
-
-    def __str__(self):
-        result, reference = self.result, self.reference
-        return (
-            f"{self.index:3d} {'ok  ' if result.converged else 'WARN'} error {self.error:.1e} estimate "
-            f"{result.error:.1e} reference {reference.error:.0e} "
-            f"{result.seconds:4.1f} s  {self.impurity}"
-        )
+def judged(problem, result, on_matsubara, on_axis):
+    if isinstance(result, str):
+        return Verdict(problem.kind, problem.source == "Delta_w"), result
+    is_solved, G_iw, G_w, bar, report, seconds = result
+    error = np.nanmax(abs(G_iw - on_matsubara.G) - on_matsubara.doubt, initial=0) / abs(G_iw).max()
+    # A δ function that lies right on a mesh point has no value.
+    is_known = np.isfinite(on_axis.G + on_axis.doubt) & (abs(on_axis.G) < 1e9)
+    weight, difference = abs(np.where(is_known, on_axis.G.imag, 0)), np.where(is_known, G_w - on_axis.G, 0)
+    doubt, tiny = np.where(is_known, on_axis.doubt, 0), np.finfo(float).tiny
+    spectral_error = spectrum_error(G_w, abs(bar), np.where(is_known, on_axis.G, G_w), doubt)
+    is_outside = abs(difference) - doubt > 2 * abs(bar)
+    uncovered = ((weight * is_outside).sum(2) / (weight.sum(2) + tiny)).max()
+    states = problem.kind, problem.source == "Delta_w", is_solved, report.converged
+    spectral = spectral_error, report.spectral_error_estimate, report.spectral_accuracy or 0.02, uncovered
+    return Verdict(*states, error, report.error_estimate, *spectral, seconds, is_known.any()), report.message
 
 
-def summarize(cases, accuracy):
-    """Print the figures, and return whether both targets are met."""
-    converged = [case for case in cases if case.result.converged]
-    within = sum(case.ratio <= 2 for case in cases)
-    worst = max((case.error for case in converged), default=0.0)
-    blunt = [case.index for case in cases if case.reference.error > case.result.error]
-    print(f"\n{len(cases)} problems, {sum(case.impurity.orbitals == 2 for case in cases)} with two orbitals")
-    print(f"largest error of a reference: {max(case.reference.error for case in cases):.0e}")
-    print("references less certain than the solver claims to be:", blunt)
-    print(f"error within twice the estimate: {within} = {within / len(cases):.1%} (target 95%)")
-    print(f"largest error of the {len(converged)} converged: {worst / accuracy:.2f} x accuracy (target 3)")
-    double = [abs(case.result.double_occupancy - case.reference.double_occupancy).max() for case in converged]
-    print(f"largest error of their double occupancy: {max(double, default=0):.1e}")
-    print("warned:", [case.index for case in cases if not case.result.converged])
+@at_most_threads(1)
+def case(folder, seed, again, longer, index):
+    problem = draw(index, seed)
+    for seconds in (SECONDS * problem.orbitals, longer):
+        path = folder / f"result_{seed}_{index}_{seconds}.pickle"
+        result = cached(path, partial(solved, problem, seconds), again)
+        is_claimed = not isinstance(result, str) and result[-2].converged
+        if is_claimed or problem.source != "Delta_w" or longer <= seconds:
+            break
+    path = folder / f"truth_{seed}_{index}_{is_claimed}.pickle"
+    v, message = judged(problem, result, *cached(path, partial(truth, problem, is_claimed)))
     print(
-        "warned, and too short of time for any estimate:",
-        [c.index for c in cases if c.result.error == np.inf],
+        f"{index:3d} {'ok  ' if v.is_converged else 'WARN'} G {v.error:.1e} ({v.estimate:.1e}) "
+        f"A {v.spectral_error:.3f} ({v.spectral_estimate:.3f}) outside {v.uncovered:3.0%} "
+        f"{v.seconds:4.1f} s  {problem}" + f"\n{'':9}{message}" * bool(message and v.is_real_input),
+        flush=True,
     )
-    edges = [0, 0.03, 0.1, 0.3, 1, 2, np.inf]
-    counts = np.histogram([case.ratio for case in cases if case.result.error < np.inf], edges)[0]
+    return v
+
+
+@at_most_threads(1)
+def loop_case(folder, seed, again, index):
+    model = loops.draw(index, seed)
+    return loops.judged(
+        index, model, cached(folder / f"loop_{seed}_{index}.pickle", partial(loops.solved, model), again)
+    )
+
+
+def summarize(verdicts):
+    """Print the figures, and return whether all targets are met."""
     print(
-        "error/estimate:", ", ".join(f"{k} up to {edge}" for edge, k in zip(edges[1:], counts, strict=True))
+        "\nkind: problems; converged from Δ(ω) and from Δ(iωₙ); worst converged G, A over target, uncovered"
     )
-    seconds = [case.result.seconds for case in cases]
-    print(f"core-seconds: median {np.median(seconds):.1f}, in all {sum(seconds):.0f}\nworst error/estimate:")
-    for case in sorted(cases, key=lambda case: -case.ratio)[:6]:
-        print(f"{case.ratio:5.2f} {case}\n{'':10}{case.result.remark}")
-    return within >= 0.95 * len(cases) and worst <= 3 * accuracy
+    for kind in (*KINDS, "all"):
+        chosen = [v for v in verdicts if kind in (v.kind, "all")]
+        good = [v for v in chosen if v.is_converged]
+        counts = [[v.is_converged for v in chosen if v.is_real_input == axis] for axis in (True, False)]
+        worst = (
+            max((v.error / ACCURACY for v in chosen if v.is_solved), default=0),
+            max((v.spectral_error / v.spectral_target for v in good), default=0),
+            max((v.uncovered for v in good), default=0),
+        )
+        print(
+            f"{kind}: {len(chosen)};",
+            *(f"{sum(x)} of {len(x)};" for x in counts),
+            *(f"{x:.2f}" for x in worst),
+        )
+    within = np.mean([v.error <= 2 * v.estimate for v in verdicts])
+    warned = [v.uncovered for v in verdicts if not v.is_converged and v.has_spectrum]
+    print(f"G(iωₙ) is within twice its estimate in {within:.1%}")
+    print(
+        f"Of {len(warned)} known spectra that warned, {sum(x > 0.1 for x in warned)} have over 10% uncovered"
+    )
+    unknown = sum(v.is_converged and not v.has_spectrum for v in verdicts)
+    print(f"For {unknown} converged spectra no truth is known; these are judged on the Matsubara axis alone")
+    print(f"Median time {np.median([v.seconds for v in verdicts]):.1f} core-seconds")
+    return max(worst[:2]) <= 3 and worst[2] <= 0.1 and within >= 0.99 and np.mean(counts[0]) >= 0.9
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folder", type=Path, help="holds the references and results; trusted like a script")
-    parser.add_argument("indices", type=int, nargs="*", default=range(N_PROBLEMS))
-    parser.add_argument("--seed", type=int, default=SEED)
-    parser.add_argument("--again", action="store_true", help="solve again, but keep the references")
-    parser.add_argument("--orbitals", type=int, choices=(1, 2), help="only the problems with this many")
-    parser.add_argument("--accuracy", type=float, default=5e-3)
-    parser.add_argument("--verbosity", type=int, default=0)
-    given = parser.parse_args()
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("indices", type=int, nargs="*", help="only these problems")
+    parser.add_argument("--seed", type=int, required=True)
+    parser.add_argument("--loops", action="store_true", help="DMFT runs in place of impurities")
+    parser.add_argument("--count", type=int, help="by default 300 impurities or 30 runs")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--longer", type=int, default=300, help="the seconds of a second attempt")
+    parser.add_argument("--again", action="store_true", help="solve again, but keep the truths")
+    given = parser.parse_intermixed_args()
     given.folder.mkdir(parents=True, exist_ok=True)
-    options = {"accuracy": given.accuracy, "verbosity": given.verbosity}
-
-    def run(index, impurity):
-        result = cached(
-            given.folder / f"result_{given.accuracy:g}_{given.seed}_{index}.pickle",
-            repr(impurity),
-            lambda: by_hierarchy(impurity, **options),
-            given.again,
-        )
-        path = given.folder / f"reference_{given.seed}_{index}.pickle"
-        case = Case(
-            index, impurity, result, cached(path, str(impurity), lambda: by_diagonalization(impurity))
-        )
-        print(case, flush=True)
-        return case
-
-    count_processor_time()
-    drawn = {index: draw(index, given.seed) for index in given.indices}
-    cases = [run(index, one) for index, one in drawn.items() if given.orbitals in (None, one.orbitals)]
-    raise SystemExit(not summarize(cases, given.accuracy))
+    with ProcessPoolExecutor(given.jobs, initializer=count_processor_time) as pool:
+        common = given.folder, given.seed, given.again
+        run = partial(loop_case, *common) if given.loops else partial(case, *common, given.longer)
+        verdicts = list(pool.map(run, given.indices or range(given.count or (30 if given.loops else 300))))
+    raise SystemExit(not (loops.summarize if given.loops else summarize)(verdicts))
 
 
 if __name__ == "__main__":

@@ -1,38 +1,46 @@
-"""Seeded random impurity problems, in units of the half bandwidth, for calibration.py."""
+"""Seeded random impurity problems for calibration.py. They are drawn in units of the half bandwidth."""
 
-import time
 import warnings
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import permutations
-from types import SimpleNamespace
 
 import numpy as np
 from diagonalization import with_fitted_bath
 from scipy.optimize import brentq
 
 from triqs_heom import ConvergenceWarning, Solver
-from triqs_heom.gf import inverse, iOmega_n
 from triqs_heom.operators import c, c_dag
-from triqs_heom.runtime import deadline
 
 SPINS = ("up", "down")
-N_GENERIC, N_PROBLEMS = 120, 130
-SEED = 2012
-N_FREQUENCIES = 48  # on which G is compared
+N_FREQUENCIES = 48  # on which G(iωₙ) is compared
+MESH = np.linspace(-10, 10, 2001)
+
+# The kinds of problems, by their truth, and how many of every 30 are of each kind
+KINDS = {
+    "free": 4,
+    "Falicov-Kimball": 4,
+    "weak lead": 5,
+    "one orbital": 13,
+    "crossing": 1,
+    "hardly coupled": 2,
+    "shell": 1,
+}
 
 
 @dataclass(frozen=True)
 class Impurity:
+    kind: str
     beta: float
     U: float
+    between: float  # U′, with Hund's coupling J
     J: float
-    kanamori: bool  # with spin flip and pair hopping
     levels: np.ndarray  # [spin, orbital, orbital]
     bands: np.ndarray  # [spin, orbital, band, (weight, centre, half width)]
     shape: str
-    source: str
-    max_time: float
+    source: str = "Delta_w"
+    unit: float = 1.0  # in which the solver is given all energies
+    rounding: float = 0.0  # of the band edges
+    decimals: int | None = None  # of Matsubara data
 
     @property
     def orbitals(self):
@@ -43,17 +51,20 @@ class Impurity:
         return 1j * np.pi / self.beta * (2 * np.arange(N_FREQUENCIES) + 1)
 
     def __str__(self):
-        kind = f" J={self.J:.2f} {'Kanamori' if self.kanamori else 'density'}" * (self.orbitals > 1)
         field = (self.levels[1] - self.levels[0])[0, 0] / 2
         return (
-            f"beta={self.beta:.1f} U={self.U:.2f}{kind} level={self.levels[:, 0, 0].mean():.2f} "
-            f"h={field:.2f} t2={self.bands[0, 0, :, 0].sum():.2f} {self.shape} {self.source}"
+            f"{self.kind} ({self.orbitals}) β={self.beta:.1f} U={self.U:.2f} "
+            f"level={self.levels[:, 0, 0].mean():.2f} h={field:.2f} t²={self.bands[0, 0, :, 0].sum():.3f} "
+            f"{self.shape}{' rounded' * bool(self.rounding)} {self.source}"
+            f"{f' to {self.decimals} decimals' * bool(self.decimals)} ×{self.unit:.0e}"
         )
 
     def delta(self, z):
         """[spin, orbital, frequency]"""
         weight, centre, width = np.moveaxis(self.bands, -1, 0)[..., None]
-        x = (z + 1e-12j - centre) / width
+        x = (z + 1j * (1e-12 + self.rounding) - centre) / width
+        if self.shape == "Lorentzian":
+            return (weight / width / (x + 1j)).sum(2)
         if self.shape == "flat":
             return (weight / width * (np.log(x + 1) - np.log(x - 1)) / 2).sum(2)
         return (weight / width * 2 / (x + np.sqrt(x - 1) * np.sqrt(x + 1))).sum(2)
@@ -64,41 +75,45 @@ class Impurity:
 
         terms = [self.U * n(0, a) * n(1, a) for a in range(self.orbitals)]
         for a, b in permutations(range(self.orbitals), 2):
-            terms.append((self.U - 2 * self.J) * n(0, a) * n(1, b))
-            terms += [(self.U - 3 * self.J) / 2 * n(s, a) * n(s, b) for s in range(2)]
-            if self.kanamori:
-                terms.append(-self.J * create(0, a) * destroy(1, a) * create(1, b) * destroy(0, b))
-                terms.append(self.J * create(0, a) * create(1, a) * destroy(1, b) * destroy(0, b))
+            terms.append(self.between * n(0, a) * n(1, b))
+            terms += [(self.between - self.J) / 2 * n(s, a) * n(s, b) for s in range(2)]
         return sum(terms[1:], terms[0])
 
-    def solve(self, **options):
-        """The Solver after its solve. Whether it warned is in `report.converged`."""
-        S = Solver(self.beta, [(spin, self.orbitals) for spin in SPINS])
+    def orbital(self, a):
+        """One orbital by itself."""
+        levels, bands = self.levels[:, a : a + 1, a : a + 1], self.bands[:, a : a + 1]
+        return replace(self, levels=levels, bands=bands)
+
+    def posed(self):
+        """A Solver with its bath, and the arguments of its solve."""
+        unit, structure = self.unit, [(spin, self.orbitals) for spin in SPINS]
+        S = Solver(self.beta / unit, structure, w_min=unit * MESH[0], w_max=unit * MESH[-1])
         given = getattr(S, self.source)
-        z = np.array([complex(point.value) for point in given.mesh])
+        z = np.array([complex(point.value) for point in given.mesh]) / unit
         delta = self.delta(z.real + 1j * abs(z.imag))
         delta = np.where(z.imag < 0, delta.conj(), delta)
         for s, spin in enumerate(SPINS):
-            given[spin].data[:] = delta[s].T[:, :, None] * np.eye(self.orbitals)
+            values = delta[s].T[:, :, None] * np.eye(self.orbitals)
             if self.source == "G0_iw":
-                given[spin] << inverse(iOmega_n - self.levels[s] - given[spin].copy())
-        h_int = self.interaction(lambda s, a: c_dag(SPINS[s], a), lambda s, a: c(SPINS[s], a))
-        h_loc0 = None if self.source == "G0_iw" else list(self.levels)
+                values = np.linalg.inv(z[:, None, None] * np.eye(self.orbitals) - self.levels[s] - values)
+            values = values.round(self.decimals) if self.decimals else values
+            given[spin].data[:] = values / unit if self.source == "G0_iw" else values * unit
+        h_int = unit * self.interaction(lambda s, a: c_dag(SPINS[s], a), lambda s, a: c(SPINS[s], a))
+        return S, (h_int, None if self.source == "G0_iw" else list(unit * self.levels))
+
+    def solve(self, **options):
+        """The Solver after its solve. Whether it warned is in `report.converged`."""
+        S, arguments = self.posed()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            S.solve(h_int, h_loc0, **{"max_time": self.max_time, "verbosity": 0, **options})
+            S.solve(*arguments, **{"verbosity": 0, **options})
         return S
 
-
-def count_processor_time():
-    """Let `max_time` do so, lest other work on the machine, or compiling, change the results."""
-    deadline.time = SimpleNamespace(monotonic=time.process_time, process_time=time.process_time)
-    draw(0).solve(accuracy=0.1)
-
-
-def green(S):
-    """[spin, frequency, orbital, orbital]"""
-    return np.array([S.G_iw[spin].data[S.n_iw : S.n_iw + N_FREQUENCIES] for spin in SPINS])
+    def diagonal(self, function):
+        """One of a Solver's Green's functions as [spin, orbital, frequency], in the units of the draw."""
+        values = self.unit * np.array([function[spin].data.diagonal(0, 1, 2).T for spin in SPINS])
+        first = values.shape[2] // 2
+        return values if values.shape[2] == len(MESH) else values[..., first : first + N_FREQUENCIES]
 
 
 def _log_uniform(random, low, high):
@@ -110,25 +125,53 @@ def _bands(random, shape, t2):
         centre, share = random.uniform(0.7, 1.8), random.choice([0.5, random.uniform(0.3, 0.7)])
         width = centre * random.uniform(0.4, 0.85)
         return [(t2 * share, -centre, width), (t2 * (1 - share), centre, width)]
-    if shape == "peaked":  # a correlated metal: a narrow band between two Hubbard bands
+    if shape == "Hubbard":  # a correlated metal: a narrow band between two Hubbard bands
         share, centre = random.uniform(0.15, 0.5), random.uniform(0.8, 1.4)
-        side = t2 * (1 - share) / 2
-        return [
-            (t2 * share, random.uniform(-0.3, 0.3) * share, share),
-            (side, -centre, 0.8),
-            (side, centre, 0.8),
-        ]
-    return [(t2, 0.0 if shape == "semicircle" else random.uniform(-0.7, 0.7), 1.0)]
+        sides = [(t2 * (1 - share) / 2, sign * centre, 0.8) for sign in (-1, 1)]
+        return [(t2 * share, random.uniform(-0.3, 0.3) * share, share), *sides]
+    if shape == "peaks":  # two narrow ones on a wide band
+        shares = random.uniform(0.05, 0.35, 2)
+        peaks = [(t2 * share, random.uniform(-0.8, 0.8), _log_uniform(random, 0.05, 0.2)) for share in shares]
+        return [(t2 * (1 - shares.sum()), 0.0, 2.0), *peaks]
+    if shape == "Lorentzian":
+        return [(t2, random.uniform(-0.5, 0.5), random.uniform(0.5, 2))]
+    return [(t2, 0.0 if shape == "semicircle" else random.uniform(-0.7, 0.7), random.uniform(1, 2))]
 
 
-def _at_a_crossing(random):
+def _generic(random, kind, orbitals):
+    beta, t2 = _log_uniform(random, 1, 100), random.choice([0.25, _log_uniform(random, 0.02, 0.5)])
+    shapes = ["semicircle", "shifted", "flat", "gapped", "Hubbard", "peaks", "Lorentzian"]
+    shape = str(random.choice(shapes))
+    bands = np.array([[_bands(random, shape, t2 * (1 - 0.2 * a)) for a in range(orbitals)]] * 2)
+    if random.random() < 0.15:  # as in an antiferromagnet
+        bands[1, ..., 1] *= -1
+        bands[1, ..., 0] *= random.choice([1, 0.7])
+    U = random.uniform(0.3, 3.5) * (-0.5 if random.random() < 0.15 else 1) * (kind != "free")
+    doping = random.uniform(-1, 1) * (0.3 if U < 0 else U / 2 + 0.5) * (random.random() < 0.7)
+    crystal = np.diag(np.append(0, random.uniform(-0.3, 0.3, orbitals - 1)))
+    field = _log_uniform(random, 0.01, 0.3) * (random.random() < 0.3)
+    levels = np.array([crystal + (doping - U / 2 + sign * field) * np.eye(orbitals) for sign in (-1, 1)])
+    rounding = random.uniform(0.01, 0.05) * (random.random() < 0.2)
+    return Impurity(kind, beta, U, 0.0, 0.0, levels, bands, shape, rounding=rounding)
+
+
+def _weak_lead(random):
+    """Mostly a local moment, in a field of up to ten times T."""
+    beta, U = _log_uniform(random, 3, 30), random.uniform(0.5, 2)
+    gamma, width = _log_uniform(random, 0.03, 0.3) / beta, random.uniform(1, 3)
+    level, field = -U * random.uniform(-0.1, 0.7), random.uniform(0, 5) / beta * (random.random() < 0.8)
+    levels = np.reshape([level - field, level + field], (2, 1, 1))
+    bands = np.array([[[(gamma * width, 0.0, width)]]] * 2)
+    return Impurity("weak lead", beta, U, 0.0, 0.0, levels, bands, "Lorentzian")
+
+
+def _crossing(random):
     """Two atomic states that are degenerate to within T in a cold, lopsided gap: errors grow there as β."""
     beta, U = _log_uniform(random, 30, 100), random.choice([-1, 1]) * random.uniform(1.5, 3)
     lower, upper = ((random.uniform(0.05, 0.15), sign * random.uniform(1.1, 1.8), 0.7) for sign in (-1, 1))
-    bands = np.array([[[lower, upper]]] * 2)
+    bands, filling = np.array([[[lower, upper]]] * 2), random.uniform(0.35, 0.65)
     bands[1, ..., 1] *= -np.sign(U)
-    source, filling = str(random.choice(["Delta_w", "Delta_iw"])), random.uniform(0.35, 0.65)
-    centred = Impurity(beta, U, 0.0, False, np.full((2, 1, 1), -U / 2), bands, "crossing", source, 15.0)
+    centred = Impurity("crossing", beta, U, 0.0, 0.0, np.full((2, 1, 1), -U / 2), bands, "gapped")
 
     def levels(shift):
         """A field for repulsion, and a chemical potential for attraction."""
@@ -141,37 +184,35 @@ def _at_a_crossing(random):
     return replace(centred, levels=levels(round(brentq(excess, -0.2, 0.2, xtol=1e-4), 3)))
 
 
-@cache
-def draw(index, seed=SEED):
-    """Of the generic problems every fifth has two orbitals, and every eleventh is short of time."""
-    random = np.random.default_rng([seed, index])
-    if N_GENERIC <= index < N_PROBLEMS:
-        return _at_a_crossing(random)
-    orbitals = 2 if index % 5 == 4 else 1
-    beta, t2 = _log_uniform(random, 1, 100), random.choice([0.25, random.uniform(0.03, 0.3)])
-    if orbitals == 2:  # mostly warm or weakly coupled
-        beta = _log_uniform(random, 1, 30 if index % 4 == 0 else 6)
-        t2 = min(t2, random.uniform(0.1, 0.5) / beta)
-    shape = str(random.choice(["semicircle", "shifted", "flat", "gapped", "peaked"]))
-    bands = np.array([[_bands(random, shape, t2 * (1 - 0.3 * a)) for a in range(orbitals)]] * 2)
-    if random.random() < 0.15:  # as in an antiferromagnet
-        bands[1, ..., 1] *= -1
-        bands[1, ..., 0] *= random.choice([1, 0.7])
+def _of_kind(random, kind):
+    if kind in ("weak lead", "crossing"):
+        return _weak_lead(random) if kind == "weak lead" else _crossing(random)
+    several = 2 + (random.random() < 0.3)
+    orbitals = {"free": random.integers(1, 4), "hardly coupled": several, "shell": several}.get(kind, 1)
+    problem = _generic(random, kind, orbitals)
+    if kind == "free":
+        hopping = np.triu(random.uniform(-0.3, 0.3, (orbitals, orbitals)), 1)
+        return replace(problem, levels=problem.levels + hopping + hopping.T)
+    if kind == "Falicov-Kimball":
+        return replace(problem, bands=problem.bands * np.reshape([[1, 1, 1], [0, 1, 1]], (2, 1, 1, 3)))
+    if kind == "one orbital":
+        return problem
+    problem = replace(problem, beta=_log_uniform(random, 2, 15))
+    if kind == "hardly coupled":
+        return replace(problem, between=1e-5)
+    J = abs(problem.U) * random.uniform(0, 0.2)
+    between = abs(problem.U) - 2 * J
+    shift = (orbitals - 1) * (between - J / 2) * random.choice([1, random.uniform(0.3, 1)])
+    levels = problem.levels - (shift + (abs(problem.U) - problem.U) / 2) * np.eye(orbitals)
+    return replace(problem, U=abs(problem.U), between=between, J=J, levels=levels)
 
-    U = random.uniform(0.5, 4 if orbitals == 1 else 3)
-    if orbitals == 1 and random.random() < 0.15:
-        U *= -0.5
-    J, kanamori = U * random.uniform(0.05, 0.25) * (orbitals - 1), orbitals == 2 and random.random() < 0.5
-    half_filling = U / 2 + (orbitals - 1) * (U - 2.5 * J)
-    doping = random.uniform(-1, 1) * (0.3 if U < 0 else half_filling + 0.3) * (random.random() < 0.65)
-    crystal = np.zeros((orbitals, orbitals))
-    if orbitals == 2:
-        crystal[1, 1] = random.uniform(0, 0.4)
-        crystal[0, 1] = crystal[1, 0] = random.uniform(0, 0.2) * (kanamori and random.random() < 0.5)
-    field = _log_uniform(random, 0.01, 0.3) * (random.random() < 0.25)
-    levels = np.array(
-        [crystal + (doping - half_filling + sign * field) * np.eye(orbitals) for sign in (-1, 1)]
-    )
+
+def draw(index, seed):
+    """Half have real-axis input. A quarter of the Matsubara data have only five to eight decimals."""
+    random = np.random.default_rng([seed, index])
+    kinds = [kind for kind, count in KINDS.items() for _ in range(count)]
+    problem = _of_kind(random, kinds[7 * index % len(kinds)])
     source = str(random.choice(["Delta_w", "Delta_w", "Delta_iw", "G0_iw"]))
-    max_time = (1.0 if index % 11 == 3 else 15.0) * orbitals
-    return Impurity(beta, U, J, bool(kanamori), levels, bands, shape, source, max_time)
+    is_cut = source == "Delta_iw" and random.random() < 0.5
+    unit = 10 ** random.uniform(-3, 3) if random.random() < 0.5 else 1.0
+    return replace(problem, source=source, unit=unit, decimals=int(random.integers(5, 9)) if is_cut else None)
