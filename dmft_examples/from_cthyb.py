@@ -52,29 +52,21 @@ if is_master_node():
 # %% [markdown]
 # ## The spectrum
 #
-# `S.G_w` and `S.Sigma_w` come from the same solution. They are not continued from the imaginary axis, but the
-# *bath* is: Matsubara data do not fix $\Delta(\omega)$, so the solver takes the smoothest one that agrees
-# with them. A few more iterations on the real axis remove that guess. They start from `S.G_w`, and μ now goes
-# into `h_loc0`.
+# `S.G_w` and `S.Sigma_w` are computed when they are first read, and nothing is continued for them. The
+# solver has seen that Δ is t² times the last G, and uses the same relation at real frequencies.
 
 # %%
-omega = np.array([float(w) for w in S.G_w.mesh])
-inferred = -S.G_w["up"].data[:, 0, 0].imag / np.pi
-
-for _ in range(6):
-    S.Delta_w << t**2 * S.G_w
-    S.solve(h_int=h_int, h_loc0=-mu * (n("up", 0) + n("down", 0)))
-
 if is_master_node():
+    omega = np.array([float(w) for w in S.G_w.mesh])
+    A, error = -S.G_w["up"].data[:, 0, 0].imag / np.pi, S.G_w_error["up"].data[:, 0, 0].real / np.pi
     figure, axes = plt.subplots(layout="constrained")
-    axes.plot(omega, inferred, "--", label="from the Matsubara loop")
-    axes.plot(omega, -S.G_w["up"].data[:, 0, 0].imag / np.pi, label="iterated on the real axis")
+    axes.plot(omega, A)
+    axes.fill_between(omega, A - error, A + error, alpha=0.3)
     axes.set(xlim=(-2.5, 4.5), ylim=(0, None), xlabel="ω", ylabel="A(ω)")
-    axes.legend()
     figure.savefig("from_cthyb.png")
 
 # %% [markdown]
-# The Matsubara loop has the peak at the Fermi level and the place of both Hubbard bands right. Their shapes
-# change by a few per cent on the real axis, and would change more for a bath with sharp edges.
+# On another lattice the bath has to be inferred from its Matsubara values. Where those leave the spectrum
+# open, `S.G_w_error` says by how much, and reading it gives a `ConvergenceWarning`.
 #
 # [Coming from cthyb](../doc/coming_from_cthyb.md) says what becomes of every keyword and attribute.
