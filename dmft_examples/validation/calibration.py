@@ -71,14 +71,15 @@ def solved(problem, seconds):
         return str(refusal)
     is_solved = S.report.converged
     functions = [problem.diagonal(getattr(S, name)) for name in ("G_iw", "G_w", "G_w_error")]
-    return is_solved, *functions, S.report, time.process_time() - began
+    is_mean = ~np.isclose(functions[1], problem.diagonal(S.evaluate(S.G_w.mesh)))
+    return is_solved, *functions, is_mean, S.report, time.process_time() - began
 
 
-def spectrum_error(G_w, bar, true, doubt):
+def spectrum_error(G_w, bar, is_mean, true, doubt):
     """As the manual defines it, for the worst spin-orbital.
 
-    A line that is narrower than the mesh has no height. Its weight must complete the sum rule, and near
-    it the error counts by how far it would move the line.
+    A line that is narrower than the mesh has no height, and near it the error counts by how far it would
+    move the line. Where G_w `is_mean` over the line, and not the value at the point, the sum rule must hold.
     """
     step, spectrum = MESH[1] - MESH[0], abs(G_w.imag)
     # A line may lie right at the edge of a band, and so stands out only on one side.
@@ -89,22 +90,21 @@ def spectrum_error(G_w, bar, true, doubt):
     heights = (abs(true.imag) * ~is_near).max(2, keepdims=True)
     heights = np.maximum(heights, has_line * np.maximum(1, 25 * step * abs(true) ** 2)) + np.finfo(float).tiny
     pointwise = (~is_near * (abs((G_w - true).imag) - doubt) / heights).max(initial=0)
-    can_be_summed = has_line[..., 0] & ~(is_narrow & ~is_near).any(
-        2
-    )  # no other peak falls between the points
+    # No other peak may fall between the points.
+    can_be_summed = (is_line & is_mean).any(2) & ~(is_narrow & ~(is_near & is_mean)).any(2)
     return max(pointwise, (can_be_summed * abs(spectrum.sum(2) * step / np.pi - 1)).max())
 
 
 def judged(problem, result, on_matsubara, on_axis):
     if isinstance(result, str):
         return Verdict(problem.kind, problem.source == "Delta_w"), result
-    is_solved, G_iw, G_w, bar, report, seconds = result
+    is_solved, G_iw, G_w, bar, is_mean, report, seconds = result
     error = np.nanmax(abs(G_iw - on_matsubara.G) - on_matsubara.doubt, initial=0) / abs(G_iw).max()
     # A δ function that lies right on a mesh point has no value.
     is_known = np.isfinite(on_axis.G + on_axis.doubt) & (abs(on_axis.G) < 1e9)
     weight, difference = abs(np.where(is_known, on_axis.G.imag, 0)), np.where(is_known, G_w - on_axis.G, 0)
     doubt, tiny = np.where(is_known, on_axis.doubt, 0), np.finfo(float).tiny
-    spectral_error = spectrum_error(G_w, abs(bar), np.where(is_known, on_axis.G, G_w), doubt)
+    spectral_error = spectrum_error(G_w, abs(bar), is_mean, np.where(is_known, on_axis.G, G_w), doubt)
     is_outside = abs(difference) - doubt > 2 * abs(bar)
     uncovered = ((weight * is_outside).sum(2) / (weight.sum(2) + tiny)).max()
     states = problem.kind, problem.source == "Delta_w", is_solved, report.converged
