@@ -9,6 +9,8 @@ from hard_cases import band, green, matsubara, relative_error, solve, with_bath
 from solver_cases import DOUBLE, SPINS
 
 from triqs_heom import ConvergenceWarning, Lead, Lorentzian, Solver
+from triqs_heom.bath import from_matsubara
+from triqs_heom.bath.continuation import best_guess
 from triqs_heom.dmft import Bethe, Model, run
 from triqs_heom.gf import MeshReFreq, SemiCircular, inverse, iOmega_n
 from triqs_heom.operators import c, c_dag, n
@@ -187,3 +189,29 @@ def test_orbitals_without_interaction_have_the_spectrum_of_their_data():
     pair = density[0, 0] * density[2, 2] - density[0, 2] ** 2
     assert S.expectation(n("up", 0) * n("up", 2)) == pytest.approx(pair, abs=1e-3)
     assert np.array_equal(pickle.loads(pickle.dumps(S)).G_w["up"].data, S.G_w["up"].data)
+
+
+def test_a_warm_band_is_not_taken_for_the_few_poles_that_give_its_data():
+    """With U = 0 the truth is exact. Four poles give this broadened band's Δ(iωₙ) to eleven digits."""
+
+    def bath(z):
+        return band(z + 0.04j * np.where(z.imag < 0, -1, 1), 0.025, 0.1, 1.15)
+
+    S = with_bath("Delta_iw", bath, beta=1.8)
+    S.solve(0 * DOUBLE, -1.0 * (n("up", 0) + n("down", 0)), verbosity=0)
+    with pytest.warns(ConvergenceWarning, match="give the bath on the real axis"):
+        found, bar = S.G_w["up"].data[:, 0, 0], S.G_w_error["up"].data[:, 0, 0].real
+    exact = 1 / (W + 1.0 - bath(W + 0j))
+    assert abs(exact.imag) @ (abs(found - exact) > 2 * bar) < 0.1 * abs(exact.imag).sum()
+
+
+def test_two_peaks_that_overlap_are_not_taken_for_other_bands():
+    rng = np.random.default_rng(0)
+    for beta, first, second in rng.uniform((1, -0.1, -0.1), (5, 0.1, 0.1), (8, 3)):
+
+        def delta(z, first=first, second=second):
+            return band(z, 0.15, 0.0, 2.0) + band(z, 0.05, first, 0.07) + band(z, 0.05, second, 0.1)
+
+        z = matsubara(beta, 1025)
+        guess = best_guess(from_matsubara(z.imag, delta(z)[:, None, None], beta), 1.5)
+        assert guess.doubt or guess.retarded(W)[:, 0, 0] == pytest.approx(delta(W + 1e-12j), abs=0.02)

@@ -56,7 +56,7 @@ def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
 
     Unless a model is recognized, the guess is the smoothest spectrum or the one with the fewest poles,
     whichever bends less. The first misses narrow peaks and the second invents them, so their difference
-    is part of the `doubt`.
+    is part of the `doubt`. Warm data resolve so little that even a flat guess may hide whole peaks.
     """
     if bath.on_real_axis:
         return bath
@@ -73,10 +73,14 @@ def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
     guesses, mass = [smooth, *[rational] * is_valid], magnitude(smooth.weights) * np.gradient(nodes)
     best = min(guesses, key=lambda guess: mass @ magnitude(left_open(bath, guess.at, nodes)))
     highest = np.pi * magnitude(smooth.weights).max()
+    width = float(mass @ abs(nodes) / mass.sum())
+    hidden = min(1, (2 * _resolution(bath, np.zeros(1))[0] / width) ** 4)
 
     def doubt(w: Array) -> Array:
         spread = np.minimum(abs(smooth.retarded(w) - rational.retarded(w)), 2 * highest)
-        return np.asarray(np.maximum(left_open(bath, best.at, w), spread))
+        return np.maximum.reduce(
+            [left_open(bath, best.at, w), spread, hidden * abs(imaginary_part(best.retarded(w)))]
+        )
 
     return replace(best, doubt=doubt)
 
@@ -84,17 +88,21 @@ def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
 def left_open(bath: Hybridization, guess: Callable[[Array], Array], w: Array) -> Array:
     """By how much the elements of Δ(ω) may differ from a `guess` at it that agrees with the bath's data.
 
-    Imaginary-axis data resolve the spectrum to a share of the frequency that falls with the logarithm of
-    their precision. What bends on that scale may in truth be sharp, as band edges are. The two factors cover
-    95% of the frequencies of flat, gapped and three-peaked bands to within twice the result.
+    What bends within their resolution may in truth be sharp, as band edges are. The factors cover 95% of the
+    frequencies of flat, gapped and three-peaked bands to within twice the result.
     """
-    z = bath.probes()[:3]
-    precision = np.clip(bath.uncertainty(z).max() / magnitude(bath.at(z)).max(), _FINEST, 0.1)
-    resolution = 3.2j * np.hypot(w, np.pi / bath.beta) / -np.log(precision)
+    resolution = 1j * _resolution(bath, w)
     on_axis = guess(w + SQRT_EPS * resolution)
     bend = on_axis - 2 * guess(w + resolution) + guess(w + 2 * resolution)
     # Far outside the bands Re Δ bends too, but is known well.
     return np.asarray(2 * np.minimum(abs(bend), abs(imaginary_part(bend)) + 2 * abs(imaginary_part(on_axis))))
+
+
+def _resolution(bath: Hybridization, w: Array) -> Array:
+    """Of imaginary-axis data: a share of ω that falls with the logarithm of their precision."""
+    z = bath.probes()[:3]
+    precision = np.clip(bath.uncertainty(z).max() / magnitude(bath.at(z)).max(), _FINEST, 0.1)
+    return np.asarray(3.2 * np.hypot(w, np.pi / bath.beta) / -np.log(precision))
 
 
 def _orbital_structure(kernel: Array, data: Array, u: Array) -> Array:

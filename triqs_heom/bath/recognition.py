@@ -62,7 +62,9 @@ class Evidence:
     def resonances(self) -> tuple[Hybridization, bool, bool]:
         """The function with the fewest poles, whether it is a bath with these data, and if they prove it.
 
-        The poles are those of the AAA algorithm for the trace, without any above the real axis.
+        The poles are those of the AAA algorithm for the trace, without any above the real axis. Each further
+        pole fits any bath better, and a warm one by much. So the proof is one pole that gains far more than
+        all others.
         """
         trace = np.einsum("zii->z", self._delta)
         with warnings.catch_warnings():
@@ -73,7 +75,9 @@ class Evidence:
             return self._smooth, False, False
         w = np.append(self._nodes, poles.real + poles.imag * np.linspace(-3, 3, 13)[:, None])
         model, is_valid = self._model(Resonances(poles), w, _RIPPLE)
-        return model, is_valid, is_valid and self._has_surplus(4 * len(poles) - 1)
+        errors = found.errors + np.spacing(found.errors[0])
+        *_, usual, largest = np.sort(np.append(errors[:-1] / errors[1:], 1))
+        return model, is_valid, is_valid and bool(largest >= _SURPLUS * usual)
 
     def bands(self) -> Hybridization | None:
         unit = float(self._mass @ abs(self._nodes) / self._mass.sum())
@@ -103,6 +107,13 @@ class Evidence:
             if np.linalg.norm(best.fun) > _PROMISING * np.linalg.norm(metric @ data) + noise:
                 return None
         shapes = bands(x)
+        weights, left = self._solved(shapes, np.eye(len(data)))
+        heights = abs(shapes(self._z)).max(0) * abs(weights).max(1)
+        heights = heights.reshape(-1, len(x) // 2).max(0)
+        # Where bands overlap, other ones give nearly the same data. Then some change of `x` hardly shows.
+        slopes = faintest * best.jac[:, np.repeat(heights > heights.max() / _SURPLUS, 2)]
+        if scipy.linalg.svdvals(slopes)[-1] < _SURPLUS * abs(left).max():
+            return None
         w = shapes.centres + shapes.half_widths * np.polynomial.chebyshev.chebpts1(40)[:, None]
         model, is_valid = self._model(shapes, w, NOTICEABLE)
         return model if is_valid else None
