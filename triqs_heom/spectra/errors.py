@@ -241,17 +241,19 @@ class _ErrorBars:
         """The error of Σ that its distance from a result with a larger error shows."""
         return np.asarray(self._before - self._estimate.corrected(other, echoes)(self._given.w)) / (_GAIN - 1)
 
-    def _measured(self, blunter: Raw, baths: Baths) -> Array:
+    def _measured(self, blunter: Raw, baths: Baths) -> tuple[Array, float]:
         """The fit's error from its change of Σ, since the model misses weak baths and narrow peaks.
 
-        The model only says whether the blunter fit is far worse than usual.
+        A blunter fit that is far worse than usual says less. So this also gives the share of the model's
+        error that remains as a floor, from a half up to all of it.
         """
         assert baths.blunter is not None
         echoes = Echoes(self._estimate.task, blunter, self._given) if self._echoes else None
         ratio = self._in_spectrum(self._misfit(baths)) / (
             self._in_spectrum(self._misfit(baths.blunter)) + SQRT_EPS
         )
-        return self._spread_out(abs(self._change(blunter, echoes))) * min(1, _GAIN * ratio)
+        weight = min(1, _GAIN * ratio)
+        return self._spread_out(abs(self._change(blunter, echoes))) * weight, 1 - weight / 2
 
     def _spread_out(self, error: Array) -> Array:
         """Near a pole of Σ an error grows as Σ², so it is without that factor that it is `_widened`."""
@@ -269,11 +271,12 @@ class _ErrorBars:
         misfit, factor = self._misfit(baths), 1.0
         self._heights = self._reference(np.hypot(truncation, misfit), _VAGUE)
         if blunter:
-            measured = self._measured(blunter, baths)
+            measured, floor = self._measured(blunter, baths)
             factor = max(
-                1 / 2, self._beyond_open(measured - truncation) / (self._by_fit(1, baths) + SQRT_EPS)
+                floor, self._beyond_open(measured - truncation) / (self._by_fit(1, baths) + SQRT_EPS)
             )
-            misfit = np.sqrt(np.maximum((misfit / 2) ** 2, measured**2 - truncation**2))  # which it holds too
+            # The measured error holds the truncation too.
+            misfit = np.sqrt(np.maximum((floor * misfit) ** 2, measured**2 - truncation**2))
         # An error of the distribution function, and a share of the worst other one, reach all frequencies.
         reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(self._green)))
         worst = min(self._in_spectrum(truncation + misfit), 1)
