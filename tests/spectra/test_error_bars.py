@@ -215,3 +215,18 @@ def test_two_peaks_that_overlap_are_not_taken_for_other_bands():
         z = matsubara(beta, 1025)
         guess = best_guess(from_matsubara(z.imag, delta(z)[:, None, None], beta), 1.5)
         assert guess.doubt or guess.retarded(W)[:, 0, 0] == pytest.approx(delta(W + 1e-12j), abs=0.02)
+
+
+@pytest.mark.slow
+def test_elastic_scattering_keeps_a_band_edge_that_lies_beside_a_mesh_point():
+    """The Falicov-Kimball impurity, whose G is exact for the occupation of the spin that does not move."""
+
+    def bath(z):
+        return band(z, 0.16, -0.95, 0.469) + band(z, 0.28, 0.95, 0.469)
+
+    S = with_bath("Delta_w", bath, beta=1.0)
+    S.Delta_w["down"].data[:] = 0
+    S.solve(3.5 * DOUBLE, -1.75 * (n("up", 0) + n("down", 0)), verbosity=0)
+    filled, inverse_g = S.expectation(n("down", 0)).real, W + 1.75 - bath(W + 1e-12j)
+    exact = ((1 - filled) / inverse_g + filled / (inverse_g - 3.5)).imag[abs(W) < 1.5]
+    assert S.G_w["up"].data[abs(W) < 1.5, 0, 0].imag == pytest.approx(exact, abs=0.04 * abs(exact).max())

@@ -33,6 +33,7 @@ _STRONGEST = 3.0  # for an echo from any frequency, whose strength is judged by 
 _FAINT = 0.03  # of the largest damping by echoes
 _ELASTIC = 1.2  # the most by which the regression misses an echo that does all of the damping
 _NARROW, _FINE, _COARSE = 0.01, 0.03, 0.1  # of the width of the spectrum
+_MISSED = 0.01  # of the largest Im Δ: what a mesh may miss at a point, before a finer grid is worth while
 _REMOTE = 0.6  # the strength with which a coarse misfit acts at other frequencies
 
 
@@ -52,8 +53,7 @@ class Echoes:
 
     def __init__(self, task: Task, raw: Raw, given: GivenBath) -> None:
         self._raw, self._w = raw, np.linspace(*given.span, _POINTS)
-        self._grid = given.even
-        self._given = _diagonal(given.above(self._grid + 1j * np.spacing(task.scales.width)))
+        self._grid, self._given = _tabulated(given, np.spacing(task.scales.width))
         empty, up, down, both = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
         self._splitting, self._pair = down - up, both - empty
         scales, x = task.scales, np.linspace(-12, 12, 49)
@@ -154,6 +154,22 @@ class Echoes:
         return np.asarray(np.hypot(local, np.maximum(_REMOTE * coarse, anywhere * fine)))
 
 
+def _tabulated(given: GivenBath, least: float) -> tuple[Array, Array]:
+    """An even grid, and Δ on it. Lines through it have the values that were given, and the bath's weight.
+
+    At an edge or a peak, lines through the given values alone miss some weight. It is put halfway between.
+    """
+    w = given.even
+    whole, at_points = _diagonal(given.above(w + 1j * least)), _diagonal(given.on_axis(w))
+    if abs((whole - at_points).imag).max() < _MISSED * abs(whole.imag).max():
+        return w, whole
+    grid = np.linspace(w[0], w[-1], 2 * len(w) - 1)
+    table, missed = _diagonal(given.above(grid + 1j * least)).copy(), 1j * (whole - at_points).imag
+    table[::2] -= missed
+    table[1::2] += (missed[1:] + missed[:-1]) / 2
+    return grid, table
+
+
 def _regressed(table: Array) -> Array:
     """The share of the first column that the others do not explain, and their strengths, none negative."""
     table = np.vstack([table.real, table.imag])
@@ -161,9 +177,15 @@ def _regressed(table: Array) -> Array:
         return np.eye(table.shape[1])[0]
     wanted, design = table[:, 0] / size, table[:, 1:] / size
     lengths = np.hypot(1, np.linalg.norm(design, axis=0))
-    ridge = _RIDGE * np.eye(len(lengths))
-    strengths = scipy.optimize.nnls(np.vstack([design / lengths, ridge]), np.append(wanted, 0 * lengths))[0]
-    return np.append(np.linalg.norm(wanted - design @ (strengths / lengths)), strengths / lengths)
+    design, ridge = design / lengths, _RIDGE
+    # The ridge spreads an echo over all blurs that look alike, so it is kept below what is not explained.
+    for _ in range(3):
+        damped = np.vstack([design, ridge * np.eye(len(lengths))])
+        strengths = scipy.optimize.nnls(damped, np.append(wanted, 0 * lengths))[0]
+        if (unexplained := float(np.linalg.norm(wanted - design @ strengths))) >= ridge:
+            break
+        ridge = max(unexplained, _RIDGE**3)
+    return np.append(unexplained, strengths / lengths)
 
 
 def _by_damping(whole: Array, echoed: Array) -> Array:
