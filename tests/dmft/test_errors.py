@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from triqs_heom import ConvergenceWarning
-from triqs_heom.dmft import Bethe, Controls, Degenerate, Model, Wannier, load, run, scan
+from triqs_heom.dmft import Bethe, Controls, Cubic, Degenerate, Model, Wannier, load, run, scan
 
 
 @pytest.mark.slow
@@ -41,6 +41,12 @@ def test_far_from_the_spinodal_an_insulators_resistivity_is_well_known():
     """A run at a fifth of the accuracy and of the tolerance gives 381."""
     transport = run(Model(lattice=Bethe(), U=3, beta=10)).transport
     assert abs(transport.resistivity - 381) < transport.resistivity_error < 0.15 * transport.resistivity
+
+
+def test_the_error_of_the_rate_covers_the_height_of_a_blurred_pole():
+    """A warm Mott insulator. Runs at a fifth of the accuracy and of the tolerance give 13.7 to 14.0."""
+    rate, error = run(Model(lattice=Cubic(), U=2.0406, beta=3.4281)).with_error("scattering_rate")
+    assert abs(rate - 13.9) < 2 * error < rate
 
 
 def test_a_scans_table_has_no_mass_where_there_is_no_quasiparticle():

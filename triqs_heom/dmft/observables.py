@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..impurity.completion import usual_spectral_accuracy
 from ..numerics.arrays import Array
 from .cell import Blocks
 from .impurity_step import Solved
@@ -71,13 +72,12 @@ def errors(step: Step) -> dict[str, Any]:
     found = _direct_errors(solved, step.G_iw, step.edges.sigma_w_error, values, line)
     found = {name: x + mode.error(name, line.error_estimate) for name, x in found.items()}
     # In a gap Σ(0) is about −1/G(0), which is small beside the values on which the loop is judged.
-    largest, at_fermi_level = (
-        abs(_per_orbital(solved, step.G_iw)).max(),
-        _per_orbital(solved, step.G_w)[len(sums.w) // 2],
-    )
-    share = np.minimum(bath_error(step) * largest / abs(at_fermi_level), 1)
+    # The spectrum, too, is judged beside its largest value. That counts as far as the rate limits A(0).
+    largest, G_w = abs(_per_orbital(solved, step.G_iw)).max(), _per_orbital(solved, step.G_w)
+    at_fermi_level, rate = abs(G_w[len(sums.w) // 2]), values["scattering_rate"]
+    of_spectrum = usual_spectral_accuracy(line.accuracy) * abs(G_w.imag).max(axis=0)
+    share = np.minimum(bath_error(step) * largest / at_fermi_level + of_spectrum * abs(rate), 1)
     with np.errstate(divide="ignore", invalid="ignore"):  # if G(0) may vanish, a rate has no upper bound
-        rate = values["scattering_rate"]
         found["scattering_rate"] += np.where(rate > 0, rate * share / (1 - share), 0)
     if not sums.guess.is_mu_fixed:
         shifts = _open_range(solved, step.G_w, found["density"])
@@ -88,8 +88,7 @@ def errors(step: Step) -> dict[str, Any]:
     if sums.model.target_filling is not None:
         found["density"] = filling_error(sums.model, line.density)
     if transport := _transport(solved, step.edges.sigma_w, step.edges.sigma_w_error):
-        spectrum = -_per_orbital(solved, step.G_w).imag
-        of_loop = transport.relative_error(spectrum, largest, bath_error(step), found["mu"])
+        of_loop = transport.relative_error(-G_w.imag, largest, bath_error(step), found["mu"])
         found["resistivity"] = transport.resistivity_error + transport.resistivity * of_loop
     return found
 
