@@ -91,8 +91,9 @@ def test_an_imaginary_axis_script_does_not_pay_for_the_error_bars_of_the_real_ax
     S = solve(with_bath("Delta_iw", band))
     G_iw = up(S.G_iw).copy()
     assert S.Sigma_iw and S.G_tau and S.report.converged and S.report.error_estimate < 5e-3 and not calls
-    assert pickle.loads(pickle.dumps(S.report)) == S.report and up(S.G_w_error).real.max() > 0
-    assert calls and np.array_equal(up(S.evaluate(S.G_iw.mesh)), G_iw)
+    assert pickle.loads(pickle.dumps(S.report)) == S.report and (on_first_read := len(calls))
+    assert up(S.G_w_error).real.max() > 0 and S.Sigma_w and S.Sigma_w_error
+    assert len(calls) == on_first_read and np.array_equal(up(S.evaluate(S.G_iw.mesh)), G_iw)
     assert {"positive spectrum", "detailed balance"} < S.report.checks.keys()
 
 
