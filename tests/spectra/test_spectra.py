@@ -109,7 +109,7 @@ def test_cold_metal_scatters_as_t_squared(source, beta):
 
 def test_elastic_scattering_is_not_taken_for_an_error():
     """Beside a frozen spin, G is the mean of two free ones, and Im Σ(0) stays finite as T → 0."""
-    S = solve(with_bath("Delta_w", BETHE, np.zeros_like, beta=40.0), U=0.2, level=-0.1, n_poles=9)
+    S = solve(with_bath("Delta_w", BETHE, np.zeros_like, beta=40.0), U=0.2, level=-0.1)
     free = [1 / (shift - BETHE(np.zeros(1))[0]) for shift in (0.1, -0.1)]
     assert up(S.Sigma_w)[1000].imag == pytest.approx((-BETHE(np.zeros(1))[0] - 2 / sum(free)).imag, rel=0.05)
 
