@@ -1,22 +1,23 @@
 """Hybridizations given on the real axis.
 
-The spectrum is −Im Δ/π, linear between mesh points. The real part then gives the constant, the weight
-that the mesh misses at band edges and peaks, and the tails beyond the mesh.
+The spectrum is −Im Δ/π, linear between mesh points. The real part then gives the constant, the curvature and
+the weight that the mesh misses at peaks and band edges, and the tails beyond the mesh.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ...numerics.arrays import MARGIN, ROUND_OFF, SQRT_EPS, Array
+from ...numerics.arrays import MARGIN, ROUND_OFF, SQRT_EPS, TINY, Array
 from ...numerics.matrices import dagger, imaginary_part, local_maximum, magnitude, pack, real_part, unpack
 from ..hybridization import Hats, Hybridization, no_bath, superpose
 from .checks import ACAUSALITY, check_finite, check_reservoir, checked_samples, not_finite, repair
-from .regression import Regression, triangle
+from .regression import Posterior, Regression, triangle
 
 _MOST_OUTSIDE = 0.1  # the share of Δ, at the scale of the window, that may come from beyond it
 _USUAL_UNEXPLAINED = 0.01  # the share of Re Δ that may violate the Kramers–Kronig relation without a notice
-_CHECKED = 81  # mesh points at which that relation is used; half as many weights may be corrected
+_CHECKED = 81  # evenly spaced points at which that relation is used; half as many weights may be corrected
+_NEARBY = 4  # steps; so far from a rough point, Re Δ tells best how much weight that point holds
 _MESH_ERROR = 0.3  # of a value on the mesh, over its roughness
 _BUMP = 0.7  # the width and the spacing of the bumps by which a tail may be wrong, in ln(distance)
 
@@ -61,6 +62,9 @@ def from_real_axis(
         tail += (background - tail[-1]) * ((distance / (distance + half)) ** 2)[:, None, None]
     weights = np.concatenate([left[::-1], spectrum, right])
 
+    curved = np.zeros_like(weights)
+    curved[inside] = _curvature(w, spectrum)
+
     # What the mesh leaves open, a column each: the tails, and the weight at the roughest points.
     roughness = _roughness(w, spectrum)
     rough = np.flatnonzero(roughness > (1 + SQRT_EPS) * np.sort(roughness)[-min(len(w), _CHECKED // 2)])
@@ -73,10 +77,11 @@ def from_real_axis(
     if (magnitude(real) > MARGIN * error.max()).any():
         uncertainty = _MESH_ERROR * local_maximum(_roughness(w, delta)) + error + SQRT_EPS * height
         uncertainty[singular] = np.inf
-        change, constant, errors, unexplained = _use_real_part(w, real, uncertainty, hats, weights, freedom)
-        weights, shift = weights + change, shift + constant
+        found = _use_real_part(w, rough, real, uncertainty, hats, (weights, weights + curved), freedom)
+        weights, constant, errors, unexplained = found
+        shift = shift + constant
     else:  # only the imaginary part was given
-        errors = np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
+        weights, errors = weights + curved, np.pad(freedom[:, 2 * bumps :], ((0, 1), (0, 0)))
         z = w[:: len(w) // _CHECKED + 1] + 1j * SQRT_EPS * steps.min()
         unexplained = magnitude(real_part(superpose(hats, z, weights))).max()
     sentence = "Re Δ(ω) is not the Kramers–Kronig partner of Im Δ(ω). Replacing it by that changes Δ by {}."
@@ -116,10 +121,24 @@ def _bridge_singularities(w: Array, delta: Array) -> Array:
 
 
 def _roughness(w: Array, values: Array) -> Array:
-    """Twice the distance of each point from the line through its neighbours."""
+    """A third of the fourth difference. That is the height of a jump, and small where a curve is smooth."""
     share = ((w[1:-1] - w[:-2]) / (w[2:] - w[:-2]))[:, None, None]
-    line = (1 - share) * values[:-2] + share * values[2:]
-    return np.pad(2 * magnitude(values[1:-1] - line), 1, mode="edge")
+    for _ in range(2):
+        bend = 2 * ((1 - share) * values[:-2] + share * values[2:] - values[1:-1])
+        values = np.concatenate([bend[:1], bend, bend[-1:]])
+    return np.asarray(magnitude(values) / 3)
+
+
+def _curvature(w: Array, spectrum: Array) -> Array:
+    """What the points of a smooth spectrum lack, if lines through them are to have its Hilbert transform.
+
+    Such lines are a blur with the variance step²/6. It is undone by moving weight uphill, but never so much
+    that a point is left with less than none.
+    """
+    rise, sizes, steps = np.diff(spectrum, axis=0), magnitude(spectrum), np.diff(w)
+    most = np.minimum(sizes[1:], sizes[:-1]) * np.minimum(np.gradient(w)[1:], np.gradient(w)[:-1]) / 2
+    flow = rise * np.minimum(steps / 12, most / (magnitude(rise) + TINY))[:, None, None]
+    return np.pad(-np.diff(flow, axis=0) / np.gradient(w)[1:-1, None, None], ((1, 1), (0, 0), (0, 0)))
 
 
 def _acausal_part(w: Array, spectrum: Array) -> Array:
@@ -162,21 +181,38 @@ def _tail(x: Array, spectrum: Array, distance: Array) -> tuple[Array, Array]:
 
 
 def _use_real_part(
-    w: Array, real: Array, uncertainty: Array, hats: Hats, weights: Array, freedom: Array
+    w: Array,
+    rough: Array,
+    real: Array,
+    uncertainty: Array,
+    hats: Hats,
+    readings: tuple[Array, ...],
+    freedom: Array,
 ) -> tuple[Array, Array, Array, float]:
-    """The weights and the constant to add for Kramers–Kronig, their errors, and the largest misfit left."""
-    points = np.linspace(0, len(w) - 1, _CHECKED).round().astype(int)
-    points = np.union1d(points, len(w) - 1 - points)
+    """The weights and the constant that obey Kramers–Kronig, their errors, and the largest misfit left.
+
+    Data may be samples of a smooth function, or stand for straight lines. Of these `readings` the one is
+    taken that explains the real part better.
+    """
+    last = len(w) - 1
+    even = np.linspace(0, last, _CHECKED).round().astype(int)
+    points = np.append(even, rough[:, None] + _NEARBY * np.array([-2, -1, 1, 2])).clip(0, last)
+    points = np.union1d(points, last - points)
     points = points[np.isfinite(uncertainty[points])]
     z = w[points] + 1j * SQRT_EPS * np.gradient(w)[points]
-    expected, design = superpose(hats, z, pack(weights)).real, superpose(hats, z, freedom).real
-    data = pack(real[points]) - expected
-    table, count = triangle(np.ones(len(z)), design, data, error=uncertainty[points]), design.shape[1]
-    posterior = Regression(table, count, len(z), has_offset=True).solve(np.ones(count), free_size=False)
-    corrections, constant = posterior.coefficients[:-1], posterior.coefficients[-1]
+    design, prior = superpose(hats, z, freedom).real, np.ones(freedom.shape[1])
 
-    unexplained = np.linalg.norm(data - design @ corrections - constant, axis=1)
-    unexplained = np.maximum(unexplained - 3 * uncertainty[points], 0)
+    def regressed(weights: Array) -> tuple[float, Array, Array, Posterior]:
+        data = pack(real[points]) - superpose(hats, z, pack(weights)).real
+        table = triangle(np.ones(len(z)), design, data, error=uncertainty[points])
+        posterior = Regression(table, len(prior), len(z), has_offset=True).solve(prior, free_size=False)
+        left = data - design @ posterior.coefficients[:-1] - posterior.coefficients[-1]
+        return float(np.linalg.norm(left / uncertainty[points, None])), weights, left, posterior
+
+    _, weights, left, posterior = min(map(regressed, readings), key=lambda found: found[0])
+    corrections, constant = posterior.coefficients[:-1], posterior.coefficients[-1]
+    points, left = points[is_even := np.isin(points, even)], left[is_even]
+    unexplained = np.maximum(np.linalg.norm(left, axis=1) - 3 * uncertainty[points], 0)
     inside = np.searchsorted(hats.nodes, w[points])
     size = np.linalg.norm(pack(real[points]) - constant, axis=1) + np.pi * magnitude(weights[inside])
     if not weights.any() or np.median(unexplained) > ACAUSALITY * np.median(size):
@@ -188,7 +224,7 @@ def _use_real_part(
     errors, rows = np.zeros((len(freedom) + 1, len(posterior.errors))), np.flatnonzero(freedom.any(axis=1))
     errors[rows], errors[-1] = freedom[rows] @ posterior.errors[:-1], posterior.errors[-1]
     errors[-1, -1] = np.hypot(errors[-1, -1], np.median(unexplained))
-    return unpack(freedom @ corrections), unpack(constant), errors, float(unexplained.max())
+    return weights + unpack(freedom @ corrections), unpack(constant), errors, float(unexplained.max())
 
 
 def _possible_end(w: Array, delta: Array, nodes: Array, height: float) -> Array:
