@@ -6,6 +6,7 @@ from scipy.special import expit
 
 from triqs_heom import bath
 from triqs_heom.bath.reading import imaginary_axis
+from triqs_heom.numerics.hilbert import PiecewiseLinear
 
 BETA = 20.0
 W = np.linspace(-10, 10, 2001)
@@ -231,3 +232,31 @@ def test_the_spike_that_a_constant_leaves_in_imaginary_time_is_read_as_that_cons
     found = bath.from_imaginary_time(tau, delta[:, None, None], BETA)
     assert found.constant[0, 0] == pytest.approx(-0.17, abs=1e-5)
     assert found.at(Z[:5])[:, 0, 0] == pytest.approx(semicircle(Z[:5]), abs=1e-5)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(0.057, 0.094), (-0.123, 0.061), (0.3, 0.207)])
+def test_a_band_of_a_few_mesh_steps_keeps_its_matsubara_values(centre, width):
+    """Lines through its points alone are off by about 1e-3."""
+
+    def narrow(z):
+        return semicircle(z / 2) / 2 + 0.3 * semicircle((z - centre) / width) / width
+
+    found, z = on_real_axis(narrow, beta=80.0), 1j * np.pi / 80 * np.arange(1, 40, 2)
+    error = abs(found.at(z)[:, 0, 0] + found.constant[0, 0] - narrow(z))
+    assert error.max() < 2e-4 * abs(narrow(z)).max()
+    assert error.max() < 2 * found.uncertainty(z).max() < 2e-3 * abs(narrow(z)).max()
+
+
+def test_data_that_stand_for_straight_lines_are_read_as_such():
+    """As are the baths of a DMFT run. Their real part shows it."""
+    lines = PiecewiseLinear(W, 0.1 * np.exp(-((W / 0.05) ** 2)) * (abs(W) < 1))
+    assert distance(on_real_axis(lambda z: lines(z + 1e-13j)), lines) < 1e-8
+
+
+def test_a_sharper_fit_of_a_gapped_bath_stays_thermal():
+    gapped = on_real_axis(lambda z: (semicircle(2 * (z - 1)) + semicircle(2 * (z + 1.3))) / 2, beta=50.0)
+    goal, fits = bath.Goal((-2.0, 2.0), 5e-4), [None]
+    for sharpness in range(4):
+        fits.append(bath.EXPANSIONS["fit"](gapped, goal._replace(sharpness=sharpness), fits[-1]))
+    misfits = [abs(fit.exponentials.hybridization(W + 0j) - gapped.retarded(W)).mean() for fit in fits[1:]]
+    assert max(fit.error for fit in fits[1:]) < 5e-4 and misfits[3] < misfits[0] / 10

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
 from ...numerics.arrays import ROUND_OFF, Array
@@ -23,6 +24,7 @@ _CLOSER, _FINER, _SHARP_ERROR = 1.7, 3.0, 0.02
 _NOISE_SLACK = 2.5  # the misfit allowed to noisy data, in standard errors
 _WEAK_SLACK = 10.0  # a bath that hardly changes G must still be right to so many tolerances of itself
 _GRID_STEP = 0.14  # of the real grid, in asinh(ω / 2T)
+_FINE = 4  # points on which the distribution function is checked, for each on which it is fitted
 _TAPER = 0.2  # the distance from the window, in its own units, over which the Fermi function ceases to count
 
 
@@ -77,7 +79,8 @@ class Target:
         # The limits on the poles: the least width, the least width over the energy, and the largest modulus.
         # Fast poles make the hierarchy stiff, so they may go only a little beyond the impurity and the bath.
         self.narrowest = min(1 / (bath.beta * self.unit), 0.1) * (0.4 if bath.on_real_axis else 1) / closer
-        self.sharpest, self.fastest = 0.6 * slope, 2 * max(reach, extent) / self.unit
+        self.sharpest = (0.3 if goal.sharpness else 0.6) * slope  # an edge needs poles well below the contour
+        self.fastest = 2 * max(reach, extent) / self.unit
 
         if bath.mu:
             z = np.append(z, z[::2] - bath.mu)
@@ -137,7 +140,7 @@ class Target:
 
         # Narrow poles and zeros must not slip between the points on which the Fermi function is fitted.
         step = _GRID_STEP / 2**goal.sharpness
-        self.grid, self._fine_grid = grid(step), grid(step / 4)
+        self.grid, self._fine_grid = grid(step), grid(step / _FINE)
 
     def values(self, bath: Hybridization, guide: Hybridization | None, z: Array) -> Array:
         """Δ at points ordered like this target's: from the bath, then on the contour from the guide."""
@@ -150,7 +153,11 @@ class Target:
         omega, fermi, inside, tails, _ = self._fine_grid
         density, _, filled = occupation(factors.roots(omega))
         shares = filled[:, 0] if self.size == 1 else np.linalg.eigvals(filled)
-        thermal = float(((inside + tails * density) * np.abs(shares - fermi[:, None]).max(axis=1)).max())
+        deviation = np.abs(shares - fermi[:, None]).max(axis=1)
+        if self.goal.sharpness:
+            # Beside a sharp edge the spectrum has narrow dips to nearly zero, whose filling hardly counts.
+            deviation *= np.minimum(1, density / uniform_filter1d(density, 2 * _FINE + 1))
+        thermal = float(((inside + tails * density) * deviation).max())
         on_axis, on_contour = np.split(misfit / self._scale, [self.on_axis])
         errors = float(on_axis.max(initial=thermal)), float(on_contour.max(initial=0))
         return Stage(factors, penalty, *errors, float((misfit * self.weight).max(initial=thermal)), thermal)
