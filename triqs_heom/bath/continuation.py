@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ..numerics.arrays import SIGNIFICANT, SQRT_EPS, Array
+from ..numerics.arrays import SIGNIFICANT, SQRT_EPS, TINY, Array
 from ..numerics.matrices import imaginary_part, magnitude, real_part
 from .hybridization import Hats, Hybridization, sinh_grid, sparse_matsubara
 from .recognition import Evidence
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
 _FINEST = 1e-7  # the same for results; a still smaller one hardly sharpens a band edge
+_HIDDEN = 4.0  # the height of the peaks that an unresolved spectrum may hide, over its own
 _STEP = 0.08  # of the nodes, in asinh(ω / 2T)
 
 
@@ -56,7 +57,8 @@ def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
 
     Unless a model is recognized, the guess is the smoothest spectrum or the one with the fewest poles,
     whichever bends less. The first misses narrow peaks and the second invents them, so their difference
-    is part of the `doubt`. Warm data resolve so little that even a flat guess may hide whole peaks.
+    is part of the `doubt`. Where that nears half of the spectrum, the data do not resolve it at all, and it
+    may in truth be a few peaks that are several times higher.
     """
     if bath.on_real_axis:
         return bath
@@ -73,14 +75,11 @@ def best_guess(bath: Hybridization, extent: float) -> Hybridization | None:
     guesses, mass = [smooth, *[rational] * is_valid], magnitude(smooth.weights) * np.gradient(nodes)
     best = min(guesses, key=lambda guess: mass @ magnitude(left_open(bath, guess.at, nodes)))
     highest = np.pi * magnitude(smooth.weights).max()
-    width = float(mass @ abs(nodes) / mass.sum())
-    hidden = min(1, (2 * _resolution(bath, np.zeros(1))[0] / width) ** 4)
 
     def doubt(w: Array) -> Array:
         spread = np.minimum(abs(smooth.retarded(w) - rational.retarded(w)), 2 * highest)
-        return np.maximum.reduce(
-            [left_open(bath, best.at, w), spread, hidden * abs(imaginary_part(best.retarded(w)))]
-        )
+        seen, height = np.maximum(left_open(bath, best.at, w), spread), abs(imaginary_part(best.retarded(w)))
+        return np.asarray(np.maximum(seen, _HIDDEN * height * np.minimum(1, 2 * seen / (height + TINY)) ** 2))
 
     return replace(best, doubt=doubt)
 
