@@ -10,13 +10,15 @@ strength and the blur of the echoes, and with those the echo of the fit is excha
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 import scipy
 
+from ..bath.modes import total_propagators
 from ..engines.task import Task
-from ..numerics.arrays import Array, interpolated
+from ..numerics.arrays import SQRT_EPS, Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
 from .given_bath import GivenBath
 from .raw import Raw
@@ -52,10 +54,9 @@ class Echoes:
     """Tables have the axes (frequency, spin), and those of the echoes (frequency, spin, blur, kind)."""
 
     def __init__(self, task: Task, raw: Raw, given: GivenBath) -> None:
-        self._raw, self._w = raw, np.linspace(*given.span, _POINTS)
+        self._raw, self._w, self._at_points = raw, np.linspace(*given.span, _POINTS), given.on_axis
         self._grid, self._given = _tabulated(given, np.spacing(task.scales.width))
-        empty, up, down, both = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
-        self._splitting, self._pair = down - up, both - empty
+        self._splitting, self._pair = _dressed_energies(task, raw)
         scales, x = task.scales, np.linspace(-12, 12, 49)
         damping = abs(_diagonal(given.on_axis(scales.centre + scales.temperature * x)).imag).mean(axis=1)
         self._rates = _BLURS * np.average(damping, weights=np.cosh(x / 2) ** -2)
@@ -143,6 +144,11 @@ class Echoes:
         sharpness = np.exp(-self._rates / (_NARROW * self._width))
         return interpolated(w, self._w, -self._strengths[0] @ is_here @ sharpness / self._moment)
 
+    def unresolved(self, w: Array) -> Array:
+        """The error of Δ₂ beside an edge of the bath, where the mesh leaves Δ open between its points."""
+        found = interpolated(w, self._w, self._strengths[0])
+        return np.asarray(abs((found * self._echoes_of(w, self._at_points)).sum((2, 3))))
+
     def uncertainty(self, w: Array, fitted: Function) -> Array:
         """The error that the misfit of a fitted Δ leaves in Δ₂."""
         found, anywhere, possible = (interpolated(w, self._w, table) for table in self._strengths)
@@ -154,20 +160,41 @@ class Echoes:
         return np.asarray(np.hypot(local, np.maximum(_REMOTE * coarse, anywhere * fine)))
 
 
+def _dressed_energies(task: Task, raw: Raw) -> tuple[float, float]:
+    """Those of a spin flip and of a pair, with the shifts that the bath gives the atom in second order.
+
+    A sharp echo that is sought a few points of the mesh away from its place is not found at all.
+    """
+    energies = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
+    shifts = np.zeros(len(energies))
+    for spin, without in product(range(2), range(len(energies))):
+        if (held := without | 1 << spin) != without:
+            z = np.array([energies[held] - energies[without] + 1j * task.scales.broadening])
+            greater, lesser = total_propagators(raw.baths, z, 2)[:, 0, spin, spin].real
+            shifts[[held, without]] += greater, -lesser
+    empty, up, down, both = energies + shifts
+    return down - up, both - empty
+
+
 def _tabulated(given: GivenBath, least: float) -> tuple[Array, Array]:
     """An even grid, and Δ on it. Lines through it have the values that were given, and the bath's weight.
 
-    At an edge or a peak, lines through the given values alone miss some weight. It is put halfway between.
+    At an edge or a peak, lines through the given values alone miss some weight. It is put between the
+    points nearby, in proportion to the spectrum there, so that none gets into a gap.
     """
-    w = given.even
-    whole, at_points = _diagonal(given.above(w + 1j * least)), _diagonal(given.on_axis(w))
-    if abs((whole - at_points).imag).max() < _MISSED * abs(whole.imag).max():
+
+    def tables(w: Array) -> tuple[Array, Array]:
+        return _diagonal(given.above(w + 1j * least)), -_diagonal(given.on_axis(w)).imag
+
+    whole, lines = tables(w := given.even)
+    if abs(whole.imag + lines).max() < _MISSED * lines.max():
         return w, whole
-    grid = np.linspace(w[0], w[-1], 2 * len(w) - 1)
-    table, missed = _diagonal(given.above(grid + 1j * least)).copy(), 1j * (whole - at_points).imag
-    table[::2] -= missed
-    table[1::2] += (missed[1:] + missed[:-1]) / 2
-    return grid, table
+    whole, lines = tables(grid := np.linspace(w[0], w[-1], 2 * len(w) - 1))
+    step = max(given.step, w[1] - w[0])
+    room = lines.clip(0) * np.sin(np.pi * (grid[:, None] - given.origin) / step) ** 2
+    nearby = partial(scipy.ndimage.gaussian_filter1d, sigma=step / (grid[1] - grid[0]) / 2, axis=0)
+    added = room * nearby((-whole.imag - lines) / (nearby(room) + SQRT_EPS * lines.max()))
+    return grid, whole.real - 1j * (lines + added).clip(0)
 
 
 def _regressed(table: Array) -> Array:

@@ -238,22 +238,31 @@ class _ErrorBars:
         )
 
     def _change(self, other: Raw, echoes: Echoes | None) -> Array:
-        """The error of Σ that its distance from a result with a larger error shows."""
-        return np.asarray(self._before - self._estimate.corrected(other, echoes)(self._given.w)) / (_GAIN - 1)
+        """The distance of Σ from that of a result with a larger error."""
+        return np.asarray(self._before - self._estimate.corrected(other, echoes)(self._given.w))
 
-    def _measured(self, blunter: Raw, baths: Baths) -> tuple[Array, float]:
+    def _measured(self, blunter: Raw, baths: Baths, truncation: Array) -> tuple[Array, Array, float]:
         """The fit's error from its change of Σ, since the model misses weak baths and narrow peaks.
 
-        A blunter fit that is far worse than usual says less. So this also gives the share of the model's
-        error that remains as a floor, from a half up to all of it.
+        The model says by what `ratio` r the error has fallen. If the two fits err alike, it is r/(1 − r)
+        times the change, so this gives the likely error and that worst one. A blunter fit that is far worse,
+        or hardly worse, says less. So this also gives the share of the model's error that remains as a floor.
         """
         assert baths.blunter is not None
         echoes = Echoes(self._estimate.task, blunter, self._given) if self._echoes else None
         ratio = self._in_spectrum(self._misfit(baths)) / (
             self._in_spectrum(self._misfit(baths.blunter)) + SQRT_EPS
         )
-        weight = min(1, _GAIN * ratio)
-        return self._spread_out(abs(self._change(blunter, echoes))) * weight, 1 - weight / 2
+        change = self._spread_out(abs(self._change(blunter, echoes)))
+
+        def of_fit(weight: float) -> Array:
+            """The change holds the truncation too, which is taken out and never enlarged."""
+            return np.asarray(
+                np.sqrt(((change * min(weight, 1)) ** 2 - truncation**2).clip(0)) * max(weight, 1)
+            )
+
+        likely, worst = min(_GAIN * ratio, 1) / (_GAIN - 1), ratio / max(1 - ratio, ratio / _GAIN)
+        return of_fit(likely), of_fit(worst), max(1 - _GAIN * ratio / 2, 1 / 2, min(ratio, 1))
 
     def _spread_out(self, error: Array) -> Array:
         """Near a pole of Σ an error grows as Σ², so it is without that factor that it is `_widened`."""
@@ -263,20 +272,18 @@ class _ErrorBars:
 
     def added(self, coarser: Raw, blunter: Raw | None, baths: Baths) -> tuple[RealAxis, Causes]:
         estimate, sigma, w, scales = self._estimate, self._sigma, self._given.w, self._estimate.task.scales
-        change, open_delta = self._change(coarser, self._echoes), self._axis.hybridization_error
+        change, open_delta = self._change(coarser, self._echoes) / (_GAIN - 1), self._axis.hybridization_error
         acausal = 2 * abs(positive_part(imaginary_part(self._before))) * estimate.needs_causality
         moved, of_offset = sigma - self._before, estimate.offset.uncertainty
         truncation = self._spread_out(abs(change)) + np.maximum(self._spread_out(acausal), abs(moved))
         truncation += of_offset * abs(envelope(w, scales))
-        misfit, factor = self._misfit(baths), 1.0
+        misfit, factor, possible = self._misfit(baths), 1.0, 0 * truncation
         self._heights = self._reference(np.hypot(truncation, misfit), _VAGUE)
         if blunter:
-            measured, floor = self._measured(blunter, baths)
-            factor = max(
-                floor, self._beyond_open(measured - truncation) / (self._by_fit(1, baths) + SQRT_EPS)
-            )
-            # The measured error holds the truncation too.
-            misfit = np.sqrt(np.maximum((floor * misfit) ** 2, measured**2 - truncation**2))
+            measured, possible, floor = self._measured(blunter, baths, truncation)
+            beyond = np.hypot(measured, truncation) - truncation
+            factor = max(floor, self._beyond_open(beyond) / (self._by_fit(1, baths) + SQRT_EPS))
+            misfit = np.maximum(floor * misfit, measured)
         # An error of the distribution function, and a share of the worst other one, reach all frequencies.
         reach = np.minimum(abs(sigma - sigma[[0, -1]].mean(axis=0).real), abs(inverse(self._green)))
         worst = min(self._in_spectrum(truncation + misfit), 1)
@@ -294,13 +301,14 @@ class _ErrorBars:
         of_peaks = (
             least * (size * scales.width / _SHARP - 1).clip(0, _SHARP - 1) / (size + SQRT_EPS / scales.width)
         )
+        # What is merely possible, or is left open by the mesh, widens the bars but not the estimate.
+        bars = np.maximum.reduce([error, of_peaks, possible])
+        if self._echoes:
+            bars = np.maximum(
+                bars, self._through(_widened(self._echoes.unresolved(w))[:, :, None] * np.eye(2))
+            )
         rate_error = abs(change.imag) + np.maximum(acausal, abs(moved.imag)) + of_offset
-        axis = replace(
-            self._axis,
-            self_energy_error=np.maximum(error, of_peaks),
-            error=total,
-            least_error=max(least, everywhere),
-        )
+        axis = replace(self._axis, self_energy_error=bars, error=total, least_error=max(least, everywhere))
         axis = replace(axis, scattering_error=self._in_rate(rate_error, RESOLVED * scales.width))
         rate = self._in_rate(rate_error, _least_rate(scales))
         left_open = self._in_spectrum(open_delta) * (not estimate.raw.is_restricted)

@@ -46,9 +46,9 @@ class GivenBath:
         self.w = np.unique([*even, *near, *inside])  # on which G is converged, checked and judged
         self.mesh = np.union1d(self.w, mesh)
         # An even grid through the points of the user's mesh, on which a sharp edge then stays sharp.
-        step = (mesh[-1] - mesh[0]) / (len(mesh) - 1)
-        count = (high - low) / step
-        step *= np.ceil(count / _EVEN[1]) / np.ceil(_EVEN[0] / count)
+        self.origin, self.step = mesh[0], (mesh[-1] - mesh[0]) / (len(mesh) - 1)
+        count = (high - low) / self.step
+        step = self.step * np.ceil(count / _EVEN[1]) / np.ceil(_EVEN[0] / count)
         self.even = mesh[0] + step * np.arange(np.floor((low - mesh[0]) / step), (high - mesh[0]) / step + 1)
 
     def continued(self, sigma: Function | None) -> "GivenBath":
