@@ -230,3 +230,45 @@ def test_elastic_scattering_keeps_a_band_edge_that_lies_beside_a_mesh_point():
     filled, inverse_g = S.expectation(n("down", 0)).real, W + 1.75 - bath(W + 1e-12j)
     exact = ((1 - filled) / inverse_g + filled / (inverse_g - 3.5)).imag[abs(W) < 1.5]
     assert S.G_w["up"].data[abs(W) < 1.5, 0, 0].imag == pytest.approx(exact, abs=0.04 * abs(exact).max())
+
+
+@pytest.mark.parametrize("beta", [2.5, 4.9])
+def test_the_bars_cover_peaks_that_matsubara_data_hide(beta):
+    def bath(z):
+        return band(z, 0.051, 0, 2) + band(z, 0.011, 0.034, 0.074) + band(z, 0.005, -0.033, 0.087)
+
+    S = solve(with_bath("Delta_iw", bath, beta=beta), U=0.0, level=-0.18)
+    with pytest.warns(ConvergenceWarning, match="give the bath on the real axis"):
+        assert uncovered(S, 1 / (W + 0.18 - bath(W))) < 0.1
+
+
+def test_a_blunter_fit_that_shares_the_error_does_not_hide_it():
+    """With five poles A(ω) is 2.6% off, and with three hardly more."""
+    problem = partial(solve, U=-1.5, level=0.5483, field=0.2231)
+    S, reference = (with_bath("Delta_w", lambda z: band(z, 0.058, -0.224, 1.32), beta=2.8) for _ in range(2))
+    exact = up(problem(reference, accuracy=1e-3, spectral_accuracy=3e-3).G_w)
+    assert relative_error(up(problem(S).G_w).imag, exact.imag) < 0.02 and uncovered(S, exact) < 0.1
+
+
+@pytest.mark.slow
+def test_a_sharp_echo_is_found_where_the_bath_has_moved_it():
+    """The bare energy of a pair is −0.046, and in this gapped bath it is zero to within T."""
+
+    def bath(z):
+        return band(z, 0.092, -1.351, 0.7) + band(z, 0.052, 1.786, 0.7)
+
+    problem = partial(solve, U=-2.87, level=1.412)
+    S, sharp = problem(with_bath("Delta_w", bath, beta=54.0)), with_bath("Delta_w", bath, beta=54.0)
+    assert S.report.converged and S.report.n_poles < 20
+    exact = up(problem(sharp, spectral_accuracy=0.01).G_w)
+    assert relative_error(up(S.G_w).imag, exact.imag) < 0.02 + 0.01 and uncovered(S, exact) < 0.1
+
+
+@pytest.mark.slow
+def test_a_cold_frozen_spin_converges_though_its_population_magnifies_every_error():
+    """The feeble bath that makes it thermal must weaken along with the error of the fit."""
+    bath = partial(band, t2=0.192, width=1.224)
+    S = solve(with_bath("Delta_w", bath, lambda z: 0 * z, beta=61.0), U=3.38, level=-1.69)
+    z = matsubara(61.0)
+    exact = sum(0.5 / (z + level - bath(z)) for level in (1.69, -1.69))
+    assert S.report.converged and relative_error(green(S)[0].ravel(), exact) < S.report.error_estimate

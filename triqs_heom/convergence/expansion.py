@@ -14,7 +14,7 @@ from ..bath.continuation import best_guess
 from ..bath.modes import BathModes
 from ..engines.baths import Baths
 from ..engines.task import Task
-from ..model import Charges, Green, Polynomial, Problem, Reservoir, Scales
+from ..model import ONE_ORBITAL, Charges, Green, Polynomial, Problem, Reservoir, Scales
 from ..runtime.deadline import OutOfTime, seconds_left, time_limit
 from .misfit import Misfit
 from .observable import REAL_AXIS_SLACK, BathDemand
@@ -75,6 +75,15 @@ class Expansion:
         # An input that leaves even G(iωₙ) so far open has no fine structure that is worth following.
         if not target or target.total <= 1 or trial.fit_error > REAL_AXIS_SLACK * accuracy:
             return None
+        # Each pole costs several orbitals dearly, and a tighter fit adds fewer than a sharper one.
+        if (
+            self._problem.n_modes > ONE_ORBITAL
+            and not baths.sharpness
+            and target.fit(baths) > _SPECTRAL_SHARE
+        ):
+            tighter = self._tightened(baths, target.total)
+            if tighter and self._task.controls.ranks.agree(target.fit(tighter)) <= _PROGRESS:
+                return self._checked(tighter, None)
         sharper = self._sharpened(baths, target.fit, trial.state.sensitivity)
         if sharper or baths.sharpness or target.fit(baths) <= _SPECTRAL_SHARE:
             return sharper
@@ -152,7 +161,8 @@ class Expansion:
         """Equal reservoirs share one fit, and leads that differ by a factor become one bath if they may."""
         problem, controls = self._problem, self._task.controls
         scales = replace(self._scales, bias=self._scales.bias + reach)
-        probes = _probes(problem, scales, self._accuracy) if self._task.question.is_stationary else []
+        disturbance = _PROBE_SHARE * self._accuracy / tightness
+        probes = _probes(problem, scales, disturbance) if self._task.question.is_stationary else []
         distinct = _merged(problem.reservoirs, not self._demand.separate_leads)
         distinct += [(probe, {"": 1.0}) for probe in probes]
         starts = start.fits if start and len(start.fits) == len(distinct) else [None] * len(distinct)
@@ -182,7 +192,7 @@ class Expansion:
             fits.append(fit)
         centre = np.array([scales.centre + 0j])
         leak = -2 * np.sum(modes[-1].propagators(centre)).imag.item() if probes else 0.0
-        error = max(fit.error for fit in fits) / care + _PROBE_SHARE * self._accuracy * bool(probes)
+        error = max(fit.error for fit in fits) / care + disturbance * bool(probes)
         n_poles = max(len(fit.exponentials.poles) for fit in fits)
         fitted_for = self._accuracy, tightness, reach, sharpness
         return self._judged(Baths(modes, shares, fits, n_poles, error, 0.0, leak, *fitted_for))
@@ -242,10 +252,11 @@ def _ratio(a: Hybridization, b: Hybridization) -> float | None:
     return factor if abs(x - factor * y).max() <= 1e-11 * abs(x).max() else None
 
 
-def _probes(problem: Problem, scales: Scales, accuracy: float) -> list[Reservoir]:
+def _probes(problem: Problem, scales: Scales, disturbance: float) -> list[Reservoir]:
     """Feeble thermal baths for the modes whose population no reservoir can change.
 
     Without them every such population would be conserved, and the stationary state would not be unique.
+    They change G(iωₙ) by the share `disturbance`.
     """
     exchanges: list[Polynomial] = [{((True, mode),): 1 + 0j} for r in problem.reservoirs for mode in r.modes]
     trapped = Charges.find(problem.n_modes, [problem.hamiltonian, *exchanges], []).of_mode.any(1)
@@ -255,7 +266,7 @@ def _probes(problem: Problem, scales: Scales, accuracy: float) -> list[Reservoir
     if not modes:
         return []
     beta, mu = problem.equilibrium or (problem.beta, 0.0)
-    gamma = _PROBE_SHARE * accuracy * np.pi / beta
+    gamma = disturbance * np.pi / beta
     width = max(abs(edge - mu) for edge in scales.window)
     probe = bath.from_lorentzian(np.array([[gamma]]), width, beta, mu)
     return [Reservoir("", (mode,), probe) for mode in modes]

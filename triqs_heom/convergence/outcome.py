@@ -54,9 +54,15 @@ class Trial:
 
     @property
     def is_too_coarse(self) -> bool:
-        """Whether the truncation, more than the fit of the bath, makes the spectrum miss its accuracy."""
+        """Whether the truncation, more than the fit of the bath, makes the spectrum miss its accuracy.
+
+        Two very sharp fits differ as much by their truncations as by their misfits, so there a narrow miss
+        is put down to the truncation too.
+        """
         target, baths = self.answer.spectral, self.state.baths
-        return bool(target and target.total > 1 and target.truncation > max(0.5, target.fit(baths)))
+        if not target or target.total <= 1:
+            return False
+        return target.truncation > max(0.5, target.fit(baths)) or (baths.sharpness > 1 and target.total < 2)
 
     def _violation(self, accuracy: float) -> float:
         """Above 1 if the answer violates an exact property by more than the accuracy and the fit explain."""

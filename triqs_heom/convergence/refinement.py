@@ -30,7 +30,6 @@ _HOPELESS = 3600  # seconds for the coarsest resolution, beyond which only an ex
 _EFFORT = 0.7  # the power of 1/error in the cost of a solve
 _USELESS = 0.1  # an error at which the roughest answer of another engine would be better
 _PROGRESS = 0.8  # the factor by which a retry must lower the error of the spectrum, for another to follow
-_NEAR_MISS = 2.0  # the error over its target up to which the baths are refitted twice as often
 _TRIFLE = 8.0  # seconds that any spectrum may take
 _FRUGAL = "More would take over twice as long; name a spectral_accuracy to allow that."
 _NO_TIME = "max_time allows no finer resolution."
@@ -68,7 +67,7 @@ class Refinement:
             for count in range(2 * REFITS):
                 if not expansion or self.controls.ranks.agree(2 * (clock() - began)) > seconds_left():
                     break
-                if count >= REFITS and best.shortfall()[-1] > _NEAR_MISS:
+                if count >= REFITS and best is not last:
                     break
                 with self._stage("the refit of the bath"), time_limit(seconds_left() / 2):
                     finer = expansion.finer(last.best)
