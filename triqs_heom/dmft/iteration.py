@@ -25,6 +25,9 @@ CRITICAL = 10  # the amplification from which a run is said to be near a transit
 _ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
 _PATIENCE = 10  # iterations for which the loop stays rough, or waits for the edges of Mott bands
 _NEAR = 5  # tolerances from the fixed point, within which the real axis is solved in full
+_MU_STEPS = 10  # solves in one bath, in search of the filling
+_MU_SHARE = 0.1  # of the bath's residual, to which that search meets the filling
+_FLATTEST = 0.1  # the least factor by which one of its steps changes the slope
 _FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
 _COSTLY_SPECTRUM = 0.25  # the default spectral accuracy with order or in a shell, whose baths have peaks
 _SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
@@ -111,22 +114,20 @@ def _at_filling(solved: Solved, residual: float, ranks: Ranks | None, options: d
     """
     model, bath = solved.sums.model, [-imaginary_part(delta) / np.pi for delta in solved.delta_w]
     filling, full, slope = model.target_filling or 0.0, 2 * model.lattice.n_orbitals, 2 * model.beta
+    longest = solved.sums.longest_mu_step
 
     def excess(density: float) -> float:
         return float(
             np.diff(scipy.special.logit(np.clip([filling, density], RESOLVED, full - RESOLVED) / full))[0]
         )
 
-    for _ in range(_PATIENCE):
-        if abs(solved.density - filling) < max(residual / _PATIENCE, _FILLING_TOLERANCE):
+    for _ in range(_MU_STEPS):
+        if abs(solved.density - filling) < max(_MU_SHARE * residual, _FILLING_TOLERANCE):
             break
-        step = np.clip(
-            -excess(solved.density) / slope, -solved.sums.longest_mu_step, solved.sums.longest_mu_step
-        )
+        step = np.clip(-excess(solved.density) / slope, -longest, longest)
         before, solved = solved, Solved(solved.sums, bath, solved.mu + step, solved.plans, ranks, **options)
-        slope = np.clip(
-            (excess(solved.density) - excess(before.density)) / step, slope / _PATIENCE, 2 * model.beta
-        )
+        secant = (excess(solved.density) - excess(before.density)) / step
+        slope = np.clip(secant, _FLATTEST * slope, 2 * model.beta)
     return solved
 
 
