@@ -2,9 +2,9 @@
 
     python dmft_examples/validation/calibration.py FOLDER --seed N [--count 300] [--jobs 2] [INDICES...]
 
-Every problem that is drawn is judged. To bound the run, each gets 50 core-seconds for each orbital, and one
-with real-axis input that has not converged by then gets a longer attempt. One that ends in an error counts
-as not converged. Only the distance beyond the truth's own error counts against the solver. FOLDER keeps the
+Every problem that is drawn is judged. To bound the run, each gets 50 core-seconds for each orbital, or 200
+with real-axis input; the default has no limit. One that ends in an error counts as not converged.
+Only the distance beyond the truth's own error counts against the solver. FOLDER keeps the
 truths and the results, which are not computed again. The shells need pyalps. The exit status is 1 if a target
 is missed.
 """
@@ -115,12 +115,11 @@ def judged(problem, result, on_matsubara, on_axis):
 @at_most_threads(1)
 def case(folder, seed, again, longer, index):
     problem = draw(index, seed)
-    for seconds in (SECONDS * problem.orbitals, longer):
-        path = folder / f"result_{seed}_{index}_{seconds}.pickle"
-        result = cached(path, partial(solved, problem, seconds), again)
-        is_claimed = not isinstance(result, str) and result[-2].converged
-        if is_claimed or problem.source != "Delta_w" or longer <= seconds:
-            break
+    seconds = problem.orbitals * (longer if problem.source == "Delta_w" else SECONDS)
+    result = cached(
+        folder / f"result_{seed}_{index}_{seconds}.pickle", partial(solved, problem, seconds), again
+    )
+    is_claimed = not isinstance(result, str) and result[-2].converged
     path = folder / f"truth_{seed}_{index}_{is_claimed}.pickle"
     v, message = judged(problem, result, *cached(path, partial(truth, problem, is_claimed)))
     print(
@@ -179,7 +178,7 @@ def main():
     parser.add_argument("--loops", action="store_true", help="DMFT runs in place of impurities")
     parser.add_argument("--count", type=int, help="by default 300 impurities or 30 runs")
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--longer", type=int, default=300, help="the seconds of a second attempt")
+    parser.add_argument("--longer", type=int, default=200, help="the seconds with real-axis input")
     parser.add_argument("--again", action="store_true", help="solve again, but keep the truths")
     given = parser.parse_intermixed_args()
     given.folder.mkdir(parents=True, exist_ok=True)
