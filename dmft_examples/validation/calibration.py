@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import loop_calibration as loops
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from random_impurities import KINDS, MESH, draw
 from scipy.ndimage import maximum_filter1d
 from truths import truth
@@ -75,11 +76,31 @@ def solved(problem, seconds):
     return is_solved, *functions, is_mean, S.report, time.process_time() - began
 
 
+def true_lines(true):
+    """The poles of an exact G on the real axis: the four points around each, its place and its height.
+
+    The place counts steps from the first point. The height is that of its weight if spread over one step.
+    Over four points at which G is real, G is taken to be a straight line plus one pole.
+    """
+    G, x, third = sliding_window_view(true, 4, axis=2), np.arange(4), np.array([-1, 3, -3, 1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        place = G.real @ (third * x) / (G.real @ third)
+        height = np.pi * (G.real @ third) / (1 / (x - place[..., None]) @ third)
+    is_pole = (abs(G.imag) < 1e-6 * abs(G)).all(3) & (place > 1) & (place < 2) & (height > 0)
+    for spin, orbital, first in np.argwhere(is_pole):
+        yield (
+            np.s_[spin, orbital, first : first + 4],
+            place[spin, orbital, first],
+            height[spin, orbital, first],
+        )
+
+
 def spectrum_error(G_w, bar, is_mean, true, doubt):
     """As the manual defines it, for the worst spin-orbital.
 
     A line that is narrower than the mesh has no height, and near it the error counts by how far it would
     move the line. Where G_w `is_mean` over the line, and not the value at the point, the sum rule must hold.
+    A line that is too faint to stand out is held to the weight and the place of the true pole.
     """
     step, spectrum = MESH[1] - MESH[0], abs(G_w.imag)
     # A line may lie right at the edge of a band, and so stands out only on one side.
@@ -89,7 +110,13 @@ def spectrum_error(G_w, bar, is_mean, true, doubt):
     has_line, is_near = is_line.any(2, keepdims=True), maximum_filter1d(is_line, 5, axis=2)
     heights = (abs(true.imag) * ~is_near).max(2, keepdims=True)
     heights = np.maximum(heights, has_line * np.maximum(1, 25 * step * abs(true) ** 2)) + np.finfo(float).tiny
-    pointwise = (~is_near * (abs((G_w - true).imag) - doubt) / heights).max(initial=0)
+    errors = (abs((G_w - true).imag) - doubt) / heights
+    for points, place, height in true_lines(true):
+        found, wanted = spectrum[points], height * (1 - abs(np.arange(4) - place)).clip(0)
+        moved = abs(found @ (np.arange(4) - place)) / found.sum() if found.sum() > height / 2 else np.inf
+        as_line = max(moved / 25, abs(found.sum() - height) * step / np.pi)
+        errors[points] = np.minimum(as_line, abs(found - wanted) / heights[points])
+    pointwise = (~is_near * errors).max(initial=0)
     # No other peak may fall between the points.
     can_be_summed = (is_line & is_mean).any(2) & ~(is_narrow & ~(is_near & is_mean)).any(2)
     return max(pointwise, (can_be_summed * abs(spectrum.sum(2) * step / np.pi - 1)).max())
