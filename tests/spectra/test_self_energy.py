@@ -33,7 +33,7 @@ def hilbert_mismatch(S):
 @pytest.mark.parametrize(
     ("source", "beta", "U", "level", "field"),
     [
-        ("Delta_iw", 1000.0, 2.0, -1.0, 0.0),
+        pytest.param("Delta_iw", 1000.0, 2.0, -1.0, 0.0, marks=pytest.mark.slow),
         ("Delta_w", 300.0, 1.5, -0.5, 0.0),
         pytest.param("Delta_iw", 200.0, 2.0, -0.7, 0.1, marks=pytest.mark.slow),
         ("Delta_iw", 100.0, 0.2, -0.3, 0.0),
