@@ -25,7 +25,8 @@ real_axis = SumkDFT(archive_name, mesh=S.G_w.mesh)
 matsubara = SumkDFT(archive_name, mesh=S.G_iw.mesh)
 
 hartree = U * matsubara.density_required / 2
-S.Sigma_w << hartree
+# Without any scattering the first bath would be the spikes of the k mesh, which take minutes to solve.
+S.Sigma_w << hartree - 0.3j
 S.Sigma_iw << hartree
 matsubara.set_mu(matsubara.eff_atomic_levels()[0]["up"][0, 0].real + hartree)
 
