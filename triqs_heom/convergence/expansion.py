@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import combinations
 
 import numpy as np
@@ -75,20 +75,17 @@ class Expansion:
         # An input that leaves even G(iωₙ) so far open has no fine structure that is worth following.
         if not target or target.total <= 1 or trial.fit_error > REAL_AXIS_SLACK * accuracy:
             return None
+        tightened = cache(partial(self._tightened, baths, target.total))
+        is_blunt = not baths.sharpness and target.fit(baths) > _SPECTRAL_SHARE
         # Each pole costs several orbitals dearly, and a tighter fit adds fewer than a sharper one.
-        if (
-            self._problem.n_modes > ONE_ORBITAL
-            and not baths.sharpness
-            and target.fit(baths) > _SPECTRAL_SHARE
-        ):
-            tighter = self._tightened(baths, target.total)
-            if tighter and self._task.controls.ranks.agree(target.fit(tighter)) <= _PROGRESS:
-                return self._checked(tighter, None)
+        tighter = tightened() if is_blunt and self._problem.n_modes > ONE_ORBITAL else None
+        if tighter and self._task.controls.ranks.agree(target.fit(tighter)) <= _PROGRESS:
+            return self._checked(tighter, None)
         sharper = self._sharpened(baths, target.fit, trial.state.sensitivity)
-        if sharper or baths.sharpness or target.fit(baths) <= _SPECTRAL_SHARE:
+        if sharper or not is_blunt:
             return sharper
         # A smooth bath has nothing to sharpen. Then it is its filled and its empty part that are off.
-        tighter = self._tightened(baths, target.total)
+        tighter = tightened()
         return tighter and self._checked(tighter, None)
 
     def _checked(self, baths: Baths, start: Baths | None) -> Baths:

@@ -202,12 +202,16 @@ class _ErrorBars:
         """δΣ = (Σ − Σ_H)² δΔ₂/M, from a `change` of the Δ₂ in Σ = Σ_H + M/(ω − ε − Δ₂)."""
         return np.asarray(self._dynamic @ change @ self._dynamic.swapaxes(1, 2))
 
+    def _through_echoes(self, error: Array) -> Array:
+        """The same for an error of each spin's Δ₂, as `Echoes` gives it."""
+        return self._through(_widened(error)[:, :, None] * np.eye(2))
+
     def _of_misfit(self, baths: Baths) -> Array:
         """The error of Σ(ω) that comes from the misfit of Δ(ω) in these baths."""
         given, z = self._given, self._felt_at
         fitted = replace(self._estimate.raw, baths=baths.modes).hybridization
         if self._echoes:
-            return self._through(_widened(self._echoes.uncertainty(given.w, fitted))[:, :, None] * np.eye(2))
+            return self._through_echoes(self._echoes.uncertainty(given.w, fitted))
         if not given.is_known:
             return 0 * self._dynamic
         scales = self._estimate.task.scales  # other orbitals blur the misfit further, unless the bath is weak
@@ -304,9 +308,7 @@ class _ErrorBars:
         # What is merely possible, or is left open by the mesh, widens the bars but not the estimate.
         bars = np.maximum.reduce([error, of_peaks, possible])
         if self._echoes:
-            bars = np.maximum(
-                bars, self._through(_widened(self._echoes.unresolved(w))[:, :, None] * np.eye(2))
-            )
+            bars = np.maximum(bars, self._through_echoes(self._echoes.unresolved(w)))
         rate_error = abs(change.imag) + np.maximum(acausal, abs(moved.imag)) + of_offset
         axis = replace(self._axis, self_energy_error=bars, error=total, least_error=max(least, everywhere))
         axis = replace(axis, scattering_error=self._in_rate(rate_error, RESOLVED * scales.width))
