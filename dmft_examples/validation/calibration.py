@@ -107,6 +107,7 @@ def spectrum_error(G_w, bar, is_mean, true, doubt):
     stands_out = spectrum > 10 * np.array([np.roll(spectrum, shift, axis=2) for shift in (3, -3)])
     stands_out &= spectrum * step > 0.01
     is_narrow, is_line = stands_out.all(0), stands_out.any(0) & (bar > 0.1 * spectrum)
+    is_line |= is_line.any(1, keepdims=True) & is_mean  # orbitals that mix have their lines in common
     has_line, is_near = is_line.any(2, keepdims=True), maximum_filter1d(is_line, 5, axis=2)
     heights = (abs(true.imag) * ~is_near).max(2, keepdims=True)
     heights = np.maximum(heights, has_line * np.maximum(1, 25 * step * abs(true) ** 2)) + np.finfo(float).tiny
@@ -115,10 +116,13 @@ def spectrum_error(G_w, bar, is_mean, true, doubt):
         found, wanted = spectrum[points], height * (1 - abs(np.arange(4) - place)).clip(0)
         moved = abs(found @ (np.arange(4) - place)) / found.sum() if found.sum() > height / 2 else np.inf
         as_line = max(moved / 25, abs(found.sum() - height) * step / np.pi)
-        errors[points] = np.minimum(as_line, abs(found - wanted) / heights[points])
+        as_line = np.minimum(as_line, abs(found - wanted) / heights[points])
+        # Where G falls throughout, the bend between two other poles looks just like a faint one.
+        is_open = (np.diff(true[points].real) < 0).all()
+        errors[points] = min(as_line, errors[points].copy(), key=max) if is_open else as_line
     pointwise = (~is_near * errors).max(initial=0)
     # No other peak may fall between the points.
-    can_be_summed = (is_line & is_mean).any(2) & ~(is_narrow & ~(is_near & is_mean)).any(2)
+    can_be_summed = (is_line & is_mean).any(2) & ~(is_narrow & ~(is_near & is_mean)).any((1, 2))[:, None]
     return max(pointwise, (can_be_summed * abs(spectrum.sum(2) * step / np.pi - 1)).max())
 
 
