@@ -40,7 +40,8 @@ class FreeEngine(Engine):
         problem, controls = task.problem, task.controls
         if problem.interaction or problem.is_restricted or not problem.equilibrium:
             raise Unsuitable("an interaction or a bias")
-        if controls.tier or problem.n_modes <= ONE_ORBITAL or not isinstance(task.question, Green):
+        is_one_orbital = problem.n_modes <= ONE_ORBITAL and not np.triu(problem.levels, 1).any()
+        if controls.tier or is_one_orbital or not isinstance(task.question, Green):
             raise Unsuitable("a tier, one orbital, or another question than G")
 
     def start(self, baths: Baths, held: None) -> Baths:
