@@ -131,9 +131,10 @@ class Completion:
         rate = float(np.clip(2 * (np.pi * scales.temperature / scales.width) ** 2, 5e-5, 0.05))
         strength = min(1, REAL_AXIS_SLACK * raw.tail(scales)[1].max() / scales.width**2)
         # A nearly empty orbital hardly scatters, however large U is. That shows in 1/Z − 1.
+        # A faint rate needs more digits, since the thermal correction magnifies the error of a run's plateau.
         (sigma,), first = raw.self_energy(scales.probes[:1]), np.pi * scales.temperature
         strength = float(np.clip(abs(sigma.imag).max() / first, strength / _RATE_SLACK, strength))
-        return max(min(tolerance, self._aim * rate * strength), self.task.ROUND_OFF)
+        return max(min(tolerance, self._aim * rate * strength**2), self.task.ROUND_OFF)
 
     def _real_axis(
         self, state: State, estimate: Estimate, anchor: SelfEnergy | None, others: Others, given: GivenBath
