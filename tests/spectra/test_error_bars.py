@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from hard_cases import band, green, matsubara, relative_error, solve, with_bath
+from scipy.optimize import brentq
 from solver_cases import DOUBLE, SPINS
 
 from triqs_heom import ConvergenceWarning, Lead, Lorentzian, Solver
@@ -14,6 +15,7 @@ from triqs_heom.bath.continuation import best_guess
 from triqs_heom.dmft import Bethe, Model, run
 from triqs_heom.gf import MeshReFreq, SemiCircular, inverse, iOmega_n
 from triqs_heom.operators import c, c_dag, n
+from triqs_heom.spectra.lines import all_lines, with_lines
 
 W = np.linspace(-10, 10, 2001)
 BETHE = partial(band, t2=0.25)
@@ -66,6 +68,13 @@ def test_a_bound_state_keeps_its_weight_and_its_place(level):
     assert up(S.evaluate(MeshReFreq(-10, 10, 2001))) == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.parametrize("beyond", [2e-4, 1e-3, 3e-3])
+def test_a_bound_state_that_shares_its_step_with_the_band_edge_keeps_its_weight(beyond):
+    bath, place = partial(band, t2=0.01, centre=0.004), 1.004 + beyond
+    S = solve(with_bath("Delta_w", bath), U=0.0, level=place - bath(place).real)
+    assert -up(S.G_w).imag.sum() * 0.01 / np.pi == pytest.approx(1, abs=0.03)
+
+
 def test_a_bound_state_right_on_a_mesh_point():
     S = solve(with_bath("Delta_w", BETHE, beta=20.0), U=0.0, level=1.25)
     assert -up(S.G_w).imag.sum() * 0.01 / np.pi == pytest.approx(1, abs=2e-3)
@@ -77,6 +86,40 @@ def test_the_sharp_line_of_one_spin_hides_no_error_of_the_other():
     S = solve(with_bath("Delta_w", BETHE, lambda z: 0 * z, beta=100.0), U=0.5, level=-0.25)
     exact = sum(0.5 / (W + level - BETHE(W)) for level in (0.25, -0.25))
     assert relative_error(up(S.G_w).imag, exact.imag) < 0.02 and uncovered(S, exact) < 0.1
+
+
+def box(z, t2, centre, width):
+    return t2 / width * np.arctanh(width / (z + 1e-12j - centre))
+
+
+def test_a_state_that_is_bound_just_outside_a_flat_band_keeps_its_weight():
+    """It is a step and a half from the edge, where G⁻¹ bends sharply."""
+    bath = partial(box, t2=0.2, centre=0.345, width=1.022)
+    place = brentq(lambda w: w + 0.18 - bath(w).real, -1, -0.678)
+    S = solve(with_bath("Delta_w", bath), U=0.0, level=-0.18)
+    weight = 1 / (1 + 0.2 / ((place - 0.345) ** 2 - 1.022**2))
+    assert -up(S.G_w).imag[W < -0.675].sum() * 0.01 / np.pi == pytest.approx(weight, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:On the mesh")
+@pytest.mark.parametrize("source", ["Delta_w", "Delta_iw"])
+def test_a_step_of_the_bath_keeps_its_place_between_two_points(source):
+    """The Falicov-Kimball impurity again. The upper edge is a tenth of a step beyond a point."""
+    bath = partial(box, t2=0.25, centre=0.1143, width=1.8566)
+    S = solve(with_bath(source, bath, lambda z: 0 * z, beta=1.3), U=2.95, level=-1.92)
+    filled, inside = S.expectation(n("down", 0)), abs(W - 0.1143) < 1.8566
+    exact = (1 - filled) / (W + 1.92 - bath(W)) + filled / (W - 1.03 - bath(W))
+    assert relative_error(up(S.G_w).imag[inside], exact.imag[inside]) < 0.02
+
+
+def test_a_faint_line_that_shares_a_step_with_a_pole_of_sigma_is_found():
+    def inverse_green(w):
+        return (1 / (0.6 + 1e-3 / (w + 1e-12j - 0.1271)))[:, None, None]
+
+    values = inverse_green(W)
+    G = with_lines(W, 1 / values, all_lines(W, inverse_green, 0 * values.real, 0.1)).ravel()
+    assert -G.imag.sum() * 0.01 / np.pi == pytest.approx(1e-3, rel=1e-3) and G.imag.max() <= 0
+    assert np.average(W, weights=G.imag) == pytest.approx(0.1271, abs=1e-5)
 
 
 def test_a_mesh_that_does_not_suit_the_unit_of_energy_is_named():
@@ -189,6 +232,20 @@ def test_orbitals_without_interaction_have_the_spectrum_of_their_data():
     pair = density[0, 0] * density[2, 2] - density[0, 2] ** 2
     assert S.expectation(n("up", 0) * n("up", 2)) == pytest.approx(pair, abs=1e-3)
     assert np.array_equal(pickle.loads(pickle.dumps(S)).G_w["up"].data, S.G_w["up"].data)
+
+
+def test_two_free_orbitals_that_are_bound_in_a_gap_are_thermal():
+    def bath(z):
+        return (band(z, 0.12, -1.4, 1.0) + band(z, 0.12, 1.4, 1.0))[:, None, None] * np.diag([1, 0.8])
+
+    levels, S = np.array([[-0.16, 0.15], [0.15, 0.1]]), Solver(30.0, [("up", 2)])
+    S.Delta_w["up"].data[:] = bath(W + 1e-12j)
+    S.solve(0 * n("up", 0), [levels], verbosity=0)
+    z = matsubara(S.beta, 20000)
+    density = (
+        0.5 + 2 * np.linalg.inv(z[:, None, None] * np.eye(2) - levels - bath(z))[:, 0, 0].real.sum() / 30
+    )
+    assert S.report.converged and S.expectation(n("up", 0)) == pytest.approx(density, abs=1e-3)
 
 
 def test_a_warm_band_is_not_taken_for_the_few_poles_that_give_its_data():

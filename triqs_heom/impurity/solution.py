@@ -15,7 +15,7 @@ from ..model import FockSpace, Polynomial
 from ..numerics.arrays import Array, interpolated, on_both_halves
 from ..numerics.matrices import imaginary_part, positive_part
 from ..spectra.errors import RealAxis, dyson, propagated
-from ..spectra.lines import find_lines, with_lines
+from ..spectra.lines import all_lines, edge_lines, with_lines
 from ..spectra.raw import Raw
 from ..spectra.self_energy import Function
 from .report import Report
@@ -86,13 +86,13 @@ class PartialSolution:
         green = self.green(w)
         if self.real_axis is None:
             return green
-        energies = self.levels + self.hybridization(w) + self.self_energy(w)
-        inverse_green = w[:, None, None] * np.eye(len(self.levels)) - energies
-        return with_lines(
-            w.real,
-            green,
-            find_lines(w.real, inverse_green, self.self_energy_error(w), self.real_axis.peak_error),
-        )
+
+        def inverse_green(x: Array) -> Array:
+            energies = self.levels + self.hybridization(x + 0j) + self.self_energy(x + 0j)
+            return np.asarray(x[:, None, None] * np.eye(len(self.levels)) - energies)
+
+        lines = all_lines(w.real, inverse_green, self.self_energy_error(w), self.real_axis.peak_error)
+        return with_lines(w.real, green, lines) + edge_lines(w.real, green, lines)
 
     def hybridization(self, z: Array) -> Array:
         """The fitted Δ, but on the real axis the given one."""

@@ -10,7 +10,7 @@ strength and the blur of the echoes, and with those the echo of the fit is excha
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -18,13 +18,14 @@ import scipy
 
 from ..bath.modes import total_propagators
 from ..engines.task import Task
-from ..numerics.arrays import SQRT_EPS, Array, interpolated
+from ..numerics.arrays import Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
+from .bath_table import tabulated, with_steps
 from .given_bath import GivenBath
 from .raw import Raw
-from .self_energy import Function
+from .self_energy import RESOLVED, Function
 
-_BLURS = np.array([0.0, 0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over the thermal mean of −Im Δ
+_BLURS = np.array([0.0, 0.1, 0.3, 1.0, 3.0])  # the rates that are tried, over −Im Δ near the Fermi level
 _USUAL = 2  # the index of the one that is assumed of whatever the regression does not explain
 _POINTS, _STRIDE = 1025, 2  # of the regression, and of the third difference that leaves the fine structure
 _STRETCHES = 25  # of the frequency range, each with strengths of its own
@@ -35,7 +36,6 @@ _STRONGEST = 3.0  # for an echo from any frequency, whose strength is judged by 
 _FAINT = 0.03  # of the largest damping by echoes
 _ELASTIC = 1.2  # the most by which the regression misses an echo that does all of the damping
 _NARROW, _FINE, _COARSE = 0.01, 0.03, 0.1  # of the width of the spectrum
-_MISSED = 0.01  # of the largest Im Δ: what a mesh may miss at a point, before a finer grid is worth while
 _REMOTE = 0.6  # the strength with which a coarse misfit acts at other frequencies
 
 
@@ -54,14 +54,15 @@ class Echoes:
     """Tables have the axes (frequency, spin), and those of the echoes (frequency, spin, blur, kind)."""
 
     def __init__(self, task: Task, raw: Raw, given: GivenBath) -> None:
-        self._raw, self._w, self._at_points = raw, np.linspace(*given.span, _POINTS), given.on_axis
-        self._grid, self._given = _tabulated(given, np.spacing(task.scales.width))
+        self._raw, self._w, self._bath = raw, np.linspace(*given.span, _POINTS), given
+        self._grid, self._given = tabulated(given, np.spacing(task.scales.width))
         self._splitting, self._pair = _dressed_energies(task, raw)
         scales, x = task.scales, np.linspace(-12, 12, 49)
-        damping = abs(_diagonal(given.on_axis(scales.centre + scales.temperature * x)).imag).mean(axis=1)
-        self._rates = _BLURS * np.average(damping, weights=np.cosh(x / 2) ** -2)
+        damping = abs(_diagonal(given.on_axis(scales.centre + scales.temperature * x)).imag)
+        # What one spin hears is blurred by the motion of the other.
+        self._rates = np.outer(np.average(damping, axis=0, weights=np.cosh(x / 2) ** -2)[::-1], _BLURS)
         self._width = scales.width
-        coarse, fine = _COARSE * scales.width, max(self._rates[_USUAL], _FINE * scales.width)
+        coarse, fine = _COARSE * scales.width, max(self._rates[:, _USUAL].mean(), _FINE * scales.width)
         self._lines = (self._w[::4] + 1j * np.array([[coarse], [fine]])).ravel()
         self._on_lines = _diagonal(given.above(self._lines))
         static, self._moment = raw.tail(scales)
@@ -75,7 +76,10 @@ class Echoes:
             holes = -blurred(self._pair - w, rate)[:, ::-1].conj()
             return np.stack([blurred(w, rate), np.stack(flipped, axis=1), holes], axis=2)
 
-        return np.stack([at(rate) for rate in self._rates], axis=2)
+        heard = {rate: at(rate) for rate in set(self._rates.flat)}
+        return np.stack(
+            [np.stack([heard[r][:, s] for r in self._rates[s]], axis=1) for s in range(2)], axis=1
+        )
 
     @cached_property
     def _strengths(self) -> tuple[Array, Array, Array]:
@@ -104,15 +108,19 @@ class Echoes:
         anywhere = np.minimum(abs(second.imag) / abs(self._given.imag).max(), _STRONGEST)
         return found, unexplained[..., 0] * anywhere, np.minimum(_UNEXPLAINED * unexplained, possible)
 
-    def _echoes_of(self, w: Array, fitted: Function) -> Array:
-        """The echoes of the misfit of a fitted Δ."""
+    def _blurred_misfit(self, fitted: Function) -> Callable[[Array, float], Array]:
+        """The given Δ less a fitted one, at ω + i·rate."""
         grid = self._grid
         misfit = self._given - _diagonal(fitted(grid))
         size = scipy.fft.next_fast_len(2 * len(grid))
         times = 2 * np.pi * abs(np.fft.fftfreq(size, grid[1] - grid[0]))[:, None]
         in_time = np.fft.fft(misfit, size, axis=0)
-        blurred = {r: np.fft.ifft(in_time * np.exp(-r * times), axis=0)[: len(grid)] for r in self._rates}
-        return self._heard(w, lambda x, rate: _inside(x, grid, blurred[rate]))
+        rates = set(self._rates.flat)
+        blurred = {r: np.fft.ifft(in_time * np.exp(-r * times), axis=0)[: len(grid)] for r in rates}
+        return lambda x, rate: _inside(x, grid, blurred[rate])
+
+    def _echoes_of(self, w: Array, fitted: Function) -> Array:
+        return self._heard(w, self._blurred_misfit(fitted))
 
     @cached_property
     def _missing(self) -> list[PiecewiseLinear]:
@@ -121,12 +129,19 @@ class Echoes:
         Strengths that vary with ω make it not quite analytic, which near a pole of Σ would change the pole's
         weight. So its real part is taken from its imaginary one.
         """
-        found = interpolated(self._grid, self._w, self._strengths[0])
-        echoes = self._echoes_of(self._grid, self._raw.hybridization)
+        grid, fitted = self._grid, self._raw.hybridization
+        nodes, spectrum, steps = with_steps(self._bath, grid, self._given)
+        sharp, blurred = -1j * spectrum - _diagonal(fitted(nodes)), self._blurred_misfit(fitted)
+        images = np.concatenate([steps + self._splitting, steps - self._splitting, self._pair - steps])
+        w = np.union1d(nodes, images[(images > grid[0]) & (images < grid[-1])])
+        w = w[np.diff(w, prepend=-np.inf) > RESOLVED * self._width]
+        least = (grid[1] - grid[0]) / 10  # the blur that the grid can show
+        echoes = self._heard(w, lambda x, r: blurred(x, r) if r > least else _inside(x, nodes, sharp))
+        found = interpolated(w, self._w, self._strengths[0])
         missing = -np.einsum("wsrk,wsrk->sw", found, echoes) / self._moment[:, None]
         spectra = -missing.imag / np.pi
         spectra[:, [0, -1]] = 0
-        return [PiecewiseLinear(self._grid, spectrum) for spectrum in spectra]
+        return [PiecewiseLinear(w, spectrum) for spectrum in spectra]
 
     def exchanged(self, self_energy: Function) -> Function:
         """An engine's Σ(ω), with the echoes of the given Δ(ω) in place of those of the fitted one."""
@@ -142,12 +157,13 @@ class Echoes:
         """The slope of 1/(Σ − Σ_H) in a narrow change of both spins' Δ."""
         is_here = np.array([True, not self._splitting, is_symmetric])
         sharpness = np.exp(-self._rates / (_NARROW * self._width))
-        return interpolated(w, self._w, -self._strengths[0] @ is_here @ sharpness / self._moment)
+        slope = -(self._strengths[0] @ is_here * sharpness).sum(2) / self._moment
+        return interpolated(w, self._w, slope)
 
     def unresolved(self, w: Array) -> Array:
         """The error of Δ₂ beside an edge of the bath, where the mesh leaves Δ open between its points."""
         found = interpolated(w, self._w, self._strengths[0])
-        return np.asarray(abs((found * self._echoes_of(w, self._at_points)).sum((2, 3))))
+        return np.asarray(abs((found * self._echoes_of(w, self._bath.on_axis)).sum((2, 3))))
 
     def uncertainty(self, w: Array, fitted: Function) -> Array:
         """The error that the misfit of a fitted Δ leaves in Δ₂."""
@@ -174,27 +190,6 @@ def _dressed_energies(task: Task, raw: Raw) -> tuple[float, float]:
             shifts[[held, without]] += greater, -lesser
     empty, up, down, both = energies + shifts
     return down - up, both - empty
-
-
-def _tabulated(given: GivenBath, least: float) -> tuple[Array, Array]:
-    """An even grid, and Δ on it. Lines through it have the values that were given, and the bath's weight.
-
-    At an edge or a peak, lines through the given values alone miss some weight. It is put between the
-    points nearby, in proportion to the spectrum there, so that none gets into a gap.
-    """
-
-    def tables(w: Array) -> tuple[Array, Array]:
-        return _diagonal(given.above(w + 1j * least)), -_diagonal(given.on_axis(w)).imag
-
-    whole, lines = tables(w := given.even)
-    if abs(whole.imag + lines).max() < _MISSED * lines.max():
-        return w, whole
-    whole, lines = tables(grid := np.linspace(w[0], w[-1], 2 * len(w) - 1))
-    step = max(given.step, w[1] - w[0])
-    room = lines.clip(0) * np.sin(np.pi * (grid[:, None] - given.origin) / step) ** 2
-    nearby = partial(scipy.ndimage.gaussian_filter1d, sigma=step / (grid[1] - grid[0]) / 2, axis=0)
-    added = room * nearby((-whole.imag - lines) / (nearby(room) + SQRT_EPS * lines.max()))
-    return grid, whole.real - 1j * (lines + added).clip(0)
 
 
 def _regressed(table: Array) -> Array:
