@@ -43,6 +43,18 @@ def test_far_from_the_spinodal_an_insulators_resistivity_is_well_known():
     assert abs(transport.resistivity - 381) < transport.resistivity_error < 0.15 * transport.resistivity
 
 
+def test_the_error_of_a_deep_insulators_resistivity_reaches_far_beyond_its_value():
+    """The default run gives 1e9, and one at a fifth of the accuracy and of the tolerance 1e11."""
+    transport = run(Model(lattice=Bethe(), U=3.893, beta=25.5)).transport
+    assert transport.resistivity_error > 50 * transport.resistivity
+
+
+def test_the_error_of_the_mass_covers_the_ripples_of_sigma():
+    """Runs at a fifth of the accuracy and of the tolerance give 1.46."""
+    mass, error = run(Model(lattice=Bethe(), U=-1.85, beta=6.5, mu=-1.15)).with_error("mass_enhancement")
+    assert abs(mass - 1.46) < error < 0.25
+
+
 def test_the_error_of_the_rate_covers_the_height_of_a_blurred_pole():
     """A warm Mott insulator. Runs at a fifth of the accuracy and of the tolerance give 13.7 to 14.0."""
     rate, error = run(Model(lattice=Cubic(), U=2.0406, beta=3.4281)).with_error("scattering_rate")
@@ -69,11 +81,12 @@ def test_a_warmer_attraction_reaches_its_filling():
     )
 
 
-def test_a_cold_metal_with_a_weak_interaction_converges():
+@pytest.mark.parametrize("U", [0.1, 0.11])
+def test_a_cold_metal_with_a_weak_interaction_converges(U):
     """To second order −Im Σ(0) = (π/2) U² ρ³ π²T², with ρ = 2/π."""
-    result = run(Model(lattice=Bethe(), U=0.1, beta=100))
+    result = run(Model(lattice=Bethe(), U=U, beta=100))
     assert result.scattering_rate == pytest.approx(
-        np.pi / 2 * 0.1**2 * (2 / np.pi) ** 3 * (np.pi / 100) ** 2, rel=0.1
+        np.pi / 2 * U**2 * (2 / np.pi) ** 3 * (np.pi / 100) ** 2, rel=0.1
     )
 
 

@@ -132,11 +132,11 @@ def _direct_errors(
     relative = solved.worst("error_estimate") + residual
     density, G_iw = relative * lattice.n_orbitals, _per_orbital(solved, [*map(abs, G)])
     sigma_iw = relative * G_iw.max() / G_iw[0] ** 2
-    # An error that is analytic above the real axis tilts Re Σ by about its size over the range that it spans.
+    # The error of Σ(ω) ripples as the fit of Δ does, with a period of about twice this span.
     span = min(omega_0, lattice.scale / 4)
     thermal = _per_orbital(solved, sigma_w_error)[np.abs(sums.w) <= span]
     thermal = thermal + 2 * accuracy * abs(values["scattering_rate"])  # what two resolutions may share
-    slope = (thermal.max(axis=0) + residual * G_iw.max() / G_iw[0] ** 2) / span
+    slope = (thermal.max(axis=0) + residual * G_iw.max() / G_iw[0] ** 2) * np.pi / span
     # A rare configuration is not off by more than twice the root of its probability allows.
     double = min(1 / 4, 2 * abs(values["double_occupancy"] / lattice.n_orbitals) ** 0.5)
     potential = min(shift / 4, 2 * abs(values["potential_energy"] * shift / lattice.n_orbitals) ** 0.5)

@@ -88,7 +88,9 @@ class Transport:
         beside the spectrum in a gap, and a shift of the gap's edges counts in units of T.
         """
         shares = self._shares * self.resistivity
-        of_weight = 2 * bath_error * largest / max(float(shares @ spectrum), 2 * bath_error * largest)
+        error = bath_error * largest
+        certain = float(shares @ (1 - error / np.maximum(spectrum, error)) ** 2)
+        of_weight = 1 / certain - 1 if certain > 0 else np.inf
         shift = bath_error * (shares @ abs(self.w)) + mu_error * abs(shares @ np.tanh(self.beta * self.w / 2))
         return float(of_weight + self.beta * shift)
 
