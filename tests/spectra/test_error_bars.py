@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from hard_cases import band, green, matsubara, relative_error, solve, with_bath
+from hard_cases import band, green, matsubara, relative_error, solve, with_bath, write
 from scipy.optimize import brentq
 from solver_cases import DOUBLE, SPINS
 
@@ -329,3 +329,25 @@ def test_a_cold_frozen_spin_converges_though_its_population_magnifies_every_erro
     z = matsubara(61.0)
     exact = sum(0.5 / (z + level - bath(z)) for level in (1.69, -1.69))
     assert S.report.converged and relative_error(green(S)[0].ravel(), exact) < S.report.error_estimate
+
+
+@pytest.mark.slow
+def test_a_blunter_fit_that_is_no_worse_vouches_for_nothing():
+    """The peak lies on the echo of a band edge. Fits with eight and ten poles both put it 12% off."""
+    bath = partial(band, t2=0.25, centre=-0.05537, width=1.99254)
+    problem = partial(solve, U=3.41, level=-1.705, field=0.21, accuracy=1.5e-3)
+    S, sharp = (problem(with_bath("Delta_w", bath, beta=24.6), spectral_accuracy=x) for x in (0.025, 0.012))
+    assert relative_error(up(S.G_w).imag, up(sharp.G_w).imag) < 0.025 and uncovered(S, up(sharp.G_w)) < 0.1
+
+
+@pytest.mark.slow
+def test_the_bars_of_several_orbitals_cover_a_peak_at_a_band_edge():
+    """Nothing measures the error of their fit, which here is three times what the model says."""
+    baths = partial(band, t2=0.072, width=1.305), partial(band, t2=0.0575, width=1.183)
+    S = Solver(3.4, [("up", 2), ("down", 2)])
+    for _, delta in S.Delta_w:
+        write(delta, lambda z: np.transpose([bath(z) for bath in baths])[:, None] * np.eye(2))
+    h_int = sum(2.76 * n("up", a) * n("down", a) for a in range(2)) + 1e-5 * n("up", 0) * n("down", 1)
+    S.solve(h_int + 1e-5 * n("down", 0) * n("up", 1), [np.diag([-1.12, -0.97])] * 2, verbosity=0)
+    alone = solve(with_bath("Delta_w", baths[0], beta=3.4), U=2.76, level=-1.12, spectral_accuracy=6e-3)
+    assert uncovered(S, up(alone.G_w)) < 0.1

@@ -30,6 +30,7 @@ _LOOSELY = 0.3  # the same, where following it closely would spoil the real axis
 _FELT = 2.0  # δΔ₂ over δΔ where no echo is measured; about three in a Mott insulator
 _RELAXATION = 0.3  # the rate at which the impurity forgets its state, over −Im Δ at the Fermi level
 _GAIN = 2.7  # the factor by which the error falls from one resolution to the next
+_UNCHECKED = 2.5  # the factor by which the model of the fit's error may be too low, unless it is measured
 _SPREAD = 0.2  # the share of the largest error that is found even where the estimate has a zero
 _METALLIC = 0.1  # below this A(0) over the largest A(ω), transport no longer depends on Im Σ(0)
 _LINE_BLUR = 25  # steps of the mesh, so that at the usual 2% a line is within half a step of its place
@@ -250,7 +251,8 @@ class _ErrorBars:
 
         The model says by what `ratio` r the error has fallen. If the two fits err alike, it is r/(1 − r)
         times the change, so this gives the likely error and that worst one. A blunter fit that is far worse,
-        or hardly worse, says less. So this also gives the share of the model's error that remains as a floor.
+        says less, and one that is no worse says nothing. So this also gives the multiple of the model's error
+        that remains as a floor.
         """
         assert baths.blunter is not None
         echoes = Echoes(self._estimate.task, blunter, self._given) if self._echoes else None
@@ -266,7 +268,11 @@ class _ErrorBars:
             )
 
         likely, worst = min(_GAIN * ratio, 1) / (_GAIN - 1), ratio / max(1 - ratio, ratio / _GAIN)
-        return of_fit(likely), of_fit(worst), max(1 - _GAIN * ratio / 2, 1 / 2, min(ratio, 1))
+        return (
+            of_fit(likely),
+            of_fit(worst),
+            max(1 - _GAIN * ratio / 2, 1 / 2, _UNCHECKED * min(ratio, 1) ** 2),
+        )
 
     def _spread_out(self, error: Array) -> Array:
         """Near a pole of Σ an error grows as Σ², so it is without that factor that it is `_widened`."""
@@ -281,7 +287,8 @@ class _ErrorBars:
         moved, of_offset = sigma - self._before, estimate.offset.uncertainty
         truncation = self._spread_out(abs(change)) + np.maximum(self._spread_out(acausal), abs(moved))
         truncation += of_offset * abs(envelope(w, scales))
-        misfit, factor, possible = self._misfit(baths), 1.0, 0 * truncation
+        misfit, factor = self._misfit(baths), 1.0
+        possible = _UNCHECKED * misfit
         self._heights = self._reference(np.hypot(truncation, misfit), _VAGUE)
         if blunter:
             measured, possible, floor = self._measured(blunter, baths, truncation)
