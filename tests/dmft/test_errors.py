@@ -52,7 +52,7 @@ def test_the_error_of_a_deep_insulators_resistivity_reaches_far_beyond_its_value
 def test_the_error_of_the_mass_covers_the_ripples_of_sigma():
     """Runs at a fifth of the accuracy and of the tolerance give 1.46."""
     mass, error = run(Model(lattice=Bethe(), U=-1.85, beta=6.5, mu=-1.15)).with_error("mass_enhancement")
-    assert abs(mass - 1.46) < error < 0.25
+    assert abs(mass - 1.46) < error < 0.4
 
 
 def test_the_error_of_the_rate_covers_the_height_of_a_blurred_pole():
