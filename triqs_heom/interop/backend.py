@@ -30,7 +30,7 @@ def _triqs() -> Backend:
 
 
 def _embedded() -> Backend:
-    modules = ("gf", "operators", "operators", "archive", "archive")
+    modules = ("gf", "operators", "hamiltonians", "archive", "archive")
     return Backend("embedded", *(import_module(f".embedded.{name}", __package__) for name in modules))
 
 
