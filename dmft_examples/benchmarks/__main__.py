@@ -18,10 +18,12 @@ import click
 BENCHMARKS = {
     "quick": (["stationary.py", "quick"], []),
     "monte_carlo": (["monte_carlo.py"], ["pyalps"]),
+    "doped": (["monte_carlo.py", "100", "-0.5"], ["pyalps"]),
     "changed_import": (["changed_import.py"], ["triqs_cthyb"]),
     "stationary": (["stationary.py", "scipy", "tier5"], []),
     "cold_loop": (["cold_loop.py"], ["pyalps"]),
     "orbitals": (["orbitals.py"], []),
+    "shells": (["shells.py", "two_mixed", "three_tilted", "t2g_spin_orbit"], []),
     "first_run": (["first_run.py"], ["git", "tar"]),
     "spectra_cost": (["spectra_cost.py"], ["git", "tar"]),
     "loops": (["loops.py"], ["git", "tar"]),

@@ -26,7 +26,7 @@ from triqs_heom.engines.train import sweeps
 from triqs_heom.engines.train.kernels import ABSENT
 from triqs_heom.impurity.green import GreensFunction
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
-from triqs_heom.runtime.threads import in_parallel, one_blas_thread
+from triqs_heom.runtime.threads import at_most_threads, in_parallel, one_blas_thread
 
 ROUNDS = 80
 
@@ -91,23 +91,23 @@ def measure(title, generator):
     print(f"  two threads are {middle:.2f} times faster than one (quartiles {low:.2f} and {high:.2f})")
 
 
-def operations(terms, _, targets, sectors, rows, *others):
+def operations(terms, _, factors, sources, sectors, rows, *others):
     """Of one `apply_terms`, whose arguments these are."""
-    (x_columns, y_columns), depths = others[-2:], np.diff(sectors)
+    (x_columns, y_columns), depths = others[3:5], np.diff(sectors)
     back, shift, of, n_of, to, n_to, local, front = terms.T[:, :, None]
-    a = np.arange(len(rows))
-    b = targets[shift, a]
+    b = np.arange(len(rows))
+    a = sources[shift, b]
     x, y = x_columns[rows[a, of, 0]], y_columns[rows[b, to, 0]]
-    exists = (b != ABSENT) & (x[..., 0] != ABSENT) & (y[..., 0] != ABSENT)
+    exists = (a != ABSENT) & (x[..., 0] != ABSENT) & (y[..., 0] != ABSENT)
     inner = (front != ABSENT) * n_of * x[..., 2] + (local != ABSENT) * n_of * n_to
-    return 8 * (exists * depths * y[..., 2] * (inner + (back != ABSENT) * n_to * depths[b])).sum()
+    return 8 * (exists * depths[a] * y[..., 2] * (inner + (back != ABSENT) * n_to * depths[b])).sum()
 
 
 def measure_train(title, impurity):
     totals, usual = np.zeros(2), sweeps.propagated
 
     def propagated(apply, *arguments):
-        each = operations(*apply.args)
+        each = operations(*apply.args[0].args)
 
         def timed(x, y):
             start = time.thread_time()
@@ -116,7 +116,7 @@ def measure_train(title, impurity):
 
         return usual(timed, *arguments)
 
-    with patch.object(sweeps, "propagated", propagated):
+    with patch.object(sweeps, "propagated", propagated), at_most_threads(1):
         seconds = solved(impurity, accuracy=0.03, engine="train", verbosity=0)[1]
     matrix = np.ones((500, 500), np.complex64)
     with one_blas_thread():

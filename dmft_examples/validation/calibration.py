@@ -1,6 +1,6 @@
 """Do the error bars hold? Seeded random impurities at default settings, against the answers of truths.py.
 
-    python dmft_examples/validation/calibration.py FOLDER --seed N [--count 300] [--jobs 2] [INDICES...]
+    python dmft_examples/validation/calibration.py FOLDER --seed N [--count 330] [--jobs 2] [INDICES...]
 
 Every problem that is drawn is judged. To bound the run, each gets 50 core-seconds for each orbital, or 200
 with real-axis input; the default has no limit. One that ends in an error counts as not converged.
@@ -20,9 +20,10 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import loop_calibration as loops
+import matrix_impurities
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from random_impurities import KINDS, MESH, draw
+from random_impurities import MESH, draw
 from scipy.ndimage import maximum_filter1d
 from truths import truth
 
@@ -30,6 +31,7 @@ from triqs_heom.runtime import deadline
 from triqs_heom.runtime.threads import at_most_threads
 
 ACCURACY = 5e-3
+DIAGONAL, MATRICES = 300, 30  # so many problems have a diagonal Δ, and the further ones a matrix
 SECONDS = 50  # of the processor, for each orbital
 
 
@@ -145,14 +147,15 @@ def judged(problem, result, on_matsubara, on_axis):
 
 @at_most_threads(1)
 def case(folder, seed, again, longer, index):
-    problem = draw(index, seed)
+    drawn, solution = (draw, truth) if index < DIAGONAL else (matrix_impurities.draw, matrix_impurities.truth)
+    problem = drawn(index, seed)
     seconds = problem.orbitals * (longer if problem.source == "Delta_w" else SECONDS)
     result = cached(
         folder / f"result_{seed}_{index}_{seconds}.pickle", partial(solved, problem, seconds), again
     )
     is_claimed = not isinstance(result, str) and result[-2].converged
     path = folder / f"truth_{seed}_{index}_{is_claimed}.pickle"
-    v, message = judged(problem, result, *cached(path, partial(truth, problem, is_claimed)))
+    v, message = judged(problem, result, *cached(path, partial(solution, problem, is_claimed)))
     print(
         f"{index:3d} {'ok  ' if v.is_converged else 'WARN'} G {v.error:.1e} ({v.estimate:.1e}) "
         f"A {v.spectral_error:.3f} ({v.spectral_estimate:.3f}) outside {v.uncovered:3.0%} "
@@ -175,7 +178,7 @@ def summarize(verdicts):
     print(
         "\nkind: problems; converged from Δ(ω) and from Δ(iωₙ); worst converged G, A over target, uncovered"
     )
-    for kind in (*KINDS, "all"):
+    for kind in (*sorted({v.kind for v in verdicts}), "all"):
         chosen = [v for v in verdicts if kind in (v.kind, "all")]
         good = [v for v in chosen if v.is_converged]
         counts = [[v.is_converged for v in chosen if v.is_real_input == axis] for axis in (True, False)]
@@ -207,7 +210,7 @@ def main():
     parser.add_argument("indices", type=int, nargs="*", help="only these problems")
     parser.add_argument("--seed", type=int, required=True)
     parser.add_argument("--loops", action="store_true", help="DMFT runs in place of impurities")
-    parser.add_argument("--count", type=int, help="by default 300 impurities or 30 runs")
+    parser.add_argument("--count", type=int, help="by default 330 impurities or 30 runs")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--longer", type=int, default=200, help="the seconds with real-axis input")
     parser.add_argument("--again", action="store_true", help="solve again, but keep the truths")
@@ -216,7 +219,8 @@ def main():
     with ProcessPoolExecutor(given.jobs, initializer=count_processor_time) as pool:
         common = given.folder, given.seed, given.again
         run = partial(loop_case, *common) if given.loops else partial(case, *common, given.longer)
-        verdicts = list(pool.map(run, given.indices or range(given.count or (30 if given.loops else 300))))
+        count = 30 if given.loops else DIAGONAL + MATRICES
+        verdicts = list(pool.map(run, given.indices or range(given.count or count)))
     raise SystemExit(not (loops.summarize if given.loops else summarize)(verdicts))
 
 

@@ -143,3 +143,33 @@ def with_fitted_bath(
     green = np.linalg.inv(np.linalg.inv(cluster.G_iw) + excess)
     misfit = float(abs(green - cluster.G_iw).max() / abs(green).max())
     return Diagonalized(green, cluster.density, cluster.double_occupancy, misfit)
+
+
+def with_fitted_matrix_bath(
+    beta: float,
+    levels: Array,
+    delta: Callable[[Array], Array],
+    interaction: Interaction,
+    sites: int,
+    iw: Array,
+) -> Diagonalized:
+    """The same with `sites` bath sites in all, for a real Δ[frequency, orbital, orbital] of both spins."""
+    n, nodes = (
+        levels.shape[1],
+        1j * np.pi / beta * (2 * np.union1d(range(6), np.round(1.5 ** np.arange(15))) + 1),
+    )
+    wanted, random = delta(nodes), np.random.default_rng(0)
+
+    def fitted(x: Array, z: Array) -> Array:
+        hoppings = x[sites:].reshape(n, sites)
+        return (hoppings / (z[:, None, None] - x[:sites])) @ hoppings.T
+
+    starts = random.normal(0, 0.4, (6, sites * (1 + n)))
+    fits = [least_squares(lambda x: (fitted(x, nodes) - wanted).ravel().view(float), x) for x in starts]
+    x = min(fits, key=lambda fit: fit.cost).x
+    hoppings = x[sites:].reshape(n, sites)
+    one_body = np.array([np.block([[own, hoppings], [hoppings.T, np.diag(x[:sites])]]) for own in levels])
+    cluster = diagonalize(beta, one_body, n, interaction, iw)
+    green = np.linalg.inv(np.linalg.inv(cluster.G_iw) + fitted(x, iw) - delta(iw))
+    misfit = float(abs(green - cluster.G_iw).max() / abs(green).max())
+    return Diagonalized(green, cluster.density, cluster.double_occupancy, misfit)

@@ -69,6 +69,13 @@ class Impurity:
             return (weight / width * (np.log(x + 1) - np.log(x - 1)) / 2).sum(2)
         return (weight / width * 2 / (x + np.sqrt(x - 1) * np.sqrt(x + 1))).sum(2)
 
+    def one_body(self, z):
+        """The levels [spin, orbital, orbital] and Δ[spin, frequency, orbital, orbital], as they are given."""
+        return self.levels, self.delta(z).swapaxes(1, 2)[..., None] * np.eye(self.orbitals)
+
+    def h_int(self):
+        return self.interaction(lambda s, a: c_dag(SPINS[s], a), lambda s, a: c(SPINS[s], a))
+
     def interaction(self, create, destroy):
         def n(spin, orbital):
             return create(spin, orbital) * destroy(spin, orbital)
@@ -90,16 +97,14 @@ class Impurity:
         S = Solver(self.beta / unit, structure, w_min=unit * MESH[0], w_max=unit * MESH[-1])
         given = getattr(S, self.source)
         z = np.array([complex(point.value) for point in given.mesh]) / unit
-        delta = self.delta(z.real + 1j * abs(z.imag))
-        delta = np.where(z.imag < 0, delta.conj(), delta)
-        for s, spin in enumerate(SPINS):
-            values = delta[s].T[:, :, None] * np.eye(self.orbitals)
+        levels, delta = self.one_body(z.real + 1j * abs(z.imag))
+        delta = np.where(z.imag[:, None, None] < 0, delta.swapaxes(2, 3).conj(), delta)
+        for s, (spin, values) in enumerate(zip(SPINS, delta, strict=True)):
             if self.source == "G0_iw":
-                values = np.linalg.inv(z[:, None, None] * np.eye(self.orbitals) - self.levels[s] - values)
+                values = np.linalg.inv(z[:, None, None] * np.eye(self.orbitals) - levels[s] - values)
             values = values.round(self.decimals) if self.decimals else values
             given[spin].data[:] = values / unit if self.source == "G0_iw" else values * unit
-        h_int = unit * self.interaction(lambda s, a: c_dag(SPINS[s], a), lambda s, a: c(SPINS[s], a))
-        return S, (h_int, None if self.source == "G0_iw" else list(unit * self.levels))
+        return S, (unit * self.h_int(), None if self.source == "G0_iw" else list(unit * levels))
 
     def solve(self, **options):
         """The Solver after its solve. Whether it warned is in `report.converged`."""
@@ -138,7 +143,7 @@ def _bands(random, shape, t2):
     return [(t2, 0.0 if shape == "semicircle" else random.uniform(-0.7, 0.7), random.uniform(1, 2))]
 
 
-def _generic(random, kind, orbitals):
+def generic(random, kind, orbitals):
     beta, t2 = _log_uniform(random, 1, 100), random.choice([0.25, _log_uniform(random, 0.02, 0.5)])
     shapes = ["semicircle", "shifted", "flat", "gapped", "Hubbard", "peaks", "Lorentzian"]
     shape = str(random.choice(shapes))
@@ -189,7 +194,7 @@ def _of_kind(random, kind):
         return _weak_lead(random) if kind == "weak lead" else _crossing(random)
     several = 2 + (random.random() < 0.3)
     orbitals = {"free": random.integers(1, 4), "hardly coupled": several, "shell": several}.get(kind, 1)
-    problem = _generic(random, kind, orbitals)
+    problem = generic(random, kind, orbitals)
     if kind == "free":
         hopping = np.triu(random.uniform(-0.3, 0.3, (orbitals, orbitals)), 1)
         return replace(problem, levels=problem.levels + hopping + hopping.T)
@@ -208,10 +213,13 @@ def _of_kind(random, kind):
 
 
 def draw(index, seed):
-    """Half have real-axis input. A quarter of the Matsubara data have only five to eight decimals."""
     random = np.random.default_rng([seed, index])
     kinds = [kind for kind, count in KINDS.items() for _ in range(count)]
-    problem = _of_kind(random, kinds[7 * index % len(kinds)])
+    return with_input(random, _of_kind(random, kinds[7 * index % len(kinds)]))
+
+
+def with_input(random, problem):
+    """Half have real-axis input. A quarter of the Matsubara data have only five to eight decimals."""
     source = str(random.choice(["Delta_w", "Delta_w", "Delta_iw", "G0_iw"]))
     is_cut = source == "Delta_iw" and random.random() < 0.5
     unit = 10 ** random.uniform(-3, 3) if random.random() < 0.5 else 1.0

@@ -26,8 +26,8 @@ from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun
 from triqs_heom.engines.sparse.stationary import StationarySolver
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
+from triqs_heom.model.exchanges import equivalent_modes
 from triqs_heom.model.polynomial import add, normal_ordered, quadratic
-from triqs_heom.model.symmetries import equivalent_modes
 from triqs_heom.runtime import threads
 from triqs_heom.runtime.deadline import OutOfTime, time_limit
 

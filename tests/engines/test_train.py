@@ -6,14 +6,11 @@ from hard_cases import band, solve, with_bath, write
 from solver_cases import (
     DOUBLE,
     NUMBER,
-    PAIR,
     PAIR_COUPLING,
-    PAIR_LEVELS,
     SMALL,
     SPINS,
     distance,
     hubbard,
-    pair,
     quadratic,
     values,
 )
@@ -179,14 +176,6 @@ def test_a_flavour_in_a_band_without_end_is_reduced_faithfully():
     mean_field = MeanField(filling=0.5, level=0.0, far=2.0, memory=8.0, exchanges=False)
     site = reduced(Flavour.of(balanced(modes, 1.0, 24.0), 40), mean_field, 31)
     assert abs(site.free_green(mean_field, z[:5]) * (z[:5] + 0.1j) - 1).max() < 2e-3
-
-
-def test_a_bath_that_no_rotation_makes_diagonal_is_refused():
-    S = pair()
-    z = values(S.Delta_iw.mesh)
-    S.Delta_iw["pair"].data[:, 0, 0] += 0.1 / (z - 0.5 + 0.5j * np.sign(z.imag))
-    with pytest.raises(ValueError, match="no constant rotation"):
-        S.solve(h_int=n("pair", 0) * n("pair", 1), h_loc0=quadratic(PAIR[0][0], PAIR_LEVELS), engine="train")
 
 
 def test_three_orbitals_go_to_the_train_by_default(monkeypatch):

@@ -21,7 +21,7 @@ ENGINES: dict[str, type[Engine]] = {
 
 def engines_for(task: Task) -> dict[str, Engine]:
     """Those that can take the task: one that is exact, or else all."""
-    wanted, engines, reasons, shortage = task.controls.engine, {}, [], None
+    wanted, engines, reasons, shortage = task.controls.engine, {}, {}, None
     if wanted != "auto" and wanted not in ENGINES:
         raise InputError(f"There is no engine {wanted!r}; choose one of {('auto', *ENGINES)}.")
     if wanted == "train" and task.problem.is_free:  # the sparse hierarchy is exact there at tier 2
@@ -30,12 +30,16 @@ def engines_for(task: Task) -> dict[str, Engine]:
         try:
             engines[name] = ENGINES[name](task)
         except Unsuitable as reason:
-            reasons.append(f"The engine {name!r} cannot take {reason}.")
+            reasons[name] = f"The engine {name!r} cannot take {reason}."
         except MemoryError as error:
             shortage = shortage or error
         else:
             if engines[name].is_exact:
                 return {name: engines[name]}
+    if shortage and not engines:  # the cause is then what keeps the engine for large problems away
+        raise MemoryError(
+            " ".join([*(x for name, x in reasons.items() if ENGINES[name].is_steady), str(shortage)])
+        )
     if not engines:
-        raise shortage or InputError(" ".join(reasons))
+        raise InputError(" ".join(reasons.values()))
     return engines

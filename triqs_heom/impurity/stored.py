@@ -116,7 +116,11 @@ register(
 )
 register(FreeGreen, "FreeGreen", {"levels": array, "baths": list_of(read)})
 register(LehmannGreen, "LehmannGreen", {"poles": array, "weights": array})
-register(PoleGreen, "PoleGreen", {"poles": array, "weights": array, "is_symmetric": bool, "error": float})
+register(
+    PoleGreen,
+    "PoleGreen",
+    dict.fromkeys(("poles", "weights", "reversal"), array) | {"is_symmetric": bool, "error": float},
+)
 register(KrylovGreen, "KrylovGreen", {"rows": list_of(read), "row_of_mode": array, "permutations": array})
 register(GreenRow, "GreenRow", {"columns": array, "resolvent": read})
 register(

@@ -155,5 +155,16 @@ def _unchecked(context: Any, arrays: Any) -> Any:
     return (pointers(arrays), generate) if all(array.is_c_contig for array in arrays) else None
 
 
+def _next_ticket(context: Any, counter: Any) -> Any:
+    """The first entry of an array of integers, which is raised by one before any other thread can read it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", place, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), generate
+
+
+next_ticket: Any = intrinsic(_next_ticket)
 scratch: Any = intrinsic(_scratch)
 unchecked: Any = intrinsic(_unchecked)

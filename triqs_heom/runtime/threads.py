@@ -5,7 +5,7 @@ would spin, so that jobs which share a machine do not slow each other down beyon
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -93,10 +93,16 @@ def in_parallel(kernel: Callable[..., Any], lo: int, hi: int, work: float, *argu
         for a, b in pieces:
             kernel(a, b, *arguments)
 
-    others = [_pool(os.getpid()).submit(work_through) for _ in range(threads - 1)]
+    together([work_through] * threads)
+
+
+def together(jobs: Sequence[Callable[[], Any]]) -> None:
+    """Run each in a thread. They must share one list of work, so that the first can do it all."""
+    others = [_pool(os.getpid()).submit(job) for job in jobs[1:]]
     try:
-        work_through()
+        jobs[0]()
     finally:
+        others = [other for other in others if not other.cancel()]  # on a busy machine, none may have begun
         wait(others)
     for other in others:
         other.result()

@@ -4,9 +4,11 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import polar
 
 from ...numerics.arrays import Array
-from ...numerics.matrices import dagger, imaginary_part, magnitude, real_part
+from ...numerics.matrices import dagger, magnitude
+from ...numerics.subspaces import irreducible_blocks
 from ...runtime.deadline import is_late, seconds_left, time_limit
 from ..exponentials import MOST_POLES, BathFit, Exponentials, Goal
 from ..hybridization import Hybridization
@@ -68,7 +70,7 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
         return BathFit(Exponentials(poles[0], *residues[0]), 0.0, 0.0, 0.0)
     parts, channels = _independent_parts(bath, shared_poles=goal.order is not None), []
     earlier = start.channels if start and len(start.channels) == len(parts) else [None] * len(parts)
-    for (orbitals, coupling), before in zip(parts, earlier, strict=True):
+    for (orbitals, copies), before in zip(parts, earlier, strict=True):
         channels.append(channel := _fit_channel(bath.projected(orbitals), orbitals, goal, before))
         stage, target = channel.stage, channel.target
         own = stage.factors.residues() * target.unit * target.height
@@ -76,7 +78,7 @@ def _fit(bath: Hybridization, goal: Goal, start: BathFit | None) -> BathFit:
         if stage.factors.mirror is not None:
             own = (own + own[::-1, stage.factors.mirror].conj()) / 2
         poles.append(bath.mu + target.unit * stage.factors.poles)
-        residues.append(orbitals @ own @ dagger(orbitals) if coupling is None else own * coupling)
+        residues.append(np.sum([x @ own @ dagger(x) for x in copies], axis=0))
     noise = max(channel.target.noise for channel in channels)
     error = max(noise, *(channel.stage.error for channel in channels))
     error_real = max(channel.stage.error_real for channel in channels)
@@ -124,7 +126,8 @@ def _is_similar(origin: Target, bath: Hybridization, goal: Goal) -> bool:
 def _carried_over(earlier: _Channel, target: Target, orbitals: Array) -> tuple[Factors, Array]:
     """The earlier fit in the units, the basis and the symmetry of `target`, and the rotation of the basis."""
     factors, ratio = earlier.stage.factors, earlier.target.unit / target.unit
-    rotation = dagger(orbitals) @ earlier.orbitals if orbitals.shape[1] > 1 else np.eye(1)
+    # The earlier orbitals may be another mixture of equal blocks, which shortens all overlaps alike.
+    rotation = polar(dagger(orbitals) @ earlier.orbitals)[0] if orbitals.shape[1] > 1 else np.eye(1)
     amplitudes = ratio * np.sqrt(earlier.target.height / target.height) * rotation @ factors.amplitudes
     mirror = factors.mirror if target.symmetric else None
     return Factors(ratio * factors.poles, amplitudes, mirror).symmetrized(), rotation
@@ -153,34 +156,31 @@ def _followed(earlier: _Channel, target: Target, orbitals: Array) -> Stage | Non
     return stage if stage.excess <= allowed else None
 
 
-def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Array, Array | None]]:
-    """Orbitals whose baths can be fitted apart, as columns.
+def _independent_parts(bath: Hybridization, shared_poles: bool) -> list[tuple[Array, Array]]:
+    """Orbitals whose baths can be fitted apart, as columns, and all the copies that their fit serves.
 
-    Where several have one spectral shape, the strongest stands for all, and comes with the matrix that
-    multiplies its fit. Combinations of orbitals that do not couple to the bath are left out.
+    The copies are columns too. Where single orbitals have one spectral shape, the strongest stands for all,
+    and the others are shortened. Combinations of orbitals that do not couple to the bath are left out.
     """
     if bath.size == 1:
-        return [(np.eye(1), None)]
+        return [(np.eye(1), np.ones((1, 1, 1)))]
     z = bath.probes()
     delta, blur = bath.at(z), bath.blur(z)
-    # Any mixture of the values shares their eigenvectors, if they have any in common.
-    mixture = np.tensordot(1 + np.sin(np.arange(len(z))) / 2, -imaginary_part(delta), 1)
-    mixture += np.tensordot(np.cos(np.arange(len(z))), real_part(delta), 1) / len(z)
-    is_real = (magnitude(delta - np.swapaxes(delta, 1, 2)) <= blur).all()
-    basis = np.linalg.eigh(mixture.real if is_real else mixture)[1][:, ::-1]
-    coupled = (np.linalg.norm(delta @ basis, axis=1) > blur[:, None]).any(axis=0)
-    basis = basis[:, coupled | (np.arange(bath.size) == 0)]
-    rotated = dagger(basis) @ delta @ basis
-    diagonal = np.einsum("zii->iz", rotated)
-    whole = np.eye(bath.size) if len(diagonal) == bath.size else basis
-    if (magnitude(rotated * (1 - np.eye(len(diagonal)))) > blur).any():
-        return [(whole, None)]
-    parts: list[tuple[Array, Array | None]] = []
-    left = np.ones(len(diagonal), dtype=bool)
-    while left.any():
-        first = int(np.argmax(left))
-        ratios = (diagonal @ diagonal[first].conj()).real / np.sum(np.abs(diagonal[first]) ** 2)
-        alike = left & (np.abs(diagonal - ratios[:, None] * diagonal[first]) <= blur).all(axis=1)
-        parts.append((basis[:, [first]], (basis * ratios * alike) @ dagger(basis)))
-        left &= ~alike
-    return [(whole, None)] if shared_poles and len(parts) > 1 else parts
+    parts: list[tuple[Array, Array]] = []
+    for copies in irreducible_blocks(delta, blur):
+        own = dagger(copies[0]) @ delta @ copies[0]
+        if parts and (magnitude(own) <= blur).all():
+            continue
+        for k, (orbitals, others) in enumerate(parts):
+            if orbitals.shape[1] == own.shape[1] == 1:
+                shape = dagger(orbitals) @ delta @ orbitals
+                ratio = max(0, np.vdot(shape, own).real / np.vdot(shape, shape).real)
+                if (magnitude(own - ratio * shape) <= blur).all():
+                    parts[k] = orbitals, np.concatenate([others, np.sqrt(ratio) * copies])
+                    break
+        else:
+            parts.append((copies[0], copies))
+    if shared_poles and len(parts) > 1:
+        coupled = np.hstack([x / np.linalg.norm(x, axis=0) for _, copies in parts for x in copies])
+        return [(coupled, coupled[None])]
+    return parts

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ...model import ONE_ORBITAL, Charges, LiouvilleSpace
-from ...model.symmetries import Rotations, equivalent_modes
+from ...model.exchanges import equivalent_modes
+from ...model.symmetries import Rotations
 from ...numerics.arrays import Array
 from ...runtime.processes import ALONE, Processes
 from ...runtime.ranks import Item, Value

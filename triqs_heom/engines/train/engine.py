@@ -16,14 +16,17 @@ from ..baths import Baths
 from ..protocol import Engine, Forecast, State, Unsuitable
 from ..task import Task
 from . import relaxation, series
-from .arrangement import Arrangement
+from .arrangement import arranged
 from .relaxation import STARTS, Relaxed, Transient, best_start
 from .resolution import FINEST, Resolution
 from .system import System
 
 _MOST_MODES = 12  # the density matrix is held whole
 _SHORT = 4  # flavours, whose bonds are so few that it is the reduction which limits the accuracy
-_MIXING_SHARE = 0.2  # of the accuracy, for an off-diagonal Δ that is neglected
+_MIXING_SHARE = 0.1  # of the accuracy, for an element of Δ that is neglected
+_TOO_MANY = (
+    f"more than {_MOST_MODES} interacting spin-orbitals; keep only those that are near the Fermi level"
+)
 _MEMORY_WEIGHT = 2.0  # the relative error of G, for one in ⟨n_i n_j⟩
 _MOST_PATIENCE = 8
 
@@ -58,13 +61,11 @@ class TensorTrain(Engine):
             # For one orbital the sparse hierarchy reaches far higher accuracy in the same time.
             (controls.engine == "auto" and n_modes <= ONE_ORBITAL, "one orbital unless it is asked to"),
             (problem.is_free, "modes that do not interact"),
-            (n_modes > _MOST_MODES, f"more than {_MOST_MODES} interacting spin-orbitals"),
+            (n_modes > _MOST_MODES, _TOO_MANY),
         ):
             if is_true:
                 raise Unsuitable(what)
-        self.arrangement = Arrangement(problem, _MIXING_SHARE * controls.accuracy / 10)
-        if self.arrangement.mixing > _MIXING_SHARE * controls.accuracy:
-            raise Unsuitable("an off-diagonal Δ that no constant rotation makes diagonal")
+        self.arrangement = arranged(problem, _MIXING_SHARE * controls.accuracy)
 
     def start(self, baths: Baths, held: HeldTrain | None) -> Resolution:
         """A plan that is held gives the same last three resolutions again, from the same initial state."""

@@ -1,6 +1,7 @@
 """The hierarchy of one flavour in its own bath, with the labels that matter most at any tier."""
 
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy.linalg import block_diag
 
 from ...bath.modes import BathModes
 from ...numerics.arrays import NEGLIGIBLE, Array
-from .operators import BRA, KET, A, B
+from .operators import BRA, DRIVE_SIGMAS, KET, PARITY, A, B
 
 _MOST_IMPORTANCE = 0.8  # every index must cost something
 
@@ -24,6 +25,9 @@ class Flavour:
     element: Array
     label: Array  # 0 for tier 0
     charge: Array
+    # By letter, what the partners do to the labels, for a drive of strength one.
+    drives: tuple[sparse.csr_array, ...] = ()
+    shares: tuple[float, ...] = ()  # by letter, the strength of the drive over that of the flavour's own
 
     @classmethod
     def of(cls, bath: BathModes, n_labels: int) -> "Flavour":
@@ -32,7 +36,7 @@ class Flavour:
             return cls(sparse.csr_array((4, 4), dtype=complex), np.arange(4), np.zeros(4, int), KET - BRA)
         held = _labels(bath.importance, n_labels)
         sigma = np.repeat([-1, 1], len(bath.energy))
-        greater, lesser, coupling = bath.greater[:, 0], bath.lesser[:, 0], bath.coupling[0]
+        greater, lesser, coupling = bath.greater, bath.lesser, bath.coupling[0]
         rates = block_diag(1j * bath.energy, (1j * bath.energy).conj())
         on_ket, on_bra = np.r_[greater, lesser.conj()], np.r_[lesser, greater.conj()]
         back = np.r_[coupling, coupling.conj()]
@@ -41,10 +45,18 @@ class Flavour:
         decay = sparse.vstack(lower).T @ sparse.kron(rates, sparse.eye_array(size)) @ sparse.vstack(lower)
         generator = -sparse.kron(np.eye(4), decay)
         for j, s in enumerate(sigma):
-            generator -= 1j * sparse.kron(on_ket[j] * A[s] - on_bra[j] * B[s], lower[j].T)
+            generator -= 1j * sparse.kron(on_ket[j, 0] * A[s] - on_bra[j, 0] * B[s], lower[j].T)
             generator -= 1j * sparse.kron(back[j] * (A[-s] + B[-s]), lower[j])
         element, label = np.divmod(np.arange(4 * size), size)
-        return cls(sparse.csr_array(generator), element, label, (KET - BRA)[element] - (held @ sigma)[label])
+        charge, strengths = (KET - BRA)[element] - (held @ sigma)[label], drive_strengths(bath)
+
+        # The flavour's parity joins the sign string, as for the odd letters of the elements.
+        drives, shares = [], np.repeat(strengths[1:] / strengths[0], len(DRIVE_SIGMAS))
+        for k in range(1, len(strengths)):
+            for s, source in zip(DRIVE_SIGMAS, [on_ket, on_bra] * 2, strict=True):
+                raising = sum(source[j, k] / strengths[k] * lower[j].T for j in np.flatnonzero(sigma == s))
+                drives.append(sparse.csr_array(sparse.kron(-PARITY, raising)))
+        return cls(sparse.csr_array(generator), element, label, charge, tuple(drives), tuple(shares))
 
     def members(self, charge: int) -> Array:
         return np.flatnonzero(self.charge == charge)
@@ -59,6 +71,16 @@ class Flavour:
         whole = sparse.csr_array(sparse.kron(matrix, sparse.eye_array(len(self.label) // 4)))
         return whole[self.members(to)][:, self.members(of)]
 
+    def driven(self, to: int, of: int) -> list[sparse.csr_array]:
+        """The drives that lead from the charge `of` to the charge `to`, each times its share."""
+        found = zip(self.drives, self.shares, cycle(DRIVE_SIGMAS), strict=False)
+        return [share * x[self.members(to)][:, self.members(of)] for x, share, s in found if s == of - to]
+
+
+def drive_strengths(bath: BathModes) -> Array:
+    """How strongly the flavour itself, and then each partner, excites the balanced modes of its bath."""
+    return np.asarray(np.linalg.norm(np.r_[bath.greater, bath.lesser], axis=0))
+
 
 def balanced(bath: BathModes, width: float, stiff: float) -> BathModes:
     """The bath in a basis in which every mixture of modes decays. In others a filtered hierarchy can grow.
@@ -71,10 +93,10 @@ def balanced(bath: BathModes, width: float, stiff: float) -> BathModes:
     parts = []
     for g in filter(len, [np.flatnonzero(~is_stiff), *np.flatnonzero(is_stiff)[:, None]]):
         fields = bath.energy[np.ix_(g, g)], bath.coupling[:, g], bath.greater[g], bath.lesser[g]
-        parts.append(BathModes((0,), *fields, g).balanced(0.0, width, blur=0.0))
+        parts.append(BathModes(bath.orbitals, *fields, g).balanced(0.0, width, blur=0.0))
     energy, coupling = block_diag(*(x.energy for x in parts)), np.hstack([x.coupling for x in parts])
     others = zip(*((x.greater, x.lesser, x.importance) for x in parts), strict=True)
-    return BathModes((0,), energy, coupling, *map(np.concatenate, others))
+    return BathModes(bath.orbitals, energy, coupling, *map(np.concatenate, others))
 
 
 def _labels(importance: Array, n_neutral: int) -> Array:

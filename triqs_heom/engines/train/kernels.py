@@ -19,7 +19,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...numerics.arrays import Array
-from ...runtime.compiled import INT32, call, compiled, loop, variable
+from ...runtime.compiled import INT32, call, compiled, loop, next_ticket, variable
 
 COMPLEX = np.complex64  # its round-off is far below what any train truncates
 BYTES = np.dtype(COMPLEX).itemsize
@@ -126,33 +126,43 @@ def _address(matrices: Array, number: int, row: int, column: int) -> At:
 @compiled
 def apply_terms(
     terms: Array,
+    firsts: Array,
     factors: Array,
-    targets: Array,
+    sources: Array,
     sectors: Array,
     rows: Array,
     behind: Array,
     site: Array,
     ahead: Array,
-    scratch: Array,
     x_columns: Array,
     y_columns: Array,
+    blocks: Array,
+    taken: Array,
     x: Array,
     y: Array,
+    scratch: Array,
 ) -> None:
     """y += Σ factor · (behind ⊗ site ⊗ ahead) x, where `behind` is [to, from] and `ahead` is [from, to].
 
-    terms:    rows of (matrix behind, row of `targets`, piece from, its size, piece to, its size,
+    terms:    rows of (matrix behind, row of `sources`, piece from, its size, piece to, its size,
               start in `site` of a matrix and then its transpose, matrix ahead)
-    targets:  [shift, sector behind]: the sector that it goes to
+    firsts:   [piece to]: its first row in `terms`
+    sources:  [shift, sector behind]: the sector that it comes from
+    blocks:   those of y, as flat indices of `rows`. `taken` counts how many some thread has begun. Since one
+              thread sums a whole block, the result does not depend on their number.
     """
     one, first = COMPLEX(1), np.intp(scratch.ctypes.data)
     second = first + BYTES * (len(scratch) // 2)
-    for a in range(len(rows)):
-        depth = sectors[a + 1] - sectors[a]
-        for t in range(len(terms)):
-            b, of, to = targets[terms[t, 1], a], terms[t, 2], terms[t, 4]
-            if b == ABSENT:
+    while True:
+        number = next_ticket(taken)
+        if number >= len(blocks):
+            return
+        b, to = blocks[number] // rows.shape[1], blocks[number] % rows.shape[1]
+        for t in range(firsts[to], firsts[to + 1]):
+            a, of = sources[terms[t, 1], b], terms[t, 2]
+            if a == ABSENT:
                 continue
+            depth = sectors[a + 1] - sectors[a]
             q, r = rows[a, of, 0], rows[b, to, 0]
             if x_columns[q, 0] == ABSENT or y_columns[r, 0] == ABSENT:
                 continue

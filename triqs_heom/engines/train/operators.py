@@ -8,6 +8,7 @@ with each other and with those of other flavours, so the usual sign strings appl
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +35,9 @@ LETTERS = np.array(
 )
 _CHARGE_OF_LETTER = np.array([0, 1, -1, 0, 1, -1, 0])
 NUMBERS = [3, 6]  # the letters of n·X and of −X·n
+# Four more letters follow for each partner of a flavour. They add an index σ to the label, for the particle
+# that the partner's ket or bra has lost or gained. These are their σ, and the partner's letters.
+DRIVE_SIGMAS, _DRIVING = (-1, -1, 1, 1), (2, 5, 1, 4)
 IDLE, DONE = 0, 1  # the channels of the terms that lie wholly to the right and to the left of a bond
 
 
@@ -68,10 +72,26 @@ class MPO:
     weights: list[Array]  # [bond][channel]: singular values
 
 
-def commutator(hamiltonian: Polynomial, conserved: Conserved) -> MPO:
-    """X → −i[H, X] in `LETTERS`, with the channels IDLE and DONE on every bond."""
+class Drive(NamedTuple):
+    """An off-diagonal element of Δ: a partner excites the modes of another flavour's bath."""
+
+    flavour: int
+    slot: int  # the partner's place among those of the flavour
+    partner: int
+    factor: complex  # as that of c†_flavour c_partner
+
+
+def commutator(hamiltonian: Polynomial, conserved: Conserved, drives: list[Drive]) -> MPO:
+    """X → −i[H, X] and the drives, in `LETTERS`, with the channels IDLE and DONE on every bond."""
     words, values = _spelled({m: x for m, x in hamiltonian.items() if m}, (-1j, 1j), conserved.n_modes)
-    return _factorized(words, values, _CHARGE_OF_LETTER, conserved, has_ends=True)
+    for flavour, slot, partner, factor in drives:
+        four = np.zeros((4, conserved.n_modes), int)
+        four[:, flavour], four[:, partner] = len(LETTERS) + 4 * slot + np.arange(4), _DRIVING
+        factors = np.sign(flavour - partner) * np.kron([factor, np.conj(factor)], [-1j, 1j])
+        words, values = np.vstack([words, four]), np.append(values, factors)
+    slots = max((drive.slot + 1 for drive in drives), default=0)
+    charges = np.append(_CHARGE_OF_LETTER, -np.tile(DRIVE_SIGMAS, slots))
+    return _factorized(words, values, charges, conserved, has_ends=True)
 
 
 def product(operator: Polynomial, sides: tuple[int, int], conserved: Conserved) -> MPO:

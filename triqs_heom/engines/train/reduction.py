@@ -1,9 +1,9 @@
 """One flavour's hierarchy, reduced to a few dozen states by balanced truncation.
 
-The other flavours act on this one only by shifting its level, differently for ket and bra, and by handing
-it particles. A random process stands for them: the level jumps between the Fermi level and far from it, for
-short and for long times, with random phases in between. The states that are kept are those that this
-process both excites and lets act back on tier 0.
+The other flavours act on this one only by shifting its level, differently for ket and bra, by handing it
+particles, and by driving its bath. A random process stands for them: the level jumps between the Fermi level
+and far from it, for short and for long times, with random phases in between. The states that are kept are
+those that this process both excites and lets act back on tier 0.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from ...numerics.propagation import Unstable
 from ...runtime.deadline import check_deadline
 from .flavour import Flavour
 from .kernels import COMPLEX, SINGLE_EPSILON
-from .operators import BRA, KET, LETTERS, PARITY, A, B
+from .operators import BRA, DRIVE_SIGMAS, KET, LETTERS, PARITY, A, B
 
 _COHERENCE = 0.6  # what the random phase of ket or bra leaves of an amplitude
 _RESTART = 0.2  # the probability that the process starts afresh after a step
@@ -64,19 +64,27 @@ class Site:
     pieces: list[Piece]
     generator: dict[tuple[int, int], Array]
     ladders: dict[tuple[int, int], Array]  # that change ket or bra, and leave the labels alone
+    drives: dict[
+        tuple[int, int, int], Array
+    ]  # that change the labels alone, with their letter as a third key
     units: Array  # for each element, what a 1 in its tier 0 stands for
 
     def blocks_of(self, tensor: Array, parities: list[int]) -> Iterator[tuple[int, int, Array | None, Array]]:
-        """The tensor [left, letter, right, ...] of an MPO, as terms (to, from, ladder, [left, right, ...]).
+        """The tensor [left, letter, right, ...] of an MPO, as terms (to, from, block, [left, right, ...]).
 
-        The ladder is None within a piece. `parities` has those of the sign strings of the left channels.
+        The block is None within a piece. `parities` has those of the sign strings of the left channels.
         """
+        terms = []
         for to, of in [(p, p) for p in range(len(self.pieces))] + list(self.ladders):
-            new, old = self.pieces[to], self.pieces[of]
-            matrix = np.tensordot(LETTERS[:, new.element, old.element], tensor, (0, 1))
+            values = LETTERS[:, self.pieces[to].element, self.pieces[of].element]
+            matrix = np.tensordot(values, tensor[:, : len(LETTERS)], (0, 1))
+            terms.append((to, of, self.ladders.get((to, of)), matrix))
+        for (to, of, letter), block in self.drives.items():
+            if letter < tensor.shape[1]:
+                terms.append((to, of, block, tensor[:, letter]))
+        for to, of, local, matrix in terms:
             if matrix.any():
-                signs = (-1.0) ** np.multiply(parities, old.charge)
-                yield to, of, self.ladders.get((to, of)), (matrix.T * signs).T
+                yield to, of, local, (matrix.T * (-1.0) ** np.multiply(parities, self.pieces[of].charge)).T
 
     def _within(self, charge: int) -> tuple[list[int], Array, Array, Array]:
         """The pieces of one charge. For their states the generator, the elements, and which are tier 0."""
@@ -136,7 +144,7 @@ def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
         left *= scales[:, None]
         right /= scales
 
-    site = Site(pieces, {}, {}, units)
+    site = Site(pieces, {}, {}, {}, units)
     for (to, new), (of, old) in product(enumerate(pieces), repeat=2):
         change = KET[new.element] - KET[old.element], BRA[old.element] - BRA[new.element]
         distance = abs(change[0]) + abs(change[1])
@@ -145,6 +153,10 @@ def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
             site.generator[to, of] = (lefts[to] @ (block @ rights[of])).astype(COMPLEX)
         elif distance == 1 and new.charge - old.charge == sum(change):
             site.ladders[to, of] = (lefts[to] @ rights[of]).astype(COMPLEX)
+        for k, drive in enumerate(flavour.drives if distance == 0 else ()):
+            if DRIVE_SIGMAS[k % 4] == old.charge - new.charge:
+                block = lefts[to] @ (drive[members[to]][:, members[of]] @ rights[of])
+                site.drives[to, of, len(LETTERS) + k] = block.astype(COMPLEX)
     return site
 
 
@@ -193,9 +205,10 @@ def _gramians(
             result = _RESTART * source + (1 - _RESTART) * moved
         return result
 
-    def handed(gramian: Array, to: int, of: int) -> Array:
-        ladders = [flavour.between(letter[to - of] @ PARITY, to, of) for letter in (A, B)]
-        return np.sum([ladder @ (ladder @ gramian).T for ladder in ladders], axis=0).T
+    def handed(gramian: Array, to: int, of: int, backwards: bool) -> Array:
+        moves = [flavour.between(letter[to - of] @ PARITY, to, of) for letter in (A, B)]
+        moves += [x.conj().T for x in flavour.driven(of, to)] if backwards else flavour.driven(to, of)
+        return np.sum([x.conj() @ (x @ gramian).T for x in moves], axis=0).T
 
     def tier_0(q: int) -> Array:
         return (flavour.label[flavour.members(q)] == 0).astype(float)
@@ -205,13 +218,13 @@ def _gramians(
     excited = {0: mean_square(0, np.outer(rho, rho.conj()), False)}
     for q in charges[1:]:
         inner = q - np.sign(q)
-        excited[q] = mean_square(q, handed(excited[inner], q, inner), False)
+        excited[q] = mean_square(q, handed(excited[inner], q, inner, False), False)
 
     felt = {1: mean_square(1, np.diag(tier_0(1)), True)}
-    felt[0] = mean_square(0, np.outer(trace, trace) + handed(felt[1], 0, 1), True)
+    felt[0] = mean_square(0, np.outer(trace, trace) + handed(felt[1], 0, 1, True), True)
     for q in charges[1:] if exchanges else ():
         inner = q - np.sign(q)
-        felt[q] = mean_square(q, np.diag(tier_0(q)) + _EXCHANGE * handed(felt[inner], q, inner), True)
+        felt[q] = mean_square(q, np.diag(tier_0(q)) + _EXCHANGE * handed(felt[inner], q, inner, True), True)
     return excited, felt
 
 

@@ -86,15 +86,17 @@ class PoleGreen:
 
     poles: Array  # (P,)
     weights: Array  # (P, 2, N, N)
-    is_symmetric: bool  # whether G and Σ are known to equal their transposes
+    is_symmetric: bool  # whether time reversal holds
     error: float  # on the Matsubara axis, from the continuation of the time series
+    reversal: Array | None = None  # the T with which G = T Gᵀ T† then holds, if it is not the identity
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """G and F = GΣ for Im z ≥ 0, each of shape (len(z), N, N)."""
         both = lehmann_sum(lambda x: 1 / (x - self.poles), z, self.weights).swapaxes(2, 3)
         green, sigma = both[:, 0].swapaxes(1, 2), np.linalg.solve(both[:, 0], both[:, 1]).swapaxes(1, 2)
         if self.is_symmetric:
-            green, sigma = ((x + x.swapaxes(1, 2)) / 2 for x in (green, sigma))
+            T = np.eye(green.shape[1]) if self.reversal is None else self.reversal
+            green, sigma = ((x + T @ x.swapaxes(1, 2) @ T.conj().T) / 2 for x in (green, sigma))
         return green, green @ sigma
 
 
@@ -148,8 +150,9 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
             if k < len(rows):
                 pairs.append((matrix @ hamiltonian - hamiltonian @ matrix, later))
             moments.append(np.array([(x @ y + y @ x).multiply(rho.T).sum() for x, y in pairs]))
-        bath = system.baths[j]
-        moments[rows.index(j)][2] += (bath.coupling @ (bath.greater + bath.lesser)).item()
+        for i in (bath := system.baths[j]).orbitals:
+            total = bath.coupling @ (bath.greater + bath.lesser)  # the j-th row of a Hermitian matrix
+            moments[rows.index(i)][2] += total[0, bath.orbitals.index(i)].conjugate()
         for series in _series(system, state, resolution, {((True, j),): 1}, (1, 1), probes):
             best = fitted(series, step, resolution.noise, moments)
             other = fitted(series[: ceil(_SHORTER * len(series))], step, resolution.noise, moments)
@@ -157,16 +160,18 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
             if change <= tolerance * size:
                 break
         weights = np.zeros((len(best.poles), 2, count, count), complex)
-        for k, (first, permutation) in enumerate(system.equivalent):
+        residues = best.residues.reshape(-1, 2, len(rows))
+        for k, (first, (image, phases)) in enumerate(system.equivalent):
             if first == j:
-                weights[:, :, np.array(permutation)[rows], k] = best.residues.reshape(-1, 2, len(rows))
+                weights[:, :, np.array(image)[rows], k] = residues * phases[rows] / phases[j]
         return best.poles + system.mu, weights, change, size
 
     columns, rotation = system.task.controls.ranks.map(column, system.distinct), system.arrangement.rotation
     poles, weights, changes, sizes = zip(*columns, strict=True)
     of_modes = rotation @ np.concatenate(weights) @ rotation.conj().T
-    is_symmetric = system.is_real and not rotation.imag.any()
-    return PoleGreen(np.concatenate(poles), of_modes, is_symmetric, float(max(changes) / max(sizes)))
+    reversal = rotation @ system.time_reversal.matrix @ rotation.T if system.time_reversal else None
+    error = float(max(changes) / max(sizes))
+    return PoleGreen(np.concatenate(poles), of_modes, reversal is not None, error, reversal)
 
 
 def two_time(system: System, state: Relaxed, resolution: Resolution, question: TwoTime) -> Array:

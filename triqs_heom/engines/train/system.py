@@ -10,14 +10,15 @@ from ...bath.lorentzian import fermi_sum
 from ...bath.modes import BathModes
 from ...model import FockSpace, Polynomial, TwoTime
 from ...model.eigenstates import Eigenstates
-from ...model.polynomial import add, occupation_change, quadratic
-from ...model.symmetries import Rotations, equivalent_modes
+from ...model.exchanges import Exchange, Exchanges
+from ...model.polynomial import add, normal_ordered, occupation_change, quadratic
+from ...model.symmetries import Rotations
 from ...numerics.arrays import NEGLIGIBLE, ROUND_OFF, Array
 from ..baths import Baths
 from ..task import Task
-from .arrangement import Arrangement
-from .flavour import Flavour, balanced
-from .operators import Conserved, Readout, commutator
+from .arrangement import UNCERTAIN, Arrangement
+from .flavour import Flavour, balanced, drive_strengths
+from .operators import MPO, Drive, Readout, commutator
 from .reduction import MeanField, Site, reduced
 from .resolution import Resolution
 
@@ -25,6 +26,7 @@ _STIFF = 3.0  # a pole is stiff if it decays this much faster than the span of t
 _USUAL_WEIGHT = 0.3  # of a quasiparticle, until G is known
 _MOST_DECAY = 3.0  # the largest decay rate times the step; a bond is evolved backwards, and so grows
 _LEAST_FILLING = 0.01  # of electrons or of holes, in the mean field
+_MOST_AVERAGES = 300  # over symmetries, which may never settle if these hold only to the accuracy of the data
 _UNPOPULATED = 1e-6  # a Boltzmann factor that is left out of the atom's state
 
 
@@ -36,23 +38,25 @@ class System:
         self.task, self.arrangement, self.expansion = task, arrangement, baths
         self.count, self.beta, self.mu = problem.n_modes, 1 / scales.temperature, scales.centre
         self.fock = FockSpace(self.count)
-        self.interaction = arrangement.operator(problem.interaction)
-        shift = quadratic(-self.mu * np.eye(self.count))
-        self.hamiltonian = arrangement.operator(add(arrangement.hamiltonian, shift))
-        self.conserved = Conserved(self.count, self.hamiltonian)
-        self.commutator = commutator(self.hamiltonian, self.conserved)
+        self.interaction, self.conserved = arrangement.interaction, arrangement.conserved
+        self.hamiltonian = normal_ordered(
+            add(arrangement.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
+        )
         self.baths = [arrangement.bath(baths.modes, flavour, self.mu) for flavour in range(self.count)]
 
         z = 1j * scales.probes.imag + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
-        values = np.array([bath.propagators(z.ravel()) for bath in self.baths]).reshape(-1, 2, *z.shape)
-        self._strengths = -values[:, :, 0, 0].sum(1).imag
-        self._bath_values = values.reshape(self.count, -1).T[:, None] * np.eye(self.count)
-        self.equivalent = equivalent_modes([self.hamiltonian, self.interaction], self._bath_values)
+        values = np.zeros((2, z.size, self.count, self.count), complex)
+        for k, bath in enumerate(self.baths):
+            values[:, :, k, bath.orbitals] = np.array(bath.propagators(z.ravel()))[:, :, 0]
+        self._strengths = -values[:, 0].sum(0).diagonal().imag
+        self._bath_values = np.concatenate(values)
+        symmetries = Exchanges([self.hamiltonian, self.interaction], self._bath_values, UNCERTAIN)
+        self.equivalent, self.time_reversal = symmetries.equivalent_modes(), symmetries.time_reversal()
         self.distinct = sorted({first for first, _ in self.equivalent})
-        self.permutations = {permutation for _, permutation in self.equivalent}
+        self.permutations = {exchange.image for _, exchange in self.equivalent}
 
-        self._moving = {m: x for m, x in self.hamiltonian.items() if occupation_change(m, self.count).any()}
-        self.exchanges, moves = bool(self._moving), list(self._moving)
+        self._moving, moves = arrangement.moves, [*arrangement.moves, *quadratic(arrangement.coupling)]
+        self.exchanges = bool(moves)
         self.side_weight = 0.5 if any(len(monomial) == 2 for monomial in moves) else 0.2
         if isinstance(task.question, TwoTime):
             moves += [m for operator in task.question.operators for m in arrangement.operator(operator)]
@@ -74,6 +78,20 @@ class System:
         self.fast = 1 / max(highest / np.pi, 4 * scales.broadening, decay / _MOST_DECAY)
         rate = max(scales.broadening, self.far / 8)
         self.slow, self.lasting = 16 / rate, max(self.beta, 10 / rate)
+
+    @cached_property
+    def _balanced_baths(self) -> dict[int, BathModes]:
+        return {k: balanced(self.baths[k], self.task.scales.width, _STIFF * self.span) for k in self.distinct}
+
+    @cached_property
+    def commutator(self) -> MPO:
+        """Equivalent flavours share the letters of their drives, as they share the whole reduction."""
+        drives = []
+        for k, (first, (image, phases)) in enumerate(self.equivalent):
+            for slot, partner in enumerate(self.arrangement.partners[first]):
+                strength = drive_strengths(self._balanced_baths[first])[1 + slot]
+                drives.append(Drive(k, slot, image[partner], strength * phases[first] / phases[partner]))
+        return commutator(self.hamiltonian, self.conserved, drives)
 
     def coherence_time(self, weights: Array | float = _USUAL_WEIGHT) -> float:
         """The time in which the baths screen flavours that have these quasiparticle weights."""
@@ -114,7 +132,7 @@ class System:
             if len(monomial) > 2 and monomial not in self._moving:
                 kinds.setdefault(np.round(value / self.far, 6), {})[monomial] = value
         numbers: list[Polynomial] = [{((True, k), (False, k)): 1} for k in range(self.count)]
-        return self.readout([{(): 1}, *numbers, *kinds.values(), *[self._moving] * self.exchanges])
+        return self.readout([{(): 1}, *numbers, *kinds.values(), *filter(None, [self._moving])])
 
     @cached_property
     def _rotations(self) -> Rotations:
@@ -153,8 +171,8 @@ class System:
 
     def sites(self, mean_fields: list[MeanField], resolution: Resolution) -> list[Site]:
         def site(k: int) -> Site:
-            bath = balanced(self.baths[k], self.task.scales.width, _STIFF * self.span)
-            return reduced(Flavour.of(bath, resolution.labels), mean_fields[k], resolution.states)
+            flavour = Flavour.of(self._balanced_baths[k], resolution.labels)
+            return reduced(flavour, mean_fields[k], resolution.states)
 
         found = dict(zip(self.distinct, self.task.controls.ranks.map(site, self.distinct), strict=True))
         return [found[first] for first, _ in self.equivalent]
@@ -168,21 +186,19 @@ class System:
         return float(max(errors))
 
     def symmetrized(self, rho: Array) -> Array:
-        """ρ made Hermitian, of trace 1, and invariant under rotations and exchanges of flavours."""
-        rho = (rho + rho.conj().T) / (2 * rho.trace().real)
-        rho = self._rotations.averaged(sparse.csr_array(rho)).toarray()
-        images = [self.fock.permuted(permutation) for permutation in self.permutations]
-        change = np.inf
-        while change > ROUND_OFF:  # the images only generate the group, so their average is repeated
-            before, (rows, columns), rho = rho, rho.nonzero(), np.zeros_like(rho)
-            values = before[rows, columns]
-            for image, sign in images:
-                rho[image[rows], image[columns]] += sign[rows] * sign[columns] * values / len(images)
-            change = abs(rho[rows, columns] - values).max()
-        return rho.real + 0j if self.is_real else rho
+        """ρ made Hermitian, of trace 1, and invariant under all symmetries that were found."""
+        averaged = self._rotations.averaged(sparse.csr_array((rho + rho.conj().T) / (2 * rho.trace().real)))
+        exchanges = [self._on_states(x) for x in {x.image: x for _, x in self.equivalent}.values()]
+        for _ in range(_MOST_AVERAGES):  # the exchanges only generate the group
+            before, averaged = averaged, sum(x @ averaged @ x.conj().T for x in exchanges) / len(exchanges)
+            if abs(averaged - before).max() <= ROUND_OFF:
+                break
+        if self.time_reversal:
+            reversal = self._on_states(self.time_reversal)
+            averaged = (averaged + reversal @ averaged.conj() @ reversal.conj().T) / 2
+        return np.asarray(averaged.toarray())
 
-    @cached_property
-    def is_real(self) -> bool:
-        """Whether time reversal makes ρ real and G symmetric, as matrices of the flavours."""
-        values = np.array([*self.hamiltonian.values(), *self.interaction.values()])
-        return bool(abs(values.imag).max(initial=0) <= ROUND_OFF * abs(values).max(initial=0))
+    def _on_states(self, exchange: Exchange) -> sparse.csr_array:
+        image, signs = self.fock.permuted(exchange.image)
+        phases = np.exp(1j * self.fock.occupations @ np.angle(exchange.phases))
+        return sparse.csr_array((signs * phases, (image, np.arange(self.fock.size))))

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array
+from ...runtime.threads import n_threads, together
 from .cores import Bond, CoreLayout, Rows
 from .kernels import ABSENT, COMPLEX, apply_terms
-from .operators import DONE, IDLE, MPO, NUMBERS, Charge, Conserved
+from .operators import DONE, IDLE, LETTERS, MPO, NUMBERS, Charge, Conserved
 from .reduction import Site
 
 Map = Callable[[Array, Array], None]  # adds its value at the first vector to the second
+_LEAST_WORK = 3e6  # multiplications that are worth waking a thread for
 CONSTANT, LINEAR = np.eye(2)  # coefficients are polynomials in the strength with which a term is switched on
 
 
@@ -55,7 +57,7 @@ class ProductSum:
         self._add, self._largest, self._moves = conserved.add, max(sizes), cache(self._moved)
         self._shifts: dict[Charge, int] = {}
         rows, factors, matrices, start = [], [], [np.zeros(0)], 0
-        for behind, shift, to, of, local, ahead, factor in sorted(products, key=lambda p: p.of):
+        for behind, shift, to, of, local, ahead, factor in sorted(products, key=lambda p: (p.to, p.of)):
             move, at = self._shifts.setdefault(shift, len(self._shifts)), ABSENT if local is None else start
             rows.append((behind, move, of, sizes[of], to, sizes[to], at, ahead))
             factors.append(factor)
@@ -63,20 +65,39 @@ class ProductSum:
                 matrices += [local.ravel(), local.T.ravel()]
                 start += 2 * local.size
         self._table, self._site = np.array(rows, int).reshape(-1, 8), np.concatenate(matrices).astype(COMPLEX)
+        self._firsts = np.searchsorted(self._table[:, 4], np.arange(len(sizes) + 1))
+        self._loads = np.diff(self._firsts) * sizes  # of a block with one row and one column, by piece
+        self._per_piece = len(rows) / len(sizes)
         self._constant, self._linear = np.array(factors, COMPLEX).reshape(-1, 2).T
 
     def map(self, behind: Array, ahead: Array, of: CoreLayout, to: CoreLayout, strength: float) -> Map:
         """`behind` is [number, to, from] and `ahead` is [number, from, to]. The layouts share their rows."""
         bond, factors = of.rows.behind, self._constant + COMPLEX(strength) * self._linear
-        largest = max(bond.sizes.values()) * self._largest * to.table[:, 2].max(initial=1)
-        scratch = np.empty(2 * largest, COMPLEX)
-        tables = self._table, factors, self._moves(bond.charges), bond.starts, of.rows.table
-        return partial(apply_terms, *tables, behind, self._site, ahead, scratch, of.table, to.table)
+        depth, width = max(bond.sizes.values()), int(to.table[:, 2].max(initial=1))
+        blocks, taken = np.arange(to.rows.table.size // 2), np.zeros(1, np.int64)
+        if (threads := 1 + int(to.size * self._per_piece * (depth + width) / _LEAST_WORK)) > 1:
+            widths = to.table[
+                to.rows.table[:, :, 0], 2
+            ]  # the largest blocks go first, so that none ends late
+            blocks = np.argsort(-(np.diff(bond.starts)[:, None] * self._loads * widths).ravel())
+            threads = min(threads, n_threads())
+        scratch = np.empty((threads, 2 * depth * self._largest * width), COMPLEX)
+        tables = self._table, self._firsts, factors, self._moves(bond.charges), bond.starts, of.rows.table
+        kernel = partial(apply_terms, *tables, behind, self._site, ahead, of.table, to.table, blocks, taken)
+        return partial(_applied, kernel, taken, scratch)
 
     def _moved(self, charges: tuple[Charge, ...]) -> Array:
         number = {charge: k for k, charge in enumerate(charges)}
-        moves = [number.get(self._add(q, shift), ABSENT) for shift in self._shifts for q in charges]
+        moves = [number.get(self._add(q, shift, -1), ABSENT) for shift in self._shifts for q in charges]
         return np.array(moves, int).reshape(-1, len(charges))
+
+
+def _applied(kernel: Callable[..., None], taken: Array, scratch: Array, x: Array, y: Array) -> None:
+    taken[0] = 0
+    if len(scratch) == 1:
+        kernel(x, y, scratch[0])
+    else:
+        together([partial(kernel, x, y, own) for own in scratch])
 
 
 class SiteTerms:
@@ -93,6 +114,8 @@ class SiteTerms:
         if free_level is not None:
             tensor[IDLE, :, DONE:], self._coupling = tensor[IDLE, :, DONE:, :1] * LINEAR, CONSTANT
             tensor[IDLE, NUMBERS, DONE] -= 1j * free_level * (CONSTANT - LINEAR)
+        else:
+            tensor[:, len(LETTERS) :] = tensor[:, len(LETTERS) :, :, :1] * LINEAR
         self._blocks = [  # between two pieces, with the matrix [channel behind, channel ahead, power]
             (to, of, local, matrix if way == 1 else matrix.swapaxes(0, 1))
             for to, of, local, matrix in site.blocks_of(tensor, [q[0] for q in mpo.charges[flavour]])

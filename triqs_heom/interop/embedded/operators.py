@@ -5,8 +5,6 @@ from collections.abc import Iterable, Iterator
 from numbers import Complex
 from typing import Any
 
-import numpy as np
-
 from ...model.polynomial import add, adjoint, normal_ordered
 from ...numerics.arrays import EPSILON
 from .lazy import Arithmetic, Operation
