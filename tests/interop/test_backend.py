@@ -31,11 +31,13 @@ from triqs_heom.h5 import HDFArchive
 from triqs_heom.operators import (
     Operator,
     U_matrix_kanamori,
+    U_matrix_slater,
     c,
     c_dag,
     dagger,
     h_int_density,
     h_int_kanamori,
+    h_int_slater,
     n,
 )
 
@@ -235,6 +237,23 @@ def test_interactions(reference):
     assert (one - 3 * n("up_0", 0) * n("down_0", 0)).is_zero()
     with pytest.raises(ValueError):
         h_int_density(["up", "down"], 2, U, Uprime)
+
+
+def test_slaters_interaction_has_the_elements_of_racah():
+    """In the order xy, yz, z², xz, x² − y². The table is that of Sugano, Tanabe and Kamimura (1970)."""
+    F0, F2, F4 = 4.0, 7.0, 4.5
+    A, B, C = F0 - 49 * F4 / 441, F2 / 49 - 5 * F4 / 441, 35 * F4 / 441
+    U = U_matrix_slater(2, radial_integrals=[F0, F2, F4], basis="cubic")
+    assert_allclose(np.einsum("aaaa->a", U), A + 4 * B + 3 * C)
+    assert_allclose(np.einsum("abba->ab", U)[0, 1:], [3 * B + C, 4 * B + C, 3 * B + C, C])
+    assert_allclose([U[1, 2, 2, 1], U[1, 2, 1, 2]], [B + C, A + 2 * B + C])
+
+
+def test_slaters_interaction_of_a_p_shell_is_kanamoris():
+    U = U_matrix_slater(1, U_int=3.0, J_hund=0.5, basis="cubic").real
+    slater = h_int_slater(["up", "down"], 3, U, off_diag=True)
+    kanamori = h_int_kanamori(["up", "down"], 3, *U_matrix_kanamori(3, 3.4, 0.3), 0.3, off_diag=True)
+    assert max((abs(x) for _, x in slater - kanamori), default=0) < 1e-12
 
 
 def test_archives_and_pickles_round_trip(reference, tmp_path):
