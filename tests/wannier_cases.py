@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from triqs_heom.dmft import Wannier
+from triqs_heom.dmft import Crystal, Wannier
 
 
 def hermitian(half):
@@ -39,3 +39,28 @@ def hr_text(model):
             value = t[a, b] * count
             lines.append(("{:5d}" * 5 + "{:12.6f}" * 2).format(*R, a + 1, b + 1, value.real, value.imag))
     return "\n".join(lines) + "\n"
+
+
+def supercell(model, sizes, rotations=None):
+    """So many cells along each lattice vector as one, with the orbitals of each turned by its rotation."""
+    cells, n, larger = list(np.ndindex(*sizes)), len(model[0, 0, 0]), {}
+    for i, here in enumerate(cells):
+        for R, t in model.items():
+            step, there = np.divmod(np.add(here, R), sizes)
+            j = cells.index(tuple(there))
+            whole = larger.setdefault(tuple(step.tolist()), np.zeros((n * len(cells),) * 2, complex))
+            whole[n * i : n * i + n, n * j : n * j + n] += (
+                rotations[i] @ t @ rotations[j].T if rotations else t
+            )
+    return larger
+
+
+def crystal(model, shells, **options):
+    return Crystal(np.array(list(model)), np.array(list(model.values())), shells, **options)
+
+
+# Copper and its two oxygens, with a charge-transfer energy of 2
+P_X, P_Y = np.outer([1, 0, 0], [0, 1, 0]), np.outer([1, 0, 0], [0, 0, 1])
+D_P = hermitian(
+    {(0, 0, 0): np.diag([0, -2, -2]) + P_X + P_X.T + P_Y + P_Y.T, (-1, 0, 0): -P_X, (0, -1, 0): -P_Y}
+)

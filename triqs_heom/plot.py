@@ -6,18 +6,19 @@ Each is a matplotlib Figure that needs no display. It shows itself in a notebook
 from typing import Any
 
 import numpy as np
-import scipy
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from .dmft import Degenerate, Result, Scan, Wannier
-from .dmft.result import positive_frequencies, spin_arrays
-from .dmft.transport import Transport
+from .dmft import Degenerate, Result, Scan
+from .dmft.conduction import Conduction
+from .dmft.result import diagonals, spin_arrays
 from .exceptions import InputError
 from .io.figure import GUIDE, LEGEND, MARGIN, TAIL, Figure, panels, visible_range
-from .io.k_path import KPath, parse_path, spectral_function
+from .io.k_path import KPath, parse_path
+from .lattice.hoppings import Periodic
 from .lattice.lattices import ROUND_OFF
+from .lattice.shells import static_occupations
 from .numerics.arrays import Array
 from .peers.comparison import Comparison
 
@@ -26,15 +27,16 @@ __all__ = ["comparison_figure", "run_figure", "scan_figure"]
 PIXELS = 400  # along each axis of the correlated bands
 _LABELS = {"beta": "β", "mu": "μ", "filling": "n", "Im_G_iw0": "Im G(iω₀)"}
 
-Curves = dict[str, tuple[int, int]]  # the spin and the orbital of each label
+Curves = dict[str, tuple[int, int]]  # the spin and the orbital of each label, counted through all sites
 
 
 def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = None) -> Figure:
     """A(ω), Σ(ω), the correlated bands and the convergence history. Shaded bands are errors.
 
     A Wannier Hamiltonian's bands follow `path`, such as "G 0 0 0, X 1/2 0 0" in units of the reciprocal
-    lattice vectors. A `TightBinding` of several orbitals shows G(iωₙ) instead. A built-in lattice also gets
-    its optical conductivity. The figure is saved as `file` if that is given.
+    lattice vectors. A `TightBinding` of several orbitals shows G(iωₙ) instead. A lattice with velocities also
+    gets its optical conductivity, and a material its Fermi surface. The figure is saved as `file` if that is
+    given.
     """
     if path is not None and not isinstance(path, KPath):
         path = parse_path(str(path))
@@ -48,15 +50,27 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
         axes.set(xlim=(low, high), xlabel="ω")
         axes.axvline(0, zorder=0, **GUIDE)
     lattice = result.model.lattice
-    if isinstance(lattice, Wannier):
-        _draw_k_resolved(bands, result, inside, lattice, path or KPath.through(lattice.default_path))
-    elif lattice.n_orbitals == 1 or (isinstance(lattice, Degenerate) and result.model.U is not None):
+    is_one_band = lattice.n_orbitals == 1 or (isinstance(lattice, Degenerate) and result.model.U is not None)
+    if isinstance(lattice, Periodic):
+        named = lattice.geometry.get("path")
+        path = path or (parse_path(named) if named else KPath.through(lattice.default_path))
+        _draw_k_resolved(bands, result, inside, lattice, path)
+    elif is_one_band and not result.model.orbital_order:
         _draw_energy_resolved(bands, result, inside)
     else:
         _draw_matsubara(bands, result, curves)
     _draw_history(history, result)
     if result.transport:
-        _draw_conductivity(grid[0, 2], grid[1, 2], result.transport)
+        _draw_conductivity(
+            grid[0, 2], None if isinstance(lattice, Periodic) else grid[1, 2], result.transport
+        )
+    if isinstance(lattice, Periodic):
+        if result.transport:
+            _draw_fermi_surface(grid[1, 2], result, lattice)
+        if "cell" in lattice.geometry:  # Wannier90 wrote it, and so the energies are in eV
+            for axes in spectrum, self_energy, *grid[0, 2:]:
+                axes.set_xlabel(f"{axes.get_xlabel()} (eV)")
+            bands.set_ylabel("ω (eV)")
     title = result.model.summary() + ": NOT CONVERGED" * (not result.converged)
     figure.suptitle(title, color=None if result.converged else "firebrick")
     return figure.saved(file)
@@ -64,26 +78,31 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
 
 def _spectra(result: Result) -> Array:
     """A(ω) as (spin, orbital, frequency)."""
-    return -_diagonal(result.G_w).imag / np.pi
+    return -_diagonal(result, "G_w").imag / np.pi
 
 
 def _distinct_curves(result: Result) -> Curves:
-    """Equal orbitals share a curve, and so do the spins of a paramagnet."""
-    spins, count = ("↑", "↓") if result.model.afm else ("",), result.model.lattice.n_orbitals
-    A, equal = _spectra(result), dict[int, list[str]]()
-    for orbital in range(count):
-        first = next(other for other in range(count) if np.allclose(A[:, other], A[:, orbital]))
-        equal.setdefault(first, []).append(str(orbital))
-    return {
-        f"orbital{'s' * (len(names) > 1)} {', '.join(names)} " * (count > 1) + arrow: (spin, orbital)
-        for orbital, names in equal.items()
-        for spin, arrow in enumerate(spins)
-    }
+    """Equal orbitals share a curve, and so do the spins of a paramagnet. Equivalent sites have none."""
+    spins, A = ("↑", "↓") if result.model.is_magnetic else ("",), _spectra(result)
+    curves, ends = Curves(), np.cumsum([0, *(np.size(x.quasiparticle_weight) for x in result.sites)])
+    kinds = {x.potential_energy: index for index, x in reversed([*enumerate(result.sites)])}
+    for index in sorted(kinds.values()):
+        orbitals, equal = range(*ends[index : index + 2]), dict[int, list[str]]()
+        for own in orbitals:
+            same = next(other for other in orbitals if np.allclose(A[:, other], A[:, own]))
+            equal.setdefault(same, []).append(str(own - orbitals[0]))
+        where, count = f"site {index + 1} " * (len(kinds) > 1), len(orbitals)
+        for orbital, names in equal.items():
+            label = where + f"orbital{'s' * (len(names) > 1)} {', '.join(names)} " * (count > 1)
+            curves |= {label + arrow: (spin, orbital) for spin, arrow in enumerate(spins)}
+    return curves
 
 
-def _diagonal(block_gf: Any) -> Array:
-    """The diagonal elements as (spin, orbital, frequency)."""
-    return np.einsum("swaa->saw", spin_arrays(block_gf))
+def _diagonal(result: Result, name: str) -> Array:
+    """The diagonal elements of all sites as (spin, orbital, frequency)."""
+    return np.concatenate([diagonals(spin_arrays(getattr(x, name))) for x in result.sites], axis=2).swapaxes(
+        1, 2
+    )
 
 
 def _plot_with_error(axes: Axes, x: Array, y: Array, error: Array, label: str) -> Any:
@@ -97,7 +116,7 @@ def _plot_with_error(axes: Axes, x: Array, y: Array, error: Array, label: str) -
 
 def _draw_spectrum(axes: Axes, result: Result, curves: Curves, inside: Array) -> None:
     w, A = result.omega[inside], _spectra(result)[..., inside]
-    error = 0 * A if result.G_w_error is None else _diagonal(result.G_w_error)[..., inside].real / np.pi
+    error = 0 * A if result.G_w_error is None else _diagonal(result, "G_w_error")[..., inside].real / np.pi
     for label, index in curves.items():
         _plot_with_error(axes, w, A[index], error[index], label)
     axes.set(ylabel="A(ω)", ylim=(0, None))
@@ -107,9 +126,9 @@ def _draw_spectrum(axes: Axes, result: Result, curves: Curves, inside: Array) ->
 
 def _draw_self_energy(axes: Axes, result: Result, curves: Curves, inside: Array) -> None:
     """The static part is subtracted, and a pole in a gap is allowed to leave the frame."""
-    w, sigma = result.omega[inside], _diagonal(result.Sigma_w)[..., inside]
-    sigma -= _diagonal(result.Sigma_iw)[..., -1:].real
-    error = 0 * sigma if result.Sigma_w_error is None else _diagonal(result.Sigma_w_error)[..., inside]
+    w, sigma = result.omega[inside], _diagonal(result, "Sigma_w")[..., inside]
+    sigma -= _diagonal(result, "Sigma_iw")[..., -1:].real
+    error = 0 * sigma if result.Sigma_w_error is None else _diagonal(result, "Sigma_w_error")[..., inside]
     for label, index in curves.items():
         colour = _plot_with_error(axes, w, sigma[index].imag, error[index].real, f"Im Σ {label}")
         axes.plot(w, sigma[index].real, "--", color=colour, linewidth=1, label=f"Re Σ − Σ(∞) {label}")
@@ -118,13 +137,21 @@ def _draw_self_energy(axes: Axes, result: Result, curves: Curves, inside: Array)
     axes.legend(**LEGEND)
 
 
-def _draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Wannier, path: KPath) -> None:
-    """A(k, ω) at the frequencies `inside`, under the bands without interaction at the same density."""
-    k, positions, ticks = path.sampled(lattice, PIXELS)
-    h_k, (w, zeta) = lattice.hamiltonian(k), _broadened(result, inside)
-    bands = np.linalg.eigvalsh(h_k) - _free_mu(lattice, result.density, result.model.beta)
+def _draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Periodic, path: KPath) -> None:
+    """A(k, ω) at the frequencies `inside`, under the bands without interaction at the same density.
+
+    It is broadened by a pixel, so that sharp bands stay visible.
+    """
+    pixels = min(PIXELS, 5000 // len(lattice.on_site))
+    (k, positions, ticks), w = (
+        path.sampled(lattice, pixels),
+        np.linspace(result.omega[inside[0]], result.omega[inside[-1]], pixels),
+    )
+    filling = np.clip(result.density, ROUND_OFF, lattice.capacity - ROUND_OFF)
+    mu = static_occupations(lattice, np.zeros(len(lattice.functions)), result.model.beta, None, filling)[0]
+    bands = np.linalg.eigvalsh(lattice.hamiltonian(k)) - mu
     axes.plot(positions, bands, "cyan", linewidth=0.5)[0].set_label("without interaction")
-    _draw_image(axes, positions, w, spectral_function(h_k, zeta.mean(axis=0)), "A(k, ω)")
+    _draw_image(axes, positions, w, result.spectral_function(k, w, w[1] - w[0]).sum(axis=2), "A(k, ω)")
     axes.set_xticks(ticks, path.names, fontsize="small")
     axes.grid(axis="x", **GUIDE)
     axes.legend(**LEGEND, facecolor="black", labelcolor="white", loc="upper left")
@@ -132,20 +159,34 @@ def _draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Wannier
 
 def _draw_energy_resolved(axes: Axes, result: Result, inside: Array) -> None:
     """A(ε, ω) at the frequencies `inside`, averaged over spin."""
-    lattice, (w, zeta) = result.model.lattice, _broadened(result, inside)
+    lattice, inside = result.model.lattice, inside[:: max(len(inside) // PIXELS, 1)]
+    w, sigma = result.omega[inside], [spin_arrays(site.Sigma_w)[:, inside, 0, 0] for site in result.sites * 2]
+    fields = (result.model.field or 0) * np.array([[1], [-1]])
+    zeta = w + result.mu + fields + 1j * np.ptp(w) / PIXELS - np.array(sigma[:2])  # [sublattice, spin, ω]
     energies = np.linspace(*lattice.band_edges, PIXELS)
-    (up, down), band = zeta[..., 0, :1] - lattice.centre, energies - lattice.centre
-    A = -(((up + down) / 2 + band) / (up * down - band**2)).imag / np.pi
+    (one, other), band = zeta[..., None] - lattice.centre, energies - lattice.centre
+    A = -(((one + other) / 2 + band) / (one * other - band**2)).imag.mean(axis=0) / np.pi
     _draw_image(axes, energies, w, A, "A(ε, ω)")
     axes.set_xlabel("band energy ε")
 
 
-def _broadened(result: Result, inside: Array) -> tuple[Array, Array]:
-    """ω and ζ[spin, ω] = ω + μ − Σ, broadened by a pixel so that sharp bands stay visible."""
-    inside = inside[:: max(len(inside) // PIXELS, 1)]
-    w, identity = result.omega[inside], np.eye(result.model.lattice.n_orbitals)
-    z = w + result.mu + 1j * np.ptp(w) / PIXELS
-    return w, z[:, None, None] * identity - spin_arrays(result.Sigma_w)[:, inside]
+def _draw_fermi_surface(axes: Axes, result: Result, lattice: Periodic) -> None:
+    """A(k, 0) in the plane of strongest dispersion through Γ, out to one reciprocal vector."""
+    pixels = min(PIXELS // 2, 2000 // len(lattice.on_site))
+    # These are Cartesian if the cell is known. They span the plane of the two fastest lattice vectors.
+    directions = lattice.hop.axes[:2] @ np.linalg.inv(lattice.lengths).T
+    frame, triangle = np.linalg.qr(directions.T)
+    reach, has_cell = 0.75 / abs(triangle.diagonal()).min(), "cell" in lattice.geometry
+    x = np.linspace(-reach, reach, pixels)
+    k = np.stack(np.meshgrid(x, x), axis=-1).reshape(-1, 2) @ (frame * np.sign(triangle.diagonal())).T
+    A = result.spectral_function(k @ np.linalg.inv(lattice.lengths), np.zeros(1), lattice.scale / pixels)
+    extent = np.array([-1, 1, -1, 1]) * reach * (2 * np.pi if has_cell else 1)
+    image = axes.imshow(
+        A.sum(axis=2).reshape(pixels, -1), origin="lower", extent=tuple(extent), cmap="magma", vmin=0
+    )
+    unit = " (1/Å)" if has_cell else " / 2π"
+    axes.set(xlabel=f"$k_1${unit}", ylabel=f"$k_2${unit}")
+    axes.figure.colorbar(image, ax=axes).ax.set_title("A(k, 0)", fontsize="small")
 
 
 def _draw_image(axes: Axes, x: Array, w: Array, A: Array, title: str) -> None:
@@ -157,17 +198,9 @@ def _draw_image(axes: Axes, x: Array, w: Array, A: Array, title: str) -> None:
     axes.figure.colorbar(image, ax=axes).ax.set_title(title, fontsize="small")
 
 
-def _free_mu(lattice: Wannier, density: float, beta: float) -> float:
-    """μ of the bands without interaction. It lies between those of flat bands at the two band edges."""
-    share = np.clip(density / (2 * lattice.n_orbitals), ROUND_OFF, 1 - ROUND_OFF)
-    return scipy.optimize.brentq(
-        lambda mu: scipy.special.expit(beta * (mu - lattice.sampled_bands)).mean() - share,
-        *np.add(lattice.band_edges, scipy.special.logit(share) / beta),
-    )
-
-
 def _draw_matsubara(axes: Axes, result: Result, curves: Curves) -> None:
-    G = np.einsum("swaa->saw", positive_frequencies(result.G_iw)[:, :30])
+    G = _diagonal(result, "G_iw")
+    G = G[..., G.shape[-1] // 2 :][..., :30]
     frequencies = np.pi * (2 * np.arange(G.shape[-1]) + 1) / result.model.beta
     for index in curves.values():
         axes.plot(frequencies, G[index].imag, ".-")
@@ -192,18 +225,19 @@ def _draw_history(axes: Axes, result: Result) -> None:
     axes.legend(**LEGEND, loc="lower left")
 
 
-def _draw_conductivity(whole: Axes, drude: Axes, transport: Transport) -> None:
-    """σ(Ω) twice: wherever it has weight, with a tall Drude peak cut off, and within that peak."""
+def _draw_conductivity(whole: Axes, drude: Axes | None, transport: Conduction) -> None:
+    """σ(Ω) wherever it has weight, with a tall Drude peak cut off, and again within that peak."""
     Omega, sigma = transport.optical_conductivity
     weight = np.cumsum(sigma * np.gradient(Omega))
     end = (1 + MARGIN) * Omega[np.searchsorted(weight / weight[-1], 1 - TAIL)]
     top = min(sigma.max(), 4 * sigma[Omega > end / 10].max())
     low = min(5 * Omega[np.argmax(sigma < sigma[0] / 2)] or end, end / 4)
-    for axes, right, height in (whole, end, top), (drude, low, sigma[Omega <= low].max()):
+    frames = [(whole, end, top)] + ([(drude, low, sigma[Omega <= low].max())] if drude else [])
+    for axes, right, height in frames:
         axes.plot(Omega, sigma)
         axes.set(xlim=(0, right), ylim=(0, (1 + MARGIN) * height or 1))
         axes.set(xlabel="Ω", ylabel=f"σ(Ω) × {transport.unit}")
-    drude.set_title(f"resistivity {transport.resistivity:.3g} {transport.unit}", fontsize="medium")
+    (drude or whole).set_title(f"resistivity {transport.resistivity:.3g} {transport.unit}", fontsize="medium")
 
 
 def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
@@ -215,10 +249,10 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
         raise InputError("This scan has not finished a point, so there is nothing to draw. Resume it.")
     model, table = scan.results[0].model, scan.table()
     transport, symbol = scan.results[0].transport, _LABELS.get(scan.parameter, scan.parameter)
-    is_half_filled = np.allclose(table["density"], model.lattice.n_orbitals, rtol=0, atol=1e-3)
+    is_half_filled = np.allclose(table["density"], model.lattice.capacity / 2, rtol=0, atol=1e-3)
     names = [
         "double_occupancy",
-        "magnetization" if model.afm else "quasiparticle_weight",
+        "magnetization" if model.is_magnetic else "quasiparticle_weight",
         "Im_G_iw0",
         "kinetic_energy" if is_half_filled else "mu" if model.mu is None else "density",
         "error_estimate",

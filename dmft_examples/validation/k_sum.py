@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from triqs_heom.dmft import Wannier, read_wannier
-from triqs_heom.lattice.wannier import Hoppings
+from triqs_heom.lattice.hoppings import Hoppings
 
 RATES = (0.015, 0.04, 0.08)  # −Im Σ(0)
 

@@ -8,10 +8,10 @@ from triqs_heom.dmft import Bethe, Controls, Model, TightBinding, run
 from triqs_heom.dmft.cell import Cell, Impurity
 from triqs_heom.dmft.impurity_step import Solved
 from triqs_heom.dmft.iteration import steps
-from triqs_heom.dmft.loop import _first_input
 from triqs_heom.dmft.next_bath import Input
 from triqs_heom.dmft.result import positive_frequencies
 from triqs_heom.dmft.self_consistency import SelfConsistency
+from triqs_heom.dmft.start import first_input
 
 ANGLES = (np.arange(400) + 0.5) * np.pi / 400
 
@@ -71,7 +71,7 @@ class TwoImpurities(Cell):
     levels = [np.zeros((1, 1)), np.array([[0.3, 0.1j], [-0.1j, 0.5]])]
     free = TightBinding(np.cos(ANGLES)[:, None, None] * np.eye(2) + levels[1], np.sin(ANGLES) ** 2)
 
-    def local(self, zeta):
+    def local(self, zeta, energy):
         return [Bethe().local(zeta[0]), self.free.local(zeta[1])]
 
 
@@ -93,7 +93,7 @@ def test_the_loop_takes_a_list_of_impurities_with_blocks_of_any_size():
 def test_the_returned_spectrum_has_the_matsubara_values_of_the_lattice():
     """Σ(ω) of so rough a solve is far from causal, and its repair must not move Δ(iωₙ)."""
     sums = SelfConsistency(Model(lattice=Bethe(), U=2, beta=20, afm=True))
-    solved = Solved(sums, _first_input(sums, None, None).bath, 1.0, accuracy=3e-2, seeks_spectrum=False)
+    solved = Solved(sums, first_input(sums, None, None).bath, 1.0, accuracy=3e-2, seeks_spectrum=False)
     bath = np.array(sums.bath(solved.self_energy, 1.0))[:, :, 0, 0]
     wanted = np.array(sums.local(sums.iw + 1.0, solved.sigma_iw))[::-1, :20, 0, 0] / 4  # the other spin's t²G
     kernel = (sums.w[1] - sums.w[0]) / (sums.iw[:20] - sums.w[:, None])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from wannier_cases import SQUARE, XZ_YZ, hermitian, hr_text
+from wannier_cases import P_X, P_Y, SQUARE, XZ_YZ, hermitian, hr_text
 
 from triqs_heom.dmft import read_wannier
 from triqs_heom.io import hr_file
@@ -74,7 +74,6 @@ def test_a_damaged_file_is_refused(tmp_path, content, message):
 
 HOP = np.array([[0, -1], [0, 0]])
 X, Y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
-P_X, P_Y = np.outer([1, 0, 0], [0, 1, 0]), np.outer([1, 0, 0], [0, 0, 1])
 BEYOND = {
     "graphene": ({(0, 0, 0): HOP + HOP.T, (1, 0, 0): HOP, (0, 1, 0): HOP}, "different sites"),
     "graphene, another cell": (
@@ -90,15 +89,18 @@ BEYOND = {
         "spinors",
     ),
     "two orbitals, with spin": ({R: np.kron(np.eye(2), t) for R, t in XZ_YZ.items()}, "spinors"),
-    "six functions": ({(0, 0, 0): np.eye(6), (1, 0, 0): np.eye(6)}, "6 Wannier functions"),
+    "six functions": ({(0, 0, 0): np.eye(6), (1, 0, 0): np.eye(6)}, "6 functions are more than one shell"),
 }
 
 
 @pytest.mark.parametrize("name", BEYOND)
-def test_a_model_beyond_one_shell_is_sent_to_the_frameworks(tmp_path, name):
+def test_a_model_beyond_one_shell_is_refused_with_options_that_fit(tmp_path, name):
     model, cause = BEYOND[name]
-    with pytest.raises(ValueError, match=f"{cause}.*solid_dmft or DCore"):
+    with pytest.raises(ValueError, match=f"{cause}.*--shell") as refusal:
         read(tmp_path, hr_text(hermitian(model)))
+    advice = str(refusal.value).rpartition(": ")[2].split(" or ")[0]
+    found = read_wannier(tmp_path / "a_hr.dat", advice.split("--shell ")[1:], spinors="--spinors" in advice)
+    assert found.n_ligands == 0 and found.is_spinor == (cause == "spinors")
 
 
 def test_a_models_file_may_have_ones_to_spare(tmp_path):
@@ -131,8 +133,8 @@ def test_the_size_is_limited_but_too_many_orbitals_are_named_first(tmp_path, mon
     monkeypatch.setattr(hr_file, "MAX_BYTES", 5000)
     with pytest.raises(ValueError, match="the limit of"):
         read(tmp_path, TEXT * 3)
-    with pytest.raises(ValueError, match="40 Wannier functions"):
-        read(tmp_path, changed(2, "40") * 3)
+    with pytest.raises(ValueError, match="400 Wannier functions"):
+        read(tmp_path, changed(2, "400") * 3)
 
 
 PIECES = [*'019.,;-e \n#"', "nan", "1e308", "999"]

@@ -98,7 +98,7 @@ def test_the_spectral_function_on_a_path_is_a_lorentzian_around_the_band():
     assert path.names == ["Γ", "X", "(1/2,1/2,0)"] and KPath.through(band.default_path).names[0] == "Γ"
     k, _, ticks = path.sampled(band, 5)
     energies, w = np.array([-1, -0.5, 0, 0.5, 1]), np.linspace(-1, 1, 7)[:, None]
-    A = spectral_function(band.hamiltonian(k), w[:, None] + 0.1j)
+    A = spectral_function(band.hamiltonian(k), w[:, None] + 0.1j)[..., 0]
     np.testing.assert_allclose(A, 0.1 / np.pi / ((w - energies) ** 2 + 0.01))
     np.testing.assert_allclose(ticks, [0, 0.5, 1])
 

@@ -9,6 +9,7 @@ from rich.console import Console
 
 from .. import dmft
 from ..dmft import storage
+from ..dmft.band_transport import BandTransport
 from ..dmft.iteration import CRITICAL
 from ..dmft.result import cell, observable_rows
 from ..exceptions import InputError
@@ -52,7 +53,7 @@ def _run(name: str, console: Console, options: Options) -> None:
     model = inputs.model_from(lattice, options, stored)
     out = outputs.claim(options, outputs.default_name(stem, model))
     columns = {"mu": "mu", "density": "density", "double_occupancy": "double"}
-    columns |= {"magnetization": "magnet."} if model.afm else {}
+    columns |= {"magnetization": "magnet."} if model.is_magnetic else {}
     titles = ["".join(f"{title:>10}" for title in columns.values())]
 
     def show(result: dmft.Result) -> None:
@@ -80,8 +81,10 @@ def _summarize(console: Console, result: dmft.Result) -> None:
     console.print(f"{verdict} {result.iterations} iterations", style="green" if result.converged else "red")
     rows = [[name.replace("_", " "), *cells] for name, *cells in observable_rows(result, ".6g")]
     if transport := result.transport:
-        value = cell("resistivity", transport.resistivity, transport.resistivity_error, ".6g")
-        rows.append(["resistivity", value, transport.unit])
+        where = f" along {transport.axis}" if isinstance(transport, BandTransport) else ""
+        for name, unit in ("resistivity", transport.unit), ("thermopower", transport.thermopower_unit):
+            value = cell(name, getattr(transport, name), getattr(transport, f"{name}_error"), ".6g")
+            rows.append([name + where, value, unit])
     console.print(Table("", rows).text())
     last = result.history[-1]
     if (factor := last.amplification) > CRITICAL:
@@ -101,7 +104,7 @@ def scan_command() -> Command:
 
 
 def _scan(console: Console, options: Options) -> None:
-    """Sweep U, J, the temperature, mu or the filling, there and back.
+    """Sweep U, J, the temperature, mu, the filling or the field, there and back.
 
     Give one of them as a list (1,2,4) or as a range with both ends (FIRST:LAST:STEP). Every point starts
     from the one before, and the lattice is bethe unless another is named. The results go to NAME.h5,
@@ -132,7 +135,7 @@ def _scan(console: Console, options: Options) -> None:
     def show(done: dmft.Scan) -> None:
         direction, value, result = done.points[-1]
         Z = np.mean(result.quasiparticle_weight)
-        order = f"m = {result.magnetization:.4f}" if model.afm else f"Z = {Z:.4f}"
+        order = f"m = {result.magnetization:.4f}" if model.is_magnetic else f"Z = {Z:.4f}"
         console.print(
             f"{len(done.results):3d}/{len(done.path)} {direction:<8} {parameter} = {value:<7g} "
             f"n = {result.density:.4f}  d = {result.double_occupancy:.4f}  {order}  "
@@ -186,7 +189,7 @@ def plot(console: Console, options: Options) -> None:
         option("seconds", float, "Monte Carlo core-seconds in all.  [default: 20, with --loop 60]"),
         option("mc_iterations", click.IntRange(min=4), "Iterations of its loop.", 24),
         option("seed", click.IntRange(0, 1_000_000), "Seed of its random numbers.", 0),
-        *inputs.model_options(leave_out=("J", "filling")),
+        *inputs.model_options(leave_out=("J", "filling", "field")),
     ],
 )
 def compare(console: Console, options: Options) -> None:

@@ -11,6 +11,8 @@ from click.core import ParameterSource
 
 from ..dmft import Controls, Degenerate, Model, Result, Scan, load
 from ..exceptions import InputError
+from ..io.text import number
+from ..io.wannier_model import parse_shell
 from ..lattice.lattices import READERS, Lattice, lattice_commands
 from .outputs import results_path
 
@@ -26,7 +28,8 @@ PARAMETERS = {
     "beta": "Inverse temperature.",
     "T": "Temperature as an energy, in place of --beta; 300 K are 0.0259 eV.",
     "mu": "Chemical potential.  [default: half filling]",
-    "filling": "Electrons per site, both spins, in place of --mu.",
+    "filling": "Electrons per cell, both spins, in place of --mu.",
+    "field": "A Zeeman field h, as the energy -h (N_up - N_down).",
 }
 CONTROLS = {
     "accuracy": (float, "Relative error allowed in G(iwn); 0.02 for two orbitals, 0.03 for more."),
@@ -62,6 +65,8 @@ class Values(click.ParamType):
 def option(name: str, kind: Any, text: str, default: Any = None, **more: Any) -> click.Option:
     short = [f"-{name[0]}"] if name.isupper() or name == "quiet" else []
     spellings = [f"--{name.replace('_', '-')}", name, *short]
+    if kind is list:
+        return click.Option(spellings, multiple=True, help=text)
     if kind is bool:
         return click.Option(spellings, is_flag=True, help=text)
     return click.Option(spellings, type=kind, default=default, show_default=True, help=text, **more)
@@ -82,11 +87,16 @@ def loop_options(lattices: list[str], kind: Any = float) -> list[click.Parameter
     """The options of a command that takes any of these lattices. U, T and the like have the type `kind`."""
     readers = [READERS[name] for name in lattices if name in READERS]
     resume = "Continue FILE, with its own options unless others are given; without FILE, the results file."
+    counting = "What is subtracted from the shells.  [default: fll beside ligands]"
     return [
         *[click.Argument(["file"], type=EXISTING_FILE, required=False)] * bool(readers),
         *(option(name, *rest) for reader in readers for name, rest in reader.options.items()),
         *[option("orbitals", int, "This many equal bands.  [default: 1]")] * (lattices != ["wannier"]),
         option("density_density", bool, "Leave out the spin flips and the pair hopping of J."),
+        option("slater", bool, "Slater's interaction of a d shell, with F0 = U."),
+        *[option("double_counting", str, counting, metavar="fll|amf|held|VALUE")] * ("wannier" in lattices),
+        option("magnetic", str, "Allow order that starts with these signs of the shells: + or +--+."),
+        option("orbital_order", str, "Allow order in which the shells start in these orbitals: 1,2,2,1."),
         *model_options(kind),
         option("resume", str, resume, metavar="[FILE]", is_flag=False, flag_value=""),
         option("start_from", EXISTING_FILE, "Take the first bath from another run's file."),
@@ -113,7 +123,13 @@ def model_from(lattice: Lattice, options: Options, stored: Model | None = None) 
     for name, spelled in (("U", "'--U'"), ("beta", "'--beta' or '--T'")):
         if name not in given | known:
             raise click.UsageError(f"Missing option {spelled}.")
-    flags = {flag: True for flag in ("afm", "density_density") if options.get(flag)}
+    flags = {flag: True for flag in ("afm", "density_density", "slater") if options.get(flag)}
+    if options.get("magnetic") is not None:
+        known["magnetic"] = options["magnetic"].replace("−", "-")
+    if (text := options.get("double_counting")) is not None:
+        known["double_counting"] = text.lower() if (value := number(text)) is None else value
+    if (text := options.get("orbital_order")) is not None:
+        known["orbital_order"] = [orbital for word in text.split(",") for orbital in parse_shell(word)]
     known |= given | flags | {"lattice": lattice}
     return Model(**known)
 
@@ -140,6 +156,10 @@ def chosen_lattice(name: str | None, options: Options, stored: Model | None) -> 
     band = stored.lattice if stored else None
     band = band.band if isinstance(band, Degenerate) else band
     if stored and band and not file and name in (None, band.name, stored.lattice.name):
+        if any(options.get(name) for name in ("shell", "spinors", "soc")):
+            raise click.UsageError(
+                "--shell, --spinors and --soc go with a FILE; a resumed run keeps its own."
+            )
         if count is None:
             return stored.lattice, ""
         stem = ""
@@ -151,7 +171,8 @@ def chosen_lattice(name: str | None, options: Options, stored: Model | None) -> 
         band, stem = Lattice.kinds[name](), name
     else:
         band, summary = READERS[name].read(file, options)
-        stem = file.stem
+        stem = file.stem + "".join(f"_shell{parse_shell(x)[0] + 1}" for x in options.get("shell", ()))
+        stem += f"_soc{options['soc']:g}" if options.get("soc") else ""
         if not options["quiet"]:
             click.echo(summary)
     if count in (None, band.n_orbitals):

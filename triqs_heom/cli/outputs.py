@@ -35,9 +35,16 @@ _UNSIGNED_SIZES = (struct.pack(">II", 960, 660), struct.pack(">II", 1100, 640))
 
 
 def default_name(stem: str, model: dmft.Model, leave_out: str = "") -> str:
-    values = {name: getattr(model, name) for name in ("U", "J", "beta", "mu", "filling") if name != leave_out}
+    names = ("U", "J", "beta", "mu", "filling", "field")
+    values = {name: getattr(model, name) for name in names if name != leave_out}
+    order = (
+        (model.magnetic or "").translate(str.maketrans("+-", "ud")),
+        "".join(str(a + 1) for a in model.orbital_order or ()),
+    )
+    counting = "" if model.double_counting is None else f"dc{model.double_counting}"
     parts = [f"{name}{value:g}" for name, value in values.items() if value is not None]
-    return "_".join([stem, *parts] + ["density"] * model.density_density + ["afm"] * model.afm)
+    parts += ["slater"] * model.slater + ["density"] * model.density_density + ["afm"] * model.afm
+    return "_".join([stem, *parts, *filter(None, [counting, *order])])
 
 
 def name_of_values(values: list[float]) -> str:

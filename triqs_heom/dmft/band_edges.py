@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from ..lattice.shells import Shells
 from ..model import Scales
 from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
@@ -28,7 +29,7 @@ _ROUNDING = 0.015  # of the next bath, likewise
 class BandEdges:
     """Σ(ω), its error and Δ(ω) as a run hands them out. Without an echo from the solver they are its own.
 
-    Only a cell with one block of one orbital has such an echo. The error is NaN unless the run `has_errors`.
+    Only a paramagnet of one orbital is treated so. The error is NaN unless the run `has_errors`.
     """
 
     def __init__(self, solved: Solved, accuracy: float, has_errors: bool) -> None:
@@ -40,7 +41,8 @@ class BandEdges:
         self.delta_w, self.sigma_iw = solved.delta_w, solved.sigma_iw
         self.share: Array | float = 0.0  # of each frequency's mixing that is left to `step`
         self.step: Array | float = 0.0  # from the bath to the next one
-        if has_errors and len(self.sigma_w) == 1 and (echo := solved.solutions[0].echo(sums.w)):
+        is_one_band = len(self.sigma_w) == 1 and not isinstance(sums.model.lattice, Shells)
+        if has_errors and is_one_band and (echo := solved.solutions[0].echo(sums.w)):
             self._sharpen(solved, accuracy, *echo)
 
     def _sharpen(self, solved: Solved, accuracy: float, static: float, response: Array) -> None:

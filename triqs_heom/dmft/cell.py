@@ -7,10 +7,12 @@ no symmetry makes from another. Blocks may differ in size.
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from ..interop.structure import Structure
+import numpy as np
+
 from ..model import Polynomial
 from ..numerics.arrays import Array
-from .model import SPINS, Model
+from ..numerics.matrices import dagger, inverse
+from .model import Model
 
 Blocks = list[Array]
 
@@ -20,60 +22,88 @@ class Impurity(NamedTuple):
 
     blocks: tuple[int, ...]
     interaction: Polynomial
+    weight: float = 1.0  # how often it occurs in the cell
+
+
+class Image(NamedTuple):
+    """A site of the cell is an impurity, perhaps with its spins exchanged and its orbitals rotated."""
+
+    impurity: int
+    blocks: tuple[int, ...]  # for each spin, or one for both
+    rotation: Array | None = None
+
+    def of(self, function: Blocks, is_error: bool = False) -> Array:
+        """A local function on this site, as one array whose first axis is the spin."""
+        values = np.array([function[block] for block in self.blocks])
+        if self.rotation is None:
+            return values
+        rotation = abs(self.rotation) if is_error else self.rotation
+        return np.asarray(rotation @ values @ dagger(rotation))
 
 
 class Cell(ABC):
-    """Sites that are images of others under a symmetry are not among the `impurities`."""
+    """Sites that are images of others under a symmetry are not among the `impurities`.
+
+    The methods take ζ = z + μ − Σ(z), and the `energy` z + μ of the ligands.
+    """
 
     impurities: list[Impurity]
+    sites: list[Image]
+    origins: list[tuple[int, int]]  # the first site and spin that has each block
+    seeds: list[Array]  # the static Σ[spin, a, b] from which each site starts
     levels: Blocks  # the on-site Hamiltonians, which have no axis of frequency
+    shifts: Blocks  # the part of those that is not the lattice's: the field and the double counting
     mirror: list[int] | None = None  # the block that each becomes if particles and holes may be exchanged
 
     @abstractmethod
-    def local(self, zeta: Blocks) -> Blocks:
-        """The local G of the lattice, for ζ = z + μ − Σ(z)."""
+    def local(self, zeta: Blocks, energy: Array) -> Blocks:
+        """The local G of the lattice."""
 
-    def symmetrized(self, function: Blocks) -> Blocks:
+    def hybridization(self, zeta: Blocks, energy: Array) -> Blocks:
+        blocks = zip(zeta, self.levels, self.local(zeta, energy), strict=True)
+        return [x - levels - inverse(G) for x, levels, G in blocks]
+
+    def local_error(self, zeta: Blocks, energy: Array) -> Blocks:
+        """The absolute error of `local`, where the sum over k is not converged."""
+        return [np.zeros(block.shape) for block in zeta]
+
+    def ligands(self, zeta: Blocks, iw: Array, mu: float) -> tuple[float, float]:
+        """Their electrons, and their part of the band energy."""
+        return 0.0, 0.0
+
+    def symmetrized(self, function: Blocks, is_error: bool = False) -> Blocks:
         """With the symmetries between the orbitals exactly."""
         return function
 
+    def picked(self, by_site: list[Array]) -> Blocks:
+        """The blocks of a function that is given on every site."""
+        return [by_site[site][spin] for site, spin in self.origins]
+
     def total(self, matrices: Blocks) -> float:
-        """The trace over all modes of all impurities."""
-        return float(sum(matrices[b].trace().real for impurity in self.impurities for b in impurity.blocks))
+        """The trace over all modes of all sites."""
+        return float(sum(x.weight * matrices[b].trace().real for x in self.impurities for b in x.blocks))
 
 
-class OneSite(Cell):
-    """The sites of a `Model` are all alike, and have a block for each spin."""
-
-    spin_blocks: tuple[int, int]
+class Paramagnet(Cell):
+    """One site without order or field, whose spins share one block."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.lattice, count = model, model.lattice, len(set(self.spin_blocks))
-        structure = Structure([(spin, self.lattice.n_orbitals) for spin in SPINS])
-        self.impurities = [Impurity(self.spin_blocks, structure.hamiltonian("h_int", model.interaction))]
-        self.levels = [self.lattice.levels] * count
-        self.mirror = list(range(count))[::-1] if model.particle_hole_symmetric else None
+        self.model, self.lattice = model, model.lattice
+        self.impurities = [Impurity((0, 0), model.polynomial(self.lattice.n_orbitals))]
+        self.sites, self.levels, self.shifts = (
+            [Image(0, (0, 0))],
+            [self.lattice.levels],
+            [0 * self.lattice.levels],
+        )
+        self.origins, self.seeds = [(0, 0)], [np.array(self.shifts * 2)]
+        self.mirror = [0] if model.particle_hole_symmetric else None
 
-    def symmetrized(self, function: Blocks) -> Blocks:
-        """An `h_int` of the user's need not share the symmetries of the lattice."""
-        return function if self.model.U is None else [*map(self.lattice.symmetrized, function)]
-
-
-class Paramagnet(OneSite):
-    spin_blocks = 0, 0
-
-    def local(self, zeta: Blocks) -> Blocks:
+    def local(self, zeta: Blocks, energy: Array) -> Blocks:
         return [self.lattice.local(*zeta)]
 
+    def local_error(self, zeta: Blocks, energy: Array) -> Blocks:
+        return [self.lattice.local_error(*zeta)]
 
-class Antiferromagnet(OneSite):
-    """Two sublattices, of which the second is the first with its spins flipped."""
-
-    spin_blocks = 0, 1
-
-    def local(self, zeta: Blocks) -> Blocks:
-        return [self.lattice.local_staggered(*zeta), self.lattice.local_staggered(*zeta[::-1])]
-
-
-def cell_of(model: Model) -> OneSite:
-    return Antiferromagnet(model) if model.afm else Paramagnet(model)
+    def symmetrized(self, function: Blocks, is_error: bool = False) -> Blocks:
+        """An `h_int` of the user's need not share the symmetries of the lattice."""
+        return function if self.model.U is None else [*map(self.lattice.symmetrized, function)]

@@ -6,17 +6,23 @@ import numpy as np
 import scipy
 
 from ..exceptions import InputError
-from ..numerics.arrays import Array
+from ..lattice.shells import Shells, static_occupations
+from ..model.polynomial import Polynomial, normal_ordered
+from ..numerics.arrays import NOTICEABLE, Array
 from ..numerics.matrices import dagger
 from .model import Model
 
 MAX_FREQUENCIES = 200_001
 _EMPTY = 40  # temperatures beyond the band, where no electron or hole is left
+_SATELLITES = 3  # times U, within which the spectrum of a shell lies
 
 
 class FirstGuess:
     def __init__(self, model: Model) -> None:
         self.model, self.lattice, self.full_shift = model, model.lattice, model.full_shift
+        self.static = self.double_counting = [
+            0.0
+        ] * model.n_sites  # Σ of the first bath, and what is subtracted
         self.is_symmetric = model.particle_hole_symmetric
         self.is_mu_fixed = model.mu is not None or self.is_symmetric
         # A bound on how far the interaction spreads the spectrum.
@@ -31,7 +37,7 @@ class FirstGuess:
             reach = max(high - self.mu, self.mu - low)
         else:
             reach = high - low + max(0.0, abs(self._free_mu - self.lattice.centre) - (top - bottom) / 2)
-        return reach + 3 * self.lattice.scale
+        return reach + 3 * self.lattice.scale + abs(self.model.field or 0)
 
     @cached_property
     def _free_mu(self) -> float:
@@ -60,10 +66,7 @@ class FirstGuess:
         if share == 0.5 or shift < 0 or (lattice.n_orbitals > 1 and not lattice.is_shell):
             return self._free_mu + shift * share
         if lattice.n_orbitals > 1:
-            # From Hartree's shift towards that of an atom, (n − 1/2) times the mean repulsion of a pair.
-            pair = shift / (2 * lattice.n_orbitals - 1)
-            carriers = min(1, filling, 2 * lattice.n_orbitals - filling)
-            return self._free_mu + shift * share - carriers * (0.5 - share) * pair**2 / (pair + lattice.scale)
+            return self._free_mu + _static_shift(shift, filling, lattice.n_orbitals, lattice.scale)
         # Away from half filling the carriers avoid each other, and the shift saturates with U.
         screened = shift / (1 + shift / (3 * lattice.scale))
         return self._free_mu + (screened * share if share < 0.5 else shift - screened * (1 - share))
@@ -77,6 +80,88 @@ class FirstGuess:
         offset = self.mu - self.lattice.centre - self.full_shift / 2
         share = np.clip(offset / (abs(self.full_shift) + 2 * self.lattice.scale), -0.5, 0.5)
         return float(self.lattice.centre + offset - self.full_shift * share)
+
+
+class ShellsGuess(FirstGuess):
+    """Each shell starts with the static Σ that its own electrons call for."""
+
+    lattice: Shells
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._repulsions = [_repulsions(model.polynomial(size), size) for size in model.sizes]
+        # In a large shell the sum of all terms lies far beyond any Hubbard band.
+        self.spread = min(self.spread, _SATELLITES * max(abs(x).max() for x in self._repulsions))
+        kind = model.double_counting
+        if kind is None:  # an h_int is taken as it is
+            kind = "fll" if self.lattice.n_ligands and model.h_int is None else 0.0
+        free = self._occupations(np.zeros(model.n_sites))[1]
+        self.double_counting = [_double_counting(kind, *x) for x in zip(self._repulsions, free, strict=True)]
+        self.static = self._shifts(free).tolist()
+        if self.lattice.n_ligands or np.ptp(self.static) > NOTICEABLE * self.lattice.scale:
+            settled = scipy.optimize.root(self._returned, np.array(self.static), options={"xtol": NOTICEABLE})
+            self.static = settled.x.tolist()
+        self.mu = self._occupations(np.subtract(self.static, self.double_counting))[0]
+
+    def _occupations(self, shifts: Array) -> tuple[float, Array]:
+        return static_occupations(
+            self.lattice, shifts, self.model.beta, self.model.mu, self.model.target_filling
+        )
+
+    def _shifts(self, fillings: Array) -> Array:
+        shells = zip(self._repulsions, fillings, self.model.sizes, strict=True)
+        return np.array(
+            [_static_shift(U.sum() / len(U), n, size, self.lattice.scale) for U, n, size in shells]
+        )
+
+    def _returned(self, static: Array) -> Array:
+        return np.asarray(self._shifts(self._occupations(static - self.double_counting)[1]) - static)
+
+    @property
+    def band_mu(self) -> float:
+        return self.mu
+
+    @property
+    def window(self) -> float:
+        (bottom, top), shifts = self.lattice.band_edges, np.subtract(self.static, self.double_counting)
+        shifts = np.append(shifts, [0.0] * bool(self.lattice.n_ligands))
+        reach = max(top + shifts.max() - self.mu, self.mu - bottom - shifts.min())
+        return float(reach + self.spread + 3 * self.lattice.scale + abs(self.model.field or 0))
+
+
+def first_guess(model: Model) -> FirstGuess:
+    return ShellsGuess(model) if isinstance(model.lattice, Shells) else FirstGuess(model)
+
+
+def _static_shift(full_shift: float, filling: float, count: int, scale: float) -> float:
+    """From Hartree's shift towards that of an atom, (n − 1/2) times the mean repulsion of a pair."""
+    share, pair = filling / (2 * count), max(full_shift, 0) / (2 * count - 1)
+    carriers = min(1, filling, 2 * count - filling)
+    return full_shift * share - carriers * (0.5 - share) * pair**2 / (pair + scale)
+
+
+def _repulsions(interaction: Polynomial, count: int) -> Array:
+    """The U[i, j] of ½ Σ U nᵢ nⱼ, over the spin-orbitals."""
+    matrix = np.zeros((2 * count, 2 * count))
+    for monomial, value in normal_ordered(interaction).items():
+        if len(modes := [mode for _, mode in monomial]) == 4 and modes == modes[::-1]:
+            matrix[modes[0], modes[1]] = matrix[modes[1], modes[0]] = value.real
+    return matrix
+
+
+def _double_counting(kind: str | float, repulsions: Array, filling: float) -> float:
+    """For a shell with this filling in the bands. U and U − J are the mean repulsions of a pair."""
+    if not isinstance(kind, str):
+        return float(kind)
+    count = len(repulsions) // 2
+    U, per_electron = repulsions[:count, count:].mean(), repulsions.sum() / (2 * count)
+    J = U - repulsions[:count, :count].sum() / (count * (count - 1)) if count > 1 else 0.0
+    values = {
+        "fll": U * (filling - 1 / 2) - J * (filling - 1) / 2,
+        "amf": per_electron * filling / (2 * count),
+        "held": per_electron / (2 * count - 1) * (filling - 1 / 2),
+    }
+    return float(values[kind])
 
 
 def matsubara_sum(values: Array, iw: Array) -> Array:

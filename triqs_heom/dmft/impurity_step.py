@@ -52,14 +52,14 @@ class Solved:
         for block in site.blocks:
             yield block, range(first, first := first + len(self.cell.levels[block]))
 
-    def _blocks(self, function: Callable[[Solution], Array]) -> Blocks:
+    def _blocks(self, function: Callable[[Solution], Array], is_error: bool = False) -> Blocks:
         """From matrices over each impurity's modes. A block that occurs several times gets their mean."""
         found: list[Blocks] = [[] for _ in self.cell.levels]
         for site, solution in zip(self.cell.impurities, self.solutions, strict=True):
             matrices = function(solution)
             for block, modes in self._modes(site):
                 found[block].append(matrices[..., modes.start : modes.stop, modes.start : modes.stop])
-        return self.cell.symmetrized([np.mean(values, axis=0) for values in found])
+        return self.cell.symmetrized([np.mean(values, axis=0) for values in found], is_error)
 
     def self_energy(self, z: Array) -> Blocks:
         """One causal function on and above the real axis."""
@@ -70,21 +70,31 @@ class Solved:
 
     def self_energy_error(self) -> Blocks:
         """On the real mesh. Unless the spectrum was sought, this takes the step to the real axis."""
-        return self._blocks(lambda solution: abs(solution.self_energy_error(self.sums.w)))
+        return self._blocks(lambda solution: abs(solution.self_energy_error(self.sums.w)), True)
 
     @cached_property
     def occupations(self) -> Blocks:
-        """Diagonal matrices."""
+        """⟨c†_b c_a⟩. Only the diagonal is needed unless a site has rotated orbitals."""
+        is_whole = any(site.rotation is not None for site in self.cell.sites)
 
         def of_modes(solution: Solution) -> Array:
-            numbers = (((True, mode), (False, mode)) for mode in range(len(solution.levels)))
-            return np.diag([solution.expectation({number: 1}).real for number in numbers])
+            matrix = np.zeros(solution.levels.shape, complex)
+            for a, b in np.argwhere(np.eye(len(matrix)) + is_whole).tolist():
+                matrix[a, b] = solution.expectation({((True, b), (False, a)): 1})
+            return matrix
 
         return self._blocks(of_modes)
 
-    @property
+    @cached_property
     def density(self) -> float:
-        return self.cell.total(self.occupations)
+        return self.cell.total(self.occupations) + self.sums.ligands(self.sigma_iw, self.mu)[0]
+
+    @cached_property
+    def sum_error(self) -> float:
+        """The relative error of the lattice's G(iω₀), from its mesh of k points and its rough symmetries."""
+        first = self.sums.iw[:1] + self.mu, [sigma[:1] for sigma in self.sigma_iw]
+        errors, sizes = self.sums.local_error(*first), self.sums.local(*first)
+        return float(max(x.max() for x in errors) / max(abs(G).max() for G in sizes))
 
     def worst(self, name: str) -> Any:
         """The largest value that the reports have for this entry."""

@@ -13,7 +13,7 @@ from ..runtime.ranks import Ranks
 from ..spectra.errors import dyson
 from ..spectra.self_energy import RESOLVED
 from .band_edges import BandEdges
-from .cell import Blocks
+from .cell import Blocks, Paramagnet
 from .impurity_step import Solved
 from .mixing import Anderson
 from .model import Controls, Model
@@ -29,7 +29,9 @@ _MU_STEPS = 10  # solves in one bath, in search of the filling
 _MU_SHARE = 0.1  # of the bath's residual, to which that search meets the filling
 _FLATTEST = 0.1  # the least factor by which one of its steps changes the slope
 _FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
-_COSTLY_SPECTRUM = 0.25  # the default spectral accuracy with order or in a shell, whose baths have peaks
+_COSTLY_SPECTRUM = (
+    0.25  # the default spectral accuracy of all but one plain band, since other baths have peaks
+)
 _SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
 
@@ -70,7 +72,7 @@ def steps(
         is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
         seeks_spectrum = not (is_early or (controls.tier and controls.n_poles))
         options = controls.solver_options | {"accuracy": accuracy, "seeks_spectrum": seeks_spectrum}
-        if (model.afm or _is_shell(model)) and controls.spectral_accuracy is None:
+        if (not isinstance(sums.cell, Paramagnet) or _is_shell(model)) and controls.spectral_accuracy is None:
             options |= {
                 "spectral_accuracy": max(_COSTLY_SPECTRUM, 2 * usual_spectral_accuracy(accuracy, True)),
                 "is_frugal": True,
@@ -90,14 +92,15 @@ def steps(
             mismatch=relative_distance(solved.green(sums.iw), G_iw),
             spectral_mismatch=_spectral_mismatch(solved, edges, G_w),
             accuracy=accuracy,
-            **{name: solved.worst(name) for name in ("tier", "n_poles", "error_estimate")},
+            **{name: solved.worst(name) for name in ("tier", "n_poles")},
+            error_estimate=solved.worst("error_estimate") + solved.sum_error,
             spectral_error_estimate=np.inf if is_early else solved.worst("spectral_error_estimate"),
             solver_converged=not solved.complaint,
             core_seconds=time.process_time() - began,
         )
         history = [*history, line]
         can_go_on = is_early or (not is_last and _is_settling(history, controls))
-        status = RUNNING if can_go_on else _verdict(sums, controls, line, solved.complaint)
+        status = RUNNING if can_go_on else _verdict(sums, controls, line, solved)
         if not any(x.solver_converged or x.distance > controls.tolerance for x in history[-_PATIENCE:]):
             status = solved.complaint if len(history) >= _PATIENCE else status  # its spectrum cannot settle
         if status == RUNNING and is_last:
@@ -113,7 +116,7 @@ def _at_filling(solved: Solved, residual: float, ranks: Ranks | None, options: d
     logarithm of electrons over holes rises with μ by at most 2β, so that slope never overshoots.
     """
     model, bath = solved.sums.model, [-imaginary_part(delta) / np.pi for delta in solved.delta_w]
-    filling, full, slope = model.target_filling or 0.0, 2 * model.lattice.n_orbitals, 2 * model.beta
+    filling, full, slope = model.target_filling or 0.0, model.lattice.capacity, 2 * model.beta
     longest = solved.sums.longest_mu_step
 
     def excess(density: float) -> float:
@@ -161,21 +164,24 @@ def filling_error(model: Model, density: float) -> float:
 
 
 def _is_shell(model: Model) -> bool:
-    return model.lattice.is_shell and model.lattice.n_orbitals > 1
+    return model.lattice.is_shell and max(model.sizes) > 1
 
 
 def _misses_filling(model: Model, controls: Controls, density: float) -> bool:
     """The density of a shell scatters too much from solve to solve to be held to four decimals."""
-    return filling_error(model, density) > max(_FILLING_TOLERANCE, _is_shell(model) * controls.tolerance / 2)
+    allowed = max(_FILLING_TOLERANCE, _is_shell(model) * controls.tolerance / 2)
+    return filling_error(model, density) > allowed * len(model.lattice.functions)
 
 
-def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, complaint: str) -> str:
+def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, solved: Solved) -> str:
     off_filling = _misses_filling(sums.model, controls, line.density)
     moving = max(line.distance, line.spectral_residual / _SPECTRAL_SLACK) > controls.tolerance
     if moving or line.accuracy > controls.accuracy or (off_filling and not sums.guess.is_mu_fixed):
         return RUNNING
-    if complaint:
-        return complaint
+    if solved.complaint:
+        return solved.complaint
+    if solved.sum_error > controls.accuracy:
+        return f"the finest mesh of k points leaves an error of {solved.sum_error:.1e} at this temperature"
     if off_filling:
         return f"the density is {line.density:.5f} against the model's symmetry; ask for a smaller accuracy"
     for name, mismatch, allowed in (

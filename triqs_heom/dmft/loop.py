@@ -1,36 +1,30 @@
-"""A DMFT run: its first input, the loop's iterations as results, and their file."""
+"""A DMFT run: the loop's iterations as results, and their file."""
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy
 
-from ..exceptions import ConvergenceWarning, InputError
+from ..exceptions import ConvergenceWarning
 from ..gf import BlockGf, Gf, MeshImFreq, MeshReFreq
 from ..io.files import FilePath, OwnFile
-from ..numerics.arrays import Array, interpolated
+from ..lattice.shells import Shells
+from ..numerics.arrays import Array
 from ..numerics.matrices import dagger
 from ..runtime.threads import one_blas_thread
 from . import storage
-from .cell import Blocks
-from .first_guess import FirstGuess
-from .impurity_step import Solved
+from .free_orbitals import interacting_part, restore_free_orbitals
 from .iteration import steps
-from .model import SPINS, Controls, Model
-from .next_bath import Input, is_gapped
-from .observables import bath_error, by_spin, errors, observables
-from .result import Checkpoint, Result
+from .model import SPINORS, SPINS, Controls, Model
+from .observables import by_spin, errors, observables, site_values
+from .result import Checkpoint, Result, Site
 from .self_consistency import SelfConsistency
+from .start import first_input
 
-_FIELD = 0.3  # the exchange field from which an antiferromagnet starts, over the interaction
-_ORDERED = 0.1  # the least magnetization of a start, which would otherwise cling to the paramagnet
 _HOT = 3  # the temperature, over the band's half width and the interaction, from which its unit is doubted
-_UNDOPED = 1e-3  # the distance from a filling within which a run says nothing about μ on either side
 
 
 def run(
@@ -90,38 +84,46 @@ def iterations(
     model: Model, controls: Controls, earlier: Result | None, start: Result | FilePath | None
 ) -> Iterator[Result]:
     """The result after each iteration, going on from `earlier` or else beginning with the bath of `start`."""
-    sums, history = SelfConsistency(model), earlier.history if earlier else []
+    sums, history = (
+        SelfConsistency(interacting_part(model), accuracy=controls.accuracy),
+        earlier.history if earlier else [],
+    )
     last = controls.max_iterations + (len(history) if earlier and earlier.finished else 0)
-    first, before = _first_input(sums, earlier, start), None
+    first, before = first_input(sums, earlier, start), None
     for step in steps(sums, controls, first, history, last, observables, is_guess=start is None):
-        solved, edges, following = step.solved, step.edges, step.following
+        solved, edges, following, found = step.solved, step.edges, step.following, errors(step)
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
-        amplified = bath_error(step)
-        changes = [
-            abs(new - old) + amplified * abs(new)
-            for new, old in zip(step.G_w, before or step.G_w, strict=True)
-        ]
-        on_real_axis, before = partial(_block_gf, solved, False), step.G_w
+        for error, new, old in zip(G_w_error, step.G_w, before or step.G_w, strict=True):
+            error += abs(new - old) + found["bath"] * abs(new)
+        functions = {"G_w": step.G_w, "Sigma_w": edges.sigma_w, "G_iw": step.G_iw, "Sigma_iw": edges.sigma_iw}
+        functions |= {"Delta_w": edges.delta_w, "G_w_error": G_w_error, "Sigma_w_error": edges.sigma_w_error}
+        is_plain = not isinstance(model.lattice, Shells) and (
+            model.afm and not model.field or model.n_sites == 1
+        )
+        sites, before = [], step.G_w
+        for site in range(1 if is_plain else model.n_sites):
+            arrays = {name: by_spin(solved, x, site, name.endswith("error")) for name, x in functions.items()}
+            values, own_errors = (site_values(x, site) for x in (step.observables, found))
+            if sums.model is not model:
+                restore_free_orbitals(model, sums, solved.mu, arrays, values, own_errors)
+            values |= {name: _block_gf(sums, name.endswith("iw"), x) for name, x in arrays.items()}
+            sites.append(Site(**values, errors=own_errors, double_counting=sums.guess.double_counting[site]))
+        of_cell = ("mu", "density", "kinetic_energy", "potential_energy")
+        local = {name: x for name, x in vars(sites[0]).items() if name not in ("errors", "double_counting")}
+        bath, *others = (by_spin(solved, following.bath, site) for site in range(len(sites)))
         yield Result(
             model=model,
             controls=controls,
             status=step.status,
             history=step.history,
-            G_w=on_real_axis(step.G_w),
-            Sigma_w=on_real_axis(edges.sigma_w),
-            G_iw=_block_gf(solved, True, step.G_iw),
-            Sigma_iw=_block_gf(solved, True, edges.sigma_iw),
-            Delta_w=on_real_axis(edges.delta_w),
-            G_w_error=on_real_axis([*map(np.add, G_w_error, changes)]),
-            Sigma_w_error=on_real_axis(edges.sigma_w_error),
-            **step.observables,
-            errors=errors(step),
-            _next=Checkpoint(by_spin(solved, following.bath), following.mu, following.slow_mode),
+            **local | {name: step.observables[name] for name in of_cell},
+            errors=sites[0].errors | {name: found[name] for name in (*of_cell, "bath")},
+            _next=Checkpoint(bath, following.mu, following.slow_mode, others or None),
+            _sites=None if is_plain else sites,
         )
 
 
-def _block_gf(solved: Solved, is_matsubara: bool, function: Blocks) -> Any:
-    sums, data = solved.sums, by_spin(solved, function)
+def _block_gf(sums: SelfConsistency, is_matsubara: bool, data: Array) -> Any:
     mesh = MeshReFreq(float(sums.w[0]), float(sums.w[-1]), len(sums.w))
     if is_matsubara:
         mesh = MeshImFreq(beta=float(sums.model.beta), statistic="Fermion", n_iw=len(sums.iw))
@@ -129,56 +131,4 @@ def _block_gf(solved: Solved, is_matsubara: bool, function: Blocks) -> Any:
     blocks = [Gf(mesh=mesh, target_shape=list(values.shape[1:])) for values in data]
     for block, values in zip(blocks, data, strict=True):
         block.data[...] = values
-    return BlockGf(name_list=list(SPINS), block_list=blocks, make_copies=False)
-
-
-def _first_input(sums: SelfConsistency, earlier: Result | None, start: Result | FilePath | None) -> Input:
-    """The checkpoint of `earlier`, else the bath of `start`, else that of a metal without interaction.
-
-    If another release has laid out the mesh of `earlier` differently, it serves only as a start.
-    """
-    count, guess = len(sums.cell.levels), sums.guess
-    if earlier and len(earlier.omega) == len(sums.w) and np.allclose(earlier.omega, sums.w):
-        return Input([*earlier._next.bath[:count]], earlier._next.mu, earlier._next.slow_mode.inherited())
-    field = _FIELD * guess.spread / sums.model.lattice.n_orbitals * sums.model.afm
-    static = [(-1) ** (b + 1) * field * np.eye(len(h))[None] for b, h in enumerate(sums.cell.levels)]
-    bath, start = sums.bath(lambda z: static, guess.band_mu), earlier or start
-    if start is None:
-        return Input(bath, guess.mu)
-    other = start if isinstance(start, Result) else storage.load(start)
-    if not isinstance(other, Result):
-        raise InputError(
-            f"{start} holds a scan; start from a single run, or from one of its points in Python."
-        )
-    if other.model.lattice.n_orbitals != sums.model.lattice.n_orbitals:
-        raise InputError("The run to start from has another number of orbitals.")
-    mu = guess.mu if guess.is_mu_fixed else _predicted_mu(guess, other)
-    carried = _carried_over(sums, other)
-    weight = np.einsum("swaa->", carried).real / 2 / np.einsum("swaa->", np.array(bath)).real * count
-    # A bath in other units, or one that lies mostly outside the window, is no useful guess.
-    if not 0.5 < weight < 16 or (sums.model.afm and abs(other.magnetization) < _ORDERED):
-        return Input(bath, mu)
-    blocks = [spins.mean(axis=0) / weight for spins in np.split(carried, count)]
-    return Input(sums.physical(blocks), mu, other._next.slow_mode.inherited())
-
-
-def _carried_over(sums: SelfConsistency, other: Result) -> Array:
-    """Its next bath on this mesh, by spin. The two bands of a half-filled Mott insulator move with U."""
-    stored, above, shift = other._next.bath, (1 + np.sign(other.omega))[:, None, None] / 2, 0.0
-    is_half_filled = sums.guess.is_symmetric and other.model.particle_hole_symmetric
-    if is_half_filled and other.model.lattice.n_orbitals == 1 and is_gapped([*stored]):
-        shift = (abs(sums.guess.full_shift) - abs(other.model.full_shift)) / 2
-    upper = [interpolated(sums.w - shift, other.omega, above * spin) for spin in stored]
-    lower = [interpolated(sums.w + shift, other.omega, (1 - above) * spin) for spin in stored]
-    return np.add(upper, lower)
-
-
-def _predicted_mu(guess: FirstGuess, other: Result) -> float:
-    """The usual guess, corrected by its error in the other run if that was doped the same way."""
-    half, filling = guess.lattice.n_orbitals, guess.model.target_filling or 0.0
-    doping = np.array([other.density - half, filling - half])
-    sides = np.sign(doping) * (np.abs(doping) > _UNDOPED)
-    if sides[0] != sides[1] or abs(doping[0]) > half - _UNDOPED:
-        return guess.mu
-    there = replace(other.model, mu=None, filling=other.density if sides[0] else filling)
-    return guess.mu + other.mu - FirstGuess(there).mu
+    return BlockGf(name_list=list(SPINS if len(data) > 1 else SPINORS), block_list=blocks, make_copies=False)

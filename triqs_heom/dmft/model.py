@@ -1,5 +1,6 @@
 """What is solved (`Model`) and how closely (`Controls`)."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -10,12 +11,25 @@ from ..bath.exponentials import MOST_POLES
 from ..engines import ENGINES
 from ..exceptions import InputError
 from ..interop.checks import Flag, Positive, one_of, validate_fields
-from ..interop.structure import ROUNDOFF, from_terms
+from ..interop.structure import ROUNDOFF, Structure, from_terms
 from ..io.records import members
+from ..lattice.angular import FROM_TRIQS
 from ..lattice.lattices import Degenerate, Lattice
-from ..operators import Operator, U_matrix_kanamori, h_int_density, h_int_kanamori, n
+from ..lattice.shells import Shells
+from ..model import Polynomial
+from ..operators import (
+    Operator,
+    U_matrix_kanamori,
+    U_matrix_slater,
+    h_int_density,
+    h_int_kanamori,
+    h_int_slater,
+    n,
+)
 
 SPINS = ("up", "down")
+SPINORS = ("ud",)  # the one block that holds both spins, as TRIQS/dft_tools names it
+DOUBLE_COUNTINGS = ("fll", "amf", "held")
 
 _RelativeError = Annotated[float, Field(gt=0, lt=1)]
 
@@ -24,11 +38,16 @@ _RelativeError = Annotated[float, Field(gt=0, lt=1)]
 class Model:
     """H = Σ H(k) c†c + Σᵢ h_int − μN, at inverse temperature `beta`.
 
-    Give `U` and Hund's `J` for Kanamori's interaction with U′ = U − 2J, of which `density_density` drops
-    the spin flips and the pair hopping; or any `h_int` on the blocks "up" and "down". Without `J`, it is
-    zero for `Wannier` and `Degenerate`, while `TightBinding` gets U n↑n↓ on each orbital and no more.
-    Give `mu`, or `filling` (electrons per site, both spins), or neither for half filling. `afm` allows Néel
-    order.
+    Give `U` and Hund's `J` for Kanamori's interaction with U′ = U − 2J, or with `slater` for that of a d
+    shell with F⁰ = U; `density_density` keeps only its products of densities. Or give any `h_int` on the
+    blocks "up" and "down". Without `J`, it is zero for `Wannier` and `Degenerate`, while `TightBinding` gets
+    U n↑n↓ on each orbital and no more. Each shell of a `Crystal` has this interaction, less the
+    `double_counting`, which is "fll", "amf", "held" or a number; beside ligands the default is "fll". Give
+    `mu`, or `filling` (electrons per cell, both spins), or neither for half filling.
+
+    `field` adds −h (N↑ − N↓). `magnetic` allows order from a start with one sign for each shell, such as
+    "+--+", and `orbital_order` from one in which each shell favours one orbital. On a lattice of one site,
+    two entries stand for two sublattices, so that `afm` is "+-".
     """
 
     lattice: Lattice
@@ -40,26 +59,61 @@ class Model:
     afm: Flag = False
     J: float | None = None
     density_density: Flag = False
+    slater: Flag = False
+    double_counting: str | float | None = None
+    field: float | None = None
+    magnetic: str | None = None
+    orbital_order: tuple[int, ...] | list[int] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
             raise TypeError(f"lattice must be a lattice such as Bethe(), not {self.lattice!r}.")
         validate_fields(self, InputError)
-        if (self.filling or 0) >= (full := 2 * self.lattice.n_orbitals):
+        if (self.filling or 0) >= (full := self.lattice.capacity):
             raise InputError(f"filling must be below {full}, not {self.filling}.")
         if (self.U is None) == (self.h_int is None):
             raise InputError("Give the interaction as either U or h_int.")
         if self.mu is not None and self.filling is not None:
             raise InputError("Give mu or filling, not both: each fixes the other.")
         if self.h_int is not None:
-            if self.J is not None or self.density_density:
-                raise InputError("J and density_density go with U; h_int is taken as it is.")
+            if self.J is not None or self.density_density or self.slater:
+                raise InputError("J and density_density go with U, as does slater; h_int is taken as it is.")
             self._check_interaction()
-        if self.J and self.lattice.n_orbitals == 1:
+        if self.J and max(self.lattice.shell_sizes) == 1:
             raise InputError(
                 "J acts between orbitals, and this lattice has one; leave it out, or add orbitals."
             )
-        if self.afm and self.lattice.asymmetry > 0.02:
+        if self.slater and set(self.lattice.shell_sizes) != {5}:
+            raise InputError("Slater's interaction is that of a whole d shell, which has five orbitals.")
+        self._check_cell()
+        if self.lattice.doubt and self.U is not None:
+            advice = "If they are not the orbitals of one atom, name the shells in a Crystal."
+            warnings.warn(f"{self.lattice.doubt} {advice}", stacklevel=3)
+
+    def _check_cell(self) -> None:
+        lattice, is_one_site = self.lattice, not isinstance(self.lattice, Shells)
+        if isinstance(self.double_counting, str):
+            one_of("double_counting", self.double_counting, DOUBLE_COUNTINGS, InputError)
+        if self.double_counting is not None and is_one_site:
+            raise InputError("With one shell and no ligands, a double counting would only shift mu.")
+        if lattice.n_ligands and self.mu is None and self.filling is None:
+            raise InputError("With ligands, give mu or the filling, which counts all electrons of the cell.")
+        if self.field and lattice.is_spinor and lattice.n_ligands:
+            raise InputError(
+                "A field cannot act on ligands that are spinors, since their spins are not known."
+            )
+        if self.afm and (self.magnetic or not is_one_site):
+            raise InputError("afm is for a lattice of one site; otherwise give only magnetic, such as '+-'.")
+        if self.magnetic is not None and not set() < set(self.magnetic) <= set("+-0"):
+            raise InputError(f"magnetic has +, - or 0 for each shell, as in '+--+', not {self.magnetic!r}.")
+        for name, order in ("magnetic", self.signs), ("orbital_order", self.orbital_order):
+            if order and len(order) != self.n_sites:
+                raise InputError(
+                    f"{name} has {len(order)} entries, but needs {self.n_sites}: one for each shell."
+                )
+        if any(not 0 <= a < size > 1 for a, size in zip(self.orbital_order or (), self.sizes, strict=False)):
+            raise InputError("orbital_order must name one of several orbitals in each shell.")
+        if self.n_sites > len(lattice.functions) and lattice.asymmetry > 0.02:
             raise InputError(
                 "Two-sublattice order needs a bipartite lattice, whose density of states is symmetric about "
                 f"its centre; this one is off by {self.lattice.asymmetry:.0%}. Run it as a paramagnet."
@@ -68,6 +122,8 @@ class Model:
     def _check_interaction(self) -> None:
         if not isinstance(self.h_int, Operator):
             raise TypeError(f"h_int must be an Operator, not {type(self.h_int).__name__}; a number is U.")
+        if len(set(self.lattice.shell_sizes)) > 1:
+            raise InputError("One h_int cannot act on shells of different sizes; give U and J.")
         flip = {(s, a): (t, a) for s, t in (SPINS, SPINS[::-1]) for a in range(self.lattice.n_orbitals)}
         try:
             flipped = from_terms(([(d, flip[tuple(i)]) for d, i in m], x) for m, x in self.h_int)
@@ -76,29 +132,69 @@ class Model:
                 f"h_int acts on {index}, but the lattice has the blocks 'up' and 'down' "
                 f"with {self.lattice.n_orbitals} orbital(s) each."
             ) from None
-        if any(abs(value) > ROUNDOFF * self.lattice.scale for _, value in self.h_int - flipped):
-            raise InputError("h_int must treat up and down alike; for a magnetic field use Solver directly.")
+        tipping = (
+            self.h_int * (spin := sum(n("up", a) for a in range(self.lattice.n_orbitals))) - spin * self.h_int
+        )
+        changes = [*(self.h_int - flipped), *tipping]
+        if any(abs(value) > ROUNDOFF * self.lattice.scale for _, value in changes):
+            raise InputError(
+                "h_int must treat up and down alike, and conserve each; give a field as `field`."
+            )
+
+    @property
+    def signs(self) -> str:
+        """Of each site's moment at the start; empty if no magnetic order is sought."""
+        return "+-" if self.afm else self.magnetic or ""
+
+    @property
+    def is_magnetic(self) -> bool:
+        return bool(self.signs or self.field)
+
+    @property
+    def n_sites(self) -> int:
+        """The shells of the cell, or the sublattices."""
+        is_doubled = 2 in (len(self.signs), len(self.orbital_order or ()))
+        return len(self.lattice.functions) if isinstance(self.lattice, Shells) else 1 + is_doubled
+
+    @property
+    def sizes(self) -> list[int]:
+        """The orbitals of each site."""
+        return (self.lattice.shell_sizes * 2)[: self.n_sites]
 
     @property
     def interaction(self) -> Any:
+        """Of the first shell."""
+        return self._interaction(self.lattice.n_orbitals)
+
+    def _interaction(self, count: int) -> Any:
         if self.U is None:
             return self.h_int
-        count = self.lattice.n_orbitals
+        U, J = float(self.U), float(self.J or 0)
+        if self.slater:
+            tensor = U_matrix_slater(2, U_int=U, J_hund=J, basis="cubic").real[np.ix_(*[FROM_TRIQS] * 4)]
+            if not self.density_density:
+                return h_int_slater(SPINS, count, tensor * (abs(tensor) > ROUNDOFF * abs(U)), off_diag=True)
+            opposite = np.einsum("abab->ab", tensor)
+            return h_int_density(
+                SPINS, count, opposite - np.einsum("abba->ab", tensor), opposite, off_diag=True
+            )
         if count > 1 and (self.J is not None or self.lattice.is_shell):
-            J = float(self.J or 0)
-            parallel, opposite = U_matrix_kanamori(count, float(self.U), J)[:2]
+            parallel, opposite = U_matrix_kanamori(count, U, J)[:2]
             if self.density_density:
                 return h_int_density(SPINS, count, parallel, opposite, off_diag=True)
             return h_int_kanamori(SPINS, count, parallel, opposite, J, off_diag=True)
-        pairs = (n("up", a) * n("down", a) for a in range(self.lattice.n_orbitals))
-        return float(self.U) * sum(pairs, Operator())
+        return U * sum((n("up", a) * n("down", a) for a in range(count)), Operator())
+
+    def polynomial(self, count: int) -> Polynomial:
+        """The interaction of a shell of so many orbitals. Its modes have spin up first."""
+        return Structure([(spin, count) for spin in SPINS]).hamiltonian("h_int", self._interaction(count))
 
     @property
     def target_filling(self) -> float | None:
         """None at fixed μ."""
         if self.mu is not None:
             return None
-        return float(self.lattice.n_orbitals if self.filling is None else self.filling)
+        return float(self.lattice.capacity / 2 if self.filling is None else self.filling)
 
     @property
     def full_shift(self) -> float:
@@ -110,7 +206,9 @@ class Model:
     def particle_hole_symmetric(self) -> bool:
         lattice = self.lattice
         has_equal_orbitals = lattice.n_orbitals == 1 or type(lattice) is Degenerate
-        if self.U is None or not has_equal_orbitals or lattice.asymmetry > 1e-6:
+        if self.U is None or self.orbital_order or self.slater or isinstance(lattice, Shells):
+            return False
+        if not has_equal_orbitals or lattice.asymmetry > 1e-6:
             return False
         if self.mu is None:
             return self.target_filling == lattice.n_orbitals
@@ -119,16 +217,19 @@ class Model:
     def summary(self, leave_out: str = "") -> str:
         """The model in a line, without the parameter that a scan varies."""
         values = {"U": ("U", self.U), "J": ("J", self.J), "beta": ("β", self.beta), "mu": ("μ", self.mu)}
-        values["filling"] = ("n", self.target_filling)
+        values |= {"filling": ("n", self.target_filling), "field": ("h", self.field)}
         values.pop("beta" if leave_out == "T" else leave_out, None)
         parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
-        parts += ["density-density"] * self.density_density + ["two sublattices"] * self.afm
+        parts += ["Slater"] * self.slater + ["density-density"] * self.density_density
+        parts += ["two sublattices"] * self.afm + [f"order {self.magnetic}"] * bool(self.magnetic)
         return ", ".join([self.lattice.title, *parts])
 
     def description(self) -> dict[str, Any]:
         """The parameters as they are stored."""
         stored = members(self) | {"lattice": self.lattice.description()}
-        return {key: value for key, value in stored.items() if key != "density_density" or value}
+        return {
+            key: value for key, value in stored.items() if key not in ("density_density", "slater") or value
+        }
 
 
 class _LeftOpen(float):
@@ -157,7 +258,7 @@ class Controls:
 
     def completed(self, model: Model) -> "Controls":
         """With the model's defaults. Interacting orbitals get looser ones, as their cost allows no more."""
-        count, usual = model.lattice.n_orbitals, {"accuracy": self.accuracy, "tolerance": self.tolerance}
+        count, usual = max(model.sizes), {"accuracy": self.accuracy, "tolerance": self.tolerance}
         if model.lattice.is_shell and count > 1:
             usual = {"accuracy": 2e-2 if count == 2 else 3e-2, "tolerance": 5e-3}
         left_open: dict[str, Any] = {

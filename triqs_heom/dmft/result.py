@@ -1,14 +1,21 @@
 """The outcome of a run, which is also its checkpoint."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..exceptions import InputError
+from ..gf import BlockGf
 from ..io.display import Table, Tabulated
-from ..numerics.arrays import Array
-from .model import SPINS, Controls, Model
+from ..io.k_path import spectral_function
+from ..lattice.hoppings import Periodic
+from ..numerics.arrays import Array, interpolated
+from .band_transport import MAX_FUNCTIONS, BandTransport
+from .conduction import Conduction, LoopError
+from .model import SPINORS, SPINS, Controls, Model
+from .sites import site_shifts
 from .slow_mode import SlowMode
 from .transport import CONVENTIONS, Transport
 
@@ -22,6 +29,7 @@ _FROM_SIGMA = ("quasiparticle_weight", "real_axis_Z", "mass_enhancement", "scatt
 OBSERVABLES = (*_OCCUPATIONS, *_FROM_SIGMA, "kinetic_energy", "potential_energy")
 # A table's first columns keep their places, for those who read it by number.
 FIRST_COLUMNS = [x for x in OBSERVABLES if x not in ("orbital_filling", "real_axis_Z", "mass_enhancement")]
+FUNCTIONS = ("G_w", "Sigma_w", "G_iw", "Sigma_iw", "Delta_w", "G_w_error", "Sigma_w_error")
 PER_ORBITAL = ("orbital_filling", *_FROM_SIGMA)
 
 
@@ -52,11 +60,39 @@ class Iteration:
 
 @dataclass
 class Checkpoint:
-    """The input of the next iteration, with the bath as (spin, frequency, orbital, orbital)."""
+    """The input of the next iteration, with the first site's bath as (spin, frequency, orbital, orbital)."""
 
     bath: Array
     mu: float
     slow_mode: SlowMode = field(default_factory=SlowMode)
+    other_baths: list[Array] | None = None  # those of the further sites
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """The local results of one shell, with the names of `Result`. `double_counting` is not part of its Σ."""
+
+    G_w: Any
+    Sigma_w: Any
+    G_iw: Any
+    Sigma_iw: Any
+    Delta_w: Any
+    G_w_error: Any
+    Sigma_w_error: Any
+    density: float
+    orbital_filling: float | Array
+    double_occupancy: float
+    magnetization: float
+    quasiparticle_weight: float | Array
+    real_axis_Z: float | Array
+    mass_enhancement: float | Array
+    scattering_rate: float | Array
+    potential_energy: float
+    errors: dict[str, float | Array]
+    double_counting: float = 0.0
+
+    def with_error(self, name: str) -> tuple[Any, Any]:
+        return getattr(self, name), self.errors.get(name, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +100,16 @@ class Result(Tabulated):
     """The outcome of `run`, in the lattice's unit of energy.
 
     `G_w`, `Sigma_w`, `Delta_w`, `G_iw` and `Sigma_iw` have the blocks "up" and "down", each with
-    `data[frequency, orbital, orbital]`. In an antiferromagnet they are those of one sublattice.
+    `data[frequency, orbital, orbital]`. Spinors have the one block "ud", with spin up first. All local
+    results are those of the first of the `sites`.
 
-    Σ is the solver's, with the edges of Mott bands settled, and G is the lattice's with that Σ. `density`,
-    `double_occupancy` (summed over orbitals), `magnetization` (n↑ − n↓) and the energies are per site.
+    Σ is the solver's, with the edges of Mott bands settled, and G is the lattice's with that Σ. `density` and
+    the energies are per cell; `double_occupancy` and `magnetization` (n↑ − n↓) are summed over the orbitals.
     `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀), `mass_enhancement` is 1 − ∂Re Σ/∂ω at ω = 0 and
     `real_axis_Z` its inverse, and `scattering_rate` is −Im Σ(ω = 0). These are averaged over spin and, like
     `orbital_filling`, are one number for each orbital. `errors` has the estimated absolute error of each
-    number by name, and `G_w_error` and `Sigma_w_error` that at each frequency. `status` says
-    why a run has not converged.
+    number by name, and `G_w_error` and `Sigma_w_error` that at each frequency. `status` says why a run has
+    not converged.
     """
 
     model: Model
@@ -99,6 +136,18 @@ class Result(Tabulated):
     mass_enhancement: float | Array = np.nan
     G_w_error: Any = None
     Sigma_w_error: Any = None
+    _sites: list[Site] | None = None  # unless they follow from the first
+
+    @cached_property
+    def sites(self) -> list[Site]:
+        """One for each shell, or for each sublattice."""
+        if self._sites:
+            return self._sites
+        own = {x.name: getattr(self, x.name) for x in fields(Site) if hasattr(self, x.name)}
+        if not self.model.afm:
+            return [Site(**own)]
+        flipped = {name: _flipped(own[name]) for name in FUNCTIONS if own[name] is not None}
+        return [first := Site(**own), replace(first, **flipped, magnetization=-self.magnetization)]
 
     def with_error(self, name: str) -> tuple[Any, Any]:
         """An observable and its error, in one shape. Either is NaN if an older file lacks it."""
@@ -115,7 +164,10 @@ class Result(Tabulated):
     @property
     def observables(self) -> list[str]:
         """The names of those that mean something for this model."""
-        applies = {"magnetization": self.model.afm, "orbital_filling": self.model.lattice.n_orbitals > 1}
+        applies = {
+            "magnetization": self.model.is_magnetic,
+            "orbital_filling": self.model.lattice.n_orbitals > 1,
+        }
         return [name for name in OBSERVABLES if applies.get(name, True)]
 
     @property
@@ -138,19 +190,67 @@ class Result(Tabulated):
     @property
     def omega(self) -> Array:
         """The real frequencies of `G_w`, `Sigma_w` and `Delta_w`, from the Fermi level."""
-        mesh = self.G_w["up"].mesh
+        mesh = self.G_w.mesh
         return np.linspace(mesh.w_min, mesh.w_max, len(mesh))
 
-    @cached_property
-    def transport(self) -> Transport | None:
-        """None unless the lattice is the Bethe, the square or the cubic one, whose velocities are known."""
-        kind, sigma_w = type(self.model.lattice), spin_arrays(self.Sigma_w)[..., 0, 0]
-        if kind not in CONVENTIONS:
-            return None
-        error = np.nan if self.Sigma_w_error is None else spin_arrays(self.Sigma_w_error)[..., 0, 0].real
-        return Transport(
-            kind, self.omega, self.mu, sigma_w, self.model.beta, error, self.errors.get("resistivity")
+    def zeta(self, w: Array, is_damped: bool = False) -> Array:
+        """ω + μ − Σ(ω) over all functions of the cell, as [spin, ω, a, b]. Equal spins are given once.
+
+        It holds the field and the double counting. If it `is_damped`, −Im Σ is larger by its error.
+        """
+        model, lattice, omega = self.model, self.model.lattice, self.omega
+        spins = np.array([1, -1] if model.is_magnetic and not lattice.is_spinor else [0])
+        count = lattice.capacity // (2 - lattice.is_spinor)
+        energy = w + self.mu + 0j
+        zeta = (energy + (model.field or 0) * spins[:, None])[..., None, None] * np.eye(count)
+        shifts = site_shifts(model, [site.double_counting for site in self.sites])
+        for site, shell, shift in zip(self.sites, lattice.functions, shifts, strict=False):
+            sigma, unit = spin_arrays(site.Sigma_w), np.eye(len(shell))
+            if is_damped:
+                sigma = sigma - 1j * unit * (
+                    np.nan if site.Sigma_w_error is None else spin_arrays(site.Sigma_w_error)
+                )
+            for spin, own in enumerate(zeta):
+                values = energy[:, None, None] * unit - shift[spin] - interpolated(w, omega, sigma[spin])
+                own[:, shell[:, None], shell] = values
+        return zeta
+
+    def spectral_function(self, k: Array, w: Array, broadening: float = 0.0) -> Array:
+        """A[ω, k, function] of a Wannier Hamiltonian, averaged over spin, at the frequencies `w`.
+
+        The points `k[:, 3]` are in units of the reciprocal lattice vectors. At ω = 0 it shows the Fermi
+        surface.
+        """
+        if not isinstance(lattice := self.model.lattice, Periodic):
+            raise InputError("Only a Wannier Hamiltonian has k points.")
+        h_k, zeta = lattice.hamiltonian(np.asarray(k, float)), self.zeta(np.atleast_1d(w))
+        return np.mean(
+            [spectral_function(h_k, x + 1j * broadening * np.eye(x.shape[1])) for x in zeta], axis=0
         )
+
+    @cached_property
+    def transport(self) -> Conduction | None:
+        """None unless the lattice is the Bethe, the square or the cubic one, or a Wannier Hamiltonian."""
+        model, lattice, w, loop = self.model, self.model.lattice, self.omega, None
+        G_w, G_iw = (
+            np.mean([diagonals(spin_arrays(getattr(site, name))).mean(axis=(0, 2)) for site in self.sites], 0)
+            for name in ("G_w", "G_iw")
+        )
+        if "bath" in self.errors:
+            loop = LoopError(
+                float(self.errors["bath"]), float(self.errors["mu"]), w, -G_w.imag / abs(G_iw).max()
+            )
+        if isinstance(lattice, Periodic) and len(lattice.on_site) <= MAX_FUNCTIONS:
+            return BandTransport(lattice, self.zeta, w, abs(G_w.imag), model.beta, loop)
+        if type(lattice) not in CONVENTIONS:
+            return None
+        sites, spins = (self.sites * 2)[:2], 2 if model.magnetic or model.field else 1
+        sigma = np.array([spin_arrays(x.Sigma_w)[:spins, :, 0, 0] for x in sites])
+        sigma -= (model.field or 0) * np.array([[1], [-1]])[:spins]
+        error: Any = np.nan
+        if self.Sigma_w_error is not None:
+            error = np.array([spin_arrays(x.Sigma_w_error)[:spins, :, 0, 0].real for x in sites])
+        return Transport(type(lattice), w, self.mu, sigma, model.beta, error, loop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,13 +325,17 @@ def _row(result: Result) -> dict[str, Any]:
     row |= {name: value for name, (value, _) in pairs.items()}
     row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
     if transport := result.transport:
-        row |= {"resistivity": transport.resistivity, "resistivity_error": transport.resistivity_error}
+        names = ("resistivity", "resistivity_error", "thermopower", "thermopower_error")
+        row |= {name: getattr(transport, name) for name in names}
     return row
 
 
 def observable_rows(result: Result, style: str) -> list[list[str]]:
     """The name of each observable, and its value with its error, for each orbital if it has several."""
     pairs = {name: np.broadcast(*result.with_error(name)) for name in result.observables}
+    for index, site in enumerate(result._sites or (), start=1):
+        names = ["density", *(x for x in ("magnetization", "orbital_filling") if x in pairs), _FROM_SIGMA[0]]
+        pairs |= {f"site {index}: {name}": np.broadcast(*site.with_error(name)) for name in names}
     return [[name, *(cell(name, x, error, style) for x, error in pairs[name])] for name in pairs]
 
 
@@ -249,7 +353,19 @@ def cell(name: str, value: float, error: float, style: str) -> str:
 
 def spin_arrays(block_gf: Any) -> Array:
     """The data of a BlockGf as (spin, frequency, orbital, orbital)."""
-    return np.array([block_gf[spin].data for spin in SPINS])
+    return np.array([block_gf[name].data for name in (SPINS if len([*block_gf]) > 1 else SPINORS)])
+
+
+def diagonals(spins: Array) -> Array:
+    """The diagonal of matrices [spin, ..., a, b], or of the one block of spinors, as [spin, ..., orbital]."""
+    diagonal = spins.diagonal(0, -2, -1)
+    return diagonal if len(spins) == 2 else np.concatenate(np.split(diagonal, 2, axis=-1))
+
+
+def _flipped(block_gf: Any) -> Any:
+    return BlockGf(
+        name_list=list(SPINS), block_list=[block_gf[spin] for spin in SPINS[::-1]], make_copies=True
+    )
 
 
 def positive_frequencies(block_gf: Any) -> Array:

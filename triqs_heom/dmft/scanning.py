@@ -14,12 +14,13 @@ from ..exceptions import ConvergenceWarning, InputError
 from ..io.files import FilePath, OwnFile, check_writable, refusal, write_atomically
 from ..runtime.threads import one_blas_thread
 from . import storage
+from .free_orbitals import interacting_part
 from .loop import iterations, warn_of_units
 from .model import Controls, Model
 from .result import Result, Scan
 from .self_consistency import SelfConsistency
 
-PARAMETERS = ("U", "J", "T", "beta", "filling", "mu")
+PARAMETERS = ("U", "J", "T", "beta", "filling", "mu", "field")
 CHECKPOINT_SECONDS = 5.0  # within a point; writing one can take as long as an iteration
 
 
@@ -47,8 +48,9 @@ def scan(
     start: Result | FilePath | None = None,
     progress: Callable[[Scan], None] | None = None,
 ) -> Scan:
-    """Run `model` with `parameter` ("U", "J", "T", "beta", "filling" or "mu") at each of `values`, and back.
+    """Run `model` with `parameter` at each of `values`, and back.
 
+    The parameter is "U", "J", "T", "beta", "filling", "mu" or "field".
     After every point `out` and a CSV file beside it are replaced atomically, and `progress` is called.
     Within a point `out` is replaced after an iteration if it is five seconds old, and on any exception.
     Points that do not converge are kept and marked. `resume` returns to them, and takes further `values`
@@ -60,7 +62,7 @@ def scan(
         raise InputError("values is empty: a scan needs at least one point.")
     models = [model_at(model, parameter, value) for _, value in done.path]
     for each in models[: len(done.values)]:
-        SelfConsistency(each)  # refuse a bad point before hours are spent on the others
+        SelfConsistency(interacting_part(each))  # refuse a bad point before hours are spent on the others
     warn_of_units(min(models, key=lambda each: each.beta))
     if out is not None:
         done = _earlier_scan(done, models[0], controls, Path(out), overwrite, resume)

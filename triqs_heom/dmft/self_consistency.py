@@ -10,12 +10,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..numerics.arrays import Array
-from ..numerics.matrices import imaginary_part, inverse, positive_part
+from ..numerics.matrices import imaginary_part, positive_part
 from ..numerics.rescaling import Rescaling
 from ..spectra.self_energy import RESOLVED
-from .cell import Blocks, Cell, cell_of
-from .first_guess import MAX_FREQUENCIES, FirstGuess, matsubara_sum, occupations
-from .model import Model
+from .cell import Blocks, Cell
+from .first_guess import MAX_FREQUENCIES, first_guess, matsubara_sum, occupations
+from .model import Controls, Model
+from .sites import cell_of
 
 FINEST = 1e-2  # a misfit on the contour that is worth doubling a stretch of the spectrum
 
@@ -62,8 +63,8 @@ def relative_distance(function: Blocks, reference: Blocks, floor: float = 1.0) -
 class SelfConsistency:
     """The meshes that a model needs, and the lattice sums on them. The `cell` is by default the model's."""
 
-    def __init__(self, model: Model, cell: Cell | None = None) -> None:
-        self.model, self.cell, self.guess = model, cell or cell_of(model), FirstGuess(model)
+    def __init__(self, model: Model, cell: Cell | None = None, accuracy: float = Controls().accuracy) -> None:
+        self.model, self.guess = model, first_guess(model)
         self.scale, temperature, window = model.lattice.scale, 1 / model.beta, self.guess.window
         self.spacing = min(temperature / 6, self.scale / 100)
         half = int(np.ceil(window / self.spacing))
@@ -73,6 +74,7 @@ class SelfConsistency:
                 f"the limit is {MAX_FREQUENCIES:,}. Check that U, mu and 1/beta are in the units of the "
                 f"band, whose half width is about {self.scale:.3g}."
             )
+        self.cell = cell or cell_of(self.guess, accuracy)
         self.w = self.spacing * np.arange(-half, half + 1)
         count = max(1025, int(model.beta * window))
         self.iw = 1j * np.pi * temperature * (2 * np.arange(count) + 1)
@@ -87,12 +89,16 @@ class SelfConsistency:
 
     def local(self, energy: Array, sigma: Blocks) -> Blocks:
         """G at energy = z + μ."""
-        return self.cell.local(self._zeta(energy, sigma))
+        return self.cell.local(self._zeta(energy, sigma), energy)
 
     def hybridization(self, energy: Array, sigma: Blocks) -> Blocks:
-        zeta = self._zeta(energy, sigma)
-        blocks = zip(zeta, self.cell.levels, self.cell.local(zeta), strict=True)
-        return [x - levels - inverse(G) for x, levels, G in blocks]
+        return self.cell.hybridization(self._zeta(energy, sigma), energy)
+
+    def local_error(self, energy: Array, sigma: Blocks) -> Blocks:
+        return self.cell.local_error(self._zeta(energy, sigma), energy)
+
+    def ligands(self, sigma_iw: Blocks, mu: float) -> tuple[float, float]:
+        return self.cell.ligands(self._zeta(self.iw + mu, sigma_iw), self.iw, mu)
 
     def G_w(self, sigma_w: Blocks, mu: float) -> Blocks:
         """A sum over k points needs the resolution of the mesh; a Hilbert transform needs none."""
@@ -105,9 +111,7 @@ class SelfConsistency:
         if not all(np.isfinite(error).all() for error in sigma_error):
             return [np.full(G.shape, np.nan) for G in G_w]
         damped = [x - 1j * error * np.eye(x.shape[-1]) for x, error in zip(sigma_w, sigma_error, strict=True)]
-        of_sum = map(
-            self.model.lattice.local_error, self._zeta(self.w + mu + 1j * RESOLVED * self.spacing, sigma_w)
-        )
+        of_sum = self.local_error(self.w + mu + 1j * RESOLVED * self.spacing, sigma_w)
         return [abs(new - old) + x for new, old, x in zip(self.G_w(damped, mu), G_w, of_sum, strict=True)]
 
     def bath(self, self_energy: Callable[[Array], Blocks], mu: float) -> Blocks:
@@ -133,7 +137,8 @@ class SelfConsistency:
 
     def density(self, sigma_iw: Blocks, mu: float) -> float:
         """The density of the lattice with this Σ."""
-        return self.cell.total([occupations(G, self.iw) for G in self.local(self.iw + mu, sigma_iw)])
+        shells = self.cell.total([occupations(G, self.iw) for G in self.local(self.iw + mu, sigma_iw)])
+        return shells + self.ligands(sigma_iw, mu)[0]
 
     def next_mu(self, sigma_iw: Blocks, mu: float, density: float) -> float:
         """A Newton step for the impurities' `density`, from the compressibility of the lattice at fixed Σ.
@@ -150,16 +155,18 @@ class SelfConsistency:
         n_modes = self.cell.total([np.eye(len(levels)) for levels in self.cell.levels])
         mass = 1 - self.cell.total([imaginary_part(x[0]) for x in sigma_iw]) / n_modes / self.iw[0].imag
         # In a gap that slope vanishes, and the step would overshoot the band edge.
-        least = 0.1 * min(filling, n_modes - filling) / longest
+        least = 0.1 * min(filling, self.model.lattice.capacity - filling) / longest
         slope = max((above - below) / self.spacing / max(1, mass) ** 0.5, least)
         return mu + float(np.clip((filling - density) / slope, -longest, longest))
 
     def kinetic_energy(self, sigma_iw: Blocks, mu: float) -> float:
         """Σₖ Tr H(k) n(k): the hopping is T Σₙ Tr ΔG."""
         iw, energy = self.iw, self.iw + mu
-        functions = self.cell.levels, self.hybridization(energy, sigma_iw), self.local(energy, sigma_iw)
+        levels = [h - shift for h, shift in zip(self.cell.levels, self.cell.shifts, strict=True)]
+        functions = levels, self.hybridization(energy, sigma_iw), self.local(energy, sigma_iw)
         blocks = zip(*functions, strict=True)
-        return self.cell.total([matsubara_sum(d @ G, iw) + h @ occupations(G, iw) for h, d, G in blocks])
+        shells = self.cell.total([matsubara_sum(d @ G, iw) + h @ occupations(G, iw) for h, d, G in blocks])
+        return shells + self.ligands(sigma_iw, mu)[1]
 
 
 def _extrapolated(function: Callable[[complex], Blocks], eta: float) -> Blocks:

@@ -1,7 +1,8 @@
 """Results files: their layout, and when one may be replaced or continued.
 
 Keys may be added, but never renamed: see `records`. Format 2 added the errors, the slow mode, the lattice's
-fingerprint and a scan's point under way. The mixer's history in a checkpoint of format 1 is not read.
+fingerprint and a scan's point under way. Format 3 added several sites, order and fields.
+The mixer's history in a checkpoint of format 1 is not read.
 """
 
 import io
@@ -16,15 +17,15 @@ from ..exceptions import InputError
 from ..h5 import HDFArchive
 from ..interop.backend import backend
 from ..io.files import FilePath, OwnFile, check_writable, refusal
-from ..io.records import array, members, read, register
+from ..io.records import array, list_of, members, read, register
 from ..lattice.lattices import lattice_from
 from ..operators import Operator
 from ..version import version
 from .model import Controls, Model
-from .result import Checkpoint, Iteration, Result, Scan
+from .result import Checkpoint, Iteration, Result, Scan, Site
 from .slow_mode import SlowMode
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RUN, SCAN = "triqs_heom DMFT run", "triqs_heom DMFT scan"
 
 Outcome = TypeVar("Outcome", Result, Scan)
@@ -42,7 +43,9 @@ def _keys(names: str, reader: Any = lambda value: value) -> dict[str, Any]:
 register(
     Model,
     "Model",
-    {"lattice": lattice_from, "afm": bool, "density_density": bool} | _keys("beta U J h_int mu filling"),
+    {"lattice": lattice_from, "afm": bool, "density_density": bool, "slater": bool}
+    | {"orbital_order": lambda x: [*map(int, x)]}
+    | _keys("beta U J h_int mu filling double_counting field magnetic"),
 )
 register(
     Controls,
@@ -63,7 +66,18 @@ register(
     _keys("amplification direction measured_at slopes"),
     left_out=("previous", "least_distance"),
 )
-register(Checkpoint, "Checkpoint", {"bath": array, "mu": float, "slow_mode": lambda x: read(x, "SlowMode")})
+register(
+    Checkpoint,
+    "Checkpoint",
+    {"bath": array, "mu": float, "slow_mode": lambda x: read(x, "SlowMode"), "other_baths": list_of(array)},
+)
+register(
+    Site,
+    "Site",
+    _keys("G_w Sigma_w G_iw Sigma_iw Delta_w G_w_error Sigma_w_error errors double_counting potential_energy")
+    | _keys("density orbital_filling double_occupancy magnetization")
+    | _keys("quasiparticle_weight real_axis_Z mass_enhancement scattering_rate"),
+)
 register(
     Result,
     RUN,
@@ -71,8 +85,9 @@ register(
     | _keys("quasiparticle_weight scattering_rate kinetic_energy potential_energy")
     | _keys("orbital_filling real_axis_Z mass_enhancement G_w_error Sigma_w_error")
     | {"parameters": lambda x: read(x, "Model"), "controls": lambda x: read(x, "Controls")}
-    | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")},
-    attributes={"parameters": "model", "checkpoint": "_next"},
+    | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")}
+    | {"sites": list_of(lambda x: read(x, "Site"))},
+    attributes={"parameters": "model", "checkpoint": "_next", "sites": "_sites"},
 )
 
 
@@ -99,7 +114,8 @@ def _check_storable(model: Model) -> None:
 def run_entries(result: Result) -> dict[str, Any]:
     lines, state = [members(line) for line in result.history], result._next
     transport = result.transport.entries() if result.transport and result.finished else {}
-    return (header(RUN) | members(result) | transport) | {
+    sites = {"sites": [*map(members, result._sites)]} if result._sites else {}
+    return (header(RUN) | members(result) | transport | sites) | {
         "converged": result.converged,
         "iterations": result.iterations,
         "error_estimate": result.error_estimate,
@@ -142,6 +158,8 @@ def _plain(value: Any) -> Any:
     """TRIQS's archive takes Python's numbers, but not all of NumPy's."""
     if isinstance(value, dict):
         return {key: _plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -222,6 +240,8 @@ def _differences(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
             return not _differences(a, b)
         if isinstance(a, Operator) and isinstance(b, Operator):
             return bool((a - b).is_zero())
+        if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+            return len(a) == len(b) and all(map(same, a, b))
         return a is not None and b is not None and np.array_equal(a, b)
 
     return [key for key in one | other if not same(one.get(key), other.get(key))]

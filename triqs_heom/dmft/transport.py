@@ -10,7 +10,7 @@ The integral over ε is done in closed form, so that it holds however sharp the 
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,6 +18,7 @@ import scipy
 from ..lattice.lattices import Bethe, Cubic, Lattice, Square
 from ..numerics.arrays import Array
 from ..numerics.hilbert import PiecewiseLinear
+from .conduction import LEAST_RATE, Conduction, LoopError
 
 
 class Convention(NamedTuple):
@@ -31,17 +32,16 @@ CONVENTIONS: dict[type[Lattice], Convention] = {
     Square: Convention(1 / 2, "ħ/e²"),
     Cubic: Convention(1 / 3, "ħa/e²"),
 }
-_LEAST_RATE = 1e-8  # is added to the scattering rate, so that the Drude peak of free electrons has a width
 _THERMAL = 30  # temperatures from the Fermi level, beyond which f is 0 or 1; half of it will do for Ω > 0
 _GROWTH = 0.12  # from one low frequency Ω to the next
 
 
 @dataclass(eq=False, repr=False)
-class Transport:
-    """The resistivity and the optical conductivity of a run, each computed when it is first read.
+class Transport(Conduction):
+    """The transport of a run on the Bethe, the square or the cubic lattice.
 
-    `kind` is one of `CONVENTIONS`, and `sigma_w` is Σ[spin, frequency] on the even mesh `w`. Unequal spins
-    are those of one sublattice of an antiferromagnet.
+    `kind` is one of `CONVENTIONS`, and `sigma_w` is Σ[sublattice, spin, frequency] on the even mesh `w`. It
+    may lack the axis of the spin, as in an antiferromagnet, whose spins conduct alike.
     """
 
     kind: type[Lattice]
@@ -50,86 +50,59 @@ class Transport:
     sigma_w: Array
     beta: float
     sigma_error: Array | float = np.nan
-    run_error: Any = None  # of the resistivity, with the loop's share; older files lack it
+    loop: LoopError | None = None
 
     @property
     def unit(self) -> str:
-        """The unit of the resistivity. The conductivity has its inverse."""
         return CONVENTIONS[self.kind].unit
 
     @cached_property
-    def _shares(self) -> Array:
-        """What each frequency adds to σ(0)."""
-        thermal, shares = np.abs(self.beta * self.w) < _THERMAL, np.zeros(len(self.w))
-        here = self._points(self._zeta[:, thermal])
-        slope = self.beta / (2 * np.cosh(self.beta * self.w[thermal] / 2)) ** 2
-        shares[thermal] = slope * self._overlap(here, here) * (self.w[1] - self.w[0])
-        return shares
+    def _carriers(self) -> tuple[Array, Array]:  # type: ignore[override]
+        thermal = np.abs(self.beta * self.w) < _THERMAL
+        w, here = self.w[thermal], self._points(self._zeta[..., thermal])
+        slope = self.beta / (2 * np.cosh(self.beta * w / 2)) ** 2
+        return w, np.array([slope * self._overlap(here, here) * (self.w[1] - self.w[0])])
 
     @cached_property
-    def resistivity(self) -> float:
-        """1/σ(0), in the lattice's unit of resistivity, which the attribute `unit` names."""
-        return 1 / conductivity if (conductivity := float(self._shares.sum())) else np.inf
-
-    @cached_property
-    def resistivity_error(self) -> float:
-        """From the error of Σ(ω) and that of the loop; NaN if those are not known."""
-        if self.run_error is not None or not np.isfinite(self.sigma_error).all():
-            return np.nan if self.run_error is None else float(self.run_error)
+    def _damped(self) -> Array:  # type: ignore[override]
+        if not np.isfinite(self.sigma_error).all():
+            return np.nan * self._carriers[0]
         damped = self.sigma_w.real - 1j * (np.abs(self.sigma_w.imag) + self.sigma_error)
-        # In a gap more damping lowers the resistivity, and less would raise it by the same factor.
-        ratio = replace(self, sigma_w=damped).resistivity / self.resistivity
-        return self.resistivity * (max(ratio, 1 / ratio) - 1)
-
-    def relative_error(self, spectrum: Array, largest: float, bath_error: float, mu_error: float) -> float:
-        """What the errors of a loop's bath and μ do to the resistivity. `spectrum` is −Im G(ω).
-
-        The current goes as its square. An error that is small beside the `largest` |G(iωₙ)| need not be small
-        beside the spectrum in a gap, and a shift of the gap's edges counts in units of T.
-        """
-        shares = self._shares * self.resistivity
-        error = bath_error * largest
-        certain = float(shares @ (1 - error / np.maximum(spectrum, error)) ** 2)
-        of_weight = 1 / certain - 1 if certain > 0 else np.inf
-        shift = bath_error * (shares @ abs(self.w)) + mu_error * abs(shares @ np.tanh(self.beta * self.w / 2))
-        return float(of_weight + self.beta * shift)
+        return replace(self, sigma_w=damped)._carriers[1][0]
 
     @cached_property
-    def optical_conductivity(self) -> Array:
-        """Two rows: the frequencies, which are dense within the Drude peak, and Re σ."""
+    def optical_conductivity(self) -> Array:  # type: ignore[override]
         w, spacing = self.w, self.w[1] - self.w[0]
         (low, steps), points = self._frequencies(), self._points(self._zeta)
         # Between the points of the mesh ζ is interpolated, for all those frequencies at once.
         core = np.flatnonzero((np.abs(self.beta * w) < _THERMAL / 2) & (w + low[-1] <= w[-1]))
         shifted = (w[core] + low[:, None]).ravel()
-        above = self._points(np.array([np.interp(shifted, w, spin) for spin in self._zeta]))
-        overlaps = self._overlap(np.tile(points[:, core], len(low)), above).reshape(len(low), -1)
+        above = self._points(
+            np.array([[np.interp(shifted, w, spin) for spin in site] for site in self._zeta])
+        )
+        overlaps = self._overlap(np.tile(points[..., core], len(low)), above).reshape(len(low), -1)
         f = scipy.special.expit(-self.beta * w)
         window = f[core] - scipy.special.expit(-self.beta * shifted).reshape(overlaps.shape)
         values = list((window * overlaps).sum(axis=1))
         for step in steps:
             below = np.s_[max(core[0] - step, 0) : min(core[-1], len(w) - step)]
             moved = np.s_[below.start + step : below.stop + step]
-            values.append((f[below] - f[moved]) @ self._overlap(points[:, below], points[:, moved]))
+            values.append((f[below] - f[moved]) @ self._overlap(points[..., below], points[..., moved]))
         Omega = np.concatenate([low, spacing * steps])
         return np.array([np.r_[0, Omega], np.r_[1 / self.resistivity, spacing * np.array(values) / Omega]])
-
-    def entries(self) -> dict[str, Any]:
-        """The keys and values for a results file."""
-        names = ("resistivity", "resistivity_error", "optical_conductivity")
-        return {name: getattr(self, name) for name in names} | {"resistivity_unit": self.unit}
 
     @cached_property
     def _zeta(self) -> Array:
         """ω + μ − Σ. In older results files Im Σ can have the wrong sign."""
-        return self.w + self.mu - self.sigma_w.real + 1j * (np.abs(self.sigma_w.imag) + _LEAST_RATE)
+        sigma = self.sigma_w.reshape(2, -1, len(self.w))
+        return self.w + self.mu - sigma.real + 1j * (np.abs(sigma.imag) + LEAST_RATE)
 
     def _frequencies(self) -> tuple[Array, Array]:
         """Low frequencies that resolve the Drude peak, and higher ones as whole numbers of mesh steps."""
         spacing, steps = self.w[1] - self.w[0], [round(1 / _GROWTH)]
-        zeta, top = self._zeta[:, np.abs(self.beta * self.w) < _THERMAL], steps[0] * spacing
-        widths = zeta.imag / np.maximum(np.abs(np.gradient(zeta, spacing, axis=1)), 1)
-        drude = np.clip(widths.min(), _LEAST_RATE, top)
+        zeta, top = self._zeta[..., np.abs(self.beta * self.w) < _THERMAL], steps[0] * spacing
+        widths = zeta.imag / np.maximum(np.abs(np.gradient(zeta, spacing, axis=2)), 1)
+        drude = np.clip(widths.min(), LEAST_RATE, top)
         while steps[-1] < len(self.w) // 2:
             steps.append(steps[-1] + max(int(min(0.05 * steps[-1], 0.03 / spacing)), 1))
         return drude * np.sinh(np.arange(_GROWTH, np.arcsinh(top / drude), _GROWTH)), np.array(steps)
@@ -137,10 +110,10 @@ class Transport:
     def _h(self, u: Array) -> Array:
         """∫ dε Φ(ε) / (u − ε²), which is cut from 0 to 1."""
         root = 1j * np.sqrt(-u)
-        return _transport_function(self.kind)(root) / root
+        return _transport_function(self.kind)(root.ravel()).reshape(root.shape) / root
 
     def _points(self, zeta: Array) -> Array:
-        """ζ↑, ζ↓ and h(ζ↑ζ↓) at each frequency, from which the bubbles are made."""
+        """ζ of the two sublattices and h of their product, from which the bubbles are made."""
         return np.array([*zeta, self._h(zeta[0] * zeta[1])])
 
     def _bubble(self, one: Array, two: Array) -> Array:
@@ -157,7 +130,9 @@ class Transport:
 
     def _overlap(self, one: Array, two: Array) -> Array:
         """2π ∫ dε Φ A A′. In a gap the two bubbles cancel, and rounding must not make that negative."""
-        return np.maximum((self._bubble(one, two.conj()) - self._bubble(one, two)).real, 0) / np.pi
+        return (
+            np.maximum((self._bubble(one, two.conj()) - self._bubble(one, two)).real, 0).mean(axis=0) / np.pi
+        )
 
 
 @cache
@@ -165,6 +140,6 @@ def _transport_function(kind: type[Lattice]) -> PiecewiseLinear:
     """The Hilbert transform of Φ, on a mesh that is dense at the band edges."""
     energies = -np.cos(np.linspace(0, np.pi, 501))
     middles = (energies[1:] + energies[:-1]) / 2
-    rho = -kind().local((middles + 1j * _LEAST_RATE)[:, None, None])[:, 0, 0].imag / np.pi
+    rho = -kind().local((middles + 1j * LEAST_RATE)[:, None, None])[:, 0, 0].imag / np.pi
     Phi = np.r_[0, -CONVENTIONS[kind].curvature * np.cumsum(middles * rho * np.diff(energies))]
     return PiecewiseLinear(energies, np.minimum(Phi, Phi[::-1]).clip(0))

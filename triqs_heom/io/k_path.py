@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..exceptions import InputError
-from ..lattice.wannier import Wannier
+from ..lattice.hoppings import Periodic
 from ..numerics.arrays import Array
 from .text import number
 
@@ -25,9 +25,9 @@ class KPath:
         texts = [",".join(str(Fraction(x).limit_denominator(100)) for x in corner) for corner in corners]
         return cls(corners, ["Γ" if text == "0,0,0" else f"({text})" for text in texts])
 
-    def sampled(self, lattice: Wannier, count: int) -> tuple[Array, Array, Array]:
+    def sampled(self, lattice: Periodic, count: int) -> tuple[Array, Array, Array]:
         """Evenly spaced k points, their positions from 0 to 1, and those of the corners."""
-        lengths = np.linalg.norm(np.diff(self.corners, axis=0) @ lattice.axes.T, axis=1)
+        lengths = np.linalg.norm(np.diff(self.corners, axis=0) @ lattice.lengths, axis=1)
         ticks, positions = np.r_[0, np.cumsum(lengths)] / lengths.sum(), np.linspace(0, 1, count)
         return np.transpose([np.interp(positions, ticks, x) for x in self.corners.T]), positions, ticks
 
@@ -59,5 +59,5 @@ def _coordinate(word: str) -> float:
 
 
 def spectral_function(h_k: Array, zeta: Array) -> Array:
-    """A[ω, k] = −Im Tr [ζ(ω) − H(k)]⁻¹ / π, for one spin."""
-    return np.array([-np.trace(np.linalg.inv(one - h_k), axis1=1, axis2=2).imag for one in zeta]) / np.pi
+    """A[ω, k, a] = −Im [ζ(ω) − H(k)]⁻¹[a, a] / π."""
+    return np.array([-np.linalg.inv(one - h_k).diagonal(0, 1, 2).imag for one in zeta]) / np.pi

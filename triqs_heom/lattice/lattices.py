@@ -14,7 +14,7 @@ import scipy
 from ..exceptions import InputError
 from ..numerics.arrays import EPSILON, Array
 from ..numerics.hilbert import PiecewiseLinear
-from ..numerics.matrices import dagger
+from ..numerics.matrices import dagger, imaginary_part, real_part
 from .zone_sums import ResolventSum
 
 MAX_ORBITALS = 5
@@ -23,7 +23,7 @@ _TAIL = 1e-7  # the weight of a tabulated band that may lie beyond each of its e
 
 
 class Lattice(ABC):
-    """One site per cell. ζ and G have the shape (frequency, orbital, orbital), with Im ζ > 0.
+    """One site per cell, but for `Shells`. ζ and G are arrays [frequency, orbital, orbital], with Im ζ > 0.
 
     A subclass that sets its own `name` is stored and found again by that name. If its constructor needs no
     arguments, the name is also a command, whose help is the docstring; otherwise see `reads`.
@@ -35,7 +35,10 @@ class Lattice(ABC):
     title = "Lattice"  # in figures
     is_smooth = False  # whether `local` is valid on the real axis itself; a plain sum over k points is not
     is_shell = False  # whether the orbitals are those of one atom, so that U also acts between them
-    levels: Array  # the on-site Hamiltonian
+    is_spinor = False  # whether the functions hold the spin, which otherwise doubles them
+    doubt = ""  # about whether the orbitals are one shell
+    n_ligands = 0  # functions of the cell that are in no shell
+    levels: Array  # the on-site Hamiltonian, of the first shell if there are several
     variance: float  # mean square hopping energy per orbital, which is the weight of Δ
     band_edges: tuple[float, float]
 
@@ -77,11 +80,35 @@ class Lattice(ABC):
 
     @property
     def n_orbitals(self) -> int:
-        return len(self.levels)
+        """Of the first shell."""
+        return self.shell_sizes[0]
+
+    @property
+    def functions(self) -> list[Array]:
+        """The indices of each shell's functions among those of the cell."""
+        return [np.arange(len(self.levels))]
+
+    @property
+    def shell_sizes(self) -> list[int]:
+        """In orbitals, each of which has two spins."""
+        return [len(shell) // (1 + self.is_spinor) for shell in self.functions]
+
+    @property
+    def capacity(self) -> int:
+        """The electrons of a full cell."""
+        return 2 * sum(self.shell_sizes) + self.n_ligands * (2 - self.is_spinor)
+
+    def distance(self, zetas: list[Array]) -> Array:
+        """A lower bound on the singular values of ζ − H(k), up to a factor √2, from the blocks of ζ."""
+        bottom, top = self.band_edges
+        parts = [np.linalg.eigvalsh([real_part(zeta), imaginary_part(zeta)]) for zeta in zetas]
+        real, imaginary = np.concatenate(parts, axis=2)
+        gap = np.maximum(np.maximum(real.min(axis=1) - top, bottom - real.max(axis=1)), 0)
+        return np.hypot(np.maximum(imaginary.min(axis=1), 0), gap)
 
     @property
     def centre(self) -> float:
-        return float(np.trace(self.levels).real / self.n_orbitals)
+        return float(np.trace(self.levels).real / len(self.levels))
 
     @property
     def scale(self) -> float:
@@ -267,9 +294,11 @@ class Degenerate(Lattice):
         return (vectors * G[:, None, :]) @ np.linalg.inv(vectors)
 
     def local_staggered(self, zeta: Array, zeta_other: Array) -> Array:
-        if not (self._is_scalar(zeta) and self._is_scalar(zeta_other)):
-            raise InputError("Néel order of equal orbitals needs an h_int that treats them alike.")
-        return self.band.local_staggered(zeta[:, :1, :1], zeta_other[:, :1, :1]) * np.eye(self.n_orbitals)
+        unit = np.eye(self.n_orbitals)
+        if abs(np.array([zeta, zeta_other]) * (1 - unit)).max() > ROUND_OFF * self.scale:
+            raise InputError("Order on two sublattices needs an h_int that does not mix equal orbitals.")
+        G = self.band.local_staggered(*(x.diagonal(0, 1, 2).reshape(-1, 1, 1) for x in (zeta, zeta_other)))
+        return G.reshape(len(zeta), -1, 1) * unit
 
 
 def lattice_from(description: dict[str, Any]) -> Lattice:
@@ -277,7 +306,9 @@ def lattice_from(description: dict[str, Any]) -> Lattice:
     name = description["name"]
     if name not in Lattice.kinds:
         raise InputError(f"The lattice {name!r} is unknown; first import the module that defines it.")
-    return Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
+    lattice = Lattice.kinds[name](**{key: value for key, value in description.items() if key != "name"})
+    lattice.doubt = ""  # it was told when the lattice was first used
+    return lattice
 
 
 class LatticeReader(NamedTuple):

@@ -78,3 +78,18 @@ def unpack(vectors: Array) -> Array:
     size = round(vectors.shape[-1] ** 0.5)
     square = vectors.reshape(*vectors.shape[:-1], size, size)
     return real_part(square) + 1j * (square - dagger(square)) / 2
+
+
+def equal_elements(matrices: Array, tolerance: float, phases: tuple[complex, ...] = (1,)) -> list[Array]:
+    """Patterns of the elements that agree in all `matrices`, up to one of the `phases`.
+
+    A pattern holds each member's phase, and is zero elsewhere. Elements that vanish are in none.
+    """
+    signatures, patterns = np.stack([*matrices, np.eye(matrices.shape[1])], axis=-1), []
+    free = np.abs(signatures).max(axis=-1) > tolerance
+    while free.any():
+        misfits = np.array([abs(signatures - phase * signatures[free][0]).max(axis=-1) for phase in phases])
+        members = free & (misfits.min(axis=0) < tolerance)
+        patterns.append(members * np.array(phases)[misfits.argmin(axis=0)])
+        free = free & ~members
+    return patterns

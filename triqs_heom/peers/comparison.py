@@ -103,7 +103,13 @@ def compare(
         peer = montecarlo.choose_peer(peer)
     except ImportError as missing:
         raise InputError(str(missing)) from None
-    if type(model.lattice) is not Bethe or model.U is None or model.filling is not None:
+    if (
+        type(model.lattice) is not Bethe
+        or model.U is None
+        or model.filling is not None
+        or model.magnetic
+        or model.field
+    ):
         raise InputError("The comparison is for the Bethe lattice, with U, at fixed mu or half filling.")
     if model.afm and not loop:
         raise InputError("Order arises only in the loop: add --loop to --afm.")
