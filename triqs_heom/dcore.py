@@ -72,6 +72,7 @@ class HEOMSolver(SolverBase):
             Ranks.world()
         options, real_mesh = dict(params), self.real_mesh
         shell = options.pop("random_seed_offset", 0) // _SEEDS_PER_SHELL
+        options.pop("exec_path", None)  # the program of another solver
         if is_wanted := options.pop("calc_Sigma_w", False):
             given = {"w_min": "omega_min", "w_max": "omega_max", "n_w": "n_omega"}
             real_mesh = {ours: options.pop(theirs) for ours, theirs in given.items()}
@@ -89,6 +90,8 @@ class HEOMSolver(SolverBase):
         results: Any = solver.results
         pairs, names = results.nn_static, self.block_names
         self.quant_to_save["nn_equal_time"] = np.block([[pairs[a, b] for b in names] for a in names])
+        report = solver.report
+        self.quant_to_save |= {"error_estimate": report.error_estimate, "converged": int(report.converged)}
         if is_wanted:
             mesh = MeshReFreq(solver.w_min, solver.w_max, solver.n_w)
             functions = [GfReFreq(mesh=mesh, data=g.data.copy()) for _, g in solver.Sigma_w]

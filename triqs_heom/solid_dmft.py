@@ -35,6 +35,7 @@ _SHARED_KEYS = (  # solid_dmft knows these keywords of `solve`, and passes them 
 )
 _COMPULSORY = {"length_cycle": 1, "n_cycles_tot": 1, "n_warmup_cycles": 0}  # for cthyb, and without effect
 _ARCHIVED = {"Sigma_Refreq": "Sigma_w", "Gimp_Refreq": "G_w", "G0_Refreq": "G0_w"}  # as for Hubbard-I
+_ARCHIVED |= {"Sigma_Refreq_error": "Sigma_w_error", "Gimp_Refreq_error": "G_w_error"}
 
 
 class _SolverForSolidDmft(Solver):
@@ -107,6 +108,8 @@ def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **name
                 spins = ("up", "down") if "up" in block else ("down", "up")
                 g << getattr(solver, name)[block.replace(*spins)]
             given["sum_k"].symm_deg_gf(function, shell)
+        entries[f"error_estimate_{shell}"] = float(solver.report.error_estimate)
+        entries[f"converged_{shell}"] = bool(solver.report.converged)
     return entries
 
 

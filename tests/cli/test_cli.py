@@ -8,11 +8,13 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from commands import blank_figures, command, in_empty_folder  # noqa: F401
+from wannier_cases import D_P, hr_text, supercell
 
 from triqs_heom import dmft
 from triqs_heom.h5 import HDFArchive
@@ -215,3 +217,23 @@ def test_bad_input_gets_a_message_and_writes_nothing(line, message, tmp_path, mo
     (tmp_path / "notes.h5").write_text("precious")
     assert message in command(line, 2)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+def test_a_cell_with_ligands_and_order_is_run_drawn_and_resumed():
+    Path("dp_hr.dat").write_text(hr_text(supercell(D_P, (2, 1, 1))))
+    assert "--shell 1 --shell 2" in command("wannier dp_hr.dat --U 1 --beta 1", status=2)
+    line = "wannier dp_hr.dat --shell 1 --shell 4 --U 1 --beta 1 --filling 10 --magnetic -+ --field 0.1"
+    command(f"{line} --double-counting HELD --max-iterations 1", status=3)
+    (file,) = Path().glob("*_field0.1_dcheld_du.h5")
+    output = command(f"--resume {file}")
+    assert "site 2: magnetization" in output and "thermopower along" in output
+    first, second = dmft.load(file).sites
+    assert first.magnetization == pytest.approx(second.magnetization, abs=2e-3)
+    assert first.magnetization > 0.01 and first.double_counting > 0.5
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_a_field_is_scanned():
+    command("scan bethe --U 1 --beta 2 --field 0,0.1 --one-way --out s")
+    without, within = dmft.load("s.h5").table()["magnetization"]
+    assert without == 0 and 0.09 < within < np.tanh(0.2)  # above Pauli's 0.082, and below a free spin

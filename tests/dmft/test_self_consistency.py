@@ -5,7 +5,7 @@ import pytest
 from hard_cases import matsubara
 
 from triqs_heom.dmft import Bethe, Controls, Model, TightBinding, run
-from triqs_heom.dmft.cell import Cell, Impurity
+from triqs_heom.dmft.cell import Cell, Image, Impurity
 from triqs_heom.dmft.impurity_step import Solved
 from triqs_heom.dmft.iteration import steps
 from triqs_heom.dmft.next_bath import Input
@@ -68,6 +68,7 @@ class TwoImpurities(Cell):
     """A Hubbard site with a block for each spin, beside a free site whose two spins form one block."""
 
     impurities = [Impurity((0, 0), {((True, 0), (False, 0), (True, 1), (False, 1)): 2.0}), Impurity((1,), {})]
+    sites = [Image(0, (0, 0)), Image(1, (1,))]
     levels = [np.zeros((1, 1)), np.array([[0.3, 0.1j], [-0.1j, 0.5]])]
     free = TightBinding(np.cos(ANGLES)[:, None, None] * np.eye(2) + levels[1], np.sin(ANGLES) ** 2)
 

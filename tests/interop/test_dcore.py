@@ -30,13 +30,14 @@ def test_two_orbitals_with_dcores_own_kanamori_matrix():
         G0[name].data[:] = S.G0_iw[name].data[:] = np.linalg.inv((z - 0.2 / (z - 0.3)) * np.eye(2) - levels)
     plugin.set_G0_iw(G0)
     mesh = {"calc_Sigma_w": True, "omega_min": -3, "omega_max": 2, "n_omega": 41}
-    plugin.solve(None, "unused", {"random_seed_offset": 1000, "verbosity": 0} | mesh)
+    plugin.solve(None, "unused", {"random_seed_offset": 1000, "verbosity": 0, "exec_path": "hyb"} | mesh)
 
     S.solve(h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 2.0, 0.4), 0.4, True), verbosity=0)
     for name in ("up", "down"):
         assert_allclose(plugin.get_Sigma_iw()[name].data, S.Sigma_iw[name].data, atol=1e-8)
         assert_allclose(plugin.get_Gimp_iw()[name].data, S.G_iw[name].data, atol=1e-8)
         assert_allclose(plugin.get_Sigma_w()[name].data, S.Sigma_w[name].data, atol=1e-7)
+    assert plugin.quant_to_save["converged"] and plugin.quant_to_save["error_estimate"] < 5e-3
     assert_allclose(plugin.quant_to_save["nn_equal_time"][0, 3], S.expectation(n("up", 0) * n("down", 1)))
 
 

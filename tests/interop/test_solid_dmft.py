@@ -81,6 +81,8 @@ def test_the_archive_gets_the_real_axis_on_the_configured_mesh(run_dmft):
     exact = (atomic_self_energy(z, -0.9, -0.3) + atomic_self_energy(z, -0.3, -0.9)) / 2
     assert_allclose(entries["Sigma_Refreq_1"]["down_0"].data[:, 0, 0], exact, atol=1e-8)
     assert entries["Gimp_Refreq_0"].mesh == entries["G0_Refreq_0"].mesh == entries["Sigma_Refreq_0"].mesh
+    assert entries["converged_0"] and entries["error_estimate_0"] < 1e-3
+    assert entries["Sigma_Refreq_error_0"].mesh == entries["Sigma_Refreq_0"].mesh
     (passed,) = entries["solver_params"]
     assert (passed["type"], passed["max_time"], passed["n_cycles_tot"]) == ("cthyb", 100, 1)
     assert "accuracy" not in passed and entries["solvers"][0].triqs_solver.solve_params.accuracy == 1e-3

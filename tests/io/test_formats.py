@@ -1,6 +1,6 @@
 """Files that earlier releases wrote open whole, and the work in them can be continued.
 
-The samples of format 2 were written by commit d49e761, and that of format 3 by the commit that added it. All
+The samples of format 2 were written by commit d49e761, and those of format 3 by the commits that added them. All
 are compressed with xz. The numbers in this module are those that the same commit read from them.
 """
 
@@ -239,6 +239,21 @@ def test_a_stored_run_opens_whole(unpacked, sample, iterations, converged):
     result = dmft.load(unpacked(sample))
     assert (result.iterations, result.converged, result.finished) == (iterations, converged, True)
     assert_as_in_the_release(sample, results_of_run(result))
+
+
+def test_a_stored_run_of_two_sites_opens_whole(unpacked):
+    """Two cells of `wannier_cases.D_P` in a field, with U = 2 and β = 1."""
+    result = dmft.load(unpacked("dmft_run_v3"))
+    model, sites = result.model, result.sites
+    assert (model.magnetic, model.field, model.double_counting, result.iterations) == ("+-", 0.1, "held", 4)
+    assert [x.magnetization for x in sites] == pytest.approx([0.04424946, 0.04383023])
+    assert [x.double_counting for x in sites] == pytest.approx([1.664905] * 2)
+    assert sites[1].G_iw["up"].data[1025, 0, 0] == pytest.approx(0.06360099 - 0.23962093j)
+    assert (result.mu, model.lattice.cell[0, 0], model.lattice.n_ligands) == (
+        pytest.approx(1.2369616),
+        7.6,
+        4,
+    )
 
 
 @pytest.mark.parametrize("sample", [RUN, WANNIER])

@@ -154,15 +154,17 @@ class BandTransport(Conduction):
         dense = min(_DENSE / self.beta, self.lattice.scale * 2)
         w = _growing(step, dense, reach)
         w = np.r_[-w[:0:-1], w]
-        # Beyond the even mesh, a band is made at least as wide as the mesh can see.
+        # Beyond the even mesh, a band is made as wide as the mesh can see. Two such blurs make one that has
+        # no long tails.
         zeta = self.zeta(w, False)
         missing = (np.gradient(w) * (abs(w) > dense))[:, None] - zeta.diagonal(0, 2, 3).imag
-        zeta = zeta + 1j * missing.clip(0)[..., None] * np.eye(zeta.shape[-1])
+        lift = 1j * missing.clip(0)[..., None] * np.eye(zeta.shape[-1])
         edge = max(dense, 2 * _DENSE / self.beta)
         filled, empty, overlaps = w < edge, w > -edge, np.zeros((len(w), len(w)))
         pairs = np.zeros((filled.sum(), empty.sum()))
         for shift in _SHIFTS:
-            for x in self._batches(shift, zeta, self._own):
+            blurred = (self._batches(shift, zeta + k * lift, self._own) for k in (1, 2))
+            for x in (2 * near - far for near, far in zip(*blurred, strict=True)):
                 pairs += _flat(x)[0, : len(pairs)] @ _flat(_partner(x))[0, -pairs.shape[1] :].T
         overlaps[np.ix_(filled, empty)] = pairs / len(_SHIFTS)
         between = scipy.interpolate.RegularGridInterpolator(

@@ -100,13 +100,13 @@ class Periodic(Lattice):
 
     @property
     def cell(self) -> Array:
-        """If it is not known, the lattice vectors are taken to be orthonormal."""
-        return np.asarray(self.geometry.get("cell", np.eye(3)))
+        """If it is not known, the lattice vectors of the fastest hopping are taken to be orthonormal."""
+        return np.asarray(self.geometry.get("cell", np.linalg.inv(self.hop.axes)))
 
     @property
     def lengths(self) -> Array:
-        """k times this matrix is Cartesian, as far as that is known."""
-        return np.linalg.inv(self.cell).T if "cell" in self.geometry else self.hop.axes.T
+        """k times this matrix is Cartesian, in units of 2π."""
+        return np.linalg.inv(self.cell).T
 
     @cached_property
     def positions(self) -> Array:
