@@ -219,6 +219,7 @@ def test_bad_input_gets_a_message_and_writes_nothing(line, message, tmp_path, mo
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
 
 
+@pytest.mark.slow
 def test_a_cell_with_ligands_and_order_is_run_drawn_and_resumed():
     Path("dp_hr.dat").write_text(hr_text(supercell(D_P, (2, 1, 1))))
     assert "--shell 1 --shell 2" in command("wannier dp_hr.dat --U 1 --beta 1", status=2)

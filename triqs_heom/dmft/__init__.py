@@ -7,7 +7,8 @@ from ..lattice.shells import Crystal
 from ..lattice.wannier import Wannier
 from .loop import run
 from .model import Controls, Model
-from .result import Result, Scan, Site
+from .result import Result, Site
+from .scan_result import Scan
 from .scanning import scan
 from .storage import load
 

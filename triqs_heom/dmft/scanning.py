@@ -17,7 +17,8 @@ from . import storage
 from .free_orbitals import interacting_part
 from .loop import iterations, warn_of_units
 from .model import Controls, Model
-from .result import Result, Scan
+from .result import Result
+from .scan_result import Scan
 from .self_consistency import SelfConsistency
 
 PARAMETERS = ("U", "J", "T", "beta", "filling", "mu", "field")

@@ -22,7 +22,8 @@ from ..lattice.lattices import lattice_from
 from ..operators import Operator
 from ..version import version
 from .model import Controls, Model
-from .result import Checkpoint, Iteration, Result, Scan, Site
+from .result import Checkpoint, Iteration, Result, Site
+from .scan_result import Scan
 from .slow_mode import SlowMode
 
 FORMAT_VERSION = 3

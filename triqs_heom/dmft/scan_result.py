@@ -1,0 +1,88 @@
+"""The outcome of a scan, and its table."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..io.display import Table, Tabulated
+from ..numerics.arrays import Array
+from .model import Controls, Model
+from .result import FIRST_COLUMNS, OBSERVABLES, Result, is_void, positive_frequencies
+
+
+@dataclass(frozen=True, eq=False)
+class Scan(Tabulated):
+    """Runs along `values` of one `parameter`, and back again if `both_ways`.
+
+    `results[i]` belongs to `path[i]`; an interrupted scan has fewer results than points.
+    """
+
+    parameter: str
+    values: list[float]
+    both_ways: bool
+    results: list[Result]
+    _under_way: dict[int, Result] = field(default_factory=dict)  # by its index, a point's last iteration
+
+    @property
+    def path(self) -> list[tuple[str, float]]:
+        """The direction and the value of each point, in the order in which they are run."""
+        back = self.values[-2::-1] if self.both_ways else []
+        return [("forward", value) for value in self.values] + [("backward", value) for value in back]
+
+    @property
+    def points(self) -> list[tuple[str, float, Result]]:
+        """The direction, the value and the result of each point that has been run."""
+        return [(*point, result) for point, result in zip(self.path, self.results, strict=False)]
+
+    @property
+    def model(self) -> Model:
+        """That of the first point."""
+        return [*self.results, *self._under_way.values()][0].model
+
+    @property
+    def controls(self) -> Controls:
+        """Those that were used last."""
+        return [*self.results, *self._under_way.values()][-1].controls
+
+    @property
+    def finished(self) -> bool:
+        return len(self.results) == len(self.path) and not self._under_way
+
+    @property
+    def converged(self) -> bool:
+        return self.finished and all(result.converged for result in self.results)
+
+    def _table(self) -> Table:
+        names = ["density", "double_occupancy", "quasiparticle_weight", "scattering_rate"]
+        rows = [
+            [f"{value:g}, {direction}", *(np.round(getattr(result, name), 4) for name in names)]
+            + ["yes" if result.converged else "NO"]
+            for direction, value, result in self.points
+        ]
+        title = f"Scan: {self.model.summary(leave_out=self.parameter)}"
+        return Table(title, [[self.parameter, *names, "converged"], *rows])
+
+    def table(self) -> dict[str, Array]:
+        """One column per quantity, one row per point. `backward` tells the two directions apart."""
+        rows = [
+            {self.parameter: value, "backward": direction == "backward"} | _row(result)
+            for direction, value, result in self.points
+        ]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
+
+
+def _row(result: Result) -> dict[str, Any]:
+    row = {"converged": result.converged} | {name: result.with_error(name)[0] for name in FIRST_COLUMNS}
+    row["Im_G_iw0"] = positive_frequencies(result.G_iw)[:, 0].diagonal(0, 1, 2).imag.mean()
+    for name in ("error_estimate", "spectral_mismatch", "distance", "tier", "n_poles"):
+        row[name] = getattr(result.history[-1], name)
+    row["iterations"] = result.iterations
+    given = {name: result.with_error(name) for name in OBSERVABLES}
+    pairs = {name: np.where(is_void(name, pair[0]), np.nan, pair) for name, pair in given.items()}
+    row |= {name: value for name, (value, _) in pairs.items()}
+    row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
+    if transport := result.transport:
+        names = ("resistivity", "resistivity_error", "thermopower", "thermopower_error")
+        row |= {name: getattr(transport, name) for name in names}
+    return row
