@@ -35,6 +35,7 @@ def printed(result):
     """The value and the error of each number that the command prints."""
     pairs = {name: result.with_error(name) for name in result.observables}
     pairs["resistivity"] = result.transport.resistivity, result.transport.resistivity_error
+    pairs["thermopower"] = result.transport.thermopower, result.transport.thermopower_error
     return {name: (float(x), float(error)) for name, (x, error) in pairs.items()}
 
 

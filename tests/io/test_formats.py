@@ -1,7 +1,7 @@
 """Files that earlier releases wrote open whole, and the work in them can be continued.
 
-The samples of format 2 were written by commit d49e761, and those of format 3 by the commits that added them. All
-are compressed with xz. The numbers in this module are those that the same commit read from them.
+The samples of format 2 were written by commit d49e761, and those of format 3 by the commits that added them.
+All are compressed with xz. The numbers in this module are those that the same commit read from them.
 """
 
 import lzma
