@@ -179,7 +179,7 @@ def _draw_fermi_surface(axes: Axes, result: Result, lattice: Periodic) -> None:
     reach, has_cell = 0.75 / abs(triangle.diagonal()).min(), "cell" in lattice.geometry
     x = np.linspace(-reach, reach, pixels)
     k = np.stack(np.meshgrid(x, x), axis=-1).reshape(-1, 2) @ (frame * np.sign(triangle.diagonal())).T
-    A = result.spectral_function(k @ np.linalg.inv(lattice.lengths), np.zeros(1), lattice.scale / pixels)
+    A = result.spectral_function(k @ np.linalg.inv(lattice.lengths), np.zeros(1), 3 * lattice.scale / pixels)
     extent = np.array([-1, 1, -1, 1]) * reach * (2 * np.pi if has_cell else 1)
     image = axes.imshow(
         A.sum(axis=2).reshape(pixels, -1), origin="lower", extent=tuple(extent), cmap="magma", vmin=0

@@ -59,7 +59,7 @@ def test_four_sites_have_the_neel_order_of_two_sublattices(tmp_path):
     neel = run(Model(lattice=Square(), U=2, beta=12, afm=True), loose)
     run(Model(lattice=band, U=2, beta=12, magnetic="+--+"), loose, out=tmp_path / "a.h5")
     stored = load(tmp_path / "a.h5")
-    assert neel.magnetization > 0.5 and stored.converged
+    assert neel.magnetization > 0.5 and stored.converged and stored.mu == pytest.approx(1, abs=1e-12)
     assert [x.magnetization for x in stored.sites] == pytest.approx(
         neel.magnetization * np.r_[1, -1, -1, 1], abs=0.01
     )

@@ -101,7 +101,8 @@ class ShellsGuess(FirstGuess):
         if self.lattice.n_ligands or np.ptp(self.static) > NOTICEABLE * self.lattice.scale:
             settled = scipy.optimize.root(self._returned, np.array(self.static), options={"xtol": NOTICEABLE})
             self.static = settled.x.tolist()
-        self.mu = self._occupations(np.subtract(self.static, self.double_counting))[0]
+        if not self.is_symmetric:
+            self.mu = self._occupations(np.subtract(self.static, self.double_counting))[0]
 
     def _occupations(self, shifts: Array) -> tuple[float, Array]:
         return static_occupations(

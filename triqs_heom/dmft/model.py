@@ -205,13 +205,13 @@ class Model:
     @property
     def particle_hole_symmetric(self) -> bool:
         lattice = self.lattice
-        has_equal_orbitals = lattice.n_orbitals == 1 or type(lattice) is Degenerate
-        if self.U is None or self.orbital_order or self.slater or isinstance(lattice, Shells):
+        has_equal_orbitals = max(self.sizes) == 1 or type(lattice) is Degenerate
+        if self.U is None or self.orbital_order or self.slater or self.double_counting is not None:
             return False
         if not has_equal_orbitals or lattice.asymmetry > 1e-6:
             return False
         if self.mu is None:
-            return self.target_filling == lattice.n_orbitals
+            return self.target_filling == lattice.capacity / 2
         return abs(self.mu - lattice.centre - self.full_shift / 2) < 1e-9 * lattice.scale
 
     def summary(self, leave_out: str = "") -> str:

@@ -16,7 +16,7 @@ import scipy
 
 from ..exceptions import InputError
 from ..numerics.arrays import Array
-from ..numerics.matrices import inverse
+from ..numerics.matrices import dagger, inverse
 from ..numerics.polygon import along_polygon
 from .angular import spin_orbit
 from .hoppings import DECAY, Periodic, checked
@@ -71,6 +71,17 @@ class Shells(Lattice):
         raise InputError(
             "A cell of several shells or with ligands has no G of one site; see `hybridizations`."
         )
+
+    @cached_property
+    def asymmetry(self) -> float:
+        """How far the local spectra are from being even about one centre. Ligands and spinors never are."""
+        if self.n_ligands or self.is_spinor:
+            return np.inf
+        z = self.centre + self.scale * (np.linspace(-2, 2, 9) + 0.25j)
+        deltas = self.hybridizations([z[:, None, None] * np.eye(len(x)) for x in self.functions], z)
+        whole = self._joined([delta + h for delta, h in zip(deltas, self.shell_levels, strict=True)])
+        whole -= self.centre * np.eye(whole.shape[1])
+        return float(abs(whole + dagger(whole[::-1])).max() / abs(whole).max())
 
     def _distance(self, zetas: list[Array], energy: Array) -> Array:
         return self.distance([*zetas, *[energy[:, None, None]] * bool(self.n_ligands)])
