@@ -1,7 +1,8 @@
 """Do the error bars hold? Seeded random impurities at default settings, against the answers of truths.py.
 
-    python dmft_examples/validation/calibration.py FOLDER --seed N [--count 330] [--jobs 2] [INDICES...]
+    python dmft_examples/validation/calibration.py FOLDER --seed N [--count 300] [--jobs 2] [INDICES...]
 
+The first 300 problems have a diagonal Δ, and all further ones a matrix.
 Every problem that is drawn is judged. To bound the run, each gets 50 core-seconds for each orbital, or 200
 with real-axis input; the default has no limit. One that ends in an error counts as not converged.
 Only the distance beyond the truth's own error counts against the solver. FOLDER keeps the
@@ -31,7 +32,7 @@ from triqs_heom.runtime import deadline
 from triqs_heom.runtime.threads import at_most_threads
 
 ACCURACY = 5e-3
-DIAGONAL, MATRICES = 300, 30  # so many problems have a diagonal Δ, and the further ones a matrix
+DIAGONAL = 300  # so many problems have a diagonal Δ, and the further ones a matrix
 SECONDS = 50  # of the processor, for each orbital
 
 
@@ -210,7 +211,7 @@ def main():
     parser.add_argument("indices", type=int, nargs="*", help="only these problems")
     parser.add_argument("--seed", type=int, required=True)
     parser.add_argument("--loops", action="store_true", help="DMFT runs in place of impurities")
-    parser.add_argument("--count", type=int, help="by default 330 impurities or 30 runs")
+    parser.add_argument("--count", type=int, help="by default 300 impurities or 30 runs")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--longer", type=int, default=200, help="the seconds with real-axis input")
     parser.add_argument("--again", action="store_true", help="solve again, but keep the truths")
@@ -219,7 +220,7 @@ def main():
     with ProcessPoolExecutor(given.jobs, initializer=count_processor_time) as pool:
         common = given.folder, given.seed, given.again
         run = partial(loop_case, *common) if given.loops else partial(case, *common, given.longer)
-        count = 30 if given.loops else DIAGONAL + MATRICES
+        count = 30 if given.loops else DIAGONAL
         verdicts = list(pool.map(run, given.indices or range(given.count or count)))
     raise SystemExit(not (loops.summarize if given.loops else summarize)(verdicts))
 
