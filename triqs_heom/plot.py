@@ -152,7 +152,7 @@ def _draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Periodi
     bands = np.linalg.eigvalsh(lattice.hamiltonian(k)) - mu
     axes.plot(positions, bands, "cyan", linewidth=0.5)[0].set_label("without interaction")
     _draw_image(axes, positions, w, result.spectral_function(k, w, w[1] - w[0]).sum(axis=2), "A(k, ω)")
-    axes.set_xticks(ticks, path.names, fontsize="small")
+    axes.set_xticks(ticks, path.names, fontsize="small", parse_math=False)
     axes.grid(axis="x", **GUIDE)
     axes.legend(**LEGEND, facecolor="black", labelcolor="white", loc="upper left")
 

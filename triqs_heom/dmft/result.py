@@ -256,7 +256,8 @@ class Result(Tabulated):
 def observable_rows(result: Result, style: str) -> list[list[str]]:
     """The name of each observable, and its value with its error, for each orbital if it has several."""
     pairs = {name: np.broadcast(*result.with_error(name)) for name in result.observables}
-    for index, site in enumerate(result._sites or (), start=1):
+    has_more = result._sites and (len(result._sites) > 1 or result.model.lattice.n_ligands)
+    for index, site in enumerate(result.sites if has_more else (), start=1):
         names = ["density", *(x for x in ("magnetization", "orbital_filling") if x in pairs), _FROM_SIGMA[0]]
         pairs |= {f"site {index}: {name}": np.broadcast(*site.with_error(name)) for name in names}
     return [[name, *(cell(name, x, error, style) for x, error in pairs[name])] for name in pairs]

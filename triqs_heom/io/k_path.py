@@ -48,7 +48,7 @@ def parse_path(text: str) -> KPath:
     if not 2 <= len(corners) <= MAX_CORNERS or not np.diff(corners, axis=0).any(axis=1).all():
         raise InputError(f"A path needs 2 to {MAX_CORNERS} corners, each different from the one before.")
     path = KPath.through(np.array(corners))
-    names = ["Γ" if name.lower() in ("g", "gamma") else name for name in names]
+    names = ["Γ" if name.strip("$\\").lower() in ("g", "gamma") else name for name in names]
     return KPath(path.corners, [name or default for name, default in zip(names, path.names, strict=True)])
 
 

@@ -10,6 +10,7 @@ import scipy
 from ..lattice.sites import Centres
 from ..numerics.arrays import Array
 from .hr_file import MAX_BYTES
+from .k_path import MAX_CORNERS, parse_path
 from .text import number, read_lines
 
 _BOHR = scipy.constants.value("Bohr radius") / scipy.constants.angstrom
@@ -67,7 +68,10 @@ class Beside:
             if corners and not np.allclose(ends[0], _table([corners[-1][1:]])):  # type: ignore[arg-type]
                 break
             corners += [row[:4], row[4:]][bool(corners) :]
-        return "; ".join(map(" ".join, corners)) or None
+        if len(corners) > MAX_CORNERS or not corners:
+            return None
+        parse_path(text := "; ".join(map(" ".join, corners)))  # lest a bad one be found only after the run
+        return text
 
     def centres(self, count: int, cell: Array | None) -> Centres | None:
         if not (lines := self._lines("_centres.xyz")):
