@@ -23,7 +23,7 @@ from triqs_heom.operators import n
 from triqs_heom.peers import DensityImpurity, solve_cthyb
 
 U, ERRORS = 2.0, (1e-3, 1e-2)
-INTERVALS = {20: 100, 50: 300, 100: 600, 200: 1200}  # for each β; the optimum is flat, and in proportion to β
+INTERVALS = {20: 100, 50: 300, 100: 600}  # for each β; the optimum is flat, and in proportion to β
 
 
 def with_triqs_heom(beta, level, accuracy):
