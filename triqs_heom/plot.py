@@ -161,7 +161,7 @@ def _draw_energy_resolved(axes: Axes, result: Result, inside: Array) -> None:
     """A(ε, ω) at the frequencies `inside`, averaged over spin."""
     lattice, inside = result.model.lattice, inside[:: max(len(inside) // PIXELS, 1)]
     w, sigma = result.omega[inside], [spin_arrays(site.Sigma_w)[:, inside, 0, 0] for site in result.sites * 2]
-    fields = (result.model.field or 0) * np.array([[1], [-1]])
+    fields = result.model.zeeman[:, None]
     zeta = w + result.mu + fields + 1j * np.ptp(w) / PIXELS - np.array(sigma[:2])  # [sublattice, spin, ω]
     energies = np.linspace(*lattice.band_edges, PIXELS)
     (one, other), band = zeta[..., None] - lattice.centre, energies - lattice.centre
@@ -174,12 +174,12 @@ def _draw_fermi_surface(axes: Axes, result: Result, lattice: Periodic) -> None:
     """A(k, 0) in the plane of strongest dispersion through Γ, out to one reciprocal vector."""
     pixels = min(PIXELS // 2, 2000 // len(lattice.on_site))
     # These are Cartesian if the cell is known. They span the plane of the two fastest lattice vectors.
-    directions = lattice.hop.axes[:2] @ np.linalg.inv(lattice.lengths).T
+    directions = lattice.hop.axes[:2] @ lattice.cell
     frame, triangle = np.linalg.qr(directions.T)
     reach, has_cell = 0.75 / abs(triangle.diagonal()).min(), "cell" in lattice.geometry
     x = np.linspace(-reach, reach, pixels)
     k = np.stack(np.meshgrid(x, x), axis=-1).reshape(-1, 2) @ (frame * np.sign(triangle.diagonal())).T
-    A = result.spectral_function(k @ np.linalg.inv(lattice.lengths), np.zeros(1), 3 * lattice.scale / pixels)
+    A = result.spectral_function(k @ lattice.cell.T, np.zeros(1), 3 * lattice.scale / pixels)
     extent = np.array([-1, 1, -1, 1]) * reach * (2 * np.pi if has_cell else 1)
     image = axes.imshow(
         A.sum(axis=2).reshape(pixels, -1), origin="lower", extent=tuple(extent), cmap="magma", vmin=0

@@ -139,7 +139,11 @@ def with_fitted_bath(
         one_body[spin, orbital, bath] = one_body[spin, bath, orbital] = hoppings
         fitted = (hoppings**2 / (iw[:, None] - energies)).sum(1)
         excess[spin, :, orbital, orbital] = fitted - delta(iw)[spin, orbital]
-    cluster = diagonalize(beta, one_body, n, interaction, iw)
+    return _in_true_bath(diagonalize(beta, one_body, n, interaction, iw), excess)
+
+
+def _in_true_bath(cluster: Diagonalized, excess: Array) -> Diagonalized:
+    """With the cluster's self-energy, if its Δ exceeds the true one by so much."""
     green = np.linalg.inv(np.linalg.inv(cluster.G_iw) + excess)
     misfit = float(abs(green - cluster.G_iw).max() / abs(green).max())
     return Diagonalized(green, cluster.density, cluster.double_occupancy, misfit)
@@ -169,7 +173,4 @@ def with_fitted_matrix_bath(
     x = min(fits, key=lambda fit: fit.cost).x
     hoppings = x[sites:].reshape(n, sites)
     one_body = np.array([np.block([[own, hoppings], [hoppings.T, np.diag(x[:sites])]]) for own in levels])
-    cluster = diagonalize(beta, one_body, n, interaction, iw)
-    green = np.linalg.inv(np.linalg.inv(cluster.G_iw) + fitted(x, iw) - delta(iw))
-    misfit = float(abs(green - cluster.G_iw).max() / abs(green).max())
-    return Diagonalized(green, cluster.density, cluster.double_occupancy, misfit)
+    return _in_true_bath(diagonalize(beta, one_body, n, interaction, iw), fitted(x, iw) - delta(iw))

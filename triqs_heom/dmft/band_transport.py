@@ -122,16 +122,17 @@ class BandTransport(Conduction):
         kept = carriers >= _NEGLIGIBLE * carriers.max()
         return w[kept], weights[kept]
 
-    def _dc(self, shift: Array, is_damped: bool, axes: slice) -> Array:
+    def _dc(self, shift: Array, zeta: Array, axes: slice) -> Array:
         """[ω, α, β]."""
-        (w, weights), total = self._thermal, np.zeros(())
-        for x in self._batches(shift, self.zeta(w, is_damped), axes):
+        weights, total = self._thermal[1], np.zeros(())
+        for x in self._batches(shift, zeta, axes):
             total = total + (_flat(x).swapaxes(0, 1) @ _flat(_partner(x)).transpose(1, 2, 0))
         return np.asarray(total * weights[:, None, None])
 
     @cached_property
     def _tensors(self) -> Array:
-        return np.array([self._dc(shift, False, slice(None)) for shift in _SHIFTS])
+        zeta = self.zeta(self._thermal[0], False)
+        return np.array([self._dc(shift, zeta, slice(None)) for shift in _SHIFTS])
 
     @property
     def _own(self) -> slice:
@@ -143,9 +144,9 @@ class BandTransport(Conduction):
 
     @cached_property
     def _damped(self) -> Array:
-        if not np.isfinite(self.zeta(self._thermal[0], True)).all():
+        if not np.isfinite(zeta := self.zeta(self._thermal[0], True)).all():
             return np.nan * self._thermal[0]
-        return np.mean([self._dc(shift, True, self._own)[:, 0, 0] for shift in _SHIFTS], axis=0)
+        return np.mean([self._dc(shift, zeta, self._own)[:, 0, 0] for shift in _SHIFTS], axis=0)
 
     @cached_property
     def optical_conductivity(self) -> Array:  # type: ignore[override]

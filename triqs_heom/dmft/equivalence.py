@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag, polar
 
-from ..model.polynomial import Polynomial, normal_ordered
+from ..model.polynomial import Polynomial, normal_ordered, two_body
 from ..numerics.arrays import Array
 from ..numerics.matrices import dagger
 
@@ -56,11 +56,10 @@ def _of_order_one(functions: list[Array]) -> list[Array]:
 def _tensor(interaction: Polynomial, count: int) -> tuple[Array, Array]:
     """The coefficients of c†c and the antisymmetric ones of c†c†cc, in units of the largest."""
     terms = {m: x for m, x in normal_ordered(interaction).items() if len(m) in (2, 4)}
-    parts = {size: np.zeros((count,) * size, complex) for size in (2, 4)}
-    for monomial, value in terms.items():
-        parts[len(monomial)][tuple(mode for _, mode in monomial)] = value / max(map(abs, terms.values()))
-    V = parts[4] - parts[4].swapaxes(0, 1)
-    return parts[2], V - V.swapaxes(2, 3)
+    own, largest = np.zeros((count, count), complex), max(map(abs, terms.values()), default=1)
+    for (_, a), (_, b) in (monomial for monomial in terms if len(monomial) == 2):
+        own[a, b] = terms[(True, a), (False, b)]
+    return own / largest, two_body(terms, count) / largest
 
 
 def _mock(tensor: tuple[Array, Array], green: Array) -> Array:

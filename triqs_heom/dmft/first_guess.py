@@ -7,7 +7,7 @@ import scipy
 
 from ..exceptions import InputError
 from ..lattice.shells import Shells, static_occupations
-from ..model.polynomial import Polynomial, normal_ordered
+from ..model.polynomial import Polynomial, normal_ordered, two_body
 from ..numerics.arrays import NOTICEABLE, Array
 from ..numerics.matrices import dagger
 from .model import Model
@@ -20,9 +20,8 @@ _SATELLITES = 3  # times U, within which the spectrum of a shell lies
 class FirstGuess:
     def __init__(self, model: Model) -> None:
         self.model, self.lattice, self.full_shift = model, model.lattice, model.full_shift
-        self.static = self.double_counting = [
-            0.0
-        ] * model.n_sites  # Σ of the first bath, and what is subtracted
+        # By site, the Σ of the first bath, and what is subtracted from the levels.
+        self.static = self.double_counting = [0.0] * model.n_sites
         self.is_symmetric = model.particle_hole_symmetric
         self.is_mu_fixed = model.mu is not None or self.is_symmetric
         # A bound on how far the interaction spreads the spectrum.
@@ -143,11 +142,7 @@ def _static_shift(full_shift: float, filling: float, count: int, scale: float) -
 
 def _repulsions(interaction: Polynomial, count: int) -> Array:
     """The U[i, j] of ½ Σ U nᵢ nⱼ, over the spin-orbitals."""
-    matrix = np.zeros((2 * count, 2 * count))
-    for monomial, value in normal_ordered(interaction).items():
-        if len(modes := [mode for _, mode in monomial]) == 4 and modes == modes[::-1]:
-            matrix[modes[0], modes[1]] = matrix[modes[1], modes[0]] = value.real
-    return matrix
+    return np.einsum("ijji->ij", two_body(normal_ordered(interaction), 2 * count)).real
 
 
 def _double_counting(kind: str | float, repulsions: Array, filling: float) -> float:

@@ -29,9 +29,7 @@ _MU_STEPS = 10  # solves in one bath, in search of the filling
 _MU_SHARE = 0.1  # of the bath's residual, to which that search meets the filling
 _FLATTEST = 0.1  # the least factor by which one of its steps changes the slope
 _FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
-_COSTLY_SPECTRUM = (
-    0.25  # the default spectral accuracy of all but one plain band, since other baths have peaks
-)
+_COSTLY_SPECTRUM = 0.25  # the default spectral accuracy of all but one plain band, whose bath has no peaks
 _SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
 
 

@@ -17,6 +17,7 @@ from ..lattice.angular import FROM_TRIQS
 from ..lattice.lattices import Degenerate, Lattice
 from ..lattice.shells import Shells
 from ..model import Polynomial
+from ..numerics.arrays import Array
 from ..operators import (
     Operator,
     U_matrix_kanamori,
@@ -149,6 +150,11 @@ class Model:
     @property
     def is_magnetic(self) -> bool:
         return bool(self.signs or self.field)
+
+    @property
+    def zeeman(self) -> Array:
+        """By how much the field lowers spin up and spin down."""
+        return (self.field or 0) * np.array([1, -1])
 
     @property
     def n_sites(self) -> int:

@@ -199,10 +199,10 @@ class Result(Tabulated):
         It holds the field and the double counting. If it `is_damped`, −Im Σ is larger by its error.
         """
         model, lattice, omega = self.model, self.model.lattice, self.omega
-        spins = np.array([1, -1] if model.is_magnetic and not lattice.is_spinor else [0])
+        zeeman = model.zeeman if model.is_magnetic and not lattice.is_spinor else np.zeros(1)
         count = lattice.capacity // (2 - lattice.is_spinor)
         energy = w + self.mu + 0j
-        zeta = (energy + (model.field or 0) * spins[:, None])[..., None, None] * np.eye(count)
+        zeta = (energy + zeeman[:, None])[..., None, None] * np.eye(count)
         shifts = site_shifts(model, [site.double_counting for site in self.sites])
         for site, shell, shift in zip(self.sites, lattice.functions, shifts, strict=False):
             sigma, unit = spin_arrays(site.Sigma_w), np.eye(len(shell))
@@ -246,7 +246,7 @@ class Result(Tabulated):
             return None
         sites, spins = (self.sites * 2)[:2], 2 if model.magnetic or model.field else 1
         sigma = np.array([spin_arrays(x.Sigma_w)[:spins, :, 0, 0] for x in sites])
-        sigma -= (model.field or 0) * np.array([[1], [-1]])[:spins]
+        sigma -= model.zeeman[:spins, None]
         error: Any = np.nan
         if self.Sigma_w_error is not None:
             error = np.array([spin_arrays(x.Sigma_w_error)[:spins, :, 0, 0].real for x in sites])

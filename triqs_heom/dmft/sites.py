@@ -25,9 +25,8 @@ class Sites(Cell):
         """A file keeps its symmetries only roughly. What it breaks by half the `accuracy` is restored."""
         self.model, self.lattice = model, lattice = guess.model, guess.lattice
         self._tolerance = accuracy / 2 if isinstance(lattice, Crystal) else 100 * ROUND_OFF
-        spins = np.array([1] if lattice.is_spinor else [1, -1])
-        self._ligand_fields = (model.field or 0) * spins
-        self._own = lattice.shell_levels if isinstance(lattice, Shells) else [lattice.levels] * model.n_sites
+        self._ligand_fields = model.zeeman[: 2 - lattice.is_spinor]
+        on_site = lattice.shell_levels if isinstance(lattice, Shells) else [lattice.levels] * model.n_sites
         self._shifts = site_shifts(guess.model, guess.double_counting)
         self.seeds = [self._seed(guess, site) for site in range(model.n_sites)]
 
@@ -37,7 +36,7 @@ class Sites(Cell):
             np.pi / model.beta, 3 * lattice.resolution if isinstance(lattice, Shells) else lattice.scale / 3
         )
         energy = guess.band_mu + height * np.array([1j, 2 + 1.5j, -3 + 2j])
-        levels = [own + shifts for own, shifts in zip(self._own, self._shifts, strict=True)]
+        levels = [own + shifts for own, shifts in zip(on_site, self._shifts, strict=True)]
 
         def returned(sigma: BySite) -> BySite:
             zeta = [energy[:, None, None] * np.eye(x.shape[-1]) - x for x in sigma]
@@ -76,9 +75,9 @@ class Sites(Cell):
     def _image(self, own: Array, marks: BySite) -> Image | None:
         for index, impurity in enumerate(self.impurities):
             first = marks[self.origins[impurity.blocks[0]][0]]
+            if first.shape != own.shape:
+                continue
             for way in 1, -1:
-                if first.shape != own.shape:
-                    continue
                 ours, theirs = (x.reshape(-1, *own.shape[2:]) for x in (first[::way], own))
                 if (rotation := rotation_between(ours, theirs, self._tolerance)) is not None:
                     is_identity = np.array_equal(rotation, np.eye(len(rotation)))
@@ -179,7 +178,7 @@ def _as_blocks(diagonal: Array, is_spinor: bool) -> Array:
 def site_shifts(model: Model, double_countings: list[float]) -> BySite:
     """What the field and the double counting add to the levels of each site."""
     return [
-        _as_blocks(-x - (model.field or 0) * np.outer([1, -1], np.ones(size)), model.lattice.is_spinor)
+        _as_blocks(-x - np.outer(model.zeeman, np.ones(size)), model.lattice.is_spinor)
         for x, size in zip(double_countings, model.sizes, strict=True)
     ]
 

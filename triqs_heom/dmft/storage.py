@@ -114,7 +114,7 @@ def _check_storable(model: Model) -> None:
 
 def run_entries(result: Result) -> dict[str, Any]:
     lines, state = [members(line) for line in result.history], result._next
-    transport = result.transport.entries() if result.transport and result.finished else {}
+    transport = result.transport.entries() if result.finished and result.transport else {}
     sites = {"sites": [*map(members, result._sites)]} if result._sites else {}
     return (header(RUN) | members(result) | transport | sites) | {
         "converged": result.converged,

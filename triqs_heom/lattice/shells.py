@@ -7,7 +7,7 @@ That amounts to a blur with a positive kernel, so Δ stays causal.
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -21,7 +21,7 @@ from ..numerics.polygon import along_polygon
 from .angular import spin_orbit
 from .hoppings import DECAY, Periodic, checked
 from .lattices import MAX_ORBITALS, ROUND_OFF, Lattice, TightBinding
-from .zone_sums import ResolventSum
+from .zone_sums import ResolventSum, extrapolated
 
 MAX_FUNCTIONS = 100
 _WORK, _MOST_POINTS = 1e7, 60_000  # the multiplications and the k points for one real frequency
@@ -113,15 +113,10 @@ class Shells(Lattice):
                 self._summed(raised, energy[which] + 1j * by, _LAX * (distance[which] + by), False)
             )
 
-        def extrapolated(which: Array) -> Array:
-            lift = np.maximum((1 + ROUND_OFF) * step - distance[which], 0)
-            values, low = lifted(which, lift), slope * lift > 0
-            change = values[low] - lifted(which[low], lift[low] + step)
-            values[low] += (slope * lift[low] / step)[:, None, None] * change
-            return values
-
+        lifts = np.maximum((1 + ROUND_OFF) * step - distance, 0)
+        at_corners = partial(extrapolated, lifted, lifts, step, slope)
         points = np.hstack([energy[:, None], *(zeta.reshape(len(energy), -1) for zeta in zetas)])
-        whole = along_polygon(extrapolated, points, np.clip(distance, step, max(step, self.scale)))
+        whole = along_polygon(at_corners, points, np.clip(distance, step, max(step, self.scale)))
         return [whole[:, part, part] for part in self._parts]
 
     def ligand_trace(self, zetas: list[Array], energy: Array) -> Array:

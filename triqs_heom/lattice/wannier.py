@@ -11,7 +11,7 @@ is G itself if all orbitals have the same Σ or if none mix. The small remainder
 mesh at two distances that it resolves, and extrapolated from there to ζ.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..numerics.polygon import along_polygon
 from .hoppings import DECAY, FILE_NOISE, Periodic
 from .lattices import ROUND_OFF
 from .sites import doubts
-from .zone_sums import ResolventSum, tetrahedron_dos
+from .zone_sums import ResolventSum, extrapolated, tetrahedron_dos
 
 K_POINTS = 250_000  # in the finest mesh
 BINS = 1000  # of the density of states
@@ -136,14 +136,8 @@ class Wannier(Periodic):
             raised = zeta[which] + 1j * by[:, None, None] * np.eye(self.n_orbitals)
             return self._mesh_sum(raised, distance[which] + by + ROUND_OFF * step) - self._separable(raised)
 
-        def extrapolated(which: Array) -> Array:
-            lift = np.maximum(step - distance[which], 0)
-            values, low = lifted(which, lift), lift > 0
-            change = values[low] - lifted(which[low], lift[low] + step)
-            values[low] += (slope * lift[low] / step)[:, None, None] * change
-            return values
-
-        return along_polygon(extrapolated, zeta, np.maximum(distance, step))
+        at_corners = partial(extrapolated, lifted, np.maximum(step - distance, 0), step, slope)
+        return along_polygon(at_corners, zeta, np.maximum(distance, step))
 
 
 def _equal_elements(h_k: Array, scale: float) -> list[Array]:

@@ -1,5 +1,6 @@
 """The inner loops over the Brillouin zone: sums of resolvents, currents, and the tetrahedron method."""
 
+from collections.abc import Callable
 from itertools import permutations
 from math import factorial
 from typing import Literal
@@ -42,6 +43,21 @@ class ResolventSum:
             hi = min(lo + step, len(zeta))
             in_parallel(_mean_inverse, lo, hi, work * (hi - lo) / len(zeta), zeta, energy, *tables, G, trace)
         return trace if wants_ligands else G
+
+
+def extrapolated(
+    lifted: Callable[[Array, Array], Array], lifts: Array, step: float, slope: float, which: Array
+) -> Array:
+    """A sum at the points `which`, from its values `lifted(points, by)` above them.
+
+    Each point is raised by its entry of `lifts`, and by a further `step`. With `slope=0` the first value
+    stays.
+    """
+    lift = lifts[which]
+    values, low = lifted(which, lift), slope * lift > 0
+    change = values[low] - lifted(which[low], lift[low] + step)
+    values[low] += (slope * lift[low] / step)[:, None, None] * change
+    return values
 
 
 def in_batches(values: Array, padding: Literal["edge", "constant"] = "edge") -> Array:

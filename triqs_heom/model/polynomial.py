@@ -15,6 +15,15 @@ def quadratic(matrix: Array) -> Polynomial:
     return {((True, int(i)), (False, int(j))): complex(matrix[i, j]) for i, j in np.argwhere(matrix)}
 
 
+def two_body(polynomial: Polynomial, n_modes: int) -> Array:
+    """The antisymmetric V with which the terms c†c†cc are ¼ Σ V[a, b, c, d] c†_a c†_b c_c c_d."""
+    V = np.zeros((n_modes,) * 4, complex)
+    for monomial, value in polynomial.items():
+        if [is_dagger for is_dagger, _ in monomial] == [True, True, False, False]:
+            V[tuple(mode for _, mode in monomial)] += value
+    return V - V.swapaxes(0, 1) - V.swapaxes(2, 3) + V.transpose(1, 0, 3, 2)
+
+
 def add(*terms: Polynomial) -> Polynomial:
     """The sum of polynomials."""
     total: Polynomial = {}

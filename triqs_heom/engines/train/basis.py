@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag, polar
 
-from ...model import Polynomial
+from ...model.polynomial import Polynomial, two_body
 from ...numerics.arrays import ROUND_OFF, Array
 from ...numerics.matrices import dagger, unpack
 from ...numerics.subspaces import eigenspaces, mixture
@@ -48,14 +48,8 @@ def _conserved_charge(matrices: Array, tensor: Array, tolerance: float) -> Array
 
 def _two_body(interaction: Polynomial, count: int) -> Array:
     """The antisymmetric coefficients of c†c†cc, without N(N − 1), which is the same in every basis."""
-    tensor, unit = np.zeros((count,) * 4, complex), np.eye(count)
-    for monomial, value in interaction.items():
-        if [is_dagger for is_dagger, _ in monomial] == [True, True, False, False]:
-            tensor[tuple(mode for _, mode in monomial)] += value
-    pairs = np.einsum("ad,bc->abcd", unit, unit)
-    tensor, pairs = (
-        x - x.swapaxes(0, 1) - x.swapaxes(2, 3) + x.transpose(1, 0, 3, 2) for x in (tensor, pairs)
-    )
+    tensor, unit = two_body(interaction, count), np.eye(count)
+    pairs = 2 * (np.einsum("ad,bc->abcd", unit, unit) - np.einsum("ac,bd->abcd", unit, unit))
     tensor -= pairs * np.vdot(pairs, tensor) / (np.vdot(pairs, pairs) or 1)
     return np.asarray(tensor / (abs(tensor).max() or 1))
 
