@@ -8,6 +8,7 @@ from .exceptions import ConvergenceWarning
 from .generic import CRMParams, LegendreParams, TailFitParams, solve_generic
 from .interop.dynamics import Evolution
 from .interop.problem import Lead, Lorentzian
+from .interop.retarded import Phonon
 from .solver import ConstrParametersT, SolveParametersT, Solver, SolverCore
 from .version import version as __version__
 
@@ -19,6 +20,7 @@ __all__ = [
     "Lead",
     "LegendreParams",
     "Lorentzian",
+    "Phonon",
     "SolveParametersT",
     "Solver",
     "SolverCore",

@@ -15,9 +15,9 @@ from .solver import Solver
 
 __all__ = ["CRMParams", "LegendreParams", "TailFitParams", "solve_generic"]
 
-_CTSEG_REFUSED = ("D0_iw", "symmetrize_func", "degenerate_blk")
+_CTSEG_REFUSED = ("symmetrize_func", "degenerate_blk")
 _CTSEG_WITHOUT_EFFECT = ("analytic_hf", "truncate_uchi")
-_CTSEG_ONLY = (*_CTSEG_REFUSED, *_CTSEG_WITHOUT_EFFECT, "n_tau_bosonic")
+_CTSEG_ONLY = (*_CTSEG_REFUSED, *_CTSEG_WITHOUT_EFFECT, "n_tau_bosonic", "D0_iw")
 
 
 @dataclass(frozen=True)
@@ -124,6 +124,8 @@ def solve_generic(
     gf_struct = [(name, g.target_shape[0] if len(g.target_shape) else 0) for name, g in Delta_iw]
     solver = Solver(mesh.beta, gf_struct, delta_interface=True, **sizes)
     solver.Delta_iw = Delta_iw
+    if (retarded := solver_params.pop("D0_iw", None)) is not None:
+        solver.D0_iw = retarded
     solver.solve(h_int, h_loc0, **solver_params | {"measure_density_matrix": True})
     if strategy is None:
         return _results(Solver=solver)

@@ -21,6 +21,7 @@ from .interop.dynamics import Dynamics
 from .interop.inputs import Inputs
 from .interop.progress import now_and_then
 from .interop.results import Results
+from .interop.retarded import RetardedInputs
 from .interop.structure import Structure
 from .io.display import Table
 from .operators import Operator
@@ -47,6 +48,7 @@ class Solver(Dynamics):
     `gf_struct` lists pairs (name, size). `n_iw` counts positive Matsubara frequencies, `n_tau` times, `n_l`
     Legendre coefficients and `n_w` real frequencies, which run from `w_min` to `w_max`. With
     `delta_interface`, `solve` insists on `h_loc0`, as cthyb does. Any unit of energy will do; ħ = k_B = 1.
+    With `nambu`, the two blocks are the spins, and every function has the one block "nambu" of (c↑, c↓†).
 
     Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, where G0⁻¹(z) = z − ε − Δ(z) and the
     Fermi level is at zero. Call `solve`, and read `G_w`, `Sigma_w`, `G_iw`, `Sigma_iw`, `G_tau`, `G_l` and
@@ -80,15 +82,17 @@ class Solver(Dynamics):
         n_w: int = 2001,
         w_min: float = -10,
         w_max: float = 10,
+        nambu: bool = False,
         **others: Any,
     ) -> None:
         self.n_tau_bosonic = validated("n_tau_bosonic", others.get("n_tau_bosonic", _N_TAU), MeshSize)
         for name in sorted(others.keys() - {"n_tau_bosonic"}):
             hint = suggestion(name, inspect.signature(Solver).parameters)
             raise TypeError(f"Solver has no keyword {name!r}.{hint}")
-        self._structure = Structure(gf_struct)
+        self.nambu = validated("nambu", nambu, Flag)
+        self._structure = Structure(gf_struct, self.nambu)
         self.beta = validated("beta", beta, Positive)
-        self.gf_struct = list(self._structure.blocks)
+        self.gf_struct = list(self._structure.given)
         self.n_iw = validated("n_iw", n_iw, PositiveCount)
         self.n_tau = validated("n_tau", n_tau, MeshSize)
         self.n_l = validated("n_l", n_l, PositiveCount)
@@ -106,6 +110,9 @@ class Solver(Dynamics):
             meshes.LEGENDRE: MeshLegendre(beta=self.beta, statistic="Fermion", max_n=self.n_l),
         }
         self._inputs = Inputs(self._structure, self.beta, self._meshes)
+        self._retarded = RetardedInputs(
+            self._structure, self.beta, self.n_tau_bosonic, self.n_iw, self._meshes[meshes.REAL]
+        )
         self._results, self._recomputed = None, {}
         self._notice_given = False
         self.plan: impurity.Plans | None = None
@@ -116,7 +123,7 @@ class Solver(Dynamics):
         `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
         the largest |G(iωₙ)|); `spectral_accuracy` (relative to the largest A(ω); 0.02 for one orbital, and
         0.1 for several); the overrides `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`;
-        `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
+        `phonons`, a list of `Phonon`; `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
         products of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
         `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; and the keywords of
         cthyb and ctseg.
@@ -189,7 +196,7 @@ class Solver(Dynamics):
         if self.plan is not None and not _is_plan(self.plan):
             raise TypeError(f"plan must be None or another Solver's plan, not {self.plan!r:.80}.")
         source = self._inputs.choose(parameters.leads is not None)
-        posed = problem.build(self._structure, self.beta, self._inputs, source, parameters)
+        posed = problem.build(self._structure, self.beta, self._inputs, source, self._retarded, parameters)
         if self.delta_interface and parameters.h_loc0 is None and not (source or "").startswith("G0"):
             raise ValueError(
                 "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
@@ -199,7 +206,7 @@ class Solver(Dynamics):
     def _continuation(self, posed: impurity.Problem) -> Callable[..., Any]:
         """What the last solve says of this one's real axis."""
         last = self._results and self._results.impurity
-        if not (last and last.controls.spectra) or posed.is_on_real_axis:
+        if not (last and last.controls.spectra) or posed.is_on_real_axis or posed.phonons:
             return impurity.SolveControls.continuation
         from .dmft.bethe_script import LastSolve  # only now, since a single solve needs nothing of the loop
 
@@ -255,6 +262,8 @@ class Solver(Dynamics):
             "attributes": storage.to_text(self._held(), objects, anything),
             "objects": objects,
         }
+        if retarded := self._retarded.to_dict():
+            stored["retarded"] = retarded
         if self._results is not None:
             stored["solution"] = self._results.solution.to_dict()
             stored["parameters"] = storage.to_text(self._results.parameters, objects, anything)
@@ -282,6 +291,8 @@ class Solver(Dynamics):
             )
         Solver.__init__(self, **json.loads(stored["construction"]))
         self._inputs.restore(stored["inputs"])
+        for name, function in dict(stored.get("retarded", {})).items():
+            self._retarded.assign(name, function)
         if "solution" in stored:
             solution = impurity.Solution.from_dict(stored["solution"])
             parameters = storage.parameters_from_text(stored["parameters"], objects, found)

@@ -197,10 +197,9 @@ def test_constructor_keywords_of_hubbard_one_and_nrg_are_refused(name):
         Solver(4.0, SPINS, **{name: 1})
 
 
-@pytest.mark.parametrize("name", ["D0_tau", "Jperp_tau"])
-def test_retarded_interactions_are_refused(name):
-    with pytest.raises(AttributeError, match=f"{name} is not supported"):
-        getattr(hubbard(), name)
+def test_retarded_spin_flips_are_refused():
+    with pytest.raises(AttributeError, match="Jperp_tau is not supported"):
+        hubbard().Jperp_tau = None
 
 
 @pytest.mark.parametrize(

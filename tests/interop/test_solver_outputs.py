@@ -175,7 +175,7 @@ def test_solve_generic(doped):
     assert len(result.G_l.mesh) == 12 and "G_l" in result and "Sigma_dlr" not in result
     assert list(solve_generic(Delta, -0.6 * NUMBER, 2 * DOUBLE, **QUICK).keys()) == ["Solver"]
     assert len(solve_generic(Delta, levels, DOUBLE, TailFitParams(), n_tau=11, **QUICK).G_tau.mesh) == 11
-    for keywords in ({"postprocess": "legendre"}, {"D0_iw": Delta}, {"symmetrize_func": abs}):
+    for keywords in ({"postprocess": "legendre"}, {"symmetrize_func": abs}):
         with pytest.raises(ValueError, match=next(iter(keywords))):
             solve_generic(Delta, levels, DOUBLE, **keywords)
 

@@ -31,7 +31,7 @@ class Evidence:
         assert isinstance(smooth.shapes, Hats)
         self._smooth, self._z, self._nodes = smooth, 1j * omega, smooth.shapes.nodes
         self._delta = delta = bath.at(self._z)
-        self._mass = mass = np.einsum("kii->k", smooth.weights).real * np.gradient(self._nodes)
+        self._mass = mass = np.einsum("kii->k", smooth.weights).real.clip(0) * np.gradient(self._nodes)
         self._error = np.tile(MARGIN * ROUND_OFF * magnitude(delta).max() + bath.uncertainty(self._z), 2)
         self._data = np.vstack([pack(real_part(delta)), pack(imaginary_part(delta))]) / self._error[:, None]
         # The independent features of the data, and their size over their error.

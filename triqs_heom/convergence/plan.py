@@ -23,12 +23,15 @@ class Signature(NamedTuple):
     def of(cls, task: Task) -> "Signature":
         problem, c = task.problem, task.controls
         terms = sorted(problem.interaction)
-        settings = (
+        settings: tuple[Any, ...] = (
             (problem.equilibrium, problem.is_on_real_axis, problem.occupancy, problem.excluded, terms),
             (c.accuracy, c.spectral_accuracy, c.seeks_spectrum, c.spectra, c.engine),
             (c.tier, c.n_poles, c.n_pade, c.closure, c.expansion),
         )
         energies = np.append(problem.levels, [problem.interaction[term] for term in terms])
+        if phonons := problem.phonons:
+            settings += (phonons.couplings.shape,)
+            energies = np.r_[energies, phonons.frequencies, phonons.couplings.ravel(), phonons.offsets]
         return cls(settings, problem.hybridization(task.scales.probes), energies)
 
 

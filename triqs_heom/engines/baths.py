@@ -39,7 +39,9 @@ class Baths:
         excluded = np.zeros(problem.levels.shape)
         for group in problem.excluded:
             excluded[np.ix_(group, group)] += abs(values).max()
-        return np.concatenate([[excluded], values])
+        couplings = task.problem.phonons.couplings if task.problem.phonons else np.zeros((0, 1))
+        of_phonons = [np.diag(g) * abs(values).max() / abs(g).max() for g in couplings]
+        return np.array([excluded, *values, *of_phonons])
 
     def mirror(self, task: Task) -> Array | None:
         """`Problem.mirror`, if these baths have that symmetry too."""

@@ -10,6 +10,7 @@ from scipy.special import expit
 from ..bath.modes import BathModes
 from ..model import FockSpace, Protocol, TwoTime
 from ..model.eigenstates import Eigenstates, LehmannGreen, lehmann_sum
+from ..model.oscillators import FockWithPhonons
 from ..model.polynomial import add, quadratic
 from ..model.questions import WEIGHTS
 from ..numerics import propagation
@@ -32,6 +33,8 @@ class ExactEngine(Engine):
         problem, sites = task.problem, []
         if problem.reservoirs and (task.controls.tier or task.controls.n_poles):
             raise Unsuitable("tier or n_poles, which ask for a hierarchy")
+        if problem.phonons and isinstance(task.question, Protocol):
+            raise Unsuitable("an evolution with phonons")
         if problem.reservoirs and (problem.is_restricted or problem.equilibrium != (problem.beta, 0.0)):
             raise Unsuitable("a bath out of equilibrium or beside a restricted Fock space")
         for reservoir in problem.reservoirs:
@@ -45,13 +48,20 @@ class ExactEngine(Engine):
         self.baths = Baths(sites, n_poles=max((len(bath.energy) for bath in sites), default=0), error=error)
         self.levels = block_diag(problem.levels, *(bath.energy for bath in sites))
         first, total = problem.n_modes, len(self.levels)
-        if sites and total > _MOST_MODES:
-            raise Unsuitable(f"{total} modes with the bath's levels, where {_MOST_MODES} is the most")
+        self._oscillators = task.oscillators(np.inf) if problem.phonons else None
+        copies = len(self._oscillators.energy) if self._oscillators else 1
+        if sites and total + math.log2(copies) > _MOST_MODES:
+            raise Unsuitable(
+                f"{total} modes with the bath's levels, where {_MOST_MODES} is the most"
+                + ", and fewer beside phonons" * bool(problem.phonons)
+            )
         for bath in sites:
             own = tuple(range(first, first := first + len(bath.energy)))
             self.levels[np.ix_(bath.orbitals, own)] = bath.coupling
             self.levels[np.ix_(own, bath.orbitals)] = bath.coupling.conj().T
-        self.memory = COMPLEX_BYTES * (4.0**problem.n_modes + 4 * math.comb(total, total // 2) ** 2)
+        self.memory = COMPLEX_BYTES * (
+            4.0**problem.n_modes + 4 * (copies * math.comb(total, total // 2)) ** 2
+        )
         self.require(0)
 
     def require(self, n_bytes: float) -> None:
@@ -63,6 +73,7 @@ class ExactEngine(Engine):
         problem = self.task.problem
         occupancy = None if problem.reservoirs else problem.occupancy
         fock = FockSpace(len(self.levels), occupancy, problem.excluded)
+        fock = FockWithPhonons(fock, self._oscillators) if self._oscillators else fock
         return Eigenstates(fock, add(quadratic(self.levels), problem.interaction), problem.beta)
 
     def forecast(self, resolution: Eigenstates) -> Forecast:

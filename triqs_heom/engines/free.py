@@ -38,7 +38,7 @@ class FreeEngine(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         problem, controls = task.problem, task.controls
-        if problem.interaction or problem.is_restricted or not problem.equilibrium:
+        if problem.interaction or problem.is_restricted or problem.phonons or not problem.equilibrium:
             raise Unsuitable("an interaction or a bias")
         is_one_orbital = problem.n_modes <= ONE_ORBITAL and not np.triu(problem.levels, 1).any()
         if controls.tier or is_one_orbital or not isinstance(task.question, Green):

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..model.problem import Problem, Scales
+from ..model.oscillators import Oscillators
+from ..model.problem import Problem, Scales, oscillators
 from ..model.questions import Question
 from ..numerics.arrays import Array
 from ..runtime.memory import free_memory
 from ..runtime.processes import ALONE, Processes
 from ..runtime.ranks import Ranks
 from .hierarchy.closures import CLOSURES, Cut
+
+_LOST = 3.5  # times the root of the accuracy: the weight of the phonons' states that the coarsest step lacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,16 @@ class Task:
     @cached_property
     def scales(self) -> Scales:
         return Scales.of(self.problem)
+
+    @cached_property
+    def phonon_states(self) -> tuple[Oscillators, Array]:
+        return oscillators(self.problem, self.scales)
+
+    def oscillators(self, step: float) -> Oscillators:
+        """The states of the phonons so many steps beyond the coarsest resolution. ∞ gives all of them."""
+        states, fillings = self.phonon_states
+        count = max(states.needed(_LOST * self.controls.accuracy**0.5), 2)
+        return states.first(int(min(count + step * (1 + count // 6), len(states.weights))), fillings)
 
     @property
     def tolerance(self) -> float:

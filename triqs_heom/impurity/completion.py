@@ -39,7 +39,7 @@ _NO_TIME = "max_time left no time for the real axis"
 
 
 def usual_spectral_accuracy(accuracy: float, is_costly: bool = False) -> float:
-    """Several interacting orbitals are costly."""
+    """Several interacting orbitals are costly, and so are phonons."""
     slack = REAL_AXIS_SLACK * accuracy
     return max(_COSTLY * _SPECTRAL_ACCURACY, 2 * slack) if is_costly else max(_SPECTRAL_ACCURACY, slack)
 
@@ -49,7 +49,7 @@ class Completion:
         """`matsubara` are the frequencies at which G was converged. `solve` refines G for another task."""
         self.task, self._matsubara, self._solve = task, matsubara, solve
         controls, problem = task.controls, task.problem
-        self.is_small = problem.n_modes <= ONE_ORBITAL
+        self.is_small = problem.n_modes <= ONE_ORBITAL and not problem.phonons
         self.is_frugal = controls.is_frugal or not (
             self.is_small or controls.spectral_accuracy or problem.is_free
         )
@@ -218,6 +218,8 @@ class Completion:
             reason = f"{_NO_TIME}'s error bars, or it is not stable."
         elif rate > total:
             reason = f"Im Σ at the Fermi level has an estimated relative error of {scattering:.1e}."
+        elif causes.left_open > total / 4 and (phonons := self.task.problem.phonons) and phonons.missing:
+            reason += " A few phonons stand for the retarded interaction, so its side bands are too sharp."
         elif causes.left_open > total / 4:
             reason += " Imaginary-axis input leaves much of that open; give the bath on the real axis."
         elif truncation < total / 2:

@@ -130,6 +130,7 @@ class Solution:
     parts: list[PartialSolution]
     report: Report
     plans: Plans = field(default_factory=dict)  # an archive does not keep them
+    has_phonons: bool = False
 
     def _assembled(self, function: Callable[[PartialSolution, Array], Array], z: Array) -> Array:
         def above(z: Array) -> Array:

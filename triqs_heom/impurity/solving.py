@@ -48,7 +48,7 @@ def solve(problem: Problem, controls: SolveControls, plans: Plans | None = None)
         if controls.spectral_accuracy and controls.seeks_spectrum:  # whoever names it wants the real axis
             parts = [replace(part, axis=part.real_axis) for part in parts]
     report = _combined(parts, controls.ranks.agree(clock() - began))
-    return Solution(problem.levels, list(groups), parts, report, new_plans)
+    return Solution(problem.levels, list(groups), parts, report, new_plans, bool(problem.phonons))
 
 
 @contextmanager

@@ -75,7 +75,7 @@ def _part(record: Mapping[str, Any]) -> Any:
 register(
     Solution,
     "Solution",
-    {"levels": array, "modes": list_of(tuple), "parts": list_of(_part), "report": read},
+    {"levels": array, "modes": list_of(tuple), "parts": list_of(_part), "report": read, "has_phonons": bool},
     left_out=("plans",),
 )
 register(

@@ -14,8 +14,9 @@ from ..numerics.arrays import Array
 from . import meshes
 from .backend import backend
 from .inputs import Inputs, Restate
-from .keywords import G2_KINDS, NOT_RETARDED, Parameters
+from .keywords import G2_KINDS, Parameters
 from .results import Results
+from .retarded import RetardedInputs, pairs_of_blocks
 from .structure import Structure
 
 
@@ -75,12 +76,10 @@ class SegmentResults:
         """⟨n_i(τ) n_j⟩ as a Block2Gf on TRIQS and else as a dict, or None without `measure_nn_tau`."""
         if "nn_tau" not in self._results.measured:
             return None
-        structure, names = self._results.structure, self._results.structure.names
+        structure = self._results.structure
         block = partial(self._results.correlator, "nn_tau")
         blocks = {(a, b): block(rows, columns) for a, rows in structure for b, columns in structure}
-        if backend.name != "triqs":
-            return blocks
-        return backend.gf.Block2Gf(names, names, [[blocks[a, b] for b in names] for a in names])
+        return pairs_of_blocks(structure, blocks)
 
     @cached_property
     def Sperp_tau(self) -> Any:
@@ -144,11 +143,13 @@ def _on_mesh(function: str, axis: str) -> Output:
     return output
 
 
-def _retarded_interaction(name: str) -> property:
-    def refuse(solver: Any, value: Any = None) -> Any:
-        raise AttributeError(f"{name} is not supported: {NOT_RETARDED}.")
+def _retarded(name: str) -> Any:
+    """A function for each pair of blocks, which the user fills."""
+    return property(lambda solver: solver._retarded[name], lambda solver, g: solver._retarded.assign(name, g))
 
-    return property(refuse, refuse)
+
+def _refuse_spin_flips(solver: Any, value: Any = None) -> Any:
+    raise AttributeError("Jperp_tau is not supported: a retarded interaction can act only between densities.")
 
 
 def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
@@ -158,7 +159,7 @@ def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
 _OWN = {  # what a solver's __dict__ holds apart from the user's attributes
     *("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max"),
     *("n_tau_bosonic", "_construction", "_structure", "_meshes", "_inputs", "_results", "_recomputed"),
-    *("_notice_given", "plan"),
+    *("_notice_given", "_retarded", "nambu", "plan"),
 }
 
 
@@ -168,6 +169,7 @@ class Attributes:
     _structure: Structure
     _meshes: dict[str, Any]
     _inputs: Inputs
+    _retarded: RetardedInputs
     _results: Results | None
     _recomputed: dict[str, Any]
 
@@ -229,8 +231,10 @@ class Attributes:
     last_configuration = None
     hybridisation_is_complex = local_hamiltonian_is_complex = True  # in cthyb, what the build supports
 
-    D0_tau = _retarded_interaction("D0_tau")
-    Jperp_tau = _retarded_interaction("Jperp_tau")
+    D0_tau = _retarded("D0_tau")
+    D0_iw = _retarded("D0_iw")
+    D0_w = _retarded("D0_w")
+    Jperp_tau = property(_refuse_spin_flips, _refuse_spin_flips)
 
     def _solved(self) -> Results:
         if self._results is None:

@@ -58,7 +58,7 @@ HONOURED: dict[str, tuple[Any, Any]] = {
     "imag_threshold": (NotNegative, 1e-13),
     "off_diag_threshold": (NotNegative, 0.0),
     "partition_method": (str, "autopartition"),
-    **_each((List, []), "quantum_numbers exclude"),
+    **_each((List, []), "quantum_numbers exclude phonons"),
     **_each((Count, 0), "n_tau_G n_tau_chi2 n_tau_bosonic"),
     "measure_O_tau": (Annotated[Any, AfterValidator(_operator_pair)], None),
     **_each((Flag, False), "distribute measure_nn_tau measure_Sperp_tau"),
@@ -110,14 +110,15 @@ _CHOICES: dict[str, Any] = {
 G2_KINDS = ("tau", "iw", "iw_nfft", "iw_pp", "iw_pp_nfft", "iw_ph", "iw_ph_nfft", "iwll_pp", "iwll_ph")
 _NO_VERTEX = "this solver does not compute three- and four-point functions"
 _BY_CORRELATION = "the method `correlation` gives this function on any mesh, after the solve"
-NOT_RETARDED = "this solver has no retarded interactions"
+_BY_D0 = "give a retarded interaction between densities as D0_tau, D0_iw or D0_w"
 
 # The reason for each refusal. These may be passed as False or None, as may any unknown measure_….
 REFUSED = {
     **{f"measure_G2_{kind}": _NO_VERTEX for kind in G2_KINDS},
     **_each(_NO_VERTEX, "measure_g2w measure_g3w"),
     **_each(_BY_CORRELATION, "measure_nn_nu_dlr measure_Sperp_asym_tau"),
-    **_each(NOT_RETARDED, "measure_dyn_corr add_dyn_int"),
+    **_each(_BY_D0, "add_dyn_int"),
+    **_each("the phonons are not measured", "measure_dyn_corr"),
 }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -19,9 +19,11 @@ from . import meshes
 from .checks import Positive, validate_fields
 from .inputs import Inputs
 from .keywords import Parameters
+from .retarded import RetardedInputs, holstein
 from .structure import Structure
 
 _SAME_LEVELS = 1e-4  # relative to the problem's energy scale
+_RETARDED_SHARE = 0.1  # of the accuracy, for the fit of a retarded interaction
 _SAME_INPUT = 1e-8  # the relative difference that is allowed between MPI ranks
 
 
@@ -250,7 +252,12 @@ def _levels(structure: Structure, beta: float, source: str, constants: Array, p:
 
 
 def build(
-    structure: Structure, beta: float, inputs: Inputs, source: str | None, parameters: Parameters
+    structure: Structure,
+    beta: float,
+    inputs: Inputs,
+    source: str | None,
+    retarded: RetardedInputs,
+    parameters: Parameters,
 ) -> Problem:
     """The bath is the input `source`, or else the leads."""
     reservoirs = []
@@ -269,7 +276,9 @@ def build(
     occupancy = parameters.loc_n_min, min(parameters.loc_n_max, structure.size)
     for op in parameters.quantum_numbers:
         structure.hamiltonian("An entry of quantum_numbers", op)
-    return Problem(
+    if structure.is_nambu and (parameters.exclude or occupancy != (0, structure.size)):
+        raise ValueError("With nambu=True the Fock space cannot be restricted.")
+    problem = Problem(
         beta=beta,
         levels=levels,
         interaction=structure.hamiltonian("h_int", parameters.h_int),
@@ -277,6 +286,12 @@ def build(
         occupancy=None if occupancy == (0, structure.size) else occupancy,
         excluded=structure.filled_together(parameters.exclude),
     )
+    # An error of the interaction shifts a level by up to half of all modes, against this width.
+    width = np.pi / beta + abs(problem.hybridization(np.array([1j * np.pi / beta]))).max()
+    with one_blas_thread():
+        fitted = retarded.phonons(_RETARDED_SHARE * parameters.accuracy * width * 2 / structure.size)
+    given = holstein(parameters.phonons, structure.charges)
+    return replace(problem, phonons=given + fitted if given and fitted else given or fitted)
 
 
 def common(problems: Sequence[Problem]) -> Problem:
@@ -287,6 +302,8 @@ def common(problems: Sequence[Problem]) -> Problem:
         z = 1j * np.pi / first.beta * np.logspace(0, 2, 4)
         levels = problem.levels + _constants(problem.reservoirs, problem.n_modes)
         terms = [problem.interaction.get(m, 0) for m in monomials]
+        if phonons := problem.phonons:
+            terms += [*phonons.frequencies, *abs(phonons.couplings).flat]
         return np.append(levels + problem.hybridization(z), [1 / problem.beta, *terms])
 
     for rank, problem in enumerate(problems[1:], 1):

@@ -19,7 +19,7 @@ from ..model import FockSpace, Polynomial
 from ..model.polynomial import add, quadratic
 from ..numerics.arrays import Array
 from ..numerics.imaginary_time import ImaginaryTime
-from ..numerics.matrices import real_part
+from ..numerics.matrices import imaginary_part, real_part
 from ..runtime.ranks import Ranks
 from ..runtime.threads import one_blas_thread
 from . import meshes
@@ -29,6 +29,7 @@ from .meshes import Function
 from .problem import pointwise_inverse
 from .structure import ROUNDOFF, Structure
 
+_FAR = 1e5  # times the levels, where Σ shows its moments
 _LOST = 0.05  # the share of a spectrum's weight that a mesh may miss without a notice
 
 
@@ -149,6 +150,10 @@ class Results:
     @cached_property
     def self_energy_moments(self) -> Array:
         """The constant of Σ and its term in 1/z, from q = [c, h_int]."""
+        if self.solution.has_phonons:  # whose state is not kept
+            far = _FAR * (abs(self.solution.levels).max() + 1 / self.beta)
+            (sigma,) = self.solution.self_energy(np.array([1j * far]))
+            return np.array([real_part(sigma), -far * imaginary_part(sigma)])
         space = FockSpace(self.structure.size)
         h = space.matrix(self.h_int)
         c = [space.annihilator(i) for i in range(self.structure.size)]

@@ -15,6 +15,7 @@ from ..gf import BlockGf, Gf
 from ..operators import Operator
 from . import keywords
 from .problem import Lead, Lorentzian
+from .retarded import Phonon
 from .structure import from_terms
 
 FORMAT_VERSION = 3
@@ -28,6 +29,7 @@ _TAGS: dict[str, Callable[[Any], Any]] = {
     "frozenset": frozenset,
     "array": lambda fields: np.fromiter(fields[0], fields[1]).reshape(fields[2]),
     "lead": lambda fields: Lead(*fields),
+    "phonon": lambda fields: Phonon(*fields),
     "lorentzian": lambda fields: Lorentzian(*fields),
 }
 
@@ -54,6 +56,8 @@ def to_text(named: Mapping[str, Any], objects: list[Any], anything: bool = False
             return {type(value).__name__: each(value)}
         if isinstance(value, Lead):
             return {"lead": each([value.hybridization, value.mu, value.beta])}
+        if isinstance(value, Phonon):
+            return {"phonon": each([value.g, value.omega])}
         if isinstance(value, Lorentzian):
             return {"lorentzian": each([value.gamma, value.width])}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufcUO":

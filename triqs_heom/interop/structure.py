@@ -9,11 +9,12 @@ from scipy.linalg import block_diag
 
 from ..gf import BlockGf, Gf
 from ..model import Polynomial
-from ..model.polynomial import is_charged, quadratic
+from ..model.polynomial import is_charged, normal_ordered, quadratic
 from ..numerics.arrays import Array
 from ..operators import Operator, c, c_dag, dagger
 from .checks import PositiveCount, is_pair, validated
 
+NAMBU = "nambu"  # the name of the block
 ROUNDOFF = 1e-10  # relative; a term this small may break an operator's symmetries, and counts as zero
 
 
@@ -51,7 +52,8 @@ def _is_hermitian(op: Any) -> bool:
 class Structure:
     """Modes are numbered in the order of `gf_struct`."""
 
-    def __init__(self, gf_struct: Any) -> None:
+    def __init__(self, gf_struct: Any, is_nambu: bool = False) -> None:
+        """If it `is_nambu`, the blocks of spin up and down become one, of the modes c↑ and then c↓†."""
         if isinstance(gf_struct, Mapping):
             gf_struct = list(gf_struct.items())
         if not isinstance(gf_struct, list | tuple):
@@ -60,9 +62,20 @@ class Structure:
         self.names = [name for name, _ in self.blocks]
         if not self.names or len(set(self.names)) < len(self.names):
             raise ValueError(f"gf_struct needs at least one block, and no name twice; it has {self.names}.")
+        self.given, self.is_nambu = self.blocks, is_nambu
+        spins = [(name, i) for name, size in self.blocks for i in range(size)]
+        if is_nambu:
+            if len(self.blocks) != 2 or self.blocks[0][1] != self.blocks[1][1] or NAMBU in self.names:
+                raise ValueError(
+                    f"nambu=True needs one block for each spin, of equal size, not {self.blocks}."
+                )
+            self.blocks, self.names = [(NAMBU, len(spins))], [NAMBU]
         self.modes = [(name, i) for name, size in self.blocks for i in range(size)]
         self.size = len(self.modes)
         self._numbers = {mode: number for number, mode in enumerate(self.modes)}
+        self._numbers |= {mode: number for number, mode in enumerate(spins)}
+        self._holes = set(spins[self.size // 2 :] if is_nambu else ())
+        self.charges = np.array([-1.0 if mode in self._holes else 1.0 for mode in spins])
 
     def __iter__(self) -> Iterator[tuple[str, slice]]:
         """Each block's name and the range of its modes."""
@@ -121,11 +134,13 @@ class Structure:
             for _, indices in monomial:
                 if tuple(indices) not in self._numbers:
                     raise ValueError(
-                        f"{name} has the index {tuple(indices)}, which is not in gf_struct = {self.blocks}. "
+                        f"{name} has the index {tuple(indices)}, which is not in gf_struct = {self.given}. "
                         "An index is a block's name and an integer below its size."
                     )
-            polynomial[tuple((bool(d), self._numbers[tuple(i)]) for d, i in monomial)] = complex(x)
-        return polynomial
+            polynomial[
+                tuple((bool(d) != (tuple(i) in self._holes), self._numbers[tuple(i)]) for d, i in monomial)
+            ] = complex(x)
+        return normal_ordered(polynomial) if self.is_nambu else polynomial
 
     def expectation(self, op: Any, average: Callable[[Polynomial], Any]) -> Any:
         """The `average` of the user's operator, which is made real if that is Hermitian."""
@@ -163,9 +178,11 @@ class Structure:
         negligible = ROUNDOFF * abs(_largest_term(op)[1])
         for monomial, x in polynomial.items():
             if is_charged(term := {monomial: x}) and abs(x) > negligible:
+                if self.is_nambu:
+                    raise ValueError(f"With nambu=True, {name} must conserve N↑ − N↓.")
                 raise ValueError(
                     f"{name} does not conserve particle number: it has the term {self.operator(term)}. "
-                    "Remove such terms; pairing fields are not supported."
+                    "For singlet pairing, make the Solver with nambu=True."
                 )
         return {m: x for m, x in polynomial.items() if not is_charged({m: x})}
 

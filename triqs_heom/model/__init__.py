@@ -2,6 +2,7 @@
 
 from .fock import Charges, FockSpace
 from .liouville import LiouvilleSpace
+from .phonons import Phonons
 from .polynomial import Polynomial
 from .problem import ONE_ORBITAL, Problem, Reservoir, Scales
 from .questions import Admittance, Green, Points, Protocol, Question, TwoTime
@@ -13,6 +14,7 @@ __all__ = [
     "Green",
     "LiouvilleSpace",
     "ONE_ORBITAL",
+    "Phonons",
     "Points",
     "Polynomial",
     "Problem",

@@ -49,7 +49,7 @@ class Eigenstates:
     """The eigenstates of a Hamiltonian, found sector by sector when they are first needed."""
 
     def __init__(self, fock: FockSpace, hamiltonian: Polynomial, beta: float) -> None:
-        self.fock, self.beta, self.hamiltonian = fock, beta, fock.matrix(hamiltonian)
+        self.fock, self.beta, self.hamiltonian = fock, beta, fock.with_phonons(fock.matrix(hamiltonian))
         self.charges = Charges.find(fock.n_modes, [hamiltonian], [])
         self._sector = np.unique(self.charges.of(fock.occupations), axis=0, return_inverse=True)[1].ravel()
         order = np.argsort(self._sector, kind="stable")
@@ -116,7 +116,7 @@ class Eigenstates:
         self, n_modes: int, interaction: Polynomial, require: Callable[[float], None] = lambda n_bytes: None
     ) -> LehmannGreen:
         """G and F of the first modes. `require` is called with the bytes that they need, and may raise."""
-        h_int, of_mode = self.fock.matrix(interaction), self.charges.of_mode[:n_modes]
+        h_int, of_mode = self.fock.with_phonons(self.fock.matrix(interaction)), self.charges.of_mode[:n_modes]
         poles, weights = list[Array](), list[Array]()
 
         def count(more: int) -> None:  # the weights of G and F are held twice while they are joined

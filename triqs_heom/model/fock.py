@@ -30,6 +30,8 @@ class FockSpace:
     drops those in which all modes of one of its groups are filled.
     """
 
+    copies = 1  # of each state, which differ in the state of the phonons
+
     def __init__(
         self,
         n_modes: int,
@@ -77,6 +79,27 @@ class FockSpace:
         result = sparse.csr_array(entries, shape=shape)
         result.eliminate_zeros()
         return result
+
+    @property
+    def electrons(self) -> "FockSpace":
+        """The space without phonons. The next four methods change nothing unless there are some."""
+        return self
+
+    def with_phonons(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """The matrix plus their energy and their coupling."""
+        return matrix
+
+    def lifted(self, operator: Array) -> Array:
+        """An operator of the `electrons` that leaves them alone."""
+        return operator
+
+    def traced(self, rho: Array) -> Array:
+        """The state of the `electrons`."""
+        return rho
+
+    def thermalized(self, rho: Array, beta: float) -> Array:
+        """A state of the `electrons`, with phonons that have settled around it."""
+        return rho
 
     def anticommutators(
         self, rho: Array, left: list[sparse.csr_array], right: list[sparse.csr_array]

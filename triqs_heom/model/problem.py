@@ -11,6 +11,8 @@ from ..bath import Hybridization
 from ..numerics.arrays import NEGLIGIBLE, Array
 from . import FockSpace, Polynomial
 from .eigenstates import Eigenstates, LehmannGreen
+from .oscillators import Oscillators
+from .phonons import Phonons
 from .polynomial import add, normal_ordered, particle_hole_asymmetry, quadratic, relabel
 
 ONE_ORBITAL = 2  # up to this many modes, a problem is cheap at any accuracy that DMFT needs
@@ -35,6 +37,7 @@ class Problem:
     reservoirs: tuple[Reservoir, ...]
     occupancy: tuple[int, int] | None = None
     excluded: tuple[tuple[int, ...], ...] = ()
+    phonons: Phonons | None = None
 
     @property
     def n_modes(self) -> int:
@@ -43,6 +46,11 @@ class Problem:
     @property
     def hamiltonian(self) -> Polynomial:
         return add(quadratic(self.levels), self.interaction)
+
+    @property
+    def screened(self) -> Polynomial:
+        """The Hamiltonian if the phonons follow the charge at once. It has the atom's lowest energies."""
+        return add(self.hamiltonian, self.phonons.screening) if self.phonons else self.hamiltonian
 
     @property
     def restricts_occupancy(self) -> bool:
@@ -61,7 +69,8 @@ class Problem:
     @property
     def is_free(self) -> bool:
         """Whether there is no interaction, not even by a restriction of the Fock space."""
-        return all(len(monomial) <= 2 for monomial in self.interaction) and not self.is_restricted
+        is_quadratic = all(len(monomial) <= 2 for monomial in self.interaction)
+        return is_quadratic and not (self.is_restricted or self.phonons)
 
     @property
     def is_on_real_axis(self) -> bool:
@@ -80,7 +89,9 @@ class Problem:
         if self.n_modes % 2 or self.equilibrium != (self.beta, 0) or self.is_restricted:
             return None
         partner, scale = np.roll(range(self.n_modes), self.n_modes // 2), abs(self.levels).max()
-        asymmetry = particle_hole_asymmetry(self.hamiltonian, partner.tolist())
+        if self.phonons and (self.phonons.couplings != self.phonons.couplings[:, partner]).any():
+            return None
+        asymmetry = particle_hole_asymmetry(self.screened, partner.tolist())
         return partner if asymmetry <= 1e-7 * scale else None
 
     def hybridization(self, z: Array) -> Array:
@@ -134,7 +145,7 @@ class Problem:
         groups += [list(r.modes) for r in self.reservoirs] + [list(group) for group in self.excluded]
         if keep_baths_together:
             groups.append([mode for r in self.reservoirs for mode in r.modes])
-        if self.restricts_occupancy:
+        if self.restricts_occupancy or self.phonons:
             groups.append(list(range(self.n_modes)))
         joined = np.zeros((self.n_modes,) * 2, bool)
         for group in groups:
@@ -151,7 +162,7 @@ class Problem:
         reservoirs = tuple(replace(r, modes=tuple(new[i] for i in r.modes)) for r in attached)
         occupancy = self.occupancy if self.restricts_occupancy else None
         excluded = tuple(tuple(new[i] for i in group) for group in self.excluded if group[0] in new)
-        return Problem(self.beta, levels, interaction, reservoirs, occupancy, excluded)
+        return Problem(self.beta, levels, interaction, reservoirs, occupancy, excluded, self.phonons)
 
 
 @dataclass(frozen=True)
@@ -191,18 +202,33 @@ class Scales:
         broadening = float(np.minimum(strength.max(0), heights).max())
 
         atom = atomic_green(problem, centre, warmest, broadening + high - low)
-        weights = np.einsum("pii->p", atom.weights[:, 0]).real
+        poles, weights = atom.poles, np.einsum("pii->p", atom.weights[:, 0]).real
         if not weights.sum() > 0:
             raise ValueError("The restricted Fock space leaves no way to add or remove a particle; widen it.")
+        if problem.phonons:
+            poles, weights = problem.phonons.side_bands(poles - centre, weights, 1 / warmest)
+            poles += centre
         blur = broadening + np.pi * warmest
-        width = float(weights.sum() / (weights / np.hypot(atom.poles - centre, blur)).sum())
-        seen = np.append(atom.poles[weights > 1e-4 * weights.max()], [low, high])
+        width = float(weights.sum() / (weights / np.hypot(poles - centre, blur)).sum())
+        seen = np.append(poles[weights > 1e-4 * weights.max()], [low, high])
         window = float(seen.min() - 2 * blur), float(seen.max() + 2 * blur)
         return cls(temperature, centre, broadening, width, window, high - low + 3 * (warmest - temperature))
 
 
+def _atom(problem: Problem, mu: float, temperature: float, blur: float) -> Eigenstates:
+    """The isolated atom. A `blur` by the baths mixes in excited states, as more heat would."""
+    shifted = add(problem.screened, quadratic(-mu * np.eye(problem.n_modes)))
+    return Eigenstates(problem.fock_space(), shifted, 1 / (temperature + blur / 2))
+
+
 def atomic_green(problem: Problem, mu: float, temperature: float, blur: float) -> LehmannGreen:
-    """G of the isolated atom. A `blur` by the baths mixes in excited states, as more heat would."""
-    shifted = add(problem.hamiltonian, quadratic(-mu * np.eye(problem.n_modes)))
-    atom = Eigenstates(problem.fock_space(), shifted, 1 / (temperature + blur / 2)).green(problem.n_modes, {})
+    atom = _atom(problem, mu, temperature, blur).green(problem.n_modes, {})
     return LehmannGreen(atom.poles + mu, atom.weights)
+
+
+def oscillators(problem: Problem, scales: Scales) -> tuple[Oscillators, Array]:
+    """The states of its phonons, and the fillings for which they were chosen."""
+    assert problem.phonons
+    atom = _atom(problem, scales.centre, scales.temperature, scales.broadening + scales.bias)
+    populations, filled = (abs(atom.thermal_columns()) ** 2).sum(axis=1), atom.fock.occupations
+    return Oscillators.of(problem.phonons, problem.beta, filled, populations), populations @ filled

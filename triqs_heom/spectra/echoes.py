@@ -181,7 +181,7 @@ def _dressed_energies(task: Task, raw: Raw) -> tuple[float, float]:
 
     A sharp echo that is sought a few points of the mesh away from its place is not found at all.
     """
-    energies = task.problem.fock_space().matrix(task.problem.hamiltonian).diagonal().real
+    energies = task.problem.fock_space().matrix(task.problem.screened).diagonal().real
     shifts = np.zeros(len(energies))
     for spin, without in product(range(2), range(len(energies))):
         if (held := without | 1 << spin) != without:

@@ -229,6 +229,16 @@ class _ErrorBars:
         misfit = total_propagators(baths.modes, z, task.problem.n_modes)[1] - self._given.filled(z)
         return float(_FELT * np.linalg.norm(abs(misfit).diagonal(0, 1, 2).mean(axis=0)))
 
+    def _of_missing_phonons(self) -> Array:
+        """What a continuum changes beside the lines that stand for it, from the diagram of lowest order."""
+        problem, w, green = self._estimate.task.problem, self._given.w, self._green.diagonal(0, 1, 2)
+        changes = np.zeros((2, *green.shape), complex)  # by emission above the Fermi level, and below it
+        for frequencies, weights in problem.phonons.missing if problem.phonons else ():
+            for omega, weight in zip(frequencies, weights, strict=True):
+                shifted = [interpolated(w + sign * omega, w, green) for sign in (-1, 1)]
+                changes += weight / np.tanh(problem.beta * omega / 2) * np.array(shifted)
+        return np.asarray(_widened(abs(changes).max(axis=0))[:, :, None] * np.eye(green.shape[1]))
+
     def _by_fit(self, factor: float, baths: Baths) -> float:
         """To first order, which shows progress even where a sharp line is still out of place."""
         return self._beyond_open(factor * self._misfit(baths))
@@ -303,6 +313,7 @@ class _ErrorBars:
         blur = self._felt_at.imag.min() * self._given.is_known
         survives = np.exp(-_FINENESS * blur / np.hypot(w, np.pi * scales.temperature))[:, None, None]
         error = np.hypot(truncation, fit) + self._through(_FELT * open_delta * survives)
+        error += (of_lines := self._of_missing_phonons())
         total = max(self._in_spectrum(error + open_delta), estimate.raw.propagator.error)
         # An error of the populations moves weight between all peaks, and no input is read exactly.
         least = max(estimate.error, estimate.task.controls.accuracy) if self._axis.sigma else NOTICEABLE
@@ -320,7 +331,7 @@ class _ErrorBars:
         axis = replace(self._axis, self_energy_error=bars, error=total, least_error=max(least, everywhere))
         axis = replace(axis, scattering_error=self._in_rate(rate_error, RESOLVED * scales.width))
         rate = self._in_rate(rate_error, _least_rate(scales))
-        left_open = self._in_spectrum(open_delta) * (not estimate.raw.is_restricted)
+        left_open = self._in_spectrum(open_delta + of_lines) * (not estimate.raw.is_restricted)
         of_truncation = min(self._beyond_open(truncation), 2)  # as `propagated` has it
 
         def as_lines(allowed: float) -> float:

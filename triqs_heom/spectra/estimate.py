@@ -94,7 +94,7 @@ class Estimate:
         problem, scales = self.task.problem, self.task.scales
         if problem.equilibrium is None or scales.centre or problem.is_restricted:
             return False
-        change, z = particle_hole_asymmetry(problem.hamiltonian, range(problem.n_modes)), scales.probes
+        change, z = particle_hole_asymmetry(problem.screened, range(problem.n_modes)), scales.probes
         odd = self.raw.hybridization(z + scales.width) + self.raw.hybridization(z - scales.width).conj()
         return bool(max(change, abs(odd).max()) < _SYMMETRIC * scales.width)
 

@@ -1,6 +1,7 @@
 """G and Σ as an engine gives them, and by how much they violate what holds exactly."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,7 +38,14 @@ class Raw:
         if self.is_restricted:  # projected operators do not obey the equation of motion behind F
             free = z[:, None, None] * np.eye(len(self.levels)) - self.levels - self.hybridization(z)
             return free - inverse(green)
-        return quotient(green, f)
+        return quotient(green, f) - self._stray
+
+    @cached_property
+    def _stray(self) -> Array:
+        """i Im Σ(∞). A state is Hermitian only as far as it was solved, and that would spoil Σ's moments."""
+        far = _FAR**2 * max(abs(x).max(initial=0) for x in (self.levels, *(b.energy for b in self.baths)))
+        near, further = quotient(*self.propagator(1j * (far or 1) * np.array([1, 2])))
+        return 1j * imaginary_part(2 * further - near) * bool(far)
 
     def tail(self, scales: Scales) -> tuple[Array, Array]:
         """Σ_H, and the diagonal of M in Σ → Σ_H + M/z, which is kept above zero."""
@@ -57,6 +65,8 @@ def checks_on_matsubara_axis(raw: Raw, density_matrix: Array, task: Task) -> dic
     c = [fock.annihilator(i) for i in range(fock.n_modes)]
     both = fock.anticommutators(density_matrix, c + [x @ hamiltonian - hamiltonian @ x for x in c], c)
     weight, first = np.split(both, 2)
+    if phonons := task.problem.phonons:
+        first = first + np.diag(phonons.mean_field(rho.diagonal().real @ fock.occupations))
     span = max(map(abs, task.scales.window))
     z = 1e6j * span
     tail = z * raw.green(np.array([z]))[0]

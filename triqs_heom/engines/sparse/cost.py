@@ -148,6 +148,8 @@ def forecast(equations: Equations, hierarchy: Hierarchy, held: int, is_half_fill
     else:
         size, seconds = predict_size(hierarchy, 2 * equations.hamiltonian.nnz / equations.fock.size), _SECONDS
         order = equations.symmetry(hierarchy).order ** 0.95  # some labels are their own images
+    if phonons := equations.task.problem.phonons:  # the sweeps handle their coupling only if it is weak
+        seconds *= max(1, abs(phonons.couplings).max() / equations.task.scales.broadening)
     unfolded = _unfolded_solves(equations, held)
     remedy = "Use fewer orbitals, poles or tiers, or a looser accuracy."
     if controls.ranks.size > controls.processes.size:

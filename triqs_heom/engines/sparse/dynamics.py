@@ -281,8 +281,15 @@ def evolve(equations: Equations, space: Space, state: Auxiliaries | None, protoc
         out *= -1j
         return out
 
-    start = state.vector if state else space.embed(task.problem.density_matrix(protocol.initial or {}))
+    fock, problem = equations.fock, task.problem
+    start = (
+        state.vector
+        if state
+        else space.embed(fock.thermalized(problem.density_matrix(protocol.initial or {}), problem.beta))
+    )
     meters = [current_probe(space, baths.share_of(lead)) for lead in task.problem.leads]
     tolerance = task.tolerance * baths.accuracy / task.controls.accuracy / 10
     path = propagation.trajectory(derivative, start, protocol.times, tolerance, protocol.max_step)
-    return np.array([np.append([(meter @ x).item() for meter in meters], space.operator(x)) for x in path])
+    return np.array(
+        [np.append([(meter @ x).item() for meter in meters], fock.traced(space.operator(x))) for x in path]
+    )

@@ -1,5 +1,6 @@
 """The sequence of hierarchies for one task, and the state in each."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -49,7 +50,8 @@ class SparseHierarchy(Engine):
 
     def start(self, baths: Baths, held: Depth | None) -> Hierarchy:
         task, controls, held = self.task, self.task.controls, held or Depth([], 0, 0)
-        self.equations = Equations(task, baths)
+        self.equations = Equations(task, baths, 2 * controls.all_fixed)
+        self.equations_of = {self.equations.liouville: self.equations}
         self.slow_modes: SlowModes | None = None
         liouville, scales = self.equations.liouville, task.scales
         self.closure = controls.closure_class(liouville, baths.modes, scales.centre, scales.width, held.costs)
@@ -65,6 +67,13 @@ class SparseHierarchy(Engine):
             raise MemoryError(f"{what} {controls.tier} {obstacle} {last.remedy}")
         return self.closure.hierarchy(controls.tier if controls.all_fixed else max(1, controls.tier - 2))
 
+    def _hierarchy(self, budget: int, pairs: Callable[[], list[Array] | None]) -> Hierarchy:
+        """The next one. Its phonons have more states too, so that one comparison shows both errors."""
+        if self.task.problem.phonons:
+            equations = Equations(self.task, self.equations.baths, len(self.equations_of))
+            self.equations_of[equations.liouville], self.closure.liouville = equations, equations.liouville
+        return self.closure.hierarchy(budget, pairs)
+
     def _suits_half_filling(self) -> bool:
         """Only the general equations can hold a slow population."""
         if self.closure.is_literal or not half_filling.applies(self.equations, list(self.closure.baths)):
@@ -74,7 +83,7 @@ class SparseHierarchy(Engine):
 
     def forecast(self, resolution: Hierarchy) -> Forecast:
         held = len(self.slow_modes.held) if self.slow_modes else 0
-        return cost.forecast(self.equations, resolution, held, self.is_half_filled)
+        return cost.forecast(self.equations_of[resolution.liouville], resolution, held, self.is_half_filled)
 
     def seconds_to_converge(self, first: Hierarchy) -> float:
         """The depth that an accuracy needs grows with the number of modes beyond two orbitals."""
@@ -91,7 +100,7 @@ class SparseHierarchy(Engine):
         return self.task.memory.limit - self.forecast(hierarchy).memory
 
     def solve(self, resolution: Hierarchy, coarser: State | None) -> State:
-        equations, accuracy = self.equations, self.equations.baths.accuracy
+        equations, accuracy = self.equations_of[resolution.liouville], self.equations.baths.accuracy
         spare = cache(partial(self.spare, resolution))
         if not self.task.question.is_stationary:
             return HierarchyState(self, resolution, None)
@@ -100,7 +109,9 @@ class SparseHierarchy(Engine):
             found.solve(max(accuracy * _RESIDUAL, 1e-13))
             return HalfFilledState(self, resolution, found)
         broadening = self.task.scales.broadening
-        solver = StationarySolver(equations.hamiltonian, broadening, equations.anisotropy, spare)
+        solver = StationarySolver(
+            equations.hamiltonian, broadening, equations.decay, spare, self.task.problem.beta
+        )
         if not self.is_searched:
             began = clock()
             self.slow_modes = SlowModes.find(equations, resolution, solver, self._were_slow)
@@ -118,9 +129,9 @@ class SparseHierarchy(Engine):
     def finer(self, resolution: Hierarchy, state: State) -> Hierarchy | None:
         assert isinstance(state, HierarchyState)
         tier = self.task.controls.tier
-        if resolution.budget == tier or (tier is None and self.closure.is_complete(resolution.budget)):
+        if resolution.budget == tier or (tier is None and state.is_complete):
             return None
-        return self.closure.hierarchy(self.closure.after(resolution.budget), state.usable_pairs)
+        return self._hierarchy(self.closure.after(resolution.budget), state.usable_pairs)
 
 
 class HierarchyState(State):
@@ -131,7 +142,8 @@ class HierarchyState(State):
     ) -> None:
         task, slow_modes = engine.equations.task, engine.slow_modes
         controls = task.controls
-        self.equations, self.closure, self.baths = engine.equations, engine.closure, engine.equations.baths
+        self.equations, self.closure = engine.equations_of[hierarchy.liouville], engine.closure
+        self.baths = self.equations.baths
         self.hierarchy, self.auxiliaries = hierarchy, auxiliaries
         self._runs: dict[int, RowRun] = {}
         self._spare = partial(engine.spare, hierarchy)
@@ -141,7 +153,8 @@ class HierarchyState(State):
         # Without interaction, tier 2 gives G, the currents and ⟨c†c⟩, and Wick's theorem the rest.
         is_green = isinstance(task.question, Green)
         is_free = is_green and task.problem.is_free and hierarchy.tier > 1
-        self.is_exact = is_free or self.closure.is_complete(hierarchy.budget)
+        self.is_complete = self.closure.is_complete(hierarchy.budget) and not task.problem.phonons
+        self.is_exact = is_free or self.is_complete
         if is_green:  # functions that resolve time or frequency converge more slowly
             self.gain = self.closure.gain
         if auxiliaries is None:
@@ -174,7 +187,7 @@ class HierarchyState(State):
     def density_matrix(self) -> Array:
         if not self._stationary.space.operator(self._stationary.vector).trace().real:
             raise Unstable(_UNSOLVED)
-        task, fock, rho = self.equations.task, self.equations.fock, self._stationary.density_matrix
+        task, fock, rho = self.equations.task, self.equations.fock.electrons, self._stationary.density_matrix
         if task.problem.is_free and not task.controls.all_fixed:
             rho = fock.gaussian_state(fock.density(rho))
         whole = np.zeros((2**fock.n_modes,) * 2, complex)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ...model import ONE_ORBITAL, Charges, LiouvilleSpace
 from ...model.exchanges import equivalent_modes
+from ...model.oscillators import FockWithPhonons
 from ...model.symmetries import Rotations
 from ...numerics.arrays import Array
 from ...runtime.processes import ALONE, Processes
@@ -17,6 +18,7 @@ from ..baths import Baths
 from ..hierarchy import Hierarchy, Space, Symmetry, symmetry_of
 from ..task import Task
 
+_COOLING = 2.0  # times the accuracy: what the cooling of the phonons may disturb at the coarsest resolution
 _LEAST_LABELS = 1000  # for each process; all of them solve a smaller hierarchy whole
 
 
@@ -37,11 +39,14 @@ class RowOperators(NamedTuple):
 
 
 class Equations:
-    def __init__(self, task: Task, baths: Baths) -> None:
+    def __init__(self, task: Task, baths: Baths, step: int = 0) -> None:
+        """The `step` of the refinement says how many states the phonons have."""
         problem = task.problem
-        self.task, self.baths, self.fock = task, baths, problem.fock_space()
-        self.hamiltonian = self.fock.matrix(problem.hamiltonian)
-        self.interaction = self.fock.matrix(problem.interaction)
+        self.task, self.baths, self.fock, self._step = task, baths, problem.fock_space(), step
+        if problem.phonons:
+            self.fock = FockWithPhonons(self.fock, task.oscillators(step))
+        self.hamiltonian = self.fock.with_phonons(self.fock.matrix(problem.hamiltonian))
+        self.interaction = self.fock.with_phonons(self.fock.matrix(problem.interaction))
         operators = [problem.hamiltonian, problem.interaction, *task.question.breaking]
         self.charges = Charges.find(problem.n_modes, operators, [bath.orbitals for bath in baths.modes])
         self.liouville = LiouvilleSpace(self.fock, self.charges)
@@ -50,7 +55,33 @@ class Equations:
         self.row = cache(partial(RowOperators.of, self.liouville, self.interaction))
 
     @cached_property
-    def anisotropy(self) -> sparse.csr_array | None:
+    def decay(self) -> sparse.csr_array | None:
+        """See `StationarySolver.decay`."""
+        parts = [x for x in (self._anisotropy(), self._cooling()) if x is not None]
+        return sum(parts[1:], parts[0]) if parts else None
+
+    def _cooling(self) -> sparse.csr_array | None:
+        """Now and then the phonons are made thermal.
+
+        Where the electrons cannot damp them, as in a gap, the errors of the baths would otherwise heat them.
+        """
+        fock, space, phonons = self.fock, self.liouville, self.task.problem.phonons
+        if not (phonons and isinstance(fock, FockWithPhonons)):
+            return None
+        neutral, scales = space.elements(space.sector(0 * space.reach)), self.task.scales
+        (p, ket), (q, bra) = (np.divmod(x[neutral], fock.electrons.size) for x in (space.ket, space.bra))
+        thermal = fock.thermal_states(self.task.problem.beta)
+        pair = np.unique(ket * fock.size + bra, return_inverse=True)[1]
+        spread = sparse.csr_array(((thermal[ket, p, q] + thermal[bra, p, q]) / 2, (np.arange(len(p)), pair)))
+        trace = sparse.csr_array((1.0 * (p == q), (pair, np.arange(len(p)))))
+        # It disturbs the electrons only as far as the phonons lag behind them.
+        squares = (phonons.couplings**2).max(axis=1) / phonons.frequencies**2
+        lag = (squares / (1 + (phonons.frequencies / (2 * scales.broadening)) ** 2)).sum()
+        disturbance = _COOLING * self.task.controls.accuracy / 2**self._step  # so that a refinement sees it
+        share = min(1, disturbance * scales.width / (lag * scales.broadening))
+        return sparse.csr_array(share * (sparse.eye_array(len(p)) - spread @ trace))
+
+    def _anisotropy(self) -> sparse.csr_array | None:
         """See `Rotations.anisotropy`. For one orbital, the exchange of the spins tells as much."""
         if self.fock.n_modes <= ONE_ORBITAL or self.task.problem.is_restricted:
             return None

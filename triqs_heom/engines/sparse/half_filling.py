@@ -27,6 +27,7 @@ def applies(equations: Equations, baths: list[BathModes]) -> bool:
     return (
         isinstance(task.question, Green)
         and task.problem.n_modes == ONE_ORBITAL
+        and not task.problem.phonons
         and task.controls.processes.size == 1
         and [bath.orbitals for bath in baths] == [(0,), (1,)]
         and [first for first, _ in equations.equivalent_modes] == [0, 0]

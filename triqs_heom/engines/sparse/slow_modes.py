@@ -39,6 +39,8 @@ def is_slow(rate: Array | float, was_slow: Array | int, trusted: float = _SLOW) 
 
 @dataclass(frozen=True, eq=False)
 class SlowModes:
+    """Its operators are those of the electrons alone."""
+
     held: list[Array]  # the identity, then the nearly conserved operators; orthonormal
     transitions: list[Array]  # the operators |a⟩⟨b| whose detailed balance fixes them
     trusted: float = _SLOW  # the least rate that is believed, over the broadening
@@ -56,10 +58,9 @@ class SlowModes:
         if equations.task.problem.equilibrium is None or not 1 < len(multiplets) <= _MOST_MULTIPLETS:
             return None
         projectors = [vectors @ vectors.conj().T / np.sqrt(vectors.shape[1]) for vectors in multiplets]
-        states = solver.held_states(equations.space(hierarchy), projectors, 1e-4)
-        populations = _measured(projectors, states)
+        states, populations = _held(solver, equations.space(hierarchy), projectors, 1e-4)
         rates = np.linalg.pinv(populations) - np.eye(len(states))
-        identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(equations.fock.size)
+        identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(len(projectors[0]))
         traceless = null_space(identity[None])
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
         trusted = max(_SLOW, _SLOWER * float(sizes[0]))
@@ -82,8 +83,7 @@ class SlowModes:
     def state(
         self, equations: Equations, space: Space, tolerance: float, solver: StationarySolver
     ) -> Auxiliaries:
-        states = solver.held_states(space, self.held, tolerance, _PEAKS)
-        populations = _measured(self.held, states)
+        states, populations = _held(solver, space, self.held, tolerance, _PEAKS)
         pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
         defects, unsolved = _defects(equations, states, self.transitions, equations.baths.accuracy / 300)
         misfit = np.vstack([defects, pumps])
@@ -107,8 +107,13 @@ class SlowModes:
         return max(1.0, curie, self.pumping * thermal)
 
 
-def _measured(operators: list[Array], states: list[Auxiliaries]) -> Array:
-    return np.array([[np.vdot(b, s.space.operator(s.vector)).real for s in states] for b in operators])
+def _held(
+    solver: StationarySolver, space: Space, operators: list[Array], tolerance: float, peaks: float = 1
+) -> tuple[list[Auxiliaries], Array]:
+    """The states that a pump on each operator holds, and the value of each operator in each state."""
+    states, fock = solver.held_states(space, operators, tolerance, peaks), space.liouville.fock
+    tops = [fock.traced(space.operator(state.vector)) for state in states]
+    return states, np.array([[np.vdot(b, top).real for top in tops] for b in operators])
 
 
 def _defects(
@@ -128,6 +133,7 @@ def _defect(
     X is `lowering`, of definite charge. The defect is linear in the state, and zero for a thermal one.
     """
     home, liouville = states[0].space, states[0].space.liouville
+    lowering = liouville.fock.lifted(lowering)
     after, before = np.unravel_index(abs(lowering).argmax(), lowering.shape)
     removed = liouville.fock.occupations[before] - liouville.fock.occupations[after]
     space = home.with_root(liouville.charges.of(removed))
@@ -151,7 +157,8 @@ def _defect(
 
 def _multiplets(equations: Equations) -> list[Array]:
     """Eigenvectors of the local Hamiltonian as columns, grouped by symmetry, in order of energy."""
-    fock, hamiltonian = equations.fock, equations.hamiltonian.toarray()
+    fock = equations.fock.electrons
+    hamiltonian = fock.matrix(equations.task.problem.screened).toarray()
     charges = equations.charges.of(fock.occupations)
     classes = np.array([first for first, _ in equations.equivalent_modes])
     in_class = fock.occupations @ (classes[:, None] == np.unique(classes))

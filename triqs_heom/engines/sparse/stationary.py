@@ -39,7 +39,7 @@ class Auxiliaries:
 
     @property
     def density_matrix(self) -> Array:
-        rho = self.space.operator(self.vector)
+        rho = self.space.liouville.fock.traced(self.space.operator(self.vector))
         return (rho + rho.conj().T) / (2 * np.trace(rho).real)
 
     def unfolded(self) -> "Auxiliaries":
@@ -66,14 +66,15 @@ class StationarySolver:
 
     hamiltonian: sparse.csr_array
     broadening: float  # κ, the width that the baths give to the impurity's levels
-    # This maps the top operator to a part that symmetry forbids, such as the quadrupole of a free spin. That
-    # hardly relaxes by itself, and so is made to decay.
-    anisotropy: sparse.csr_array | None = None
+    # This maps the top operator to what hardly relaxes by itself and is made to decay, in units of κ: a part
+    # that symmetry forbids, such as the quadrupole of a free spin, and any heat of the phonons.
+    decay: sparse.csr_array | None = None
     spare: Callable[[], float] = lambda: np.inf  # bytes that each process has free, beyond `VECTORS`
+    beta: float = 1.0  # of the phonons in what is pumped in
 
     def state(self, space: Space, tolerance: float) -> Auxiliaries:
         """Solve 𝓛ρ = 0 with Tr ρ = 1. The trace is conserved, so it is enough to hold the identity."""
-        size = space.liouville.fock.size
+        size = space.liouville.fock.electrons.size
         (state,) = self.held_states(space, [np.eye(size) / np.sqrt(size)], tolerance)
         state.vector[:] /= np.trace(space.operator(state.vector)).real or 1  # zero if no try made a step
         return state
@@ -88,8 +89,9 @@ class StationarySolver:
         """
         precondition, liouville = preconditioners(space, self.hamiltonian), space.liouville
         elements = liouville.elements(liouville.sector(space.root))
-        basis = np.array([b[liouville.ket[elements], liouville.bra[elements]] for b in held], complex)
-        pumps, duals = -1j * self.broadening * basis, basis.conj()
+        fock, where = liouville.fock, (liouville.ket[elements], liouville.bra[elements])
+        pumps = -1j * self.broadening * np.array([fock.thermalized(b, self.beta)[where] for b in held])
+        duals = np.array([fock.lifted(b)[where] for b in held], complex).conj()
         places, conjugates = space.symmetry.places[:, elements], space.symmetry.conjugates[:, None]
         places, signs = places >> 1, (1 - 2 * (places & 1)) / len(places)
 
@@ -97,7 +99,7 @@ class StationarySolver:
             """The pump, and a decay of the part without the symmetry, which a folded space does not feel."""
             images = rho[places] * signs
             asymmetric = rho - np.where(conjugates, images.conj(), images).sum(0)
-            forbidden = asymmetric if self.anisotropy is None else asymmetric + self.anisotropy @ rho
+            forbidden = asymmetric if self.decay is None else asymmetric + self.decay @ rho
             return pumps.T @ (duals @ (rho - asymmetric)) - 1j * self.broadening * forbidden
 
         def sweeps(caution: float) -> GaussSeidel:

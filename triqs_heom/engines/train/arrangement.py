@@ -45,6 +45,7 @@ class Arrangement:
 
     def __init__(self, problem: Problem, basis: Array, z: Array, delta: Array, tolerance: float) -> None:
         self.count, self._least = problem.n_modes, _TRIFLE * tolerance * z[0].imag
+        self._n_cores = self.count + bool(problem.phonons)
         sizes = abs(basis.conj().T @ delta @ basis)
         dampings, sizes = np.sqrt(z.imag[:, None] + sizes.diagonal(0, 1, 2)), sizes * (1 - np.eye(self.count))
         errors = (sizes / dampings[:, None] / dampings[:, :, None]).max(0)
@@ -60,7 +61,7 @@ class Arrangement:
 
     @cached_property
     def conserved(self) -> Conserved:
-        return Conserved(self.count, add(self.hamiltonian, quadratic(1j * self.coupling)))
+        return Conserved(self._n_cores, add(self.hamiltonian, quadratic(1j * self.coupling)))
 
     @cached_property
     def cost(self) -> float:

@@ -96,7 +96,7 @@ class CoreLayout:
 def cores_of(mpo: MPO, sites: list[Site], conserved: Conserved) -> list[Core]:
     """An operator of the impurity that is not correlated with the baths."""
     cores, bonds = [Core() for _ in sites], [Bond(Counter(charges)).slices for charges in mpo.charges]
-    for i, (tensor, site) in enumerate(zip(mpo.tensors, sites, strict=True)):
+    for i, (tensor, site) in enumerate(zip(mpo.tensors[: len(sites)], sites, strict=True)):
         for (left, rows), (p, piece) in product(bonds[i].items(), enumerate(site.pieces)):
             right = conserved.add(left, conserved.of_flavour(i, piece.charge))
             if piece.has_tier_0 and right in bonds[i + 1]:
@@ -125,6 +125,7 @@ class TierZero:
     """The operator of the impurity that a train holds, as two halves: all of it may be too large."""
 
     def __init__(self, cores: list[Core], sites: list[Site]) -> None:
+        self._states = np.arange(2 ** sum(site.is_flavour for site in sites))
         bonds, tensors = bonds_of(cores), []
         for core, site, before, after in zip(cores, sites, bonds, bonds[1:], strict=False):
             tensor = np.zeros((before.size, 4, after.size), complex)
@@ -148,11 +149,10 @@ class TierZero:
         return readout.weights @ (self._left[left] * self._right.T[right]).sum(1)
 
     def matrix(self) -> Array:
-        whole, states = self._left @ self._right, np.arange(2**self._count)
+        whole, states = self._left @ self._right, self._states
         rows = (elements(np.full_like(states, ket), states, self._count) for ket in states)
         return np.array([signs * whole[self._halves(words)] for words, signs in rows])
 
     def populations(self) -> Array:
-        states = np.arange(2**self._count)
-        left, right = self._halves(elements(states, states, self._count)[0])
+        left, right = self._halves(elements(self._states, self._states, self._count)[0])
         return (self._left[left] * self._right.T[right]).sum(1)

@@ -59,7 +59,14 @@ class TensorTrain(Engine):
             (not problem.equilibrium, "leads out of equilibrium"),
             (problem.is_restricted, "a restricted Fock space"),
             # For one orbital the sparse hierarchy reaches far higher accuracy in the same time.
-            (controls.engine == "auto" and n_modes <= ONE_ORBITAL, "one orbital unless it is asked to"),
+            (
+                controls.engine == "auto" and n_modes <= ONE_ORBITAL and not problem.phonons,
+                "one orbital unless it is asked to",
+            ),
+            (
+                problem.phonons and np.ptp(problem.phonons.couplings, axis=1).any(),
+                "phonons that couple to another density than the total one",
+            ),
             (problem.is_free, "modes that do not interact"),
             (n_modes > _MOST_MODES, _TOO_MANY),
         ):
@@ -83,7 +90,7 @@ class TensorTrain(Engine):
         starts = [self.transient.start] if self.transient else STARTS
         sweeps = sum(sum(relaxation.steps_of(system, resolution, start)[1:]) for start in starts)
         sweeps += runs * series.steps_of(system, resolution)[1]
-        return resolution.forecast(system.count, len(system.distinct), sweeps)
+        return resolution.forecast(system.conserved.n_modes, len(system.distinct), sweeps)
 
     def seconds_to_converge(self, first: Resolution) -> float:
         further = max(0, 1.5 * np.log(0.015 / self.task.controls.accuracy) - first.is_short)

@@ -38,6 +38,7 @@ NUMBERS = [3, 6]  # the letters of n·X and of −X·n
 # Four more letters follow for each partner of a flavour. They add an index σ to the label, for the particle
 # that the partner's ket or bra has lost or gained. These are their σ, and the partner's letters.
 DRIVE_SIGMAS, _DRIVING = (-1, -1, 1, 1), (2, 5, 1, 4)
+PHONON_LETTERS = (-2, -1)  # the last two multiply ket and bra by the field of the phonons
 IDLE, DONE = 0, 1  # the channels of the terms that lie wholly to the right and to the left of a bond
 
 
@@ -81,8 +82,13 @@ class Drive(NamedTuple):
     factor: complex  # as that of c†_flavour c_partner
 
 
-def commutator(hamiltonian: Polynomial, conserved: Conserved, drives: list[Drive]) -> MPO:
-    """X → −i[H, X] and the drives, in `LETTERS`, with the channels IDLE and DONE on every bond."""
+def commutator(
+    hamiltonian: Polynomial, conserved: Conserved, drives: list[Drive], mean: float | None = None
+) -> MPO:
+    """X → −i[H, X] and the drives, in `LETTERS`, with the channels IDLE and DONE on every bond.
+
+    Phonons couple to the number of electrons less its `mean`.
+    """
     words, values = _spelled({m: x for m, x in hamiltonian.items() if m}, (-1j, 1j), conserved.n_modes)
     for flavour, slot, partner, factor in drives:
         four = np.zeros((4, conserved.n_modes), int)
@@ -91,6 +97,14 @@ def commutator(hamiltonian: Polynomial, conserved: Conserved, drives: list[Drive
         words, values = np.vstack([words, four]), np.append(values, factors)
     slots = max((drive.slot + 1 for drive in drives), default=0)
     charges = np.append(_CHARGE_OF_LETTER, -np.tile(DRIVE_SIGMAS, slots))
+    if mean is not None:  # on the last core, each of their two letters meets every flavour's density
+        for number, letter in zip(NUMBERS, PHONON_LETTERS, strict=True):
+            coupled = number * np.eye(conserved.n_modes - 1, conserved.n_modes, dtype=int)
+            coupled[:, -1] = len(charges) + len(PHONON_LETTERS) + letter
+            words, values = np.vstack([words, coupled]), np.append(values, [-1j] * len(coupled))
+        alone = np.outer(np.unique(words[:, -1])[1:], np.eye(conserved.n_modes, dtype=int)[-1])
+        words, values = np.vstack([words, alone]), np.append(values, np.array([1j, -1j]) * mean)
+        charges = np.append(charges, [0, 0])
     return _factorized(words, values, charges, conserved, has_ends=True)
 
 
@@ -122,10 +136,15 @@ def elements(kets: Array, bras: Array, n_modes: int) -> tuple[Array, Array]:
 
 
 def state_mpo(rho: sparse.csr_array, conserved: Conserved, most: int) -> MPO:
-    """An operator on the Fock space, with at most `most` channels of each charge."""
-    entries = rho.tocoo()
+    """An operator on the Fock space, with at most `most` channels of each charge.
+
+    On a core of phonons, the letter is the number of electrons plus four.
+    """
+    entries, count = rho.tocoo(), rho.shape[0].bit_length() - 1
     words, signs = elements(entries.row, entries.col, conserved.n_modes)
-    return _factorized(words, signs * entries.data, KET - BRA, conserved, most=most)
+    words[:, count:] = 4 + KET[words].sum(axis=1, keepdims=True)
+    charges = np.pad(KET - BRA, (0, (count + 1) * (conserved.n_modes - count)))
+    return _factorized(words, signs * entries.data, charges, conserved, most=most)
 
 
 class Readout:

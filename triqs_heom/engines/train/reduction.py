@@ -68,6 +68,7 @@ class Site:
         tuple[int, int, int], Array
     ]  # that change the labels alone, with their letter as a third key
     units: Array  # for each element, what a 1 in its tier 0 stands for
+    is_flavour: bool = True  # if not, it holds the phonons
 
     def blocks_of(self, tensor: Array, parities: list[int]) -> Iterator[tuple[int, int, Array | None, Array]]:
         """The tensor [left, letter, right, ...] of an MPO, as terms (to, from, block, [left, right, ...]).

@@ -10,10 +10,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ...model import Polynomial
 from ...numerics.arrays import Array
 from ...numerics.propagation import Unstable
 from .cores import Core, TierZero, cores_of
 from .operators import BRA, KET, state_mpo
+from .phonons import PhononLeg
 from .reduction import MeanField, Site
 from .resolution import Resolution
 from .sweeps import Train
@@ -36,13 +38,14 @@ class Relaxed(NamedTuple):
     density_matrix: Array
     correlations: Array  # ⟨n_i n_j⟩, averaged over the last third of the waiting
     drift: Array  # their change per unit time there
+    field: Polynomial  # that of the phonons, as `System.readout` takes it
 
 
 def steps_of(system: System, resolution: Resolution, start: Start) -> tuple[float, int, int]:
     """The time step, and how many the ramp and the waiting take."""
     step = _LONGER_STEP * system.fast * resolution.step
     waiting = (resolution.relaxation + _UNSCREENED * (start != "free flavours")) * resolution.coherence_time
-    return step, ceil(resolution.ramp * system.slow / step), max(ceil(waiting / step), _FEWEST_STEPS)
+    return step, ceil(resolution.ramp * system.gentle / step), max(ceil(waiting / step), _FEWEST_STEPS)
 
 
 def relaxed(
@@ -50,15 +53,21 @@ def relaxed(
 ) -> Relaxed:
     """From free flavours the interaction is switched on; from the thermal atom, the baths."""
     count, conserved, zero = system.count, system.conserved, system.conserved.zero
+    leg, shares = PhononLeg(system, resolution) if system.phonons else None, None
     if is_free := start == "free flavours":
         states = map(Site.free_state, sites, mean_fields)
         cores = [{(zero, p, zero): x[None, :, None] for p, x in state.items()} for state in states]
     else:
         rho = system.gibbs_state(system.beta, is_shifted=start == "atom")
-        cores = cores_of(state_mpo(rho, conserved, resolution.bond), sites, conserved)
+        mpo = state_mpo(rho, conserved, resolution.bond)
+        cores, shares = cores_of(mpo, sites, conserved), mpo.tensors[-1][:, 4:, 0]
+    levels = [own.level if is_free else None for own in mean_fields]
+    if leg:
+        sites, cores = [*sites, leg.site], [*cores, leg.thermal_core(shares)]
+        levels.append(0.0 if is_free else None)
     liouvillian = {
-        (i, way): SiteTerms(sites[i], system.commutator, i, way, conserved, own.level if is_free else None)
-        for i, own in enumerate(mean_fields)
+        (i, way): SiteTerms(sites[i], system.commutator, i, way, conserved, level)
+        for i, level in enumerate(levels)
         for way in (1, -1)
     }
     truncation = resolution.truncation(system.side_weight)
@@ -79,7 +88,15 @@ def relaxed(
     rho = TierZero(cores, sites).matrix()
     cores[0] = {key: block / np.complex64(rho.trace()) for key, block in cores[0].items()}
     drift = (late[1] - late[0]) / (step * sixth)
-    return Relaxed(sites, liouvillian, cores, system.symmetrized(rho / rho.trace()), late.mean(0), drift)
+    return Relaxed(
+        sites,
+        liouvillian,
+        cores,
+        system.symmetrized(rho / rho.trace()),
+        late.mean(0),
+        drift,
+        leg.field if leg else {},
+    )
 
 
 def _pairs(system: System, state: TierZero) -> Array:
@@ -97,6 +114,7 @@ def _rebalanced(system: System, cores: list[Core], sites: list[Site]) -> list[Co
     variances, directions = np.linalg.eigh(pairs - np.outer(n, n))
     excess = directions.T @ (n - alike @ n / alike.sum(1))
     exponents = -directions @ (excess / np.maximum(variances, _LEAST_VARIANCE))
+    exponents = np.pad(exponents, (0, len(cores) - len(exponents)))
     factors = np.exp(np.outer(exponents / 2, KET + BRA)).astype(np.float32)  # by flavour and element
     return [
         {key: factors[i, sites[i].pieces[key[1]].element] * block for key, block in core.items()}

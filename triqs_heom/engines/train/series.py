@@ -120,6 +120,7 @@ def _series(
     pinned = system.readout(probes + [{(): 1}] * is_neutral)
     train = Train(state.liouvillian, cores, pinned, resolution.truncation(system.side_weight), 1.0)
     bounds = sum(map(abs, source.values())) * np.array([sum(map(abs, p.values())) for p in probes])
+    bounds *= sites[-1].units.max() if state.field else 1
     (step, usual), readout, values = steps_of(system, resolution), system.readout(probes), list[Array]()
     for length in np.ceil(usual * _PROLONGED):
         while len(values) <= length:
@@ -153,7 +154,16 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
         for i in (bath := system.baths[j]).orbitals:
             total = bath.coupling @ (bath.greater + bath.lesser)  # the j-th row of a Hermitian matrix
             moments[rows.index(i)][2] += total[0, bath.orbitals.index(i)].conjugate()
+        of_phonons = [{((False, i), *m): x for m, x in state.field.items()} for i in rows]
+        probes[len(rows) :] = map(add, probes[len(rows) :], of_phonons)
         for series in _series(system, state, resolution, {((True, j),): 1}, (1, 1), probes):
+            if state.field:  # their state is not known apart from the series, which has the first moments
+                at_first = series[0, len(rows) :]
+                firsts = (
+                    x[:2] + [0, y - z[0]]
+                    for x, y, z in zip(moments, at_first, moments[len(rows) :], strict=False)
+                )
+                moments = [*firsts, *at_first[:, None]]
             best = fitted(series, step, resolution.noise, moments)
             other = fitted(series[: ceil(_SHORTER * len(series))], step, resolution.noise, moments)
             change, size = (abs(x[:, : len(rows)]).max() for x in (best(z) - other(z), best(z)))

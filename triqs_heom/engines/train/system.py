@@ -27,6 +27,7 @@ _USUAL_WEIGHT = 0.3  # of a quasiparticle, until G is known
 _MOST_DECAY = 3.0  # the largest decay rate times the step; a bond is evolved backwards, and so grows
 _LEAST_FILLING = 0.01  # of electrons or of holes, in the mean field
 _MOST_AVERAGES = 300  # over symmetries, which may never settle if these hold only to the accuracy of the data
+_RINGING = 60  # radians of the slowest phonon, in the unit of the time in which its coupling grows
 _UNPOPULATED = 1e-6  # a Boltzmann factor that is left out of the atom's state
 
 
@@ -42,6 +43,10 @@ class System:
         self.hamiltonian = normal_ordered(
             add(arrangement.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
         )
+        self.phonons, self.screened, self.mean_charge = problem.phonons, self.hamiltonian, None
+        if self.phonons:  # which couple to the total charge, and so alike in every basis
+            self.screened = add(self.hamiltonian, self.phonons.screening)
+            self.mean_charge = float(task.phonon_states[1].sum())
         self.baths = [arrangement.bath(baths.modes, flavour, self.mu) for flavour in range(self.count)]
 
         z = 1j * scales.probes.imag + np.append(0, np.array(scales.window) - self.mu)[:, None] / 2
@@ -65,7 +70,7 @@ class System:
 
         # The largest energy of an electron, by how much the others shift it, and the units of time.
         self.span = max(abs(edge - self.mu) for edge in scales.window)
-        shifts = [abs(x) for monomial, x in self.hamiltonian.items() if len({k for _, k in monomial}) > 1]
+        shifts = [abs(x) for monomial, x in self.screened.items() if len({k for _, k in monomial}) > 1]
         self.far = max(*shifts, 3 * scales.broadening, scales.width)
         poles = np.concatenate([np.diag(bath.energy) for bath in self.baths])
         residues = np.concatenate([x.coupling[0] * (x.greater + x.lesser)[:, 0] for x in self.baths])
@@ -78,6 +83,8 @@ class System:
         self.fast = 1 / max(highest / np.pi, 4 * scales.broadening, decay / _MOST_DECAY)
         rate = max(scales.broadening, self.far / 8)
         self.slow, self.lasting = 16 / rate, max(self.beta, 10 / rate)
+        # Nothing would damp a phonon that is set ringing.
+        self.gentle = max(self.slow, _RINGING / self.phonons.frequencies.min() if self.phonons else 0)
 
     @cached_property
     def _balanced_baths(self) -> dict[int, BathModes]:
@@ -91,7 +98,7 @@ class System:
             for slot, partner in enumerate(self.arrangement.partners[first]):
                 strength = drive_strengths(self._balanced_baths[first])[1 + slot]
                 drives.append(Drive(k, slot, image[partner], strength * phases[first] / phases[partner]))
-        return commutator(self.hamiltonian, self.conserved, drives)
+        return commutator(self.hamiltonian, self.conserved, drives, self.mean_charge)
 
     def coherence_time(self, weights: Array | float = _USUAL_WEIGHT) -> float:
         """The time in which the baths screen flavours that have these quasiparticle weights."""
@@ -101,7 +108,7 @@ class System:
     @cached_property
     def _atom(self) -> Eigenstates:
         """The isolated atom. A raised temperature stands for the mixing of its states by the baths."""
-        return Eigenstates(self.fock, self.hamiltonian, 1 / (1 / self.beta + self.task.scales.broadening / 2))
+        return Eigenstates(self.fock, self.screened, 1 / (1 / self.beta + self.task.scales.broadening / 2))
 
     def gibbs_state(self, beta: float, is_shifted: bool = False) -> sparse.csr_array:
         """The atom's thermal state. If `is_shifted`, the baths shift its energies to second order."""
@@ -122,7 +129,13 @@ class System:
         return self.gibbs_state(self._atom.beta).diagonal().real @ self.fock.occupations
 
     def readout(self, operators: list[Polynomial]) -> Readout:
-        return Readout(map(self.fock.matrix, operators), self.conserved)
+        """With phonons, a last factor n of one further mode stands for their field."""
+        return Readout(map(self._with_field if self.phonons else self.fock.matrix, operators), self.conserved)
+
+    def _with_field(self, operator: Polynomial) -> sparse.csr_array:
+        field = {m[:-2]: x for m, x in operator.items() if m and m[-1][1] == self.count}
+        plain = {m: x for m, x in operator.items() if not m or m[-1][1] < self.count}
+        return sparse.csr_array(sparse.block_diag([self.fock.matrix(x) for x in (plain, field)]))
 
     @cached_property
     def pinned(self) -> Readout:

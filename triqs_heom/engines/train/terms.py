@@ -114,7 +114,7 @@ class SiteTerms:
         if free_level is not None:
             tensor[IDLE, :, DONE:], self._coupling = tensor[IDLE, :, DONE:, :1] * LINEAR, CONSTANT
             tensor[IDLE, NUMBERS, DONE] -= 1j * free_level * (CONSTANT - LINEAR)
-        else:
+        elif site.is_flavour:  # the atom starts with its phonons
             tensor[:, len(LETTERS) :] = tensor[:, len(LETTERS) :, :, :1] * LINEAR
         self._blocks = [  # between two pieces, with the matrix [channel behind, channel ahead, power]
             (to, of, local, matrix if way == 1 else matrix.swapaxes(0, 1))
