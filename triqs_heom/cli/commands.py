@@ -12,6 +12,7 @@ from ..dmft import storage
 from ..dmft.band_transport import BandTransport
 from ..dmft.iteration import CRITICAL
 from ..dmft.result import cell, observable_rows
+from ..dmft.transport import Transport
 from ..exceptions import InputError
 from ..io import files
 from ..io.display import Table
@@ -43,7 +44,9 @@ class Command(click.Command):
 
 def run_command(name: str) -> Command:
     text = (READERS[name].read if name in READERS else Lattice.kinds[name]).__doc__
-    return Command(name, params=inputs.loop_options([name]), callback=partial(_run, name), help=text)
+    summary = " ".join((text or "").partition("\n\n")[0].split())
+    options, run = inputs.loop_options([name]), partial(_run, name)
+    return Command(name, params=options, callback=run, help=text, short_help=summary)
 
 
 def _run(name: str, console: Console, options: Options) -> None:
@@ -54,6 +57,7 @@ def _run(name: str, console: Console, options: Options) -> None:
     out = outputs.claim(options, outputs.default_name(stem, model))
     columns = {"mu": "mu", "density": "density", "double_occupancy": "double"}
     columns |= {"magnetization": "magnet."} if model.is_magnetic else {}
+    columns |= {"pairing": "pairing"} if model.superconducting else {}
     titles = ["".join(f"{title:>10}" for title in columns.values())]
 
     def show(result: dmft.Result) -> None:
@@ -62,7 +66,7 @@ def _run(name: str, console: Console, options: Options) -> None:
                 console.print(f"Resuming {out} after iteration {result.iterations - 1}")
             console.print(f"iter   change{titles.pop()}  tier poles    error  core-s", style="bold")
         line = result.history[-1]
-        values = "".join(f"{getattr(line, name):10.5f}" for name in columns)
+        values = "".join(f"{getattr(result, name):10.5f}" for name in columns)
         console.print(
             f"{result.iterations:4d} {line.residual:8.1e}{values} {line.tier:5d} {line.n_poles:5d} "
             f"{estimate(line.error_estimate, '.1e'):>8} {line.core_seconds:7.1f}",
@@ -85,6 +89,14 @@ def _summarize(console: Console, result: dmft.Result) -> None:
         for name, unit in ("resistivity", transport.unit), ("thermopower", transport.thermopower_unit):
             value = cell(name, getattr(transport, name), getattr(transport, f"{name}_error"), ".6g")
             rows.append([name + where, value, unit])
+        if isinstance(transport, Transport) and np.isfinite(transport.hall_number_error):
+            rows.append(
+                [
+                    "Hall number",
+                    cell("", transport.hall_number, transport.hall_number_error, ".6g"),
+                    "per site",
+                ]
+            )
     console.print(Table("", rows).text())
     last = result.history[-1]
     if (factor := last.amplification) > CRITICAL:
@@ -100,7 +112,13 @@ def scan_command() -> Command:
     lattice = click.Argument(["lattice"], type=click.Choice(lattice_commands()), required=False)
     options = inputs.loop_options(lattice_commands(), inputs.Values())
     one_way = option("one_way", bool, "Do not sweep back.")
-    return Command("scan", params=[lattice, *options, one_way], callback=_scan, help=_scan.__doc__)
+    return Command(
+        "scan",
+        params=[lattice, *options, one_way],
+        callback=_scan,
+        help=_scan.__doc__,
+        short_help=(_scan.__doc__ or "").partition("\n")[0],
+    )
 
 
 def _scan(console: Console, options: Options) -> None:
@@ -136,6 +154,7 @@ def _scan(console: Console, options: Options) -> None:
         direction, value, result = done.points[-1]
         Z = np.mean(result.quasiparticle_weight)
         order = f"m = {result.magnetization:.4f}" if model.is_magnetic else f"Z = {Z:.4f}"
+        order = f"pairing = {result.pairing:.4f}" if model.superconducting else order
         console.print(
             f"{len(done.results):3d}/{len(done.path)} {direction:<8} {parameter} = {value:<7g} "
             f"n = {result.density:.4f}  d = {result.double_occupancy:.4f}  {order}  "
@@ -148,6 +167,8 @@ def _scan(console: Console, options: Options) -> None:
     with console.status(outputs.Stopwatch("Scanning")):
         done = dmft.scan(model, parameter, given[parameter], progress=show, **arguments)
     failed = [f"{parameter} = {x:g}, {way}: {run.status}" for way, x, run in done.points if not run.converged]
+    if transition := done.transition:
+        console.print(f"The free energies cross at {parameter} = {cell('', *transition, '.4g')}.")
     figure = outputs.draw(done, out.with_suffix(".png"))
     outputs.finish(console, [out, out.with_suffix(".csv"), figure], failed)
 
@@ -183,6 +204,7 @@ def plot(console: Console, options: Options) -> None:
 
 @click.command(
     cls=Command,
+    short_help="Solve one problem with HEOM and with CT-HYB.",
     params=[
         option("loop", bool, "Compare the converged Bethe lattice, not one impurity problem."),
         option("peer", click.Choice(["pyalps", "triqs_cthyb"]), "[default: the first one installed]"),

@@ -9,10 +9,12 @@ import click
 import numpy as np
 from click.core import ParameterSource
 
-from ..dmft import Controls, Degenerate, Model, Result, Scan, load
+from ..dmft import Cluster, Controls, Degenerate, Model, Result, Scan, Square, load
 from ..exceptions import InputError
+from ..interop.retarded import Phonon
 from ..io.text import number
 from ..io.wannier_model import parse_shell
+from ..lattice.cluster import SHAPES
 from ..lattice.lattices import READERS, Lattice, lattice_commands
 from .outputs import results_path
 
@@ -66,7 +68,7 @@ def option(name: str, kind: Any, text: str, default: Any = None, **more: Any) ->
     short = [f"-{name[0]}"] if name.isupper() or name == "quiet" else []
     spellings = [f"--{name.replace('_', '-')}", name, *short]
     if kind is list:
-        return click.Option(spellings, multiple=True, help=text)
+        return click.Option(spellings, multiple=True, help=text, **more)
     if kind is bool:
         return click.Option(spellings, is_flag=True, help=text)
     return click.Option(spellings, type=kind, default=default, show_default=True, help=text, **more)
@@ -97,6 +99,15 @@ def loop_options(lattices: list[str], kind: Any = float) -> list[click.Parameter
         *[option("double_counting", str, counting, metavar="fll|amf|held|VALUE")] * ("wannier" in lattices),
         option("magnetic", str, "Allow order that starts with these signs of the shells: + or +--+."),
         option("orbital_order", str, "Allow order in which the shells start in these orbitals: 1,2,2,1."),
+        option("superconducting", bool, "Allow s-wave pairing."),
+        option(
+            "phonon", list, "A phonon on each site, as g (N - N0)(b + b+) + OMEGA b+b.", metavar="G,OMEGA"
+        ),
+        *[option("t_prime", float, "The square lattice's diagonal hopping t'/t.  [default: 0]")]
+        * ("square" in lattices),
+        *[option("cluster", click.Choice([*SHAPES]), "Cellular DMFT on the square lattice.")]
+        * ("square" in lattices),
+        option("thermodynamics", bool, "Add the entropy, the free energy and the susceptibilities."),
         *model_options(kind),
         option("resume", str, resume, metavar="[FILE]", is_flag=False, flag_value=""),
         option("start_from", EXISTING_FILE, "Take the first bath from another run's file."),
@@ -107,7 +118,9 @@ def controls_from(options: Options, defaults: Controls) -> Controls:
     """`defaults`, with the controls that were given on the command line."""
     source = click.get_current_context().get_parameter_source
     given = {name: options[name] for name in CONTROLS if source(name) is not ParameterSource.DEFAULT}
-    return replace(defaults, **given)
+    return replace(
+        defaults, **given, thermodynamics=defaults.thermodynamics or bool(options.get("thermodynamics"))
+    )
 
 
 def model_from(lattice: Lattice, options: Options, stored: Model | None = None) -> Model:
@@ -123,23 +136,44 @@ def model_from(lattice: Lattice, options: Options, stored: Model | None = None) 
     for name, spelled in (("U", "'--U'"), ("beta", "'--beta' or '--T'")):
         if name not in given | known:
             raise click.UsageError(f"Missing option {spelled}.")
-    flags = {flag: True for flag in ("afm", "density_density", "slater") if options.get(flag)}
+    flags = {
+        flag: True for flag in ("afm", "density_density", "slater", "superconducting") if options.get(flag)
+    }
     if options.get("magnetic") is not None:
         known["magnetic"] = options["magnetic"].replace("−", "-")
     if (text := options.get("double_counting")) is not None:
         known["double_counting"] = text.lower() if (value := number(text)) is None else value
     if (text := options.get("orbital_order")) is not None:
         known["orbital_order"] = [orbital for word in text.split(",") for orbital in parse_shell(word)]
+    if options.get("phonon"):
+        known["phonons"] = [*map(_phonon, options["phonon"])]
     known |= given | flags | {"lattice": lattice}
     return Model(**known)
 
 
+def _phonon(text: str) -> Phonon:
+    try:
+        g, omega = (float(word) for word in text.split(","))
+    except ValueError:
+        raise click.UsageError(f"--phonon takes G,OMEGA, such as 0.3,0.5, not {text!r}.") from None
+    try:
+        return Phonon(g, omega)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
 def loop_arguments(options: Options, out: Path, model: Model, earlier: Result | Scan | None) -> Options:
     """The arguments of `dmft.run` and `dmft.scan`. Controls that are not given come from `earlier`."""
-    defaults = Controls().completed(model)
+    defaults = Controls(thermodynamics=options["thermodynamics"]).completed(model)
     if earlier:  # a low limit on the iterations has stopped it once, and is not inherited
         limit = max(earlier.controls.max_iterations, defaults.max_iterations)
-        defaults = replace(earlier.controls, max_iterations=limit)
+        is_new = defaults.thermodynamics > earlier.controls.thermodynamics
+        tighter = {
+            x: min(getattr(defaults, x), getattr(earlier.controls, x))
+            for x in ("accuracy", "tolerance")
+            if is_new
+        }
+        defaults = replace(earlier.controls, max_iterations=limit, **tighter)
     if options["resume"] == "" and not out.exists():
         warnings.warn(f"There is no {out} to resume, so this starts afresh.", stacklevel=1)
     # Once this run has written the file, Ctrl-C tells the user to resume it.
@@ -155,7 +189,13 @@ def chosen_lattice(name: str | None, options: Options, stored: Model | None) -> 
     file, count = options.get("file"), options.get("orbitals")
     band = stored.lattice if stored else None
     band = band.band if isinstance(band, Degenerate) else band
-    if stored and band and not file and name in (None, band.name, stored.lattice.name):
+    t_prime, shape = options.get("t_prime"), options.get("cluster")
+    if t_prime is not None or shape:
+        if name != "square" or file:
+            raise click.UsageError("--t-prime and --cluster are for the lattice square.")
+        band = Cluster(shape, t_prime or 0.0) if shape else Square(t_prime or 0.0)
+        stem = name + f"_tp{t_prime or 0:g}" * bool(t_prime) + f"_{shape}" * bool(shape)
+    elif stored and band and not file and name in (None, band.name, stored.lattice.name):
         if any(options.get(name) for name in ("shell", "spinors", "soc")):
             raise click.UsageError(
                 "--shell, --spinors and --soc go with a FILE; a resumed run keeps its own."

@@ -44,6 +44,7 @@ def default_name(stem: str, model: dmft.Model, leave_out: str = "") -> str:
     counting = "" if model.double_counting is None else f"dc{model.double_counting}"
     parts = [f"{name}{value:g}" for name, value in values.items() if value is not None]
     parts += ["slater"] * model.slater + ["density"] * model.density_density + ["afm"] * model.afm
+    parts += ["sc"] * model.superconducting + [f"g{x.g:g}_omega{x.omega:g}" for x in model.phonons]
     return "_".join([stem, *parts, *filter(None, [counting, *order])])
 
 

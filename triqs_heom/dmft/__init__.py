@@ -2,7 +2,8 @@
 
 from ..io.dos_file import read_dos
 from ..io.wannier_model import read_wannier
-from ..lattice.lattices import Bethe, Cubic, Degenerate, DensityOfStates, Square, TightBinding
+from ..lattice.cluster import Cluster
+from ..lattice.lattices import Bethe, Cubic, Degenerate, DensityOfStates, Square, TightBinding, Triangular
 from ..lattice.shells import Crystal
 from ..lattice.wannier import Wannier
 from .loop import run
@@ -11,9 +12,11 @@ from .result import Result, Site
 from .scan_result import Scan
 from .scanning import scan
 from .storage import load
+from .thermodynamics import free_energy, staggered_susceptibility
 
 __all__ = [
     "Bethe",
+    "Cluster",
     "Controls",
     "Crystal",
     "Cubic",
@@ -25,10 +28,13 @@ __all__ = [
     "Site",
     "Square",
     "TightBinding",
+    "Triangular",
     "Wannier",
+    "free_energy",
     "load",
     "read_dos",
     "read_wannier",
     "run",
     "scan",
+    "staggered_susceptibility",
 ]

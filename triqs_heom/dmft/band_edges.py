@@ -41,7 +41,7 @@ class BandEdges:
         self.delta_w, self.sigma_iw = solved.delta_w, solved.sigma_iw
         self.share: Array | float = 0.0  # of each frequency's mixing that is left to `step`
         self.step: Array | float = 0.0  # from the bath to the next one
-        is_one_band = len(self.sigma_w) == 1 and not isinstance(sums.model.lattice, Shells)
+        is_one_band = [x.shape[1] for x in self.sigma_w] == [1] and not isinstance(sums.model.lattice, Shells)
         if has_errors and is_one_band and (echo := solved.solutions[0].echo(sums.w)):
             self._sharpen(solved, accuracy, *echo)
 
@@ -94,8 +94,8 @@ class BandEdges:
 
     def _lattice(self, damping: Array | float) -> Callable[[Array], Array]:
         """The Δ that comes back for a change of the impurity's, if −Im Σ is larger by `damping`."""
-        sums, energy = self._sums, self._sums.w[self._where] + self._mu + 1j * damping
-        return lambda change: sums.hybridization(energy, [self._sigma(change)[:, None, None]])[0].ravel()
+        sums, z = self._sums, self._sums.w[self._where] + 1j * damping
+        return lambda change: sums.hybridization(z, self._mu, [self._sigma(change)[:, None, None]])[0].ravel()
 
     def _settled(self, damping: Array | float) -> Array:
         """The change of Δ up to the fixed point, by implicit steps, which keep to the causal one."""

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..model import Polynomial
 from ..numerics.arrays import Array
@@ -74,6 +75,32 @@ class Cell(ABC):
     def symmetrized(self, function: Blocks, is_error: bool = False) -> Blocks:
         """With the symmetries between the orbitals exactly."""
         return function
+
+    @property
+    def charges(self) -> Blocks:
+        """The matrices of the number of electrons, less a constant where some modes are holes."""
+        return [np.eye(len(levels)) for levels in self.levels]
+
+    def filled(self, occupations: Blocks) -> Blocks:
+        """The occupations less those of the empty shell, whose holes are all there."""
+        return [x - (np.eye(len(q)) - q) / 2 for x, q in zip(occupations, self.charges, strict=True)]
+
+    def electrons(self, occupations: Blocks) -> float:
+        return self.total([q @ x for q, x in zip(self.charges, self.filled(occupations), strict=True)])
+
+    def mirrored(self, bath: Blocks) -> Blocks:
+        """A spectrum with the symmetry between ω and −ω exactly, if there is one."""
+        if not self.mirror:
+            return bath
+        return [(own + bath[other][::-1]) / 2 for own, other in zip(bath, self.mirror, strict=True)]
+
+    def on_modes(self, matrices: Blocks, impurity: int) -> Array:
+        """One matrix over all modes of an impurity."""
+        return np.asarray(block_diag(*(matrices[block] for block in self.impurities[impurity].blocks)))
+
+    def whole(self, function: Blocks, site: int) -> Array:
+        """All that a function has on a site, from which `picked` gives it back."""
+        return self.sites[site].of(function)
 
     def picked(self, by_site: list[Array]) -> Blocks:
         """The blocks of a function that is given on every site."""

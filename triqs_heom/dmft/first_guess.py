@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from ..exceptions import InputError
+from ..interop.retarded import holstein
 from ..lattice.shells import Shells, static_occupations
 from ..model.polynomial import Polynomial, normal_ordered, two_body
 from ..numerics.arrays import NOTICEABLE, Array
@@ -26,16 +27,20 @@ class FirstGuess:
         self.is_mu_fixed = model.mu is not None or self.is_symmetric
         # A bound on how far the interaction spreads the spectrum.
         self.spread = sum(abs(value) for m, value in model.interaction if m) / self.lattice.n_orbitals
+        self._raised = model.polaron_shift
 
     @property
     def window(self) -> float:
         """How far both Hubbard bands reach from the Fermi level, with the tails of particle-hole pairs."""
         bottom, top = self.lattice.band_edges
-        low, high = bottom + (self.full_shift - self.spread) / 2, top + (self.full_shift + self.spread) / 2
+        middle = self._raised + self.full_shift / 2
+        low, high = bottom + middle - self.spread / 2, top + middle + self.spread / 2
         if self.is_mu_fixed:
             reach = max(high - self.mu, self.mu - low)
         else:
             reach = high - low + max(0.0, abs(self._free_mu - self.lattice.centre) - (top - bottom) / 2)
+        if phonons := holstein(self.model.phonons, np.ones(1)):
+            reach += phonons.side_bands(np.zeros(1), np.ones(1), self.model.beta)[0].max()
         return reach + 3 * self.lattice.scale + abs(self.model.field or 0)
 
     @cached_property
@@ -56,9 +61,11 @@ class FirstGuess:
 
     @cached_property
     def mu(self) -> float:
-        model, lattice, filling = self.model, self.lattice, self.model.target_filling
-        if filling is None:
-            return float(model.mu or 0.0)
+        filling = self.model.target_filling
+        return float(self.model.mu or 0.0) if filling is None else self._mu_for(filling) + self._raised
+
+    def _mu_for(self, filling: float) -> float:
+        lattice = self.lattice
         if self.is_symmetric:
             return lattice.centre + self.full_shift / 2
         share, shift = filling / (2 * lattice.n_orbitals), self.full_shift
@@ -76,7 +83,7 @@ class FirstGuess:
         if self.model.target_filling is not None:
             return self.lattice.centre if self.is_symmetric else self._free_mu
         # Undo roughly the Hartree shift, and beyond a full or an empty band exactly.
-        offset = self.mu - self.lattice.centre - self.full_shift / 2
+        offset = self.mu - self._raised - self.lattice.centre - self.full_shift / 2
         share = np.clip(offset / (abs(self.full_shift) + 2 * self.lattice.scale), -0.5, 0.5)
         return float(self.lattice.centre + offset - self.full_shift * share)
 

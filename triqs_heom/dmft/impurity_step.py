@@ -5,11 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .. import impurity
 from ..bath import from_real_axis
 from ..impurity import Plans, Problem, Reservoir, Solution
+from ..interop.retarded import holstein
 from ..numerics.arrays import Array
 from ..numerics.hilbert import retarded
 from ..runtime.ranks import Ranks
@@ -31,14 +31,18 @@ class Solved:
     ) -> None:
         self.sums, self.cell, beta, ranks = sums, sums.cell, float(sums.model.beta), ranks or Ranks.world()
         bath, self.mu = ranks.agree((bath, mu))  # ranks may differ by round-off
-        self.delta_w = [*map(retarded, bath)]
+        self.bath, self.delta_w, self.options = bath, [*map(retarded, bath)], options
+        self.levels = [h - self.mu * q for h, q in zip(self.cell.levels, self.cell.charges, strict=True)]
         hybridizations = [from_real_axis(sums.w, delta, beta) for delta in self.delta_w]
-        controls = impurity.SolveControls(frequencies=sums.w, ranks=ranks, **options)
-        self.solutions: list[Solution] = []
+        self.controls = controls = impurity.SolveControls(frequencies=sums.w, ranks=ranks, **options)
+        self.problems, self.solutions = list[Problem](), list[Solution]()
         for index, site in enumerate(self.cell.impurities):
-            levels = block_diag(*(self.cell.levels[b] for b in site.blocks))
+            levels, charge = (self.cell.on_modes(x, index) for x in (self.levels, self.cell.charges))
             baths = tuple(Reservoir("", tuple(modes), hybridizations[b]) for b, modes in self._modes(site))
-            problem = Problem(beta, levels - self.mu * np.eye(len(levels)), site.interaction, baths)
+            problem = Problem(
+                beta, levels, site.interaction, baths, phonons=holstein(sums.model.phonons, charge.diagonal())
+            )
+            self.problems.append(problem)
             with ranks.threads():
                 self.solutions.append(impurity.solve(problem, controls, plans[index] if plans else None))
         self.plans = [solution.plans for solution in self.solutions]
@@ -68,6 +72,10 @@ class Solved:
     def green(self, z: Array) -> Blocks:
         return self._blocks(lambda solution: solution.without_real_axis().green(z))
 
+    def given_hybridization(self, z: Array) -> Blocks:
+        problems = dict(zip(self.solutions, self.problems, strict=True))
+        return self._blocks(lambda solution: problems[solution].hybridization(z))
+
     def self_energy_error(self) -> Blocks:
         """On the real mesh. Unless the spectrum was sought, this takes the step to the real axis."""
         return self._blocks(lambda solution: abs(solution.self_energy_error(self.sums.w)), True)
@@ -87,12 +95,25 @@ class Solved:
 
     @cached_property
     def density(self) -> float:
-        return self.cell.total(self.occupations) + self.sums.ligands(self.sigma_iw, self.mu)[0]
+        return self.cell.electrons(self.occupations) + self.sums.ligands(self.sigma_iw, self.mu)[0]
+
+    @property
+    def energy(self) -> tuple[float, float]:
+        """That of the cell, with any field, and the error that the solver leaves in it."""
+        cell, pairs = self.cell, zip(self.cell.impurities, self.solutions, strict=True)
+        total = sum(site.weight * solution.expectation(site.interaction).real for site, solution in pairs)
+        total += cell.total([h @ n for h, n in zip(cell.shifts, self.occupations, strict=True)])
+        scale = (self.sums.scale + abs(self.sums.guess.full_shift) / 2) * sum(
+            self.sums.model.lattice.shell_sizes
+        )
+        return total + self.sums.kinetic_energy(self.sigma_iw, self.mu), self.worst(
+            "error_estimate"
+        ) * scale / 2
 
     @cached_property
     def sum_error(self) -> float:
         """The relative error of the lattice's G(iω₀), from its mesh of k points and its rough symmetries."""
-        first = self.sums.iw[:1] + self.mu, [sigma[:1] for sigma in self.sigma_iw]
+        first = self.sums.iw[:1], self.mu, [sigma[:1] for sigma in self.sigma_iw]
         errors, sizes = self.sums.local_error(*first), self.sums.local(*first)
         return float(max(x.max() for x in errors) / max(abs(G).max() for G in sizes))
 

@@ -8,7 +8,6 @@ import numpy as np
 import scipy
 
 from ..impurity.completion import usual_spectral_accuracy
-from ..numerics.matrices import imaginary_part
 from ..runtime.ranks import Ranks
 from ..spectra.errors import dyson
 from ..spectra.self_energy import RESOLVED
@@ -70,7 +69,8 @@ def steps(
         is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
         seeks_spectrum = not (is_early or (controls.tier and controls.n_poles))
         options = controls.solver_options | {"accuracy": accuracy, "seeks_spectrum": seeks_spectrum}
-        if (not isinstance(sums.cell, Paramagnet) or _is_shell(model)) and controls.spectral_accuracy is None:
+        is_costly = not isinstance(sums.cell, Paramagnet) or model.has_coupled_orbitals or model.phonons
+        if is_costly and controls.spectral_accuracy is None:
             options |= {
                 "spectral_accuracy": max(_COSTLY_SPECTRUM, 2 * usual_spectral_accuracy(accuracy, True)),
                 "is_frugal": True,
@@ -83,7 +83,7 @@ def steps(
             state = state._replace(mu=solved.mu)
         values, edges, plans = measure(solved), BandEdges(solved, accuracy, not is_early), solved.plans
         following, measures = mixer.advance(state, solved, edges, values, history)
-        G_iw, G_w = sums.local(sums.iw + state.mu, edges.sigma_iw), sums.G_w(edges.sigma_w, state.mu)
+        G_iw, G_w = sums.local(sums.iw, state.mu, edges.sigma_iw), sums.G_w(edges.sigma_w, state.mu)
         line = Iteration(
             **measures,
             **{name: values[name] for name in ("mu", "density", "double_occupancy", "magnetization")},
@@ -113,7 +113,7 @@ def _at_filling(solved: Solved, residual: float, ranks: Ranks | None, options: d
     Bound pairs fill the lattice within a few T of μ, which the lattice at a fixed Σ does not show. The
     logarithm of electrons over holes rises with μ by at most 2β, so that slope never overshoots.
     """
-    model, bath = solved.sums.model, [-imaginary_part(delta) / np.pi for delta in solved.delta_w]
+    model, bath = solved.sums.model, solved.bath
     filling, full, slope = model.target_filling or 0.0, model.lattice.capacity, 2 * model.beta
     longest = solved.sums.longest_mu_step
 
@@ -134,8 +134,8 @@ def _at_filling(solved: Solved, residual: float, ranks: Ranks | None, options: d
 
 def _spectral_mismatch(solved: Solved, edges: BandEdges, G_w: Blocks) -> float:
     """The impurity's G(ω) is that in the bath that it was given."""
-    parts = zip(solved.cell.levels, solved.delta_w, edges.solver_sigma_w, strict=True)
-    own = [dyson(solved.sums.w + solved.mu, levels + delta + sigma) for levels, delta, sigma in parts]
+    parts = zip(solved.levels, solved.delta_w, edges.solver_sigma_w, strict=True)
+    own = [dyson(solved.sums.w, levels + delta + sigma) for levels, delta, sigma in parts]
     return displaced_weight(*(np.hstack([G.diagonal(0, 1, 2).imag for G in blocks]) for blocks in (own, G_w)))
 
 
@@ -161,14 +161,12 @@ def filling_error(model: Model, density: float) -> float:
     return 0.0 if model.target_filling is None else abs(density - model.target_filling)
 
 
-def _is_shell(model: Model) -> bool:
-    return model.lattice.is_shell and max(model.sizes) > 1
-
-
 def _misses_filling(model: Model, controls: Controls, density: float) -> bool:
     """The density of a shell scatters too much from solve to solve to be held to four decimals."""
-    allowed = max(_FILLING_TOLERANCE, _is_shell(model) * controls.tolerance / 2)
-    return filling_error(model, density) > allowed * len(model.lattice.functions)
+    allowed = max(
+        _FILLING_TOLERANCE, bool(model.has_coupled_orbitals or model.phonons) * controls.tolerance / 2
+    )
+    return filling_error(model, density) > allowed * len(model.lattice.functions) * model.lattice.n_copies
 
 
 def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, solved: Solved) -> str:

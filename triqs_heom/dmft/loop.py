@@ -19,10 +19,12 @@ from . import storage
 from .free_orbitals import interacting_part, restore_free_orbitals
 from .iteration import steps
 from .model import SPINORS, SPINS, Controls, Model
+from .nambu import Nambu
 from .observables import by_spin, errors, observables, site_values
 from .result import Checkpoint, Result, Site
 from .self_consistency import SelfConsistency
 from .start import first_input
+from .thermodynamics import check_thermodynamics, with_thermodynamics
 
 _HOT = 3  # the temperature, over the band's half width and the interaction, from which its unit is doubted
 
@@ -54,6 +56,8 @@ def run(
         raise TypeError("run takes a Model and, optionally, Controls.")
     controls, file = (controls or Controls()).completed(model), None if out is None else OwnFile(out)
     warn_of_units(model)
+    if controls.thermodynamics:
+        check_thermodynamics(model)
     earlier = None if out is None else storage.claim(Path(out), Result, model, controls, overwrite, resume)
     if earlier is not None and not storage.asks_more(controls, earlier):
         return earlier
@@ -100,27 +104,42 @@ def iterations(
             error += abs(new - old) + found["bath"] * abs(new)
         functions = {"G_w": step.G_w, "Sigma_w": edges.sigma_w, "G_iw": step.G_iw, "Sigma_iw": edges.sigma_iw}
         functions |= {"Delta_w": edges.delta_w, "G_w_error": G_w_error, "Sigma_w_error": edges.sigma_w_error}
-        sites, before = [], step.G_w
+        sites, before, paired = [], step.G_w, dict[str, Any]()
         for site in range(1 if is_plain else model.n_sites):
             arrays = {name: by_spin(solved, x, site, name.endswith("error")) for name, x in functions.items()}
             values, own_errors = (site_values(x, site) for x in (step.observables, found))
             if sums.model is not model:
                 restore_free_orbitals(model, sums, solved.mu, arrays, values, own_errors)
+            if isinstance(cell := sums.cell, Nambu):
+                paired = {"pairing": values.pop("pairing"), "anomalous": {}}
+                for name, x in functions.items():
+                    element = cell.anomalous(x, name.endswith("error"))[None]
+                    paired["anomalous"][name] = _block_gf(sums, name.endswith("iw"), element)[SPINORS[0]]
+                    arrays[name] += (model.U or 0) / 2 * (name in ("Sigma_w", "Sigma_iw"))  # see `Nambu`
+            values, own_errors = _per_copy(values, model), _per_copy(own_errors, model)
             values |= {name: _block_gf(sums, name.endswith("iw"), x) for name, x in arrays.items()}
             sites.append(Site(**values, errors=own_errors, double_counting=sums.guess.double_counting[site]))
         of_cell = ("mu", "density", "kinetic_energy", "potential_energy")
         local = {name: x for name, x in vars(sites[0]).items() if name not in ("errors", "double_counting")}
-        bath, *others = (by_spin(solved, following.bath, site) for site in range(len(sites)))
-        yield Result(
+        bath, *others = (sums.cell.whole(following.bath, site) for site in range(len(sites)))
+        result = Result(
             model=model,
             controls=controls,
             status=step.status,
             history=step.history,
-            **local | {name: step.observables[name] for name in of_cell},
-            errors=sites[0].errors | {name: found[name] for name in (*of_cell, "bath")},
+            **local | _per_copy({name: step.observables[name] for name in of_cell}, model),
+            **paired,
+            errors=sites[0].errors | _per_copy({name: found[name] for name in (*of_cell, "bath")}, model),
             _next=Checkpoint(bath, following.mu, following.slow_mode, others or None),
             _sites=None if is_plain else sites,
         )
+        yield with_thermodynamics(result) if controls.thermodynamics and result.converged else result
+
+
+def _per_copy(numbers: dict[str, Any], model: Model) -> dict[str, Any]:
+    """A cluster counts per site."""
+    summed = "density", "double_occupancy", "magnetization", "kinetic_energy", "potential_energy"
+    return {name: x / model.lattice.n_copies if name in summed else x for name, x in numbers.items()}
 
 
 def _block_gf(sums: SelfConsistency, is_matsubara: bool, data: Array) -> Any:

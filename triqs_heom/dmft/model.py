@@ -11,6 +11,7 @@ from ..bath.exponentials import MOST_POLES
 from ..engines import ENGINES
 from ..exceptions import InputError
 from ..interop.checks import Flag, Positive, one_of, validate_fields
+from ..interop.retarded import Phonon
 from ..interop.structure import ROUNDOFF, Structure, from_terms
 from ..io.records import members
 from ..lattice.angular import FROM_TRIQS
@@ -48,7 +49,8 @@ class Model:
 
     `field` adds −h (N↑ − N↓). `magnetic` allows order from a start with one sign for each shell, such as
     "+--+", and `orbital_order` from one in which each shell favours one orbital. On a lattice of one site,
-    two entries stand for two sublattices, so that `afm` is "+-".
+    two entries stand for two sublattices, so that `afm` is "+-". `superconducting` allows s-wave pairing in one
+    orbital, and `phonons` is a list of `Phonon`, of which every site has its own.
     """
 
     lattice: Lattice
@@ -65,12 +67,14 @@ class Model:
     field: float | None = None
     magnetic: str | None = None
     orbital_order: tuple[int, ...] | list[int] | None = None
+    superconducting: Flag = False
+    phonons: tuple[Phonon, ...] | list[Phonon] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
             raise TypeError(f"lattice must be a lattice such as Bethe(), not {self.lattice!r}.")
         validate_fields(self, InputError)
-        if (self.filling or 0) >= (full := self.lattice.capacity):
+        if (self.filling or 0) >= (full := self.lattice.capacity // self.lattice.n_copies):
             raise InputError(f"filling must be below {full}, not {self.filling}.")
         if (self.U is None) == (self.h_int is None):
             raise InputError("Give the interaction as either U or h_int.")
@@ -87,6 +91,7 @@ class Model:
         if self.slater and set(self.lattice.shell_sizes) != {5}:
             raise InputError("Slater's interaction is that of a whole d shell, which has five orbitals.")
         self._check_cell()
+        self._check_pairing_and_phonons()
         if self.lattice.doubt and self.U is not None:
             advice = "If they are not the orbitals of one atom, name the shells in a Crystal."
             warnings.warn(f"{self.lattice.doubt} {advice}", stacklevel=3)
@@ -114,11 +119,21 @@ class Model:
                 )
         if any(not 0 <= a < size > 1 for a, size in zip(self.orbital_order or (), self.sizes, strict=False)):
             raise InputError("orbital_order must name one of several orbitals in each shell.")
-        if self.n_sites > len(lattice.functions) and lattice.asymmetry > 0.02:
+        if self.n_sites > len(lattice.functions) and not lattice.is_bipartite:
             raise InputError(
                 "Two-sublattice order needs a bipartite lattice, whose density of states is symmetric about "
                 f"its centre; this one is off by {self.lattice.asymmetry:.0%}. Run it as a paramagnet."
             )
+
+    def _check_pairing_and_phonons(self) -> None:
+        lattice, has_order = self.lattice, self.is_magnetic or self.orbital_order
+        is_one_band = lattice.n_orbitals == 1 and not isinstance(lattice, Shells)
+        if self.superconducting and (has_order or self.U is None or not is_one_band):
+            raise InputError("superconducting is for one orbital with U, and without a field or other order.")
+        if self.phonons and isinstance(lattice, Shells):
+            raise InputError("phonons are for a lattice with one shell in its cell, and without ligands.")
+        if lattice.n_copies > 1 and (self.signs or self.orbital_order or self.J is not None):
+            raise InputError("A cluster has U on each site, and is solved without order.")
 
     def _check_interaction(self) -> None:
         if not isinstance(self.h_int, Operator):
@@ -139,7 +154,8 @@ class Model:
         changes = [*(self.h_int - flipped), *tipping]
         if any(abs(value) > ROUNDOFF * self.lattice.scale for _, value in changes):
             raise InputError(
-                "h_int must treat up and down alike, and conserve each; give a field as `field`."
+                "h_int must treat up and down alike, and conserve each. Give a field as `field`, and allow pairing "
+                "with `superconducting`."
             )
 
     @property
@@ -150,6 +166,11 @@ class Model:
     @property
     def is_magnetic(self) -> bool:
         return bool(self.signs or self.field)
+
+    @property
+    def has_coupled_orbitals(self) -> bool:
+        """Whether an impurity has several orbitals that interact, as a shell or as a cluster."""
+        return max(self.sizes) > 1 and (self.lattice.is_shell or self.lattice.n_copies > 1)
 
     @property
     def zeeman(self) -> Array:
@@ -200,13 +221,20 @@ class Model:
         """None at fixed μ."""
         if self.mu is not None:
             return None
-        return float(self.lattice.capacity / 2 if self.filling is None else self.filling)
+        return float(
+            self.lattice.capacity / 2 if self.filling is None else self.filling * self.lattice.n_copies
+        )
 
     @property
     def full_shift(self) -> float:
-        """The Hartree shift of a full shell."""
+        """The Hartree shift of a full shell, as the phonons screen it."""
         terms = [x for m, x in self.interaction if len(m) == 4 and m[0][1] == m[3][1] and m[1][1] == m[2][1]]
-        return float(np.real(sum(terms))) / self.lattice.n_orbitals
+        return float(np.real(sum(terms))) / self.lattice.n_orbitals - 2 * self.polaron_shift
+
+    @property
+    def polaron_shift(self) -> float:
+        """By how much the phonons raise the first electron's level, since they are at rest at half filling."""
+        return sum(x.g**2 / x.omega for x in self.phonons) * (2 * self.lattice.n_orbitals - 1)
 
     @property
     def particle_hole_symmetric(self) -> bool:
@@ -218,24 +246,28 @@ class Model:
             return False
         if self.mu is None:
             return self.target_filling == lattice.capacity / 2
-        return abs(self.mu - lattice.centre - self.full_shift / 2) < 1e-9 * lattice.scale
+        return abs(self.mu - lattice.centre - self.polaron_shift - self.full_shift / 2) < 1e-9 * lattice.scale
 
     def summary(self, leave_out: str = "") -> str:
         """The model in a line, without the parameter that a scan varies."""
         values = {"U": ("U", self.U), "J": ("J", self.J), "beta": ("β", self.beta), "mu": ("μ", self.mu)}
-        values |= {"filling": ("n", self.target_filling), "field": ("h", self.field)}
+        values |= {
+            "filling": ("n", self.target_filling and self.target_filling / self.lattice.n_copies),
+            "field": ("h", self.field),
+        }
         values.pop("beta" if leave_out == "T" else leave_out, None)
         parts = [f"{symbol} = {value:g}" for symbol, value in values.values() if value is not None]
         parts += ["Slater"] * self.slater + ["density-density"] * self.density_density
         parts += ["two sublattices"] * self.afm + [f"order {self.magnetic}"] * bool(self.magnetic)
+        parts += [f"g = {x.g:g}, Ω = {x.omega:g}" for x in self.phonons] + ["s-wave"] * self.superconducting
         return ", ".join([self.lattice.title, *parts])
 
     def description(self) -> dict[str, Any]:
         """The parameters as they are stored."""
         stored = members(self) | {"lattice": self.lattice.description()}
-        return {
-            key: value for key, value in stored.items() if key not in ("density_density", "slater") or value
-        }
+        stored["phonons"] = [[float(x.g), float(x.omega)] for x in self.phonons]
+        optional = "density_density", "slater", "superconducting", "phonons"
+        return {key: value for key, value in stored.items() if key not in optional or value}
 
 
 class _LeftOpen(float):
@@ -250,6 +282,8 @@ class Controls:
     are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
     spectral weight still moves on the real axis. The others after `max_iterations` go to each
     `Solver.solve`. If `accuracy` or `tolerance` is left out, interacting orbitals get a looser one.
+    `thermodynamics` adds the entropy, the free energy and the susceptibilities to a converged run. The entropy
+    is a small difference, so one orbital then gets a tighter `accuracy` and `tolerance`.
     """
 
     accuracy: _RelativeError = _LeftOpen(5e-3)
@@ -261,11 +295,14 @@ class Controls:
     max_memory: Positive | None = None
     engine: str | None = None
     spectral_accuracy: _RelativeError | None = None
+    thermodynamics: Flag = False
 
     def completed(self, model: Model) -> "Controls":
         """With the model's defaults. Interacting orbitals get looser ones, as their cost allows no more."""
         count, usual = max(model.sizes), {"accuracy": self.accuracy, "tolerance": self.tolerance}
-        if model.lattice.is_shell and count > 1:
+        if self.thermodynamics:
+            usual = {"accuracy": 1e-3, "tolerance": 2e-4}
+        if model.has_coupled_orbitals:
             usual = {"accuracy": 2e-2 if count == 2 else 3e-2, "tolerance": 5e-3}
         left_open: dict[str, Any] = {
             k: float(x) for k, x in usual.items() if type(getattr(self, k)) is _LeftOpen

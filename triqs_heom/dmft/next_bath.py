@@ -43,7 +43,7 @@ class BathMixer:
         """The next input, and those measures of `Iteration` that say how far `state` is from its goal."""
         sums, anderson = self.sums, self.anderson
         mu = sums.next_mu(solved.sigma_iw, state.mu, solved.density)
-        delta = sums.hybridization(sums.contour.z + mu, solved.self_energy(sums.contour.z))
+        delta = sums.hybridization(sums.contour.z, mu, solved.self_energy(sums.contour.z))
         bath, given = sums.bath(solved.self_energy, mu), sums.contour.transform(state.bath)
         spectrum = slice(sum(block.size for block in bath))
         contour, unit = slice(spectrum.stop, -1), _flat(units(delta))

@@ -14,6 +14,7 @@ from ..numerics.arrays import Array
 from .cell import Blocks
 from .impurity_step import Solved
 from .iteration import Step, filling_error
+from .nambu import Nambu
 from .result import diagonals
 
 
@@ -55,7 +56,7 @@ def _local(solved: Solved, site: int) -> dict[str, Any]:
     index, count = solved.cell.sites[site].impurity, solved.sums.model.sizes[site]
     up, down = diagonals(by_spin(solved, solved.occupations, site)).real
     pairs = [((True, a), (False, a), (True, a + count), (False, a + count)) for a in range(count)]
-    return {
+    found = {
         "density": float((up + down).sum()),
         "orbital_filling": (up + down).squeeze()[()],
         "double_occupancy": solved.solutions[index].expectation(dict.fromkeys(pairs, 1)).real,
@@ -65,6 +66,11 @@ def _local(solved: Solved, site: int) -> dict[str, Any]:
         .expectation(solved.cell.impurities[index].interaction)
         .real,
     }
+    if isinstance(cell := solved.cell, Nambu):  # whose second mode is the hole of spin down
+        double = up.item() - found["double_occupancy"]
+        found |= {"double_occupancy": double, "potential_energy": (solved.sums.model.U or 0) * double}
+        found["pairing"] = cell.anomalous(solved.occupations).real.item()
+    return found
 
 
 def _joined(solved: Solved, sites: list[dict[str, Any]]) -> dict[str, Any]:
@@ -96,7 +102,8 @@ def errors(step: Step) -> dict[str, Any]:
         "kinetic_energy": density * lattice.scale / 2 + surplus * abs(lattice.centre),
     }
     of_cell = {name: x + mode.error(name, line.error_estimate) for name, x in of_cell.items()}
-    shifts = np.zeros(0) if sums.guess.is_mu_fixed else _open_range(solved, step.G_w, of_cell["density"])
+    is_pinned = sums.guess.is_mu_fixed or model.superconducting  # whose gap moves with μ
+    shifts = np.zeros(0) if is_pinned else _open_range(solved, step.G_w, of_cell["density"])
     of_cell["mu"] += abs(shifts).max(initial=0)
     if filling is not None:
         of_cell["density"] = filling_error(model, line.density)
@@ -185,4 +192,4 @@ def _direct_errors(step: Step, site: int, values: dict[str, Any]) -> dict[str, A
         "mass_enhancement": slope,
         "scattering_rate": thermal[len(thermal) // 2] + residual * abs(values["scattering_rate"]),
         "potential_energy": density * potential,
-    }
+    } | ({"pairing": density / 2} if model.superconducting else {})

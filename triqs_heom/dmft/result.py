@@ -10,14 +10,16 @@ from ..exceptions import InputError
 from ..gf import BlockGf
 from ..io.display import Table, Tabulated
 from ..io.k_path import spectral_function
+from ..lattice.cluster import Cluster
 from ..lattice.hoppings import Periodic
+from ..lattice.lattices import BuiltIn
 from ..numerics.arrays import Array, interpolated
 from .band_transport import MAX_FUNCTIONS, BandTransport
 from .conduction import Conduction, LoopError
 from .model import SPINORS, SPINS, Controls, Model
 from .sites import site_shifts
 from .slow_mode import SlowMode
-from .transport import CONVENTIONS, Transport
+from .transport import Transport
 
 RUNNING, CONVERGED = "unfinished", "converged"
 
@@ -27,6 +29,9 @@ _OCCUPATIONS = ("mu", "density", "orbital_filling", "double_occupancy", "magneti
 _FROM_SIGMA = ("quasiparticle_weight", "real_axis_Z", "mass_enhancement", "scattering_rate")
 # In the order in which they are printed and tabulated.
 OBSERVABLES = (*_OCCUPATIONS, *_FROM_SIGMA, "kinetic_energy", "potential_energy")
+# A run has these only if it asks for them.
+OPTIONAL = ("pairing", "entropy", "free_energy", "compressibility")
+OPTIONAL += ("local_susceptibility", "uniform_susceptibility", "staggered_susceptibility")  # type: ignore[assignment]
 # A table's first columns keep their places, for those who read it by number.
 FIRST_COLUMNS = [x for x in OBSERVABLES if x not in ("orbital_filling", "real_axis_Z", "mass_enhancement")]
 FUNCTIONS = ("G_w", "Sigma_w", "G_iw", "Sigma_iw", "Delta_w", "G_w_error", "Sigma_w_error")
@@ -110,6 +115,12 @@ class Result(Tabulated):
     `orbital_filling`, are one number for each orbital. `errors` has the estimated absolute error of each
     number by name, and `G_w_error` and `Sigma_w_error` that at each frequency. `status` says why a run has
     not converged.
+
+    A superconductor has its `pairing` ⟨c↓c↑⟩, and in `anomalous` a Gf with the element between c↑ and c↓† for
+    each of the functions above, by name. With `Controls(thermodynamics=True)` there are the `entropy`, the
+    `free_energy` E − TS, the `compressibility` ∂n/∂μ, and the `local_susceptibility`, `uniform_susceptibility`
+    and `staggered_susceptibility` ∂m/∂h. `local_susceptibility_w` has the rows ω, χ(ω) and its error. What a
+    run lacks is None.
     """
 
     model: Model
@@ -137,6 +148,15 @@ class Result(Tabulated):
     G_w_error: Any = None
     Sigma_w_error: Any = None
     _sites: list[Site] | None = None  # unless they follow from the first
+    pairing: float | None = None
+    anomalous: dict[str, Any] | None = None
+    entropy: float | None = None
+    free_energy: float | None = None
+    compressibility: float | None = None
+    local_susceptibility: float | None = None
+    uniform_susceptibility: float | None = None
+    staggered_susceptibility: float | None = None
+    local_susceptibility_w: Array | None = None
 
     @cached_property
     def sites(self) -> list[Site]:
@@ -168,7 +188,9 @@ class Result(Tabulated):
             "magnetization": self.model.is_magnetic,
             "orbital_filling": self.model.lattice.n_orbitals > 1,
         }
-        return [name for name in OBSERVABLES if applies.get(name, True)]
+        return [name for name in OBSERVABLES if applies.get(name, True)] + [
+            name for name in OPTIONAL if getattr(self, name) is not None
+        ]
 
     @property
     def converged(self) -> bool:
@@ -219,19 +241,23 @@ class Result(Tabulated):
         """A[ω, k, function] of a Wannier Hamiltonian, averaged over spin, at the frequencies `w`.
 
         The points `k[:, 3]` are in units of the reciprocal lattice vectors. At ω = 0 it shows the Fermi
-        surface.
+        surface. A cluster gives one function, which is periodized, and takes k of the square lattice.
         """
-        if not isinstance(lattice := self.model.lattice, Periodic):
-            raise InputError("Only a Wannier Hamiltonian has k points.")
-        h_k, zeta = lattice.hamiltonian(np.asarray(k, float)), self.zeta(np.atleast_1d(w))
-        return np.mean(
-            [spectral_function(h_k, x + 1j * broadening * np.eye(x.shape[1])) for x in zeta], axis=0
-        )
+        if not isinstance(lattice := self.model.lattice, Periodic) or self.model.superconducting:
+            raise InputError("A(k, ω) is for a Wannier Hamiltonian or a cluster, in the normal state.")
+        k, zeta = np.atleast_2d(np.asarray(k, float)), self.zeta(np.atleast_1d(w))
+        zeta += 1j * broadening * np.eye(zeta.shape[-1])
+        if isinstance(lattice, Cluster):
+            return np.mean([lattice.periodized(k, x) for x in zeta], axis=0)
+        h_k = lattice.hamiltonian(k)
+        return np.mean([spectral_function(h_k, x) for x in zeta], axis=0)
 
     @cached_property
     def transport(self) -> Conduction | None:
-        """None unless the lattice is the Bethe, the square or the cubic one, or a Wannier Hamiltonian."""
+        """That of a built-in lattice or a Wannier Hamiltonian; None for a cluster or a superconductor."""
         model, lattice, w, loop = self.model, self.model.lattice, self.omega, None
+        if model.superconducting or isinstance(lattice, Cluster):
+            return None
         G_w, G_iw = (
             np.mean([diagonals(spin_arrays(getattr(site, name))).mean(axis=(0, 2)) for site in self.sites], 0)
             for name in ("G_w", "G_iw")
@@ -242,7 +268,7 @@ class Result(Tabulated):
             )
         if isinstance(lattice, Periodic) and len(lattice.on_site) <= MAX_FUNCTIONS:
             return BandTransport(lattice, self.zeta, w, abs(G_w.imag), model.beta, loop)
-        if type(lattice) not in CONVENTIONS:
+        if not isinstance(lattice, BuiltIn):
             return None
         sites, spins = (self.sites * 2)[:2], 2 if model.magnetic or model.field else 1
         sigma = np.array([spin_arrays(x.Sigma_w)[:spins, :, 0, 0] for x in sites])
@@ -250,7 +276,7 @@ class Result(Tabulated):
         error: Any = np.nan
         if self.Sigma_w_error is not None:
             error = np.array([spin_arrays(x.Sigma_w_error)[:spins, :, 0, 0].real for x in sites])
-        return Transport(type(lattice), w, self.mu, sigma, model.beta, error, loop)
+        return Transport(lattice, w, self.mu, sigma, model.beta, error, loop)
 
 
 def observable_rows(result: Result, style: str) -> list[list[str]]:

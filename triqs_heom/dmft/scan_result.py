@@ -8,7 +8,9 @@ import numpy as np
 from ..io.display import Table, Tabulated
 from ..numerics.arrays import Array
 from .model import Controls, Model
-from .result import FIRST_COLUMNS, OBSERVABLES, Result, is_void, positive_frequencies
+from .result import FIRST_COLUMNS, OBSERVABLES, OPTIONAL, Result, is_void, positive_frequencies
+from .scan_thermodynamics import crossing, specific_heat
+from .transport import Transport
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,16 @@ class Scan(Tabulated):
             {self.parameter: value, "backward": direction == "backward"} | _row(result)
             for direction, value, result in self.points
         ]
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
+        names = dict.fromkeys(name for row in rows for name in row)
+        table = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
+        if self.parameter in ("T", "beta") and "entropy" in table:
+            table["specific_heat"], table["specific_heat_error"] = specific_heat(self.points)
+        return table
+
+    @property
+    def transition(self) -> tuple[float, float] | None:
+        """Where the two directions have equal free energies in different phases, with its error, if they do."""
+        return crossing(self.points)
 
 
 def _row(result: Result) -> dict[str, Any]:
@@ -82,7 +93,11 @@ def _row(result: Result) -> dict[str, Any]:
     pairs = {name: np.where(is_void(name, pair[0]), np.nan, pair) for name, pair in given.items()}
     row |= {name: value for name, (value, _) in pairs.items()}
     row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
+    for name in filter(result.observables.__contains__, OPTIONAL):
+        row[name], row[f"{name}_error"] = result.with_error(name)
     if transport := result.transport:
         names = ("resistivity", "resistivity_error", "thermopower", "thermopower_error")
         row |= {name: getattr(transport, name) for name in names}
+        if isinstance(transport, Transport) and transport.lattice.transport_functions.hall is not None:
+            row |= {name: getattr(transport, name) for name in ("hall_number", "hall_number_error")}
     return row

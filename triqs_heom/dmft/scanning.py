@@ -20,6 +20,7 @@ from .model import Controls, Model
 from .result import Result
 from .scan_result import Scan
 from .self_consistency import SelfConsistency
+from .thermodynamics import check_thermodynamics
 
 PARAMETERS = ("U", "J", "T", "beta", "filling", "mu", "field")
 CHECKPOINT_SECONDS = 5.0  # within a point; writing one can take as long as an iteration
@@ -64,6 +65,8 @@ def scan(
     models = [model_at(model, parameter, value) for _, value in done.path]
     for each in models[: len(done.values)]:
         SelfConsistency(interacting_part(each))  # refuse a bad point before hours are spent on the others
+    if controls.thermodynamics:
+        check_thermodynamics(model)
     warn_of_units(min(models, key=lambda each: each.beta))
     if out is not None:
         done = _earlier_scan(done, models[0], controls, Path(out), overwrite, resume)

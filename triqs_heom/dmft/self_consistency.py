@@ -84,34 +84,35 @@ class SelfConsistency:
     def contour(self) -> Contour:
         return Contour(self.w, self.iw[0].imag)
 
-    def _zeta(self, energy: Array, sigma: Blocks) -> Blocks:
-        return [energy[:, None, None] * np.eye(block.shape[-1]) - block for block in sigma]
+    def zeta(self, z: Array, mu: float, sigma: Blocks) -> Blocks:
+        """z + μ − Σ."""
+        blocks = zip(self.cell.charges, sigma, strict=True)
+        return [z[:, None, None] * np.eye(len(charge)) + mu * charge - block for charge, block in blocks]
 
-    def local(self, energy: Array, sigma: Blocks) -> Blocks:
-        """G at energy = z + μ."""
-        return self.cell.local(self._zeta(energy, sigma), energy)
+    def local(self, z: Array, mu: float, sigma: Blocks) -> Blocks:
+        return self.cell.local(self.zeta(z, mu, sigma), z + mu)
 
-    def hybridization(self, energy: Array, sigma: Blocks) -> Blocks:
-        return self.cell.hybridization(self._zeta(energy, sigma), energy)
+    def hybridization(self, z: Array, mu: float, sigma: Blocks) -> Blocks:
+        return self.cell.hybridization(self.zeta(z, mu, sigma), z + mu)
 
-    def local_error(self, energy: Array, sigma: Blocks) -> Blocks:
-        return self.cell.local_error(self._zeta(energy, sigma), energy)
+    def local_error(self, z: Array, mu: float, sigma: Blocks) -> Blocks:
+        return self.cell.local_error(self.zeta(z, mu, sigma), z + mu)
 
     def ligands(self, sigma_iw: Blocks, mu: float) -> tuple[float, float]:
-        return self.cell.ligands(self._zeta(self.iw + mu, sigma_iw), self.iw, mu)
+        return self.cell.ligands(self.zeta(self.iw, mu, sigma_iw), self.iw, mu)
 
     def G_w(self, sigma_w: Blocks, mu: float) -> Blocks:
         """A sum over k points needs the resolution of the mesh; a Hilbert transform needs none."""
         if self.model.lattice.is_smooth:
-            return self.local(self.w + mu + 1j * RESOLVED * self.spacing, sigma_w)
-        return _extrapolated(lambda eta: self.local(self.w + mu + eta, sigma_w), self.spacing)
+            return self.local(self.w + 1j * RESOLVED * self.spacing, mu, sigma_w)
+        return _extrapolated(lambda eta: self.local(self.w + eta, mu, sigma_w), self.spacing)
 
     def G_w_error(self, sigma_w: Blocks, sigma_error: Blocks, mu: float, G_w: Blocks) -> Blocks:
         """G is analytic in Σ, so an error of any phase moves it about as much as further damping does."""
         if not all(np.isfinite(error).all() for error in sigma_error):
             return [np.full(G.shape, np.nan) for G in G_w]
         damped = [x - 1j * error * np.eye(x.shape[-1]) for x, error in zip(sigma_w, sigma_error, strict=True)]
-        of_sum = self.local_error(self.w + mu + 1j * RESOLVED * self.spacing, sigma_w)
+        of_sum = self.local_error(self.w + 1j * RESOLVED * self.spacing, mu, sigma_w)
         return [abs(new - old) + x for new, old, x in zip(self.G_w(damped, mu), G_w, of_sum, strict=True)]
 
     def bath(self, self_energy: Callable[[Array], Blocks], mu: float) -> Blocks:
@@ -123,21 +124,19 @@ class SelfConsistency:
         """
 
         def above(eta: complex) -> Blocks:
-            return self.hybridization(self.w + eta + mu, self_energy(self.w + eta))
+            return self.hybridization(self.w + eta, mu, self_energy(self.w + eta))
 
         sampled = self.physical([-imaginary_part(x) / np.pi for x in _extrapolated(above, self.spacing)])
-        exact = self.hybridization(self.contour.z + mu, self_energy(self.contour.z))
+        exact = self.hybridization(self.contour.z, mu, self_energy(self.contour.z))
         return self.physical(self.contour.rescaled(sampled, exact))
 
     def physical(self, bath: Blocks) -> Blocks:
         """The nearest bath that is causal, ends inside the window and has the cell's symmetries exactly."""
-        if self.cell.mirror:
-            bath = [(own + bath[other][::-1]) / 2 for own, other in zip(bath, self.cell.mirror, strict=True)]
-        return [*map(_without_round_off, self.cell.symmetrized(bath))]
+        return [*map(without_round_off, self.cell.symmetrized(self.cell.mirrored(bath)))]
 
     def density(self, sigma_iw: Blocks, mu: float) -> float:
         """The density of the lattice with this Σ."""
-        shells = self.cell.total([occupations(G, self.iw) for G in self.local(self.iw + mu, sigma_iw)])
+        shells = self.cell.electrons([occupations(G, self.iw) for G in self.local(self.iw, mu, sigma_iw)])
         return shells + self.ligands(sigma_iw, mu)[0]
 
     def next_mu(self, sigma_iw: Blocks, mu: float, density: float) -> float:
@@ -146,9 +145,7 @@ class SelfConsistency:
         Σ follows μ and so lowers the compressibility, to between that value and Z times it.
         """
         filling, longest = self.model.target_filling, self.longest_mu_step
-        is_set = (
-            self.guess.is_mu_fixed or self.model.full_shift < 0
-        )  # an attraction gets its μ with each solve
+        is_set = self.guess.is_mu_fixed or self.model.full_shift < 0  # attraction gets its μ in each solve
         if is_set or filling is None or abs(filling - density) < RESOLVED:
             return mu
         below, above = (self.density(sigma_iw, mu + shift) for shift in (-self.spacing / 2, self.spacing / 2))
@@ -161,11 +158,12 @@ class SelfConsistency:
 
     def kinetic_energy(self, sigma_iw: Blocks, mu: float) -> float:
         """Σₖ Tr H(k) n(k): the hopping is T Σₙ Tr ΔG."""
-        iw, energy = self.iw, self.iw + mu
-        levels = [h - shift for h, shift in zip(self.cell.levels, self.cell.shifts, strict=True)]
-        functions = levels, self.hybridization(energy, sigma_iw), self.local(energy, sigma_iw)
-        blocks = zip(*functions, strict=True)
-        shells = self.cell.total([matsubara_sum(d @ G, iw) + h @ occupations(G, iw) for h, d, G in blocks])
+        iw, cell, greens = self.iw, self.cell, self.local(self.iw, mu, sigma_iw)
+        filled = cell.filled([occupations(G, iw) for G in greens])
+        blocks = zip(
+            cell.levels, cell.shifts, filled, self.hybridization(iw, mu, sigma_iw), greens, strict=True
+        )
+        shells = cell.total([matsubara_sum(d @ G, iw) + (h - shift) @ n for h, shift, n, d, G in blocks])
         return shells + self.ligands(sigma_iw, mu)[1]
 
 
@@ -177,7 +175,7 @@ def _extrapolated(function: Callable[[complex], Blocks], eta: float) -> Blocks:
     return [2 * near - far for near, far in zip(function(1j * eta), function(2j * eta), strict=True)]
 
 
-def _without_round_off(spectrum: Array) -> Array:
+def without_round_off(spectrum: Array) -> Array:
     """Round-off in an element that should vanish, or be real, would hide a symmetry from the solver."""
     noise = RESOLVED * abs(spectrum).max()
     coupled = abs(spectrum).max(axis=0) > noise

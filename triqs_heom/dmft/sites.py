@@ -14,6 +14,7 @@ from .cell import Blocks, Cell, Image, Impurity, Paramagnet
 from .equivalence import rotation_between, signatures
 from .first_guess import FirstGuess, matsubara_sum
 from .model import Model
+from .nambu import Nambu
 
 _SEED = 0.3  # the field from which an ordered state starts, over the interaction
 
@@ -185,5 +186,7 @@ def site_shifts(model: Model, double_countings: list[float]) -> BySite:
 
 def cell_of(guess: FirstGuess, accuracy: float) -> Cell:
     model = guess.model
+    if model.superconducting:
+        return Nambu(guess)
     is_plain = not (model.is_magnetic or model.orbital_order or isinstance(model.lattice, Shells))
     return Paramagnet(model) if is_plain else Sites(guess, accuracy)

@@ -42,6 +42,7 @@ def first_input(sums: SelfConsistency, earlier: Result | None, start: Result | F
     ours, theirs = ((x.signs, tuple(x.orbital_order or ())) for x in (model, other.model))
     lacks_order = any(ours) and ours != theirs
     is_weak = model.signs and max(abs(site.magnetization) for site in other.sites) < _ORDERED
+    is_weak = is_weak or (model.superconducting and abs(other.pairing or 0) < _ORDERED / 2)
     if (baths := _baths(sums, other)) is None or lacks_order or is_weak:
         return Input(bath, mu)
     carried = [_carried_over(sums, other, spins) for spins in baths]
@@ -76,9 +77,12 @@ def _carried_over(sums: SelfConsistency, other: Result, stored: Array) -> Array:
 def _predicted_mu(guess: FirstGuess, other: Result) -> float:
     """The usual guess, corrected by its error in the other run if that was doped the same way."""
     half, filling = guess.lattice.capacity / 2, guess.model.target_filling or 0.0
-    doping = np.array([other.density - half, filling - half])
+    copies = other.model.lattice.n_copies
+    doping = np.array([other.density * copies - half, filling - half])
     sides = np.sign(doping) * (np.abs(doping) > _UNDOPED)
     if sides[0] != sides[1] or abs(doping[0]) > half - _UNDOPED:
         return guess.mu
-    there = replace(interacting_part(other.model), mu=None, filling=other.density if sides[0] else filling)
+    there = replace(
+        interacting_part(other.model), mu=None, filling=other.density if sides[0] else filling / copies
+    )
     return guess.mu + other.mu - first_guess(there).mu

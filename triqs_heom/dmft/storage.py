@@ -1,7 +1,7 @@
 """Results files: their layout, and when one may be replaced or continued.
 
 Keys may be added, but never renamed: see `records`. Format 2 added the errors, the slow mode, the lattice's
-fingerprint and a scan's point under way. Format 3 added several sites, order and fields.
+fingerprint and a scan's point under way. Format 3 added several sites, order, fields, phonons and thermodynamics.
 The mixer's history in a checkpoint of format 1 is not read.
 """
 
@@ -16,13 +16,14 @@ import numpy as np
 from ..exceptions import InputError
 from ..h5 import HDFArchive
 from ..interop.backend import backend
+from ..interop.retarded import Phonon
 from ..io.files import FilePath, OwnFile, check_writable, refusal
 from ..io.records import array, list_of, members, read, register
 from ..lattice.lattices import lattice_from
 from ..operators import Operator
 from ..version import version
 from .model import Controls, Model
-from .result import Checkpoint, Iteration, Result, Site
+from .result import OPTIONAL, Checkpoint, Iteration, Result, Site
 from .scan_result import Scan
 from .slow_mode import SlowMode
 
@@ -46,12 +47,14 @@ register(
     "Model",
     {"lattice": lattice_from, "afm": bool, "density_density": bool, "slater": bool}
     | {"orbital_order": lambda x: [*map(int, x)]}
+    | {"superconducting": bool, "phonons": list_of(lambda x: Phonon(*map(float, x)))}
     | _keys("beta U J h_int mu filling double_counting field magnetic"),
 )
 register(
     Controls,
     "Controls",
-    _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory engine spectral_accuracy"),
+    _keys("accuracy tolerance max_iterations tier n_poles max_time max_memory engine spectral_accuracy")
+    | {"thermodynamics": bool},
 )
 register(
     Iteration,
@@ -85,6 +88,7 @@ register(
     _keys("status G_w Sigma_w G_iw Sigma_iw Delta_w errors mu density double_occupancy magnetization")
     | _keys("quasiparticle_weight scattering_rate kinetic_energy potential_energy")
     | _keys("orbital_filling real_axis_Z mass_enhancement G_w_error Sigma_w_error")
+    | _keys(" ".join(OPTIONAL) + " anomalous local_susceptibility_w")
     | {"parameters": lambda x: read(x, "Model"), "controls": lambda x: read(x, "Controls")}
     | {"history": _history, "checkpoint": lambda x: read(x, "Checkpoint")}
     | {"sites": list_of(lambda x: read(x, "Site"))},
@@ -232,7 +236,7 @@ def asks_more(new: Controls, earlier: Result) -> bool:
     truncation = (new.tier, new.n_poles, new.engine) != (old.tier, old.n_poles, old.engine)
     finer = new.accuracy < old.accuracy or new.tolerance < old.tolerance
     sharper = new.spectral_accuracy is not None and new.spectral_accuracy < (old.spectral_accuracy or 1)
-    return not earlier.converged or truncation or finer or sharper
+    return not earlier.converged or truncation or finer or sharper or new.thermodynamics > old.thermodynamics
 
 
 def _differences(one: dict[str, Any], other: dict[str, Any]) -> list[str]:

@@ -51,13 +51,14 @@ class Trajectory:
 class SolvedImpurity:
     """Each question has the budgets of the solve to itself, and is answered by the process that asks.
 
-    `complaints` collects why answers missed the accuracy.
+    `complaints` collects why answers missed the accuracy, and `errors` their relative errors.
     """
 
     problem: Problem
     controls: SolveControls
     solution: Solution
     complaints: list[str] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
 
     def _ask(
         self,
@@ -77,6 +78,7 @@ class SolvedImpurity:
             plans = [self.solution.plans.get(modes) for modes in observables]
             outcomes = list(in_turn(list(observables.values()), plans))
         self.complaints.extend({outcome.message: None for outcome in outcomes if outcome.message})
+        self.errors.extend(outcome.error for outcome in outcomes)
         return dict(zip(observables, outcomes, strict=True))
 
     def two_time(self, question: TwoTime) -> Array:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from inspect import signature
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,10 +15,12 @@ from ..exceptions import InputError
 from ..numerics.arrays import EPSILON, Array
 from ..numerics.hilbert import PiecewiseLinear
 from ..numerics.matrices import dagger, imaginary_part, real_part
+from .velocities import Bonds, TransportFunctions, of_bethe_lattice, of_bonds
 from .zone_sums import ResolventSum
 
 MAX_ORBITALS = 5
 ROUND_OFF = EPSILON**0.5  # numbers whose relative difference is below this count as equal
+_LOPSIDED = 0.02  # the asymmetry that a tabulated band of a bipartite lattice may have
 _TAIL = 1e-7  # the weight of a tabulated band that may lie beyond each of its edges
 
 
@@ -38,6 +40,7 @@ class Lattice(ABC):
     is_spinor = False  # whether the functions hold the spin, which otherwise doubles them
     doubt = ""  # about whether the orbitals are one shell
     n_ligands = 0  # functions of the cell that are in no shell
+    n_copies = 1  # the cells of the original lattice that a cluster holds
     levels: Array  # the on-site Hamiltonian, of the first shell if there are several
     variance: float  # mean square hopping energy per orbital, which is the weight of Δ
     band_edges: tuple[float, float]
@@ -122,6 +125,11 @@ class Lattice(ABC):
         G = self.local(z[:, None, None] * np.eye(self.n_orbitals) + self.levels)
         return float(np.abs(G + dagger(G[::-1])).max() / np.abs(G).max())
 
+    @property
+    def is_bipartite(self) -> bool:
+        """Whether all hopping may be taken to lead from one sublattice to another."""
+        return self.asymmetry <= _LOPSIDED
+
     def _is_scalar(self, zeta: Array) -> bool:
         """Whether every ζ is a multiple of the unit matrix."""
         return np.allclose(zeta, zeta[:, :1, :1] * np.eye(self.n_orbitals), ROUND_OFF, ROUND_OFF * self.scale)
@@ -148,28 +156,77 @@ class SingleBand(Lattice):
         return (there / here * even / 2)[:, None, None]
 
 
-class Bethe(SingleBand):
+class BuiltIn(SingleBand):
+    """A band that is known in closed form, with its velocities."""
+
+    bonds: Bonds
+    resistivity_unit: str
+    volume = 1.0  # of a site, in lattice constants
+
+    @property
+    def transport_functions(self) -> TransportFunctions:
+        return of_bonds(self.bonds, self.band_edges)
+
+
+class Bethe(BuiltIn):
     """The Bethe lattice of infinite coordination, with half bandwidth 1."""
 
     name, title, variance = "bethe", "Bethe lattice", 1 / 4
+    resistivity_unit = "ħD/(e²Φ(0))"
+
+    @property
+    def transport_functions(self) -> TransportFunctions:
+        return of_bethe_lattice()
 
     def hilbert(self, z: Array) -> Array:
         return 2 / (z + 1j * np.sqrt((1 - z) * (1 + z)))
 
 
-class Square(SingleBand):
-    """The square lattice with nearest-neighbour hopping 1/4, so half bandwidth 1."""
+class Square(BuiltIn):
+    """The square lattice with half bandwidth 1, so t = 1/4.
 
-    name, title, variance = "square", "Square lattice", 1 / 4
+    `t_prime` is the hopping along the diagonals in units of t, which is about −0.3 in the cuprates.
+    """
+
+    name, resistivity_unit = "square", "ħ/e²"
+
+    def __init__(self, t_prime: float = 0.0) -> None:
+        if not isinstance(t_prime, Real) or not abs(t_prime) <= 1:
+            raise InputError(f"t_prime is t′/t, and must lie between −1 and 1, not {t_prime!r}.")
+        self.t_prime, self.variance = float(t_prime), (1 + t_prime**2) / 4
+        self.title = "Square lattice" + f", t′ = {t_prime:g} t" * bool(t_prime)
+        self._corners = -1 - self.t_prime, self.t_prime, 1 - self.t_prime  # the energies at Γ, X and M
+        self.band_edges = min(self._corners), max(self._corners)
+        steps = {(1, 0): 1.0, (0, 1): 1.0, (1, 1): self.t_prime, (1, -1): self.t_prime}
+        self.bonds = tuple((x / 4, step, step) for step, x in steps.items() if x)
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name} | ({"t_prime": self.t_prime} if self.t_prime else {})
 
     def hilbert(self, z: Array) -> Array:
-        return _elliptic(1 / z**2) / z
+        centre, side, corner = (np.sqrt(z - energy) for energy in self._corners)
+        return _inverse_mean((centre * corner + side**2) / 2, np.sqrt(centre) * np.sqrt(corner) * side)
 
 
-class Cubic(SingleBand):
+class Triangular(BuiltIn):
+    """The triangular lattice with half bandwidth 1, so t = 2/9. Its band runs from −6t to 3t."""
+
+    name, title, variance, band_edges = "triangular", "Triangular lattice", 8 / 27, (-4 / 3, 2 / 3)
+    resistivity_unit, volume = "ħ/e²", 0.75**0.5
+    bonds = (2 / 9, (1, 0), (1, 0)), (2 / 9, (0, 1), (0.5, 0.75**0.5)), (2 / 9, (-1, 1), (-0.5, 0.75**0.5))
+
+    def hilbert(self, z: Array) -> Array:
+        q = np.sqrt(4.5 * z - 3)
+        one, other = ((q - x) ** 0.75 * (q + 3 * x) ** 0.25 for x in (1j, -1j))
+        return 4.5 * _inverse_mean((one**2 + other**2) / 2, one * other)
+
+
+class Cubic(BuiltIn):
     """The simple cubic lattice with nearest-neighbour hopping 1/6, so half bandwidth 1."""
 
     name, title, variance = "cubic", "Cubic lattice", 1 / 6
+    resistivity_unit = "ħa/e²"
+    bonds = (1 / 6, (1, 0, 0), (1, 0)), (1 / 6, (0, 1, 0), (0, 1)), (1 / 6, (0, 0, 1), (0, 0))
 
     def hilbert(self, z: Array) -> Array:
         """Joyce's closed form, as the square of a complete elliptic integral."""
@@ -177,6 +234,11 @@ class Cubic(SingleBand):
         xi = np.sqrt(u / (1 + np.sqrt(1 - u))) / np.sqrt(1 + np.sqrt(1 - 1 / z**2))
         denominator = (1 - xi) ** 3 * (1 + 3 * xi)
         return (1 - 9 * xi**4) / denominator * _elliptic(16 * xi**3 / denominator) ** 2 / z
+
+
+def _inverse_mean(arithmetic: Array, geometric: Array) -> Array:
+    """One over the arithmetic-geometric mean of two numbers, from their first two means."""
+    return np.asarray(2 / np.pi * scipy.special.elliprf(0, (geometric / arithmetic) ** 2, 1) / arithmetic)
 
 
 def _elliptic(m: Array) -> Array:

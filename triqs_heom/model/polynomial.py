@@ -24,6 +24,15 @@ def two_body(polynomial: Polynomial, n_modes: int) -> Array:
     return V - V.swapaxes(0, 1) - V.swapaxes(2, 3) + V.transpose(1, 0, 3, 2)
 
 
+def half_filled_field(polynomial: Polynomial, n_modes: int) -> Array:
+    """The matrix of the mean field that terms of one and two bodies give if every mode is half filled."""
+    terms = normal_ordered(polynomial)
+    field = np.einsum("accb->ab", two_body(terms, n_modes)) / 2
+    for (_, a), (_, b) in (monomial for monomial in terms if len(monomial) == 2):
+        field[a, b] += terms[(True, a), (False, b)]
+    return field
+
+
 def add(*terms: Polynomial) -> Polynomial:
     """The sum of polynomials."""
     total: Polynomial = {}

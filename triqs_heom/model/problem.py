@@ -88,7 +88,8 @@ class Problem:
         """
         if self.n_modes % 2 or self.equilibrium != (self.beta, 0) or self.is_restricted:
             return None
-        partner, scale = np.roll(range(self.n_modes), self.n_modes // 2), abs(self.levels).max()
+        partner = np.roll(range(self.n_modes), self.n_modes // 2)
+        scale = max([abs(self.levels).max(), *map(abs, self.interaction.values())])
         if self.phonons and (self.phonons.couplings != self.phonons.couplings[:, partner]).any():
             return None
         asymmetry = particle_hole_asymmetry(self.screened, partner.tolist())
