@@ -15,9 +15,11 @@ from scipy import sparse
 from scipy.linalg import null_space, qr
 
 from ...bath.lorentzian import fermi_sum
+from ...bath.modes import total_propagators
 from ...model import Scales
 from ...numerics.arrays import Array
 from ...numerics.lanczos import Lanczos, Resolvent
+from ...numerics.matrices import real_part
 from ..baths import Baths
 from ..hierarchy import Hierarchy, Space, both_at_once
 from .equations import Equations
@@ -155,10 +157,24 @@ def _defect(
     return summed(model) + halves, model.error
 
 
+def _exchange_field(equations: Equations, hamiltonian: Array) -> Array:
+    """What the baths add to it in second order. If they mix modes, a moment need not point along its axes."""
+    fock, (energies, states) = equations.fock.electrons, np.linalg.eigh(hamiltonian)
+    c = np.array([states.conj().T @ fock.annihilator(mode) @ states for mode in range(fock.n_modes)])
+    z = (energies[:, None] - energies).ravel() + 1j * np.pi * equations.task.scales.temperature
+    both = real_part(total_propagators(equations.baths.modes, z, fock.n_modes))
+    greater, lesser = both.reshape(2, fock.size, fock.size, fock.n_modes, fock.n_modes)
+    field = np.einsum("imb,amij,jma->ba", c.conj(), greater, c, optimize=True)
+    field -= np.einsum("jbm,maij,iam->ba", c, lesser, c.conj(), optimize=True)
+    return np.asarray(states @ real_part(field) @ states.conj().T)
+
+
 def _multiplets(equations: Equations) -> list[Array]:
     """Eigenvectors of the local Hamiltonian as columns, grouped by symmetry, in order of energy."""
     fock = equations.fock.electrons
     hamiltonian = fock.matrix(equations.task.problem.screened).toarray()
+    if any(len(bath.orbitals) > 1 for bath in equations.baths.modes):
+        hamiltonian += _exchange_field(equations, hamiltonian)
     charges = equations.charges.of(fock.occupations)
     classes = np.array([first for first, _ in equations.equivalent_modes])
     in_class = fock.occupations @ (classes[:, None] == np.unique(classes))
