@@ -30,6 +30,7 @@ _FLATTEST = 0.1  # the least factor by which one of its steps changes the slope
 _FILLING_TOLERANCE = 5e-5  # so that four decimals of the density are right
 _COSTLY_SPECTRUM = 0.25  # the default spectral accuracy of all but one plain band, whose bath has no peaks
 _SPECTRAL_SLACK = 20  # the tolerance on the real axis, in units of that on the contour
+_PEAKED = 3  # times as much in an ordered band, whose peaks keep narrowing far below what the solver resolves
 
 
 class Step(NamedTuple):
@@ -69,8 +70,7 @@ def steps(
         is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
         seeks_spectrum = not (is_early or (controls.tier and controls.n_poles))
         options = controls.solver_options | {"accuracy": accuracy, "seeks_spectrum": seeks_spectrum}
-        is_costly = not isinstance(sums.cell, Paramagnet) or model.has_coupled_orbitals or model.phonons
-        if is_costly and controls.spectral_accuracy is None:
+        if _has_rough_spectrum(sums, controls):
             options |= {
                 "spectral_accuracy": max(_COSTLY_SPECTRUM, 2 * usual_spectral_accuracy(accuracy, True)),
                 "is_frugal": True,
@@ -102,9 +102,19 @@ def steps(
         if not any(x.solver_converged or x.distance > controls.tolerance for x in history[-_PATIENCE:]):
             status = solved.complaint if len(history) >= _PATIENCE else status  # its spectrum cannot settle
         if status == RUNNING and is_last:
-            status = f"after {len(history)} iterations, {_what_is_left(model, controls, line)}"
+            status = f"after {len(history)} iterations, {_what_is_left(sums, controls, line)}"
         yield Step(solved, edges, G_w, G_iw, values, history, status, following)
         state = following
+
+
+def _has_rough_spectrum(sums: SelfConsistency, controls: Controls) -> bool:
+    is_plain = isinstance(sums.cell, Paramagnet) and not (sums.model.has_coupled_orbitals or sums.model.phonons)
+    return not is_plain and controls.spectral_accuracy is None
+
+
+def _is_spectrum_moving(sums: SelfConsistency, controls: Controls, line: Iteration) -> bool:
+    is_peaked = _has_rough_spectrum(sums, controls) and not sums.model.has_coupled_orbitals
+    return line.spectral_residual > _SPECTRAL_SLACK * _PEAKED**is_peaked * controls.tolerance
 
 
 def _at_filling(solved: Solved, residual: float, ranks: Ranks | None, options: dict[str, Any]) -> Solved:
@@ -171,7 +181,7 @@ def _misses_filling(model: Model, controls: Controls, density: float) -> bool:
 
 def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, solved: Solved) -> str:
     off_filling = _misses_filling(sums.model, controls, line.density)
-    moving = max(line.distance, line.spectral_residual / _SPECTRAL_SLACK) > controls.tolerance
+    moving = line.distance > controls.tolerance or _is_spectrum_moving(sums, controls, line)
     if moving or line.accuracy > controls.accuracy or (off_filling and not sums.guess.is_mu_fixed):
         return RUNNING
     if solved.complaint:
@@ -192,9 +202,10 @@ def _verdict(sums: SelfConsistency, controls: Controls, line: Iteration, solved:
     return CONVERGED
 
 
-def _what_is_left(model: Model, controls: Controls, line: Iteration) -> str:
+def _what_is_left(sums: SelfConsistency, controls: Controls, line: Iteration) -> str:
+    model = sums.model
     status = f"Δ is about {line.distance:.1e} from a fixed point"
-    if line.spectral_residual > _SPECTRAL_SLACK * controls.tolerance:
+    if _is_spectrum_moving(sums, controls, line):
         status += f" and its spectrum still moves by {line.spectral_residual:.1%}"
     if _misses_filling(model, controls, line.density):
         status += f" and the filling is off by {filling_error(model, line.density):.1e}"

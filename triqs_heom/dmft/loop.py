@@ -16,16 +16,18 @@ from ..numerics.arrays import Array
 from ..numerics.matrices import dagger
 from ..runtime.threads import one_blas_thread
 from . import storage
+from .cell import Paramagnet
 from .free_orbitals import interacting_part, restore_free_orbitals
 from .iteration import steps
 from .model import SPINORS, SPINS, Controls, Model
 from .nambu import Nambu
 from .observables import by_spin, errors, observables, site_values
-from .result import Checkpoint, Result, Site
+from .result import Checkpoint, Iteration, Result, Site
 from .self_consistency import SelfConsistency
 from .start import first_input
 from .thermodynamics import check_thermodynamics, with_thermodynamics
 
+_MOST_STEPS = 5  # beyond which changes of the spectrum are scatter, and do not add up
 _HOT = 3  # the temperature, over the band's half width and the interaction, from which its unit is doubted
 
 
@@ -95,13 +97,14 @@ def iterations(
     last = controls.max_iterations + (len(history) if earlier and earlier.finished else 0)
     first, before = first_input(sums, earlier, start), None
     # The second site of a plain antiferromagnet is not stored.
+    is_paramagnet = isinstance(sums.cell, Paramagnet)
     is_neel = model.afm and not (model.field or model.orbital_order)
     is_plain = not isinstance(model.lattice, Shells) and (model.n_sites == 1 or is_neel)
     for step in steps(sums, controls, first, history, last, observables, is_guess=start is None):
         solved, edges, following, found = step.solved, step.edges, step.following, errors(step)
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
         for error, new, old in zip(G_w_error, step.G_w, before or step.G_w, strict=True):
-            error += abs(new - old) + found["bath"] * abs(new)
+            error += (1 if is_paramagnet else _steps_left(step.history, controls)) * abs(new - old) + found["bath"] * abs(new)
         functions = {"G_w": step.G_w, "Sigma_w": edges.sigma_w, "G_iw": step.G_iw, "Sigma_iw": edges.sigma_iw}
         functions |= {"Delta_w": edges.delta_w, "G_w_error": G_w_error, "Sigma_w_error": edges.sigma_w_error}
         sites, before, paired = [], step.G_w, dict[str, Any]()
@@ -134,6 +137,12 @@ def iterations(
             _sites=None if is_plain else sites,
         )
         yield with_thermodynamics(result) if controls.thermodynamics and result.converged else result
+
+
+def _steps_left(history: list[Iteration], controls: Controls) -> float:
+    """How many more changes like the last the spectrum may have before it, by the rate at which they fall."""
+    before, last = (line.spectral_residual for line in (history[:1] + history)[-2:])
+    return 1 / max(1 - last / before, 1 / _MOST_STEPS) if before > controls.tolerance else 1.0
 
 
 def _per_copy(numbers: dict[str, Any], model: Model) -> dict[str, Any]:

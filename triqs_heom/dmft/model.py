@@ -280,7 +280,7 @@ class Controls:
 
     The loop has converged when both the change of Δ and its estimated distance from the fixed point
     are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
-    spectral weight still moves on the real axis. The others after `max_iterations` go to each
+    spectral weight still moves on the real axis, or 60 times for one ordered band. The others after `max_iterations` go to each
     `Solver.solve`. If `accuracy` or `tolerance` is left out, interacting orbitals get a looser one.
     `thermodynamics` adds the entropy, the free energy and the susceptibilities to a converged run. The entropy
     is a small difference, so one orbital then gets a tighter `accuracy` and `tolerance`.
