@@ -27,7 +27,7 @@ def transport(band, mu, beta, strengths):
 
 
 def test_the_cubic_lattice_has_its_closed_form_and_in_a_known_cell_laboratory_units():
-    exact = Transport(Cubic, W, -0.4, np.array([0.3 * fermi_liquid(W)] * 2), 20)
+    exact = Transport(Cubic(), W, -0.4, np.array([0.3 * fermi_liquid(W)] * 2), 20)
     found = transport(lattice(CUBIC), -0.4, 20, [0.3])
     assert found.resistivity_tensor == pytest.approx(
         exact.resistivity * np.eye(3), abs=5e-3 * exact.resistivity
@@ -45,7 +45,7 @@ def test_the_cubic_lattice_has_its_closed_form_and_in_a_known_cell_laboratory_un
 
 def test_the_thermopower_at_a_constant_rate_is_that_of_mott():
     beta, mu = 100, -0.4
-    found = Transport(Bethe, W / 4, mu, np.full((2, len(W)), -1e-4j), beta).thermopower
+    found = Transport(Bethe(), W / 4, mu, np.full((2, len(W)), -1e-4j), beta).thermopower
     assert found == pytest.approx(-(np.pi**2) / (3 * beta) * -3 * mu / (1 - mu**2), rel=5e-3)
 
 

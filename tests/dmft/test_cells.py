@@ -143,7 +143,7 @@ def test_a_shell_with_spin_orbit_coupling_has_kramers_pairs_and_the_g_of_its_ban
     band = crystal(T2G, [[0, 1, 2]], soc=0.2)
     sums = SelfConsistency(Model(lattice=band, U=1, J=0.1, beta=10, filling=4))
     z = sums.iw[:3] + 0.3
-    (G,) = sums.local(z, [np.zeros((3, 6, 6))])
+    (G,) = sums.local(z, 0, [np.zeros((3, 6, 6))])
     assert G == pytest.approx(
         np.linalg.inv(z[:, None, None, None] * np.eye(6) - on_mesh(band)).mean(1), abs=2e-3
     )

@@ -8,9 +8,11 @@ from scipy.integrate import trapezoid
 from scipy.special import expit
 
 from triqs_heom.dmft import Bethe, Cubic, Model, Square, load, scan
-from triqs_heom.dmft.transport import CONVENTIONS, Transport
+from triqs_heom.dmft.transport import Transport
 from triqs_heom.h5 import HDFArchive
 
+# The c of dΦ/dε = −c ε ρ(ε), which is 1/d in d dimensions.
+CURVATURES = {Bethe: 3 * np.pi / 2, Square: 1 / 2, Cubic: 1 / 3}
 W = np.linspace(-10, 10, 1001)
 
 
@@ -33,7 +35,7 @@ def test_against_a_sum_over_k_in_absolute_units(kind, dimension, field):
         G = np.array([[down, energies + 0 * up], [energies + 0 * up, up]]) / (up * down - energies**2)
         return np.moveaxis(-G.imag / np.pi, (0, 1), (2, 3))
 
-    frequencies, values = Transport(kind, W, mu, model_sigma(W, field), beta).optical_conductivity
+    frequencies, values = Transport(kind(), W, mu, model_sigma(W, field), beta).optical_conductivity
     w = np.linspace(-6, 4, 201)
     for index in np.searchsorted(frequencies, [0, 0.05, 1.5]):
         Omega = frequencies[index] or 1e-7
@@ -44,13 +46,13 @@ def test_against_a_sum_over_k_in_absolute_units(kind, dimension, field):
 
 def test_the_bethe_lattice_has_the_drude_resistivity_in_its_unit():
     w, rate = np.linspace(-3, 3, 6001), 1e-4
-    dc = 1 / Transport(Bethe, w, 0.5, np.full((2, len(w)), -1j * rate), 200).resistivity
+    dc = 1 / Transport(Bethe(), w, 0.5, np.full((2, len(w)), -1j * rate), 200).resistivity
     assert dc == pytest.approx((1 - 0.5**2) ** 1.5 / rate, rel=1e-3)  # 2 Φ(μ) τ, with 1/τ = 2 rate
 
 
 @pytest.mark.parametrize(
     ("kind", "state"),
-    [(Bethe, "free"), *product(CONVENTIONS, ["metal", "insulator", "antiferromagnet"])],
+    [(Bethe, "free"), *product(CURVATURES, ["metal", "insulator", "antiferromagnet"])],
 )
 def test_the_optical_sum_rule(kind, state):
     beta, lattice = 10, kind()
@@ -64,16 +66,16 @@ def test_the_optical_sum_rule(kind, state):
     zeta = (iw + mu - sigma(iw))[..., None, None]
     hopping = [zeta[s] * lattice.local_staggered(zeta[s], zeta[1 - s]) - 1 for s in (0, 1)]
     kinetic_energy = 2 * np.sum(hopping).real / beta
-    frequencies, values = Transport(kind, W, mu, sigma(W + 0j), beta).optical_conductivity
+    frequencies, values = Transport(kind(), W, mu, sigma(W + 0j), beta).optical_conductivity
     weight = np.diff(frequencies) @ (values[1:] + values[:-1]) / 2
-    assert weight == pytest.approx(-np.pi / 2 * CONVENTIONS[kind].curvature * kinetic_energy, rel=1e-2)
+    assert weight == pytest.approx(-np.pi / 2 * CURVATURES[kind] * kinetic_energy, rel=1e-2)
 
 
 @pytest.mark.parametrize("pole", [-1e16j, 1e16j, 1e12])
 def test_a_huge_self_energy_at_the_pole_in_a_gap_changes_nothing(pole):
     sigma = np.array([4 / (W + 1e-3j)] * 2)
-    expected = Transport(Bethe, W, 0, sigma, 3)
-    found = Transport(Bethe, W, 0, np.where(W == W[len(W) // 2], pole, sigma), 3)
+    expected = Transport(Bethe(), W, 0, sigma, 3)
+    found = Transport(Bethe(), W, 0, np.where(W == W[len(W) // 2], pole, sigma), 3)
     assert found.resistivity == pytest.approx(expected.resistivity, rel=1e-3)
     weights = [trapezoid(*each.optical_conductivity[::-1]) for each in (found, expected)]
     assert weights[0] == pytest.approx(weights[1], rel=1e-3)

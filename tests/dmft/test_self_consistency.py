@@ -60,7 +60,7 @@ def test_the_pole_of_one_orbital_does_not_blur_the_bath_of_another():
         return [np.stack([1.5 / z, 0.2 / (z + 1j)], axis=1)[:, :, None] * np.eye(2)]
 
     (found,) = sums.contour.transform(sums.bath(sigma, 0.0))
-    (wanted,) = sums.hybridization(sums.contour.z, sigma(sums.contour.z))
+    (wanted,) = sums.hybridization(sums.contour.z, 0, sigma(sums.contour.z))
     assert (abs(found - wanted).max(0).diagonal() < 2e-3 * abs(wanted).max(0).diagonal()).all()
 
 
@@ -96,6 +96,6 @@ def test_the_returned_spectrum_has_the_matsubara_values_of_the_lattice():
     sums = SelfConsistency(Model(lattice=Bethe(), U=2, beta=20, afm=True))
     solved = Solved(sums, first_input(sums, None, None).bath, 1.0, accuracy=3e-2, seeks_spectrum=False)
     bath = np.array(sums.bath(solved.self_energy, 1.0))[:, :, 0, 0]
-    wanted = np.array(sums.local(sums.iw + 1.0, solved.sigma_iw))[::-1, :20, 0, 0] / 4  # the other spin's t²G
+    wanted = np.array(sums.local(sums.iw, 1.0, solved.sigma_iw))[::-1, :20, 0, 0] / 4  # the other spin's t²G
     kernel = (sums.w[1] - sums.w[0]) / (sums.iw[:20] - sums.w[:, None])
     assert bath @ kernel == pytest.approx(wanted, abs=3e-4)

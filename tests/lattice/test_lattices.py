@@ -99,7 +99,7 @@ def test_the_bath_on_the_mesh_gives_back_the_matsubara_hybridization(lattice, wi
         return [(0.6 + 1 / (z + 1j * width))[:, None, None]]
 
     bath = sums.bath(sigma, 0.3)[0][:, 0, 0]
-    direct = sums.hybridization(sums.iw + 0.3, sigma(sums.iw))[0][:20, 0, 0]
+    direct = sums.hybridization(sums.iw, 0.3, sigma(sums.iw))[0][:20, 0, 0]
     assert bath.real.min() >= 0
     through_mesh = (sums.spacing / (sums.iw[:20, None] - sums.w)) @ bath
     np.testing.assert_allclose(through_mesh, direct, atol=5e-3 * np.abs(direct).max())

@@ -108,7 +108,9 @@ def steps(
 
 
 def _has_rough_spectrum(sums: SelfConsistency, controls: Controls) -> bool:
-    is_plain = isinstance(sums.cell, Paramagnet) and not (sums.model.has_coupled_orbitals or sums.model.phonons)
+    is_plain = isinstance(sums.cell, Paramagnet) and not (
+        sums.model.has_coupled_orbitals or sums.model.phonons
+    )
     return not is_plain and controls.spectral_accuracy is None
 
 

@@ -104,7 +104,9 @@ def iterations(
         solved, edges, following, found = step.solved, step.edges, step.following, errors(step)
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
         for error, new, old in zip(G_w_error, step.G_w, before or step.G_w, strict=True):
-            error += (1 if is_paramagnet else _steps_left(step.history, controls)) * abs(new - old) + found["bath"] * abs(new)
+            error += (1 if is_paramagnet else _steps_left(step.history, controls)) * abs(new - old) + found[
+                "bath"
+            ] * abs(new)
         functions = {"G_w": step.G_w, "Sigma_w": edges.sigma_w, "G_iw": step.G_iw, "Sigma_iw": edges.sigma_iw}
         functions |= {"Delta_w": edges.delta_w, "G_w_error": G_w_error, "Sigma_w_error": edges.sigma_w_error}
         sites, before, paired = [], step.G_w, dict[str, Any]()

@@ -15,6 +15,7 @@ from .result import Result
 from .self_consistency import SelfConsistency
 
 _ORDERED = 0.1  # the least magnetization of a start, which would otherwise cling to the paramagnet
+_DAMPING = 0.1  # of the first bath of a superconductor, in half bandwidths
 _UNDOPED = 1e-3  # the distance from a filling within which a run says nothing about μ on either side
 
 
@@ -28,7 +29,13 @@ def first_input(sums: SelfConsistency, earlier: Result | None, start: Result | F
         if (baths := _baths(sums, earlier)) is not None:
             return Input(cell.picked(baths), earlier._next.mu, earlier._next.slow_mode.inherited())
     static = [sigma[None] for sigma in cell.picked(cell.seeds)]
-    bath, start = sums.bath(lambda z: static, guess.band_mu), earlier or start
+    # The coherence peaks of a static pair potential would take the fit and the hierarchy very long to follow.
+    damping = model.superconducting * _DAMPING * sums.scale**2 * np.eye(len(cell.levels[0]))
+
+    def sigma(z: Array) -> list[Array]:
+        return [static[0] + damping / (z[:, None, None] + 1j * sums.scale), *static[1:]]
+
+    bath, start = sums.bath(sigma, guess.band_mu), earlier or start
     if start is None:
         return Input(bath, guess.mu)
     other = start if isinstance(start, Result) else storage.load(start)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.figure import LEGEND, MARGIN, PANEL, Figure, visible_range
+from ..io.figure import MARGIN, PANEL, Figure, legend_above, lettered, visible_range
 from ..numerics.arrays import Array
 from . import meshes
 
@@ -17,7 +17,9 @@ def _diagonal(block_gf: Any) -> Array:
 
 def _distinct(solver: Any, spectra: Array) -> dict[int, str]:
     """One spin-orbital for each distinct spectrum, and a label that names all which share it."""
-    names = [f"{block} {a}" if size > 1 else block for block, size in solver.gf_struct for a in range(size)]
+    names = [
+        f"{block} {a}" if size > 1 else block for block, size in solver._structure.blocks for a in range(size)
+    ]
     classes: dict[int, list[str]] = {}
     for mode, name in enumerate(names):
         alike = np.abs(spectra - spectra[mode]).max(axis=1) <= 1e-3 * spectra.max()
@@ -32,7 +34,7 @@ def draw(solver: Any, window: Sequence[float] | None) -> Figure:
     if shown.sum() < 2:
         raise ValueError(f"window must be (lowest, highest) within the mesh from {w[0]:g} to {w[-1]:g}.")
     figure = Figure(figsize=tuple(PANEL * (2, 1)), layout="constrained")
-    left, right = figure.subplots(1, 2, sharex=True)
+    left, right = lettered(figure.subplots(1, 2, sharex=True))
     rates = -_diagonal(solver.Sigma_w).imag
     errors = np.abs(_diagonal(solver.G_w_error)) / np.pi, np.abs(_diagonal(solver.Sigma_w_error))
     for mode, label in _distinct(solver, spectra).items():
@@ -44,7 +46,7 @@ def draw(solver: Any, window: Sequence[float] | None) -> Figure:
     # A pole of Σ may leave the frame.
     top = min((1 + MARGIN) * rates[:, shown].max(), 4 * np.quantile(rates[:, shown], 0.8))
     right.set(xlabel="ω", ylabel="−Im Σ(ω)", ylim=(-MARGIN * top, top) if top > 0 else (-1, 1))
-    left.legend(**LEGEND)
+    legend_above(left)
     if solver.report.message:
         figure.suptitle("NOT CONVERGED", color="firebrick")
     return figure

@@ -1,6 +1,7 @@
 """The class of all our figures, and the style that they share."""
 
 import io
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from ..numerics.arrays import Array
 PANEL = np.array([5.0, 3.4])  # width and height, in inches
 _GAP = 0.3  # between the axes of two panels, as a share of their size
 GUIDE: dict[str, Any] = {"color": "gray", "linewidth": 0.5}  # of reference lines and error bars
-LEGEND: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
 TAIL = 0.004  # the share of a spectrum's weight that may lie beyond either side of the frame
 MARGIN = 0.12  # the share of a frequency range that is added to either side
 
@@ -51,5 +51,20 @@ class Figure(figure.Figure):
 def panels(columns: int, **options: Any) -> tuple[Figure, Any]:
     """Two rows of axes, with the options of `subplots`. Fixed margins save drawing them twice."""
     result, left = Figure(figsize=tuple(PANEL * (columns, 2))), _GAP / (columns + 1)
-    result.subplots_adjust(left=left, right=1 - left / 2, wspace=_GAP, hspace=_GAP)
-    return result, result.subplots(2, columns, **options)
+    result.subplots_adjust(left=left, right=1 - left / 2, wspace=_GAP, hspace=1.3 * _GAP, bottom=0.08)
+    return result, lettered(result.subplots(2, columns, **options))
+
+
+def lettered(grid: Any) -> Any:
+    for letter, axes in zip(ascii_lowercase, grid.flat, strict=False):
+        axes.text(-0.12, 1.04, f"({letter})", transform=axes.transAxes, fontweight="bold")
+    return grid
+
+
+def legend_above(axes: Any) -> None:
+    """Outside the frame, where it covers no curve."""
+    count = len(axes.get_legend_handles_labels()[1])
+    style = {"frameon": False, "fontsize": "small", "borderpad": 0, "columnspacing": 1, "handlelength": 1.5}
+    legend = axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2 if count == 4 else 3, **style)
+    for text in legend.get_texts():
+        text.set_parse_math(False)

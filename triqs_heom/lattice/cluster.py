@@ -43,9 +43,10 @@ class Cluster(Crystal):
     def lengths(self) -> Array:
         return np.eye(3)
 
-    @property
-    def default_path(self) -> Array:
-        return np.array([(0, 0, 0), (0.5, 0, 0), (0.5, 0.5, 0), (0, 0, 0)])
+    def bands(self, k: Array) -> Array:
+        return np.sum(
+            [-2 * t * np.cos(2 * np.pi * k[:, :2] @ step) for t, step, _ in self.band.bonds], axis=0
+        )
 
     def periodized(self, k: Array, zeta: Array) -> Array:
         """A[ω, k, 1] of a plane wave, for k in units of the square lattice's own reciprocal vectors."""

@@ -93,6 +93,9 @@ class Periodic(Lattice):
         phases = (np.exp(2j * np.pi * (self.hop.vectors @ one)) for one in np.atleast_2d(k))
         return np.array([np.tensordot(phase, self.hop.t, 1) for phase in phases]) + self.on_site
 
+    def bands(self, k: Array) -> Array:
+        return np.linalg.eigvalsh(self.hamiltonian(k))
+
     def sampled(self, points: int) -> Array:
         """H[k, a, b] on a mesh of at most so many points, or else on the coarsest."""
         h_k = self.hop.on_mesh(self.hop.mesh_for(self.hop.time_for(points))) + self.on_site
