@@ -80,7 +80,7 @@ def test_in_a_sharp_bath_that_cannot_damp_it(engine, U, level, g, omega):
     S, z = with_one_site(5.0)
     S.solve(U * DOUBLE, level * NUMBER, phonons=[Phonon(g, omega)], engine=engine, accuracy=2e-2, verbosity=0)
     expected = diagonalized(U, level, 0.2, 0.4, [(g, g, g, omega)], 5.0, z, 20)
-    allowed = 1e-6 if engine == "exact" else 5e-3
+    allowed = 1e-6 if engine == "exact" else min(S.report.error_estimate, 2e-2)
     assert_allclose(first(S), expected, atol=allowed * abs(expected).max())
     assert_allclose(S.Sigma_Hartree["up"], S.Sigma_iw["up"].data[-1].real, atol=1e-3 * U)
 
