@@ -2,12 +2,13 @@
 
     python -m triqs_heom.dcore INPUT.ini [--np N]
 
-This stands in for `dcore` and for `dcore_anacont`: after the loop it writes the last self-energy on the real
+This stands in for `dcore` and for `dcore_anacont`: after each iteration it writes the self-energy on the real
 axis to the file from which `dcore_spectrum` reads it. Importing the module adds the solver to DCore's table.
 """
 
+import io
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -15,18 +16,23 @@ from unittest.mock import patch
 import click
 import numpy as np
 
+from . import gf
 from .exceptions import InputError
-from .gf import dyson
+from .interop.lattice_bath import LatticeBath, real_frequencies, take_out_broadening
 from .interop.structure import Structure
+from .io.files import write_atomically
 from .numerics.arrays import Array
+from .numerics.matrices import dagger, inverse
 from .runtime.ranks import Ranks
 from .solver import Solver
 
 try:
     from dcore import impurity_solvers
     from dcore.dcore import dcore
+    from dcore.dmft_core import DMFTCoreSolver, _load_symm_generators
     from dcore.impurity_solvers.base import BlockGf, GfReFreq, MeshReFreq, SolverBase
     from dcore.program_options import create_parser, parse_parameters
+    from dcore.tools import symmetrize
 
     _MISSING = ""
 except ImportError as error:  # the module still imports, for tools that walk the package
@@ -50,6 +56,14 @@ def _copy(source: Any, target: Any) -> None:
     """DCore may have Green's functions of its own kind, so only their data pass."""
     for name, g in target:
         g.data[...] = source[name].data
+
+
+def _in_dcores_form(function: Any) -> Any:
+    mesh = MeshReFreq(function.mesh.w_min, function.mesh.w_max, len(function.mesh))
+    names, blocks = zip(
+        *((name, GfReFreq(mesh=mesh, data=g.data.copy())) for name, g in function), strict=True
+    )
+    return BlockGf(name_list=list(names), block_list=list(blocks), make_copies=False)
 
 
 class HEOMSolver(SolverBase):
@@ -86,16 +100,14 @@ class HEOMSolver(SolverBase):
 
         _copy(solver.Sigma_iw, self._Sigma_iw)
         # This G is that in DCore's own bath, free of the fit's error.
-        _copy(dyson(G0_iw=solver.G0_iw, Sigma_iw=solver.Sigma_iw), self._Gimp_iw)
+        _copy(gf.dyson(G0_iw=solver.G0_iw, Sigma_iw=solver.Sigma_iw), self._Gimp_iw)
         results: Any = solver.results
         pairs, names = results.nn_static, self.block_names
         self.quant_to_save["nn_equal_time"] = np.block([[pairs[a, b] for b in names] for a in names])
         report = solver.report
         self.quant_to_save |= {"error_estimate": report.error_estimate, "converged": int(report.converged)}
         if is_wanted:
-            mesh = MeshReFreq(solver.w_min, solver.w_max, solver.n_w)
-            functions = [GfReFreq(mesh=mesh, data=g.data.copy()) for _, g in solver.Sigma_w]
-            self._Sigma_w = BlockGf(name_list=names, block_list=functions, make_copies=False)
+            self._Sigma_w = _in_dcores_form(solver.Sigma_w)
 
     def _refuse_vertex(self, *arguments: Any, **named: Any) -> None:
         raise NotImplementedError(
@@ -107,6 +119,62 @@ class HEOMSolver(SolverBase):
 
 if not _MISSING:
     impurity_solvers.solver_classes[NAME] = HEOMSolver
+
+
+def _self_energies(loop: Any, mesh: Any) -> list[Any]:
+    """Σ(ω) of the last solve of each shell, with the symmetries that DCore imposes on Σ(iωₙ)."""
+    control, found = loop._params["control"], []
+    generators = _load_symm_generators(control["symmetry_generators"], loop.use_spin_orbit, loop._dim_sh)
+    for shell, solver in sorted(HEOMSolver.solvers.items()):
+        sigma = _in_dcores_form(solver._solved().evaluate("self_energy", mesh))
+        sigma = loop._spin_symm[shell](sigma) if control["time_reversal"] else sigma
+        found.append(symmetrize(sigma, generators[shell]))
+    return found
+
+
+def _set_lattice_baths(loop: Any) -> None:
+    """DCore's own sum runs in other processes, so this one takes its H(k), projectors and potentials."""
+    model, solvers, mu = loop._sk, HEOMSolver.solvers, loop._chemical_potential
+    impurities = [x for solver in solvers.values() if (x := solver._solved().impurity)]
+    w, eta = real_frequencies(impurities, model.hopping, mu)
+    sigmas = _self_energies(loop, gf.MeshReFreq(w[0], w[-1], len(w)))
+    for sigma in sigmas:
+        take_out_broadening(sigma, eta)
+    greens = [0 * solvers[shell]._structure.joined(sigma) for shell, sigma in enumerate(sigmas)]
+    for name in loop.spin_block_names:
+        static = [
+            loop._local_potential[shell][name] - loop._params["system"]["with_dc"] * loop._dc_imp[site][name]
+            for site, shell in enumerate(model.corr_to_inequiv)
+        ]
+        for k, (weight, count) in enumerate(zip(model.bz_weights, model.n_orbitals[:, 0], strict=True)):
+            P = [x[: len(own), :count] for x, own in zip(model.proj_mat[k, 0], static, strict=True)]
+            P = [dagger(R) @ x for R, x in zip(model.rot_mat, P, strict=True)] if model.use_rotations else P
+            zeta = (w + mu + 1j * eta)[:, None, None] * np.eye(count) - model.hopping[k, 0, :count, :count]
+            for site, shell in enumerate(model.corr_to_inequiv):
+                zeta -= dagger(P[site]) @ (sigmas[shell][name].data + static[site]) @ P[site]
+            G = weight * inverse(zeta)
+            for shell, site in enumerate(model.inequiv_to_corr):
+                modes = dict(solvers[shell]._structure)[name]
+                greens[shell][:, modes, modes] += P[site] @ G @ dagger(P[site])
+    for shell, solver in solvers.items():
+        sigma = solver._structure.joined(sigmas[shell])
+        solver._lattice_bath = LatticeBath.of(w, eta, greens[shell], sigma, solver._lattice_bath)
+
+
+def _with_real_axis(solve_shells: Callable[..., Any], w: Array, path: Path) -> Callable[..., Any]:
+    def iteration(loop: Any, *arguments: Any, **named: Any) -> Any:
+        if HEOMSolver.solvers:
+            _set_lattice_baths(loop)
+        results, content = solve_shells(loop, *arguments, **named), io.BytesIO()
+        sigmas = _self_energies(loop, gf.MeshReFreq(w[0], w[-1], len(w)))
+        blocks = [sigma[name].data for sigma in sigmas for name in loop.spin_block_names]
+        entries: dict[str, Any] = {f"data{i}": block for i, block in enumerate(blocks)}
+        np.savez(content, omega=w, **entries)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content.getvalue())
+        return results
+
+    return iteration
 
 
 def run(input_files: Sequence[str], processes: int = 1) -> Path:
@@ -123,16 +191,10 @@ def run(input_files: Sequence[str], processes: int = 1) -> Path:
         raise InputError("Σ(ω) comes from a solve, so max_step must be at least 1.")
     w_min, w_max, n_w = (params["post.anacont"][key] for key in ("omega_min", "omega_max", "Nomega"))
     HEOMSolver.real_mesh, HEOMSolver.solvers = {"w_min": w_min, "w_max": w_max, "n_w": n_w}, {}
-    dcore(list(input_files), processes)
-
-    blocks = []
-    for _, solver in sorted(HEOMSolver.solvers.items()):
-        spins = [g.data for _, g in solver.Sigma_w]
-        blocks += [np.mean(spins, axis=0)] * len(spins) if params["control"]["time_reversal"] else spins
-    path = Path(params["post"]["dir_post"]) / "sigma_w.npz"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    entries: dict[str, Any] = {f"data{i}": block for i, block in enumerate(blocks)}
-    np.savez(path, omega=np.linspace(w_min, w_max, n_w), **entries)
+    path = Path(params["post"]["dir_post"]).absolute() / "sigma_w.npz"
+    iteration = _with_real_axis(DMFTCoreSolver.solve_impurity_models, np.linspace(w_min, w_max, n_w), path)
+    with patch.object(DMFTCoreSolver, "solve_impurity_models", iteration):
+        dcore(list(input_files), processes)
     return path
 
 

@@ -4,24 +4,28 @@
 
 solid_dmft takes no plugins, and much of its behaviour hangs on the solver's type being "cthyb". All that
 it imports for that type is `triqs_cthyb.solver` and `triqs_cthyb.version`, so those names are answered
-here, in this process only and only on request. Three of its functions are wrapped: to take the type
-"triqs_heom" for "cthyb", to choose the inputs, and to add the real-axis results to its archive.
+here, in this process only and only on request. Four of its functions are wrapped: to take the type
+"triqs_heom" for "cthyb", to choose the inputs, to sum over k on the real axis too, and to add the real-axis
+results to its archive.
 """
 
 import sys
 from collections.abc import Callable
+from copy import copy
 from functools import wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
 from inspect import signature
+from operator import attrgetter
 from typing import Any
 
 import click
 
-from .gf import dyson
+from .gf import MeshReFreq, dyson
 from .interop import keywords
 from .interop.backend import backend
+from .interop.lattice_bath import LatticeBath, real_frequencies, take_out_broadening
 from .solver import Solver
 from .version import triqs_cthyb_hash
 
@@ -42,6 +46,7 @@ class _SolverForSolidDmft(Solver):
     _hdf5_format_ = Solver._hdf5_format_  # the options are among the stored keywords
     options: dict[str, Any] = {}  # those given to replace_cthyb, which prevail
     configured: dict[str, Any] = {}  # those from solid_dmft's input
+    owners: dict[int, Any] = {}  # solid_dmft's own solver around each of these, by its id
 
     def __init__(self, *arguments: Any, **given: Any) -> None:
         given.update({k: v for k, v in (self.configured | self.options).items() if k in _MESH_KEYWORDS})
@@ -51,7 +56,9 @@ class _SolverForSolidDmft(Solver):
         options.update({k: v for k, v in (self.configured | self.options).items() if k not in _MESH_KEYWORDS})
         super().solve(h_int, h_loc0, **options)
         # solid_dmft takes Σ from G and its own G0. This G gives it our Σ, free of the bath fit's error.
-        self.G_iw << dyson(G0_iw=self.G0_iw, Sigma_iw=self.Sigma_iw)
+        # Its G0 is not the one that was solved if it has dropped a part of Δ or of the levels.
+        G0 = self.owners[id(self)].G0_freq if id(self) in self.owners else self.G0_iw
+        self.G_iw << dyson(G0_iw=G0, Sigma_iw=self.Sigma_iw)
 
 
 def _with_our_type(run: Callable[..., Any], params: Any, *others: Any, **named: Any) -> Any:
@@ -91,25 +98,59 @@ def _with_our_inputs(
     return cycle(general_params, solver_params, *others, **named)
 
 
-def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **named: Any) -> dict[str, Any]:
+def _of_shell(given: dict[str, Any], shell: int, function: Callable[[Solver], Any]) -> Any:
     """As on the Matsubara axis, degenerate blocks are averaged and an antiferromagnet's sites copied."""
+    solver, is_flipped = _source(given, shell)
+    result = (found := function(solver)).copy()
+    for block, g in result if is_flipped else ():
+        g << found[block.replace(*(("up", "down") if "up" in block else ("down", "up")))]
+    given["sum_k"].symm_deg_gf(result, shell)
+    return result
+
+
+def _source(given: dict[str, Any], shell: int) -> tuple[Any, bool]:
+    """The solver that stands for a shell, and whether its spins are flipped."""
+    general = given["general_params"]
+    is_mapped = general["magnetic"] and general["afm_order"]
+    _, source, is_flipped = general["afm_mapping"][shell] if is_mapped else (False, shell, False)
+    return getattr(given["solvers"][source], "triqs_solver", None), is_flipped
+
+
+def _with_lattice_baths(step: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+    """The sum is taken by a copy of its SumkDFT, on all ranks, once every shell has a Σ(ω) of ours."""
+    given = signature(step).bind(*arguments, **named).arguments
+    shells, lattice = range(len(given["solvers"])), copy(given["sum_k"])
+    _SolverForSolidDmft.owners = {id(getattr(x, "triqs_solver", None)): x for x in given["solvers"]}
+    solvers = [_source(given, shell)[0] for shell in shells]
+    if all(isinstance(x, _SolverForSolidDmft) and x._results and x._results.impurity for x in solvers):
+        w, eta = real_frequencies(
+            (x._results.impurity for x in solvers), lattice.hopping, lattice.chemical_potential
+        )
+        lattice.mesh, lattice.mesh_values = MeshReFreq(w[0], w[-1], len(w)), w
+        vars(lattice).pop("G_latt", None)
+        sigmas = [
+            _of_shell(given, k, lambda x: x._solved().evaluate("self_energy", lattice.mesh)) for k in shells
+        ]
+        for sigma in sigmas:
+            take_out_broadening(sigma, eta)
+        lattice.put_Sigma(sigmas)
+        for shell, green in enumerate(lattice.extract_G_loc(broadening=eta)):
+            lattice.symm_deg_gf(green, shell)
+            if (solver := solvers[shell]) is given["solvers"][shell].triqs_solver:
+                green, sigma = (solver._structure.joined(x) for x in (green, sigmas[shell]))
+                solver._lattice_bath = LatticeBath.of(w, eta, green, sigma, solver._lattice_bath)
+    return step(*arguments, **named)
+
+
+def _with_real_axis(compile_entries: Callable[..., Any], *arguments: Any, **named: Any) -> dict[str, Any]:
     entries = compile_entries(*arguments, **named)
     given = signature(compile_entries).bind(*arguments, **named).arguments
-    solvers, general = given["solvers"], given["general_params"]
-    is_mapped = general["magnetic"] and general["afm_order"]
-    for shell in range(len(solvers)):
-        _, source, is_flipped = general["afm_mapping"][shell] if is_mapped else (False, shell, False)
-        solver = solvers[source].triqs_solver
-        if not isinstance(solver, _SolverForSolidDmft):
-            continue
-        for key, name in _ARCHIVED.items():
-            entries[f"{key}_{shell}"] = function = getattr(solver, name).copy()
-            for block, g in function if is_flipped else ():
-                spins = ("up", "down") if "up" in block else ("down", "up")
-                g << getattr(solver, name)[block.replace(*spins)]
-            given["sum_k"].symm_deg_gf(function, shell)
-        entries[f"error_estimate_{shell}"] = float(solver.report.error_estimate)
-        entries[f"converged_{shell}"] = bool(solver.report.converged)
+    for shell in range(len(given["solvers"])):
+        if isinstance(solver := _source(given, shell)[0], _SolverForSolidDmft):
+            for key, name in _ARCHIVED.items():
+                entries[f"{key}_{shell}"] = _of_shell(given, shell, attrgetter(name))
+            entries[f"error_estimate_{shell}"] = float(solver.report.error_estimate)
+            entries[f"converged_{shell}"] = bool(solver.report.converged)
     return entries
 
 
@@ -144,6 +185,7 @@ def replace_cthyb(**options: Any) -> None:
         sys.modules["triqs_cthyb"].__path__.extend(installed.submodule_search_locations or [])
     if find_spec("solid_dmft"):  # in this order, since each module imports the one before
         _wrap("dmft_tools.results_to_archive", "_compile_information", _with_real_axis)
+        _wrap("dmft_cycle", "_dmft_step", _with_lattice_baths)
         _wrap("dmft_cycle", "dmft_cycle", _with_our_inputs)
         _wrap("main", "run_dmft", _with_our_type)
 

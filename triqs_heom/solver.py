@@ -19,6 +19,7 @@ from .interop.backend import backend
 from .interop.checks import Flag, MeshSize, Positive, PositiveCount, suggestion, validated
 from .interop.dynamics import Dynamics
 from .interop.inputs import Inputs
+from .interop.lattice_bath import LatticeBath
 from .interop.progress import now_and_then
 from .interop.results import Results
 from .interop.retarded import RetardedInputs
@@ -69,6 +70,7 @@ class Solver(Dynamics):
     """
 
     _hdf5_format_ = "TRIQS_HEOM_Solver"
+    _lattice_bath: LatticeBath | None = None  # which the adapter of a framework sets
 
     def __init__(
         self,
@@ -110,7 +112,7 @@ class Solver(Dynamics):
             meshes.LEGENDRE: MeshLegendre(beta=self.beta, statistic="Fermion", max_n=self.n_l),
         }
         self._inputs = Inputs(self._structure, self.beta, self._meshes)
-        self._retarded = RetardedInputs(
+        self._retarded_inputs = RetardedInputs(
             self._structure, self.beta, self.n_tau_bosonic, self.n_iw, self._meshes[meshes.REAL]
         )
         self._results, self._recomputed = None, {}
@@ -196,7 +198,9 @@ class Solver(Dynamics):
         if self.plan is not None and not _is_plan(self.plan):
             raise TypeError(f"plan must be None or another Solver's plan, not {self.plan!r:.80}.")
         source = self._inputs.choose(parameters.leads is not None)
-        posed = problem.build(self._structure, self.beta, self._inputs, source, self._retarded, parameters)
+        posed = problem.build(
+            self._structure, self.beta, self._inputs, source, self._retarded_inputs, parameters
+        )
         if self.delta_interface and parameters.h_loc0 is None and not (source or "").startswith("G0"):
             raise ValueError(
                 "With delta_interface=True, solve needs h_loc0; pass Operator() for zero levels."
@@ -205,6 +209,8 @@ class Solver(Dynamics):
 
     def _continuation(self, posed: impurity.Problem) -> Callable[..., Any]:
         """What the last solve says of this one's real axis."""
+        if self._lattice_bath and not posed.is_on_real_axis:
+            return self._lattice_bath.continuation
         last = self._results and self._results.impurity
         if not (last and last.controls.spectra) or posed.is_on_real_axis or posed.phonons:
             return impurity.SolveControls.continuation
@@ -262,7 +268,7 @@ class Solver(Dynamics):
             "attributes": storage.to_text(self._held(), objects, anything),
             "objects": objects,
         }
-        if retarded := self._retarded.to_dict():
+        if retarded := self._retarded_inputs.to_dict():
             stored["retarded"] = retarded
         if self._results is not None:
             stored["solution"] = self._results.solution.to_dict()
@@ -292,7 +298,7 @@ class Solver(Dynamics):
         Solver.__init__(self, **json.loads(stored["construction"]))
         self._inputs.restore(stored["inputs"])
         for name, function in dict(stored.get("retarded", {})).items():
-            self._retarded.assign(name, function)
+            self._retarded_inputs.assign(name, function)
         if "solution" in stored:
             solution = impurity.Solution.from_dict(stored["solution"])
             parameters = storage.parameters_from_text(stored["parameters"], objects, found)

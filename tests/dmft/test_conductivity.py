@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import trapezoid
 from scipy.special import expit
 
-from triqs_heom.dmft import Bethe, Cubic, Model, Square, load, scan
+from triqs_heom.dmft import Bethe, Cubic, Model, Square, Triangular, load, scan
 from triqs_heom.dmft.transport import Transport
 from triqs_heom.h5 import HDFArchive
 
@@ -96,3 +96,24 @@ def test_a_doped_scan_stores_it_and_obeys_the_sum_rule(tmp_path):
 
 def test_files_of_the_first_format_get_it_from_their_self_energy(data_directory):
     assert 0 < load(data_directory / "dmft_run_v1.h5").transport.resistivity < np.inf
+
+
+@pytest.mark.parametrize(("lattice", "mu"), [(Square(), -0.4), (Square(-0.3), 0.1), (Triangular(), -0.3)])
+def test_the_thermopower_and_the_hall_number_of_long_lived_electrons_are_boltzmanns(lattice, mu):
+    angles = 2 * np.pi * (np.indices([400, 400]).reshape(2, -1) + 0.5) / 400
+    if isinstance(lattice, Square):
+        axes, hoppings = np.eye(2), {(1, 0): 1 / 4, (0, 1): 1 / 4}
+        hoppings |= dict.fromkeys([(1, 1), (1, -1)], lattice.t_prime / 4)
+    else:
+        axes, hoppings = np.array([[1, 0], [0.5, 0.75**0.5]]), dict.fromkeys([(1, 0), (0, 1), (-1, 1)], 2 / 9)
+    steps, t = np.array(list(hoppings)), np.array(list(hoppings.values()))[:, None]
+    (x, y), cos, sin = (steps @ axes).T, 2 * t * np.cos(steps @ angles), 2 * t * np.sin(steps @ angles)
+    energy, v_x, v_y = -cos.sum(axis=0) - mu, x @ sin, y @ sin
+    slope = 2 * 10 * expit(10 * energy) * expit(-10 * energy)
+    drude = (slope * v_x**2).mean()
+    hall = (slope * (v_x**2 * (y * y @ cos) - v_x * v_y * (x * y @ cos))).mean()
+
+    w = np.linspace(-4, 4, 4001)
+    transport = Transport(lattice, w, mu, np.full((2, len(w)), -1e-5j), 10)
+    assert transport.thermopower == pytest.approx(-10 * (slope * v_x**2 * energy).mean() / drude, rel=0.005)
+    assert transport.hall_number == pytest.approx(-(drude**2) / hall, rel=0.005)

@@ -187,7 +187,7 @@ def test_the_stored_sample_of_format_2(data_directory):
 
 
 KEYS = {
-    "Solution": "levels modes parts report",
+    "Solution": "has_phonons levels modes parts report",
     "Part": "levels baths density_matrix currents propagator is_restricted report real_axis sigma",
     "RealAxis": "mesh missing sigma error_mesh self_energy_error hybridization_error error scattering_error "
     "least_error peak_error accuracy complaint",

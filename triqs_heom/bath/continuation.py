@@ -10,14 +10,17 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from ..numerics.arrays import SIGNIFICANT, SQRT_EPS, TINY, Array
+from ..numerics.arrays import SIGNIFICANT, SQRT_EPS, TINY, Array, interpolated
+from ..numerics.hilbert import retarded
 from ..numerics.matrices import imaginary_part, magnitude, real_part
+from ..numerics.rescaling import Rescaling
 from .hybridization import Hats, Hybridization, sinh_grid, sparse_matsubara
 from .recognition import Evidence
 
 _PRECISION = 1e-5  # a misfit of this size weighs as much as one bend of the spectrum
 _FINEST = 1e-7  # the same for results; a still smaller one hardly sharpens a band edge
 _HIDDEN = 4.0  # the height of the peaks that an unresolved spectrum may hide, over its own
+_FOLLOWED = 2e-3  # the misfit of Δ(iωₙ) that is worth doubling a stretch of a spectrum that is known
 _STEP = 0.08  # of the nodes, in asinh(ω / 2T)
 
 
@@ -112,3 +115,25 @@ def _orbital_structure(kernel: Array, data: Array, u: Array) -> Array:
     design = np.vstack([kernel, np.diff(np.eye(len(u)), axis=0) / np.sqrt(np.diff(u))[:, None]])
     wanted = np.vstack([data.reshape(len(data), -1), np.zeros((len(u) - 1, size**2))])
     return np.linalg.lstsq(design, wanted, rcond=None)[0].reshape(-1, size, size)
+
+
+def with_spectrum(
+    bath: Hybridization,
+    w: Array,
+    spectrum: Array,
+    doubt: Array,
+    delta: Array | None = None,
+    is_final: bool = False,
+) -> Hybridization:
+    """The bath with a spectrum that is known from elsewhere, with its `doubt` and perhaps its whole Δ(ω).
+
+    Unless that `is_final`, a smooth factor gives it the bath's Matsubara values, and is in doubt too.
+    """
+    matched, z = spectrum + 0j, 1j * np.pi / bath.beta * (2 * np.round(1.5 ** np.arange(-2, 12)) + 1)
+    if not is_final:
+        weights = np.tile(np.eye(bath.size), (len(z), 1, 1)) / (_FOLLOWED * abs(bath.at(z)).max())
+        matched = Rescaling(w, z, np.pi / bath.beta)(spectrum, bath.at(z), weights)
+    values = retarded(matched) if delta is None else delta + retarded(matched - spectrum)
+    errors, doubt = np.zeros((len(w) + 1, 0)), np.pi * (abs(matched - spectrum) + doubt)
+    found = replace(bath, on_real_axis=True, shapes=Hats(w), weights=matched, errors=errors, samples=None)
+    return replace(found, sampled=(w, values), doubt=lambda x: interpolated(x, w, doubt))

@@ -12,15 +12,13 @@ import numpy as np
 import scipy
 
 from ..bath import Hybridization
-from ..bath.hybridization import Hats
+from ..bath.continuation import with_spectrum
 from ..engines.task import Task
 from ..impurity import Problem
 from ..impurity.solved import SolvedImpurity
 from ..lattice.lattices import Bethe
 from ..model import ONE_ORBITAL
 from ..numerics.arrays import NOTICEABLE, ROUND_OFF, SQRT_EPS, Array, interpolated
-from ..numerics.hilbert import retarded
-from ..numerics.rescaling import Rescaling
 from ..runtime.ranks import Ranks
 from ..spectra.given_bath import Settled
 from ..spectra.self_energy import Function
@@ -34,7 +32,6 @@ from .self_consistency import SelfConsistency
 
 _MOST_KEPT = 0.95  # the share of the old Δ in a mixture, beyond which the new one says nothing of t²
 _NEAR = 0.1  # the distance of Δ from t²G within which a script counts as on the way to its fixed point
-_FOLLOWED = 2e-3  # the misfit of Δ(iωₙ) that is worth doubling a stretch of the spectrum
 _UNSETTLED = 0.005  # the share of the frequency range below which structure counts as fine
 _ITERATIONS = 25
 
@@ -90,7 +87,7 @@ class LastSolve:
             is_settled = distance < 2 * task.controls.accuracy
         reservoirs = []
         for reservoir, values in zip(problem.reservoirs, deltas, strict=True):
-            bath = _on_real_axis(reservoir.hybridization, z, w, values, is_settled, is_sharp=bool(loop))
+            bath = _on_real_axis(reservoir.hybridization, w, values, is_settled, is_sharp=bool(loop))
             reservoirs.append(replace(reservoir, hybridization=bath))
         return replace(problem, reservoirs=tuple(reservoirs)), loop if is_settled else None
 
@@ -156,22 +153,9 @@ def _iterated(problem: Problem, sigma: Function, bonds: list[Bond]) -> Settled |
 
 
 def _on_real_axis(
-    bath: Hybridization, z: Array, w: Array, delta: Array, is_settled: bool, is_sharp: bool
+    bath: Hybridization, w: Array, delta: Array, is_settled: bool, is_sharp: bool
 ) -> Hybridization:
-    """The bath with this Δ(ω), times the smooth factor that gives it the bath's values at `z`.
-
-    That change is in doubt, and so is fine structure that no loop on the real axis has made sharp.
-    """
-    spectrum = matched = (-delta.imag / np.pi).clip(0)
-    if not is_settled:
-        weights = np.ones((len(z), 1, 1)) / (_FOLLOWED * abs(bath.at(z)).max())
-        matched = Rescaling(w, z, np.pi / bath.beta)(spectrum, bath.at(z), weights)
+    """Fine structure is in doubt unless a loop on the real axis has made it sharp."""
+    spectrum = (-delta.imag / np.pi).clip(0)
     blurred = spectrum if is_sharp else scipy.ndimage.gaussian_filter1d(spectrum, _UNSETTLED * len(w), axis=0)
-    doubt = np.pi * (abs(matched - spectrum) + abs(blurred - spectrum))
-    shapes, errors, sampled = (
-        Hats(w),
-        np.zeros((len(w) + 1, 0)),
-        (w, delta + retarded(matched - spectrum + 0j)),
-    )
-    found = replace(bath, on_real_axis=True, shapes=shapes, weights=matched + 0j, errors=errors, samples=None)
-    return replace(found, sampled=sampled, doubt=lambda x: interpolated(x, w, doubt))
+    return with_spectrum(bath, w, spectrum, abs(blurred - spectrum), delta, is_settled)

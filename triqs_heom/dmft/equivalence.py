@@ -38,9 +38,11 @@ def signatures(
             np.linalg.inv(energy[:, None, None] * np.eye(h.shape[1]) - h[:, None] - delta - own)
             for h, delta, own in zip(levels, deltas, sigma, strict=True)
         ]
-        mocks = _of_order_one([*map(_mock, tensors, _of_order_one(greens))])
-        for found, delta, mock in zip(marks, _of_order_one(deltas), mocks, strict=True):
-            found += [delta, mock]
+        greens = _of_order_one(greens)
+        mocks = _of_order_one([*map(_mock, tensors, greens)])
+        # G counts too, since it joins orbitals that the others join only through a third.
+        for found, *functions in zip(marks, _of_order_one(deltas), greens, mocks, strict=True):
+            found += functions
         # It is too small to make ζ acausal.
         sigma = [
             x[:, None] + energy.imag.min() / (2 * x.shape[1]) * y for x, y in zip(seeds, mocks, strict=True)

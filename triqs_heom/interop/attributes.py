@@ -145,7 +145,10 @@ def _on_mesh(function: str, axis: str) -> Output:
 
 def _retarded(name: str) -> Any:
     """A function for each pair of blocks, which the user fills."""
-    return property(lambda solver: solver._retarded[name], lambda solver, g: solver._retarded.assign(name, g))
+    return property(
+        lambda solver: solver._retarded_inputs[name],
+        lambda solver, g: solver._retarded_inputs.assign(name, g),
+    )
 
 
 def _refuse_spin_flips(solver: Any, value: Any = None) -> Any:
@@ -159,7 +162,7 @@ def _if_asked(keyword: str, compute: Callable[[Results], Any]) -> Output:
 _OWN = {  # what a solver's __dict__ holds apart from the user's attributes
     *("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max"),
     *("n_tau_bosonic", "_construction", "_structure", "_meshes", "_inputs", "_results", "_recomputed"),
-    *("_notice_given", "_retarded", "nambu", "plan"),
+    *("_notice_given", "_retarded_inputs", "_lattice_bath", "nambu", "plan"),
 }
 
 
@@ -169,7 +172,7 @@ class Attributes:
     _structure: Structure
     _meshes: dict[str, Any]
     _inputs: Inputs
-    _retarded: RetardedInputs
+    _retarded_inputs: RetardedInputs
     _results: Results | None
     _recomputed: dict[str, Any]
 

@@ -86,6 +86,13 @@ class Structure:
         """Copies of the diagonal blocks of the last two axes."""
         return {name: np.array(matrices[..., modes, modes], dtype=complex) for name, modes in self}
 
+    def joined(self, function: Any) -> Array:
+        """The data of a BlockGf as matrices over all modes."""
+        whole = np.zeros((len(function[self.names[0]].data), self.size, self.size), complex)
+        for name, modes in self:
+            whole[:, modes, modes] = function[name].data
+        return whole
+
     def block_gf(self, mesh: Any, matrices: Array | None = None) -> Any:
         """A BlockGf with the diagonal blocks of `matrices`, or with zeros."""
         blocks = [Gf(mesh=mesh, target_shape=[size, size]) for _, size in self.blocks]
