@@ -84,13 +84,16 @@ def run_command(line):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """With the examples, and a square lattice in place of the public Wannier files of La₂CuO₄."""
+    """With the examples, and square lattices in place of the public Wannier files."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     Path("dmft_examples").symlink_to(ROOT / "dmft_examples")
     hoppings = {"-1 0 0": -0.43, "0 -1 0": -0.43, "0 0 0": 12.9, "0 1 0": -0.43, "1 0 0": -0.43}
     rows = [f"{vector} 1 1 {value} 0" for vector, value in hoppings.items()]
     Path("lco_hr.dat").write_text("\n".join(["A square lattice", "1", "5", "1 1 1 1 1", *rows, ""]))
+    pairs = [(a, b) for a in (1, 2, 3) for b in (1, 2, 3)]
+    rows = [f"{vector} {a} {b} {value * (a == b)} 0" for vector, value in hoppings.items() for a, b in pairs]
+    Path("t2g_hr.dat").write_text("\n".join(["Three equal bands", "3", "5", "1 1 1 1 1", *rows, ""]))
     axes = ["a_1 3.8 0 0", "a_2 0 3.8 0", "a_3 0 0 6.6"]
     Path("lco.wout").write_text("\n".join(["Lattice Vectors (Ang)", *axes, ""]))
 

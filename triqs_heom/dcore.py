@@ -178,7 +178,12 @@ def _with_real_axis(solve_shells: Callable[..., Any], w: Array, path: Path) -> C
 
 
 def run(input_files: Sequence[str], processes: int = 1) -> Path:
-    """DCore's loop, and the path of the real-axis self-energy, which is on the mesh of [post.anacont]."""
+    """Run DCore's loop with this solver.
+
+    :param input_files: DCore's input.
+    :param processes: The MPI processes of its k sums.
+    :returns: The path of the real-axis self-energy, which is on the mesh of [post.anacont].
+    """
     if _MISSING:
         raise InputError(_MISSING)
     parser = create_parser(["system", "model", "impurity_solver", "control", "post", "post.anacont"])

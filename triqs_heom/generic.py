@@ -33,7 +33,11 @@ class TailFitParams:
 
 @dataclass(frozen=True)
 class LegendreParams:
-    """Asks for the self-energy and `n_l` Legendre coefficients. Nothing is filtered."""
+    """Asks for the self-energy and Legendre coefficients. Nothing is filtered.
+
+    :param n_l: The number of coefficients.
+    :param use_measured: Take the solver's own `n_l` instead.
+    """
 
     n_l: int = 40
     use_measured: bool = False
@@ -41,7 +45,11 @@ class LegendreParams:
 
 @dataclass(frozen=True)
 class CRMParams:
-    """Asks for the self-energy and G(τ) on DLR meshes with this cutoff and accuracy."""
+    """Asks for the self-energy and G(τ) on DLR meshes.
+
+    :param w_max: The cutoff of those meshes.
+    :param eps: Their accuracy.
+    """
 
     w_max: float = 10.0
     eps: float = 1e-10
@@ -96,12 +104,18 @@ def _dynamic_part(solver: Solver, mesh: Any) -> Any:
 def solve_generic(
     Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = None, **solver_params: Any
 ) -> Any:
-    """Solve for the BlockGf `Delta_iw`, on a Matsubara or DLR mesh, which also gives β and the blocks.
+    """Solve one impurity through TRIQS's generic interface to its solvers.
 
-    `h_loc0` is an operator or a list of block matrices. `solver_params` are the keywords of `solve` and
-    those of the constructor that size its meshes. With `postprocess=None` the result holds only `Solver`,
-    unless a keyword shows that the call was written for ctseg, which always fills the rest.
-    With `postprocess="dyson"` it also has `G_iw`, `G_tau`, `Sigma_iw` and `density_matrix`.
+    :param Delta_iw: A BlockGf on a Matsubara or DLR mesh, which also gives β and the blocks.
+    :param h_loc0: The levels, as an operator or a list of block matrices.
+    :param h_int: The interaction.
+    :param postprocess: `None` leaves only `Solver` in the result, unless a keyword shows that the call was
+        written for ctseg. With `"dyson"` or `TailFitParams` it also has `G_iw`, `G_tau`, `Sigma_iw`,
+        `Sigma_dynamic`, `Sigma_HartreeFock`, `Sigma_moments` and `density_matrix`. `LegendreParams` adds
+        `G_l`. `CRMParams` and DLR input add `Sigma_dlr`, which lacks the static part, and `G_tau_dlr`.
+    :param solver_params: The keywords of `solve`, those of the constructor that size its meshes, and ctseg's
+        `D0_iw`. ctseg's `symmetrize_func` and `degenerate_blk` must be `None`.
+    :returns: An object with the fields that `postprocess` selects.
     """
     is_for_ctseg = any(name in _CTSEG_ONLY or name.startswith("dlr_") for name in solver_params)
     strategy = _strategy("dyson" if postprocess is None and is_for_ctseg else postprocess)

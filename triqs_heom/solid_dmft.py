@@ -164,8 +164,8 @@ def _wrap(module_name: str, name: str, wrapper: Callable[..., Any]) -> None:
 def replace_cthyb(**options: Any) -> None:
     """Make the solver types "triqs_heom" and "cthyb" mean this solver. Call it before importing solid_dmft.
 
-    `options` are keywords of `solve`, such as `accuracy`, and `n_w`, `w_min` and `w_max`. They prevail over
-    solid_dmft's input.
+    :param options: Keywords of `solve`, such as `accuracy`, and `n_w`, `w_min` and `w_max`. They prevail over
+        solid_dmft's input.
     """
     keywords.checked({name: value for name, value in options.items() if name not in _MESH_KEYWORDS})
     is_replaced = getattr(sys.modules.get("triqs_cthyb"), "Solver", None) is _SolverForSolidDmft

@@ -44,17 +44,25 @@ def _is_plan(value: Any) -> bool:
 
 
 class Solver(Dynamics):
-    """An Anderson impurity at the inverse temperature `beta`, with the blocks `gf_struct`.
-
-    `gf_struct` lists pairs (name, size). `n_iw` counts positive Matsubara frequencies, `n_tau` times, `n_l`
-    Legendre coefficients and `n_w` real frequencies, which run from `w_min` to `w_max`. With
-    `delta_interface`, `solve` insists on `h_loc0`, as cthyb does. Any unit of energy will do; ħ = k_B = 1.
-    With `nambu`, the two blocks are the spins, and every function has the one block "nambu" of (c↑, c↓†).
+    """An Anderson impurity. Any unit of energy will do, and ħ = k_B = 1.
 
     Fill one of `Delta_w`, `G0_w`, `G0_iw`, `Delta_iw` and `Delta_tau`, where G0⁻¹(z) = z − ε − Δ(z) and the
     Fermi level is at zero. Call `solve`, and read `G_w`, `Sigma_w`, `G_iw`, `Sigma_iw`, `G_tau`, `G_l` and
     `report`. Each function is a BlockGf whose blocks have `data[point, orbital, orbital]`. Each solve starts
     from the `plan` that the last one left, which you may set to another Solver's, or to None to solve afresh.
+
+    :param beta: The inverse temperature.
+    :param gf_struct: The blocks, as pairs (name, size).
+    :param n_iw: The number of positive Matsubara frequencies.
+    :param n_tau: The number of imaginary times.
+    :param n_l: The number of Legendre coefficients.
+    :param delta_interface: Whether `solve` insists on `h_loc0` beside a Δ, as cthyb does.
+    :param n_w: The number of real frequencies.
+    :param w_min: The first of them.
+    :param w_max: The last of them.
+    :param nambu: Allows pairing. The two blocks are then the spins, and every function has the one block
+        "nambu" of (c↑, c↓†).
+    :param others: ctseg's `n_tau_bosonic`.
 
     >>> from triqs_heom import Solver
     >>> from triqs_heom.gf import SemiCircular
@@ -120,17 +128,20 @@ class Solver(Dynamics):
         self.plan: impurity.Plans | None = None
 
     def solve(self, h_int: Any, h_loc0: Any = None, **options: Any) -> None:
-        """Solve for the interaction `h_int`, in the bath that was written last. Under MPI this is collective.
+        """Solve in the bath that was written last. Under MPI this is collective.
 
-        `h_loc0` gives the levels unless the input is a G0. The options are `accuracy` (5e-3, relative to
-        the largest |G(iωₙ)|); `spectral_accuracy` (relative to the largest A(ω); 0.02 for one orbital, and
-        0.1 for several); the overrides `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`;
-        `phonons`, a list of `Phonon`; `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
-        products of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds) and
-        `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; and the keywords of
-        cthyb and ctseg.
+        The results become attributes. A ConvergenceWarning says that an accuracy was missed. A solve that
+        raises changes nothing.
 
-        A ConvergenceWarning says that an accuracy was missed. A solve that raises changes nothing.
+        :param h_int: The interaction, a Hermitian operator.
+        :param h_loc0: The levels, as an operator or a list of block matrices. A G0 has them already.
+        :param options: `accuracy` (5e-3, relative to the largest |G(iωₙ)|); `spectral_accuracy` (relative to
+            the largest A(ω); 0.02 for one orbital, and 0.1 for several); `phonons`, a list of `Phonon`;
+            `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
+            products of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds)
+            and `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; the overrides
+            `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`; and the keywords of cthyb and
+            ctseg.
         """
         ranks = Ranks.world()
         parameters = keywords.checked(options | {"h_loc0": h_loc0})
@@ -219,23 +230,36 @@ class Solver(Dynamics):
         return LastSolve.of(last).continuation
 
     def evaluate(self, mesh: Any) -> Any:
-        """G as a BlockGf on any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh."""
+        """G on another mesh than the solver's.
+
+        :param mesh: Any real-frequency, Matsubara, imaginary-time, Legendre or DLR mesh.
+        :returns: A BlockGf.
+        """
         return self._solved().evaluate("green", mesh)
 
     def expectation(self, op: Any) -> Any:
-        """⟨op⟩ of a local operator: a float if it is Hermitian, else a complex number."""
+        """An average in the stationary state.
+
+        :param op: A local operator.
+        :returns: A float if it is Hermitian, else a complex number.
+        """
         return self._structure.expectation(op, self._solved().solution.expectation)
 
     def current(self, name: str) -> float:
-        """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
+        """The stationary current from a lead.
+
+        :param name: The lead's name.
+        :returns: Particles per unit time that enter the impurity, of all spins, with ħ = 1.
+        """
         return float(self._solved().solution.current(self._solved().lead(name)))
 
     def plot(self, file: Any = None, *, window: tuple[float, float] | None = None) -> Any:
-        """A matplotlib Figure of A(ω) and −Im Σ(ω) for each spin-orbital, with their error bands.
+        """Draw A(ω) and −Im Σ(ω) for each spin-orbital, with their error bands.
 
-        It is saved as `file` if that is given. It shows itself in a notebook, and its `show()` opens a window
-        from a script. Its two `axes` take further curves. `window` is the range of ω, which by default holds
-        nearly all of the weight.
+        :param file: Where the figure is saved, if anywhere.
+        :param window: The range of ω, which by default holds nearly all of the weight.
+        :returns: A matplotlib Figure, whose two `axes` take further curves. It shows itself in a notebook,
+            and its `show()` opens a window from a script.
         """
         from .interop.picture import draw  # only now, since matplotlib is slow to import
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-version = "0.1.0"
+version = "0.2.0"
 triqs_cthyb_hash = triqs_ctseg_hash = f"triqs_heom {version}"
 
 

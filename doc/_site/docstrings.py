@@ -2,13 +2,13 @@
 
 import re
 
-_SPECIAL = re.compile(r"`[^`]*`|[|*]|(?<!\w)(?P<symbol>[^\W\d_]†?)_(?P<index>[A-Za-z]{1,2})\b")
+_SPECIAL = re.compile(r"`[^`]*`|:param \w+:|[|*]|(?<!\w)(?P<symbol>[^\W\d_]†?)_(?P<index>[A-Za-z]{1,2})\b")
 
 
 def _marked_up(found):
     if found["symbol"]:
         return rf"{found['symbol']}\ :sub:`{found['index']}`\ "
-    return found[0] if found[0].startswith("`") else "\\" + found[0]
+    return found[0] if len(found[0]) > 1 else "\\" + found[0]
 
 
 def _paragraph(text):

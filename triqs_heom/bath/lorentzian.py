@@ -16,7 +16,14 @@ _LEAST_SPLITTING = 2e-3  # of the squares of two poles; its square is the error 
 
 
 def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 0.0) -> Hybridization:
-    """The bath with −Im Δ(ω) = gamma · width² / ((ω − mu)² + width²), filled up to mu."""
+    """The bath with −Im Δ(ω) = gamma · width² / ((ω − mu)² + width²).
+
+    :param gamma_matrix: The strength, as a matrix.
+    :param width: The half width.
+    :param beta: The inverse temperature.
+    :param mu: Its centre, up to which it is filled.
+    :returns: A `Hybridization`.
+    """
     check_reservoir(beta, mu)
     gamma = np.atleast_2d(np.array(gamma_matrix, dtype=complex))
     if not (np.isfinite(width) and width > 0):
@@ -33,7 +40,11 @@ def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 
 
 
 def fermi_poles(n_pade: int) -> tuple[Array, Array]:
-    """ξ and κ of the [N−1/N] approximant 1/(eˣ + 1) ≈ 1/2 − Σ 2κx / (x² + ξ²)."""
+    """The [N−1/N] approximant 1/(eˣ + 1) ≈ 1/2 − Σ 2κx / (x² + ξ²).
+
+    :param n_pade: N.
+    :returns: ξ and κ.
+    """
     odd = 2.0 * np.arange(2 * n_pade) + 1
     values, vectors = eigh_tridiagonal(np.zeros(2 * n_pade), 0.5 / np.sqrt(odd[:-1] * odd[1:]))
     xi = 1 / values[n_pade:][::-1]
@@ -44,7 +55,12 @@ _kept_poles = lru_cache(maxsize=8)(fermi_poles)
 
 
 def pade(hybridization: Hybridization, n_pade: int) -> Exponentials:
-    """A Lorentzian times the [N−1/N] Padé form of the Fermi function: its own pole, then `n_pade` more."""
+    """A Lorentzian times the [N−1/N] Padé form of the Fermi function.
+
+    :param hybridization: A bath from `from_lorentzian`.
+    :param n_pade: N.
+    :returns: The expansion, with the Lorentzian's own pole and then N more.
+    """
     peak = hybridization.shapes
     if not isinstance(peak, LorentzianPeak):
         raise ValueError("n_pade applies to Lorentzian leads only: leave it out, or set n_poles instead.")

@@ -78,7 +78,8 @@ def from_bosonic_spectrum(w: Array, values: Array, beta: float) -> Retarded:
     if abs(static - values[0].real).max() > 0.05 * abs(static).max():
         raise ValueError(
             f"It is not causal: its spectrum gives {static.flat[0]:.3g} at ω = 0, but it is "
-            f"{values[0].real.flat[0]:.3g} there. The mesh must hold the whole spectrum, and resolve it. {_SIGN}"
+            f"{values[0].real.flat[0]:.3g} there. The mesh must hold the whole spectrum, and resolve it. "
+            + _SIGN
         )
     of_lines = _lines_at(2 * np.pi / beta * _indices(max(int(beta * w[-1]), 2)))
     starts = np.arange(0, len(positive), 1 + len(positive) // _BINS)

@@ -43,8 +43,9 @@ class Command(click.Command):
 
 
 def run_command(name: str) -> Command:
-    text = (READERS[name].read if name in READERS else Lattice.kinds[name]).__doc__
-    summary = " ".join((text or "").partition("\n\n")[0].split())
+    text = (READERS[name].read if name in READERS else Lattice.kinds[name]).__doc__ or ""
+    text = text.partition(":param")[0]  # the parameters are those of the Python class
+    summary = " ".join(text.partition("\n\n")[0].split())
     options, run = inputs.loop_options([name]), partial(_run, name)
     return Command(name, params=options, callback=run, help=text, short_help=summary)
 

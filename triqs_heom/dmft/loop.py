@@ -41,12 +41,17 @@ def run(
     start: Result | FilePath | None = None,
     progress: Callable[[Result], None] | None = None,
 ) -> Result:
-    """Iterate to self-consistency; a run that does not get there issues a ConvergenceWarning.
+    """Iterate to self-consistency. A run that does not get there issues a ConvergenceWarning.
 
-    `out` is replaced atomically after every iteration. If it holds this same run, interrupted, the
-    loop goes on from there. Any other existing file is an error, unless `overwrite` starts afresh or
-    `resume` continues the same model under the present `controls`. `start` is another run, or its file,
-    whose bath is the first guess. `progress` is called after every iteration.
+    :param model: What is solved.
+    :param controls: How closely.
+    :param out: A file that is replaced atomically after every iteration. If it holds this same run,
+        interrupted, the loop goes on from there. Any other existing file is an error.
+    :param overwrite: Starts afresh, whatever `out` holds.
+    :param resume: Continues the same model in `out`, under the present `controls`.
+    :param start: Another run, or its file, whose bath is the first guess.
+    :param progress: Is called with the `Result` of every iteration.
+    :returns: A `Result`.
 
     >>> from triqs_heom.dmft import Bethe, Model, run
     >>> result = run(Model(lattice=Bethe(), U=1, beta=2))

@@ -38,19 +38,27 @@ _RelativeError = Annotated[float, Field(gt=0, lt=1)]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
-    """H = Σ H(k) c†c + Σᵢ h_int − μN, at inverse temperature `beta`.
+    """H = Σ H(k) c†c + Σᵢ h_int − μN, at a temperature. Without `mu` and `filling` it is half filled.
 
-    Give `U` and Hund's `J` for Kanamori's interaction with U′ = U − 2J, or with `slater` for that of a d
-    shell with F⁰ = U; `density_density` keeps only its products of densities. Or give any `h_int` on the
-    blocks "up" and "down". Without `J`, it is zero for `Wannier` and `Degenerate`, while `TightBinding` gets
-    U n↑n↓ on each orbital and no more. Each shell of a `Crystal` has this interaction, less the
-    `double_counting`, which is "fll", "amf", "held" or a number; beside ligands the default is "fll". Give
-    `mu`, or `filling` (electrons per cell, both spins), or neither for half filling.
-
-    `field` adds −h (N↑ − N↓). `magnetic` allows order from a start with one sign for each shell, such as
-    "+--+", and `orbital_order` from one in which each shell favours one orbital. On a lattice of one site,
-    two entries stand for two sublattices, so that `afm` is "+-". `superconducting` allows s-wave pairing in one
-    orbital, and `phonons` is a list of `Phonon`, of which every site has its own.
+    :param lattice: Such as `Bethe()` or `read_wannier(path)`.
+    :param beta: The inverse temperature.
+    :param U: The repulsion within an orbital. Each shell gets Kanamori's interaction with U′ = U − 2J.
+    :param h_int: In place of U, any operator on the blocks "up" and "down" that treats both alike.
+    :param mu: A fixed chemical potential.
+    :param filling: The electrons per cell, of both spins.
+    :param afm: Allows Néel order on a lattice of one site, as `magnetic="+-"` does.
+    :param J: Hund's coupling. If it is left out it is zero, except that a `TightBinding` then gets U n↑n↓ on
+        each orbital and no more.
+    :param density_density: Keeps only the interaction's products of densities.
+    :param slater: Takes Slater's interaction of a d shell, with F⁰ = U.
+    :param double_counting: What is subtracted from each shell of a `Crystal`: "fll", "amf", "held" or a
+        number. Beside ligands the default is "fll".
+    :param field: The h of a term −h (N↑ − N↓).
+    :param magnetic: Allows order from a start with one sign for each shell, such as "+--+". On a lattice of
+        one site, two entries stand for two sublattices.
+    :param orbital_order: Allows order from a start in which each shell favours the orbital with this index.
+    :param superconducting: Allows s-wave pairing in one orbital.
+    :param phonons: A list of `Phonon`, of which every site has its own.
     """
 
     lattice: Lattice
@@ -154,8 +162,8 @@ class Model:
         changes = [*(self.h_int - flipped), *tipping]
         if any(abs(value) > ROUNDOFF * self.lattice.scale for _, value in changes):
             raise InputError(
-                "h_int must treat up and down alike, and conserve each. Give a field as `field`, and allow pairing "
-                "with `superconducting`."
+                "h_int must treat up and down alike, and conserve each. Give a field as `field`, and allow "
+                "pairing with `superconducting`."
             )
 
     @property
@@ -233,7 +241,7 @@ class Model:
 
     @property
     def polaron_shift(self) -> float:
-        """By how much the phonons raise the first electron's level, since they are at rest at half filling."""
+        """By how much the phonons raise the first electron's level, as they are at rest at half filling."""
         return sum(x.g**2 / x.omega for x in self.phonons) * (2 * self.lattice.n_orbitals - 1)
 
     @property
@@ -276,14 +284,22 @@ class _LeftOpen(float):
 
 @dataclass(frozen=True, kw_only=True)
 class Controls:
-    """How closely a run is solved: `accuracy` is asked of the impurity solver, and `tolerance` of the loop.
+    """How closely a run is solved.
 
-    The loop has converged when both the change of Δ and its estimated distance from the fixed point
-    are below `tolerance`, relative to the largest |Δ|, and less than 20 times that share of its
-    spectral weight still moves on the real axis, or 60 times for one ordered band. The others after `max_iterations` go to each
-    `Solver.solve`. If `accuracy` or `tolerance` is left out, interacting orbitals get a looser one.
-    `thermodynamics` adds the entropy, the free energy and the susceptibilities to a converged run. The entropy
-    is a small difference, so one orbital then gets a tighter `accuracy` and `tolerance`.
+    :param accuracy: The error of G(iωₙ) that is asked of the impurity solver. If it is left out, it is 5e-3
+        for one orbital, 0.02 for two that interact and 0.03 for more.
+    :param tolerance: How near Δ must come to its fixed point, relative to the largest |Δ|. If it is left out,
+        it is 1e-3, or 5e-3 for interacting orbitals. Less than 20 times that share of its spectral weight may
+        still move on the real axis, or 60 times in one ordered band.
+    :param max_iterations: How long the loop may try.
+    :param tier: Fixes the depth of the hierarchy in each solve.
+    :param n_poles: Fixes the number of exponentials in each bath.
+    :param max_time: The seconds for each solve.
+    :param max_memory: The bytes for each solve.
+    :param engine: As in `Solver.solve`.
+    :param spectral_accuracy: The error of A(ω) that is asked of the solver.
+    :param thermodynamics: Adds the entropy, the free energy and the susceptibilities to a converged run. The
+        entropy is a small difference, so one orbital then gets a tighter `accuracy` and `tolerance`.
     """
 
     accuracy: _RelativeError = _LeftOpen(5e-3)

@@ -7,7 +7,7 @@ has a solution where the phase is unstable; the susceptibility has then passed t
 
 from copy import copy
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,8 @@ def susceptibility(solved: Solved, channel: Channel, bath_error: float) -> tuple
     """∂n/∂μ, or ∂m/∂h for the energy −h m with m = n↑ − n↓ on each site, with its error."""
     response, strongest = _Response(solved, channel), _STRONGEST / solved.sums.model.beta
     trials = [response.trial(min(strongest, _AMPLITUDE * solved.sums.scale) / 2, 0 * response.unit)]
-    field, bath, angles = 0.0, trials[0].returned, list[float]()
+    field: Any = 0.0
+    bath, angles = trials[0].returned, list[float]()
     size, local = 0.0, abs(trials[0].local_moment / trials[0].field)
     unit, relative = max(local, _AMPLITUDE / solved.sums.scale), 2 * (response.error + bath_error)
     for count in range(_MOST_TRIALS):
@@ -128,7 +129,7 @@ class _Response:
         return [[x] for x in solved.self_energy(self._z)], [[x] for x in solved.occupations]
 
     def _lattice(self, moved: Blocks, share: float) -> tuple[Blocks, Blocks]:
-        """G and Δ if ζ moves by this share, and the other way on the second sublattice of a staggered field."""
+        """G and Δ if ζ moves by this share, and the other way on a staggered field's second sublattice."""
         sums, mu = self._sums, self._solved.mu
         sigma = [x - share * y for x, y in zip(self._sigma, moved, strict=True)]
         if self._channel != "staggered":
@@ -152,7 +153,7 @@ def _polarized(sums: SelfConsistency, field: float) -> SelfConsistency:
 
 
 def local_susceptibility(solved: Solved) -> tuple[float, float, Array]:
-    """Of the first site's moment in a fixed bath, and its error; and the rows ω, χ(ω) and the error of that."""
+    """Of the first site's moment in a fixed bath, and its error; and the rows ω, χ(ω) and its error."""
     sums, problem, count = solved.sums, solved.problems[0], solved.problems[0].n_modes // 2
     moment, core = quadratic(np.diag(np.repeat([1, -1], count))), 1 / sums.model.beta
     w = core * np.sinh(np.linspace(0, np.arcsinh(sums.w[-1] / 2 / core), _FREQUENCIES))

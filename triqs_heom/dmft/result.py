@@ -118,9 +118,9 @@ class Result(Tabulated):
 
     A superconductor has its `pairing` ⟨c↓c↑⟩, and in `anomalous` a Gf with the element between c↑ and c↓† for
     each of the functions above, by name. With `Controls(thermodynamics=True)` there are the `entropy`, the
-    `free_energy` E − TS, the `compressibility` ∂n/∂μ, and the `local_susceptibility`, `uniform_susceptibility`
-    and `staggered_susceptibility` ∂m/∂h. `local_susceptibility_w` has the rows ω, χ(ω) and its error. What a
-    run lacks is None.
+    `free_energy` E − TS, the `compressibility` ∂n/∂μ, and the `local_susceptibility`,
+    `uniform_susceptibility` and `staggered_susceptibility` ∂m/∂h. `local_susceptibility_w` has the rows ω,
+    χ(ω) and its error. What a run lacks is None.
     """
 
     model: Model
@@ -170,7 +170,11 @@ class Result(Tabulated):
         return [first := Site(**own), replace(first, **flipped, magnetization=-self.magnetization)]
 
     def with_error(self, name: str) -> tuple[Any, Any]:
-        """An observable and its error, in one shape. Either is NaN if an older file lacks it."""
+        """An observable with its error.
+
+        :param name: One of the `observables`.
+        :returns: Both in one shape. Either is NaN if an older file lacks it.
+        """
         shape = np.shape(self.quasiparticle_weight) if name in PER_ORBITAL else ()
         return getattr(self, name) + np.zeros(shape), self.errors.get(name, np.nan) + np.zeros(shape)
 
@@ -216,9 +220,11 @@ class Result(Tabulated):
         return np.linspace(mesh.w_min, mesh.w_max, len(mesh))
 
     def zeta(self, w: Array, is_damped: bool = False) -> Array:
-        """ω + μ − Σ(ω) over all functions of the cell, as [spin, ω, a, b]. Equal spins are given once.
+        """ω + μ − Σ(ω) over all functions of the cell, with the field and the double counting.
 
-        It holds the field and the double counting. If it `is_damped`, −Im Σ is larger by its error.
+        :param w: Real frequencies.
+        :param is_damped: Makes −Im Σ larger by its error.
+        :returns: An array [spin, ω, a, b], in which equal spins are given once.
         """
         model, lattice, omega = self.model, self.model.lattice, self.omega
         zeeman = model.zeeman if model.is_magnetic and not lattice.is_spinor else np.zeros(1)
@@ -238,10 +244,14 @@ class Result(Tabulated):
         return zeta
 
     def spectral_function(self, k: Array, w: Array, broadening: float = 0.0) -> Array:
-        """A[ω, k, function] of a Wannier Hamiltonian, averaged over spin, at the frequencies `w`.
+        """A(k, ω) of a Wannier Hamiltonian or a cluster, averaged over spin. At ω = 0 it shows the Fermi
+        surface.
 
-        The points `k[:, 3]` are in units of the reciprocal lattice vectors. At ω = 0 it shows the Fermi
-        surface. A cluster gives one function, which is periodized, and takes k of the square lattice.
+        :param k: Points [k, 3], in units of the reciprocal lattice vectors. For a cluster, those of the
+            square lattice.
+        :param w: Real frequencies.
+        :param broadening: An imaginary part that is added to them.
+        :returns: A[ω, k, function]. A cluster gives one function, which is periodized.
         """
         if not isinstance(lattice := self.model.lattice, Periodic) or self.model.superconducting:
             raise InputError("A(k, ω) is for a Wannier Hamiltonian or a cluster, in the normal state.")

@@ -79,7 +79,7 @@ class Scan(Tabulated):
 
     @property
     def transition(self) -> tuple[float, float] | None:
-        """Where the two directions have equal free energies in different phases, with its error, if they do."""
+        """Where the free energies of two coexisting phases cross, and the error of that, or else None."""
         return crossing(self.points)
 
 

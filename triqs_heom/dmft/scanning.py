@@ -50,13 +50,22 @@ def scan(
     start: Result | FilePath | None = None,
     progress: Callable[[Scan], None] | None = None,
 ) -> Scan:
-    """Run `model` with `parameter` at each of `values`, and back.
+    """Run along one parameter, each point from the one before. Points that do not converge are kept and
+    marked.
 
-    The parameter is "U", "J", "T", "beta", "filling", "mu" or "field".
-    After every point `out` and a CSV file beside it are replaced atomically, and `progress` is called.
-    Within a point `out` is replaced after an iteration if it is five seconds old, and on any exception.
-    Points that do not converge are kept and marked. `resume` returns to them, and takes further `values`
-    after the stored ones. The other arguments are those of `run`.
+    :param model: Gives all other parameters.
+    :param parameter: "U", "J", "T", "beta", "filling", "mu" or "field".
+    :param values: Its values.
+    :param controls: How closely each point is solved.
+    :param both_ways: Whether the scan returns.
+    :param out: A file that is replaced atomically after every point, with a CSV file beside it. Within a
+        point it is replaced after an iteration if it is five seconds old, and on any exception.
+    :param overwrite: Starts afresh, whatever `out` holds.
+    :param resume: Returns to the points that have not converged, and takes further `values` after the stored
+        ones.
+    :param start: A run, or its file, whose bath is the first guess.
+    :param progress: Is called with the `Scan` so far, after every point.
+    :returns: A `Scan`.
     """
     controls, file = (controls or Controls()).completed(model), None if out is None else OwnFile(out)
     done = Scan(parameter, [float(value) for value in values], bool(both_ways), [])

@@ -1,8 +1,8 @@
 """Results files: their layout, and when one may be replaced or continued.
 
 Keys may be added, but never renamed: see `records`. Format 2 added the errors, the slow mode, the lattice's
-fingerprint and a scan's point under way. Format 3 added several sites, order, fields, phonons and thermodynamics.
-The mixer's history in a checkpoint of format 1 is not read.
+fingerprint and a scan's point under way. Format 3 added several sites, order, fields, phonons and
+thermodynamics. The mixer's history in a checkpoint of format 1 is not read.
 """
 
 import io
@@ -176,7 +176,11 @@ def _run_from(stored: Any) -> Result:
 
 
 def load(path: FilePath) -> Result | Scan:
-    """Read back what `run` or `scan` wrote, finished or not."""
+    """Read back what `run` or `scan` wrote, finished or not.
+
+    :param path: The HDF5 file.
+    :returns: A `Result` or a `Scan`.
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     not_ours = f"{path} is not a results file of a DMFT run or scan"

@@ -43,8 +43,8 @@ def _potentials(result: Result, solved: Solved) -> dict[str, tuple[float, float]
     sums, model, mu = solved.sums, result.model, result.mu
     copies, (omega, error) = model.lattice.n_copies, grand_potential(solved)
     density, (energy, of_energy) = sums.density(solved.sigma_iw, mu), solved.energy
-    of_density = abs(density - solved.density) + result.errors["density"] * copies
-    of_energy += result.errors["bath"] * sums.scale * sum(model.lattice.shell_sizes) / 4
+    of_density = abs(density - solved.density) + float(result.errors["density"]) * copies
+    of_energy += float(result.errors["bath"]) * sums.scale * sum(model.lattice.shell_sizes) / 4
     of_energy += of_density * abs(mu - model.lattice.centre) * (not sums.guess.is_symmetric)
     if model.target_filling is None:
         error += abs(mu) * of_density
@@ -70,14 +70,26 @@ def _response(result: Result, solved: Solved, name: str) -> tuple[float, float]:
     return value / result.model.lattice.n_copies, error / result.model.lattice.n_copies
 
 
-def free_energy(result: Result) -> tuple[float, float]:
-    """E − TS of a converged run and its error, without the cost of the susceptibilities."""
+def free_energy(result: Result, accuracy: float | None = None) -> tuple[float, float]:
+    """The free energy alone, without the cost of the susceptibilities.
+
+    :param result: A converged run.
+    :param accuracy: Of the impurity solves that it takes, by default the run's. A smaller one pays, since the
+        free energy is stationary in the bath.
+    :returns: E − TS, and its error.
+    """
+    if accuracy is not None:
+        result = replace(result, controls=replace(result.controls, accuracy=accuracy))
     with one_blas_thread():
         return _potentials(result, _solved_again(result))["free_energy"]
 
 
 def staggered_susceptibility(result: Result) -> tuple[float, float]:
-    """That of a converged paramagnet and its error, alone. It is negative below the Néel temperature."""
+    """The staggered susceptibility alone. It is negative below the Néel temperature.
+
+    :param result: A converged paramagnet on a bipartite lattice.
+    :returns: ∂m/∂h for a field of opposite signs on the sublattices, and its error.
+    """
     with one_blas_thread():
         if not _applies(name := "staggered_susceptibility", solved := _solved_again(result)):
             raise InputError("The staggered susceptibility is that of a paramagnet on a bipartite lattice.")

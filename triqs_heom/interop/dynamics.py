@@ -50,11 +50,19 @@ class Evolution:
         self.error_estimate: float = trajectory.error
 
     def expectation(self, op: Any) -> Array:
-        """⟨op⟩ of a local operator: real if it is Hermitian, else complex."""
+        """An average at each time.
+
+        :param op: A local operator.
+        :returns: An array, which is real if `op` is Hermitian.
+        """
         return self._results.structure.expectation(op, self._trajectory.expectation)
 
     def current(self, name: str) -> Array:
-        """Particles per unit time that enter the impurity from the lead `name`, all spins, with ħ = 1."""
+        """The current from a lead at each time.
+
+        :param name: The lead's name.
+        :returns: Particles per unit time that enter the impurity, of all spins, with ħ = 1.
+        """
         return self._trajectory.current(self._results.lead(name))
 
 
@@ -106,11 +114,16 @@ class Dynamics(Attributes):
     def susceptibility(
         self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
     ) -> Any:
-        """χ_AB = δ⟨A⟩/δh for H − h B, the transform of i θ(t) ⟨[A(t), B]⟩. B is A† unless given.
+        """χ_AB = δ⟨A⟩/δh for H − h B, the transform of i θ(t) ⟨[A(t), B]⟩.
 
-        The result is a scalar-valued Gf on `mesh`, which is that of `G_w` or any real or bosonic one; in
-        imaginary time it is ⟨A(τ) B⟩ − ⟨A⟩⟨B⟩. With `times` it is an array of χ(t). route="time" reaches
-        real frequencies by a propagation and a Fourier integral, as a check on the Krylov space.
+        :param A: A local operator.
+        :param B: Another one of the same statistics, by default A†.
+        :param mesh: That of `G_w` by default, or any real or bosonic one. In imaginary time the result is
+            ⟨A(τ) B⟩ − ⟨A⟩⟨B⟩.
+        :param times: Real times, in place of a mesh.
+        :param route: "time" reaches real frequencies by a propagation and a Fourier integral, as a slow
+            check.
+        :returns: A scalar-valued Gf, or an array over `times`.
         """
         with self._impurity() as impurity:
             pair = self._pair(impurity, "the susceptibility", A, B, route)
@@ -123,7 +136,13 @@ class Dynamics(Attributes):
     ) -> Any:
         """The Green's function −i θ(t) ⟨{A(t), B}⟩ of two fermionic operators; for bosonic ones, −χ_AB.
 
-        The arguments are those of `susceptibility`.
+        :param A: A local operator.
+        :param B: Another one of the same statistics, by default A†.
+        :param mesh: That of `G_w` by default, or any that is real or has the operators' statistics.
+        :param times: Real times, in place of a mesh.
+        :param route: "time" reaches real frequencies by a propagation and a Fourier integral, as a slow
+            check.
+        :returns: A scalar-valued Gf, or an array over `times`.
         """
         with self._impurity() as impurity:
             return self._retarded(self._pair(impurity, "the retarded function", A, B, route), 1, mesh, times)
@@ -131,9 +150,16 @@ class Dynamics(Attributes):
     def correlation(
         self, A: Any, B: Any = None, mesh: Any = None, *, times: Any = None, route: str = "frequency"
     ) -> Any:
-        """⟨A(t) B⟩ at `times`, ⟨A(τ) B⟩ on an imaginary-time mesh, or ∫ dt exp(iωt) ⟨A(t) B⟩ on a real one.
+        """⟨A(t) B⟩, with nothing subtracted.
 
-        The last leaves out the term 2π δ(ω) ⟨A⟩⟨B⟩. The arguments are those of `susceptibility`.
+        :param A: A local operator.
+        :param B: Another one of the same statistics, by default A†.
+        :param mesh: Imaginary times, or real frequencies as by default. Those give ∫ dt exp(iωt) ⟨A(t) B⟩
+            without the term 2π δ(ω) ⟨A⟩⟨B⟩.
+        :param times: Real times, in place of a mesh.
+        :param route: "time" reaches real frequencies by a propagation and a Fourier integral, as a slow
+            check.
+        :returns: A scalar-valued Gf, or an array over `times`.
         """
         with self._impurity() as impurity:
             pair = self._pair(impurity, "the correlation function", A, B, route)
@@ -149,7 +175,11 @@ class Dynamics(Attributes):
         )
 
     def lesser(self, mesh: Any = None) -> Any:
-        """The lesser G(ω), a BlockGf on `G_w`'s mesh or another. In equilibrium it is 2πi f(ω) A(ω)."""
+        """The lesser G(ω). In equilibrium it is 2πi f(ω) A(ω).
+
+        :param mesh: Real frequencies, by default those of `G_w`.
+        :returns: A BlockGf.
+        """
         mesh, w = self._real_mesh(mesh, "lesser")
         annihilators: list[Any] = [{((False, i),): 1 + 0j} for i in range(self._structure.size)]
         with self._impurity() as impurity:
@@ -160,30 +190,42 @@ class Dynamics(Attributes):
         return self._solved().lead(lead), self._solved().lead(lead if biased is None else biased)
 
     def admittance(self, lead: str, biased: str | None = None, mesh: Any = None) -> Any:
-        """δI/δV for the current from `lead` and a voltage V exp(−iωt) on `biased`, by default that lead.
+        """δI/δV for a voltage V exp(−iωt), around the state of the last solve.
 
-        The voltage raises that lead's levels and its mu alike. The result is a scalar-valued Gf on `G_w`'s
-        mesh unless given another, in units with e = ħ = 1: multiply by 2π for e²/h.
+        :param lead: The lead whose current is measured.
+        :param biased: The lead whose levels and mu the voltage raises, by default the same.
+        :param mesh: Real frequencies, by default those of `G_w`.
+        :returns: A scalar-valued Gf, in units with e = ħ = 1. Multiply by 2π for e²/h.
         """
         mesh, w = self._real_mesh(mesh, "admittance")
         with self._impurity() as impurity:
             return meshes.gf_on(mesh, impurity.admittance(*self._leads(lead, biased), w + 0j))
 
     def conductance(self, lead: str, biased: str | None = None) -> float:
-        """The `admittance` at ω = 0: the differential conductance at the bias of the last solve."""
+        """The differential conductance at the bias of the last solve.
+
+        :param lead: The lead whose current is measured.
+        :param biased: The lead whose levels and mu the voltage raises, by default the same.
+        :returns: The `admittance` at ω = 0.
+        """
         with self._impurity() as impurity:
             return float(impurity.admittance(*self._leads(lead, biased), np.zeros(1, complex))[0].real)
 
     def evolve(
         self, times: Any, drive: Any = (), voltages: Any = None, initial: Any = None, max_step: Any = None
     ) -> Evolution:
-        """Propagate from the first of `times` to the last.
+        """Propagate the impurity in real time.
 
-        `drive` lists pairs (op, f), which add f(t)·op to the Hamiltonian. `voltages` maps names of leads to
-        functions V(t), which raise their levels and their mu alike. A number stands for a constant function.
-        The start is the stationary state of the last solve, unless `initial` is a local density operator,
-        such as n("up", 0) * (1 - n("down", 0)): then the baths are coupled to it at the first time.
-        No step is longer than `max_step`, by default the spacing of `times`; a shorter pulse may be missed.
+        :param times: Ascending times, at which the state is kept.
+        :param drive: Pairs (op, f), which add f(t)·op to the Hamiltonian. `op` is Hermitian and conserves the
+            particle number. A number in place of f is a quench.
+        :param voltages: For each named lead a function V(t) or a number, which raises its levels and its mu
+            alike.
+        :param initial: By default the stationary state of the last solve. A local density operator, such as
+            `n("up", 0) * (1 - n("down", 0))`, is coupled to the baths at the first time. Modes that it does
+            not name are fully mixed.
+        :param max_step: The longest step, by default the spacing of `times`. A shorter pulse may be missed.
+        :returns: An `Evolution`.
         """
         results, hamiltonian = self._solved(), self._structure.hamiltonian
         times = _checked_times(times)

@@ -1,7 +1,7 @@
 """The real axis of a framework's loop on the Matsubara axis, from that framework's own sum over k.
 
-Before each solve, the sum is taken at real frequencies with the Σ(ω) of the solves before. The spectrum of the
-next solve is sought in that bath. So the real axis converges beside the Matsubara axis, and is never continued.
+Before each solve, the sum is taken at real frequencies with the Σ(ω) of the solves before. The next
+spectrum is sought in that bath. So the real axis converges beside the Matsubara axis, and is never continued.
 """
 
 from collections.abc import Iterable
@@ -33,7 +33,7 @@ def real_frequencies(impurities: Iterable[SolvedImpurity], hopping: Array, mu: f
 
 
 def take_out_broadening(sigma: Any, eta: float) -> None:
-    """Lower the damping in a BlockGf Σ by as much of η as it has, so that the sum is broadened only where needed."""
+    """Lower the damping of a BlockGf Σ by up to η, so that the sum is broadened only where it has to be."""
     for _, g in sigma:
         g.data[...] = real_part(g.data) - 1j * positive_part(
             -imaginary_part(g.data) - eta * np.eye(g.data.shape[1])

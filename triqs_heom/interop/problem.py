@@ -156,7 +156,8 @@ def _from_input(name: str, function: Any, structure: Structure, beta: float) -> 
 class Lorentzian:
     """−Im Δ(ω) = gamma · width² / ((ω − mu)² + width²), centred on its lead's mu.
 
-    `gamma` is a number or a matrix for every block alike, or a dict with one of them for each block.
+    :param gamma: A number or a matrix for every block alike, or a dict with one of them for each block.
+    :param width: The half width.
     """
 
     gamma: Any
@@ -168,10 +169,13 @@ class Lorentzian:
 
 @dataclass(frozen=True, eq=False)
 class Lead:
-    """A reservoir filled up to `mu` at the inverse temperature `beta`, by default the solver's.
+    """A reservoir with its own chemical potential and temperature.
 
-    `hybridization` is a Lorentzian, or a BlockGf with Δ(ω) on a real mesh, which `mu` does not shift.
-    A level without interaction between two leads carries the current of Landauer's formula:
+    A level without interaction between two leads carries the current of Landauer's formula.
+
+    :param hybridization: A `Lorentzian`, or a BlockGf with Δ(ω) on a real mesh, which `mu` does not shift.
+    :param mu: The level up to which it is filled.
+    :param beta: Its inverse temperature, by default the solver's.
 
     >>> from triqs_heom import Lead, Lorentzian, Solver
     >>> from triqs_heom.operators import n

@@ -30,6 +30,9 @@ class Phonon:
     """Adds g (N − N₀)(b + b†) + omega b†b, where N₀ is the number of orbitals.
 
     A level that stands alone gets side bands at multiples of `omega`, with Poisson's weights for (g/omega)².
+
+    :param g: The coupling to the charge.
+    :param omega: The frequency.
     """
 
     g: float

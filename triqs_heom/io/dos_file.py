@@ -26,12 +26,14 @@ Reading = tuple[DensityOfStates, str]  # the band, and a summary of what was tak
 
 
 def read_dos(path: FilePath, column: int | None = None) -> DensityOfStates:
-    """The density of states in a table, or in the output of VASP, Quantum ESPRESSO, Wannier90, WIEN2k or Elk.
+    """Read a table, or the output of VASP, Quantum ESPRESSO, Wannier90, WIEN2k or Elk.
 
-    Columns are known by their titles. `column` (from 1) picks the density where they leave a choice.
-    Energies stay as they are in the file. A warning tells of each repair, such as weight other than 1,
-    and of the filling that a stated Fermi level means. Anything ambiguous raises ValueError with the
-    line number. The table may hold up to 20 MB and 100,000 rows.
+    A warning tells of each repair, such as weight other than 1, and of the filling that a stated Fermi level
+    means. Anything ambiguous raises ValueError with the line number.
+
+    :param path: The file, of up to 20 MB and 100,000 rows.
+    :param column: The density's column, counted from 1, where the titles leave a choice.
+    :returns: A `DensityOfStates`, in the file's unit of energy.
     """
     with interpreting(path) as notices:
         return _read(path, column, False, notices)[0]

@@ -24,12 +24,18 @@ from .wannier_geometry import Beside
 def read_wannier(
     path: FilePath, shells: Sequence[str | Sequence[int]] = (), *, spinors: bool = False, soc: float = 0.0
 ) -> Wannier | Crystal:
-    """The lattice in a NAME_hr.dat file and the files beside it, in that file's unit of energy.
+    """Read a NAME_hr.dat file and the files beside it.
 
-    Each of the `shells` is a text such as "1-3" or "1,3,5", which counts the file's functions from 1, or a
-    list of indices from 0. The other functions are ligands. Without `shells` the file must be one shell.
-    `spinors` and `soc` are as in `Crystal`. A damaged file raises ValueError, and so does one that cannot be
-    one shell. A warning tells of a small repair, and of a model whose nature the file leaves open.
+    A damaged file raises ValueError. A warning tells of a small repair, and of a model whose nature the file
+    leaves open.
+
+    :param path: The file.
+    :param shells: For each shell a text such as "1-3" or "1,3,5", which counts the file's functions from 1,
+        or a list of indices from 0. The other functions are ligands. If it is left out, the file must be one
+        shell.
+    :param spinors: As in `Crystal`.
+    :param soc: As in `Crystal`.
+    :returns: A `Wannier` or a `Crystal`, in the file's unit of energy.
     """
     if isinstance(shells, str):
         shells = [shells]

@@ -13,10 +13,13 @@ SHAPES = {"2x1": (2, 1), "2x2": (2, 2)}
 
 
 class Cluster(Crystal):
-    """`shape` is "2x1" or "2x2", and `t_prime` is that of `Square`. U acts on each site.
+    """The square lattice in cellular DMFT, with U on each site.
 
     The sites are the orbitals of all functions, in the order (0, 0), (1, 0), (0, 1), (1, 1). The filling, the
     density and the energies count per site.
+
+    :param shape: "2x1" or "2x2".
+    :param t_prime: As in `Square`.
     """
 
     name, is_shell = "cluster", False

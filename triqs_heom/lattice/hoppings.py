@@ -89,7 +89,11 @@ class Periodic(Lattice):
         return np.linalg.inv(z - self.hamiltonian(np.array(GENERIC_K)))
 
     def hamiltonian(self, k: Array) -> Array:
-        """H[k, a, b] at points k[:, 3] in units of the reciprocal lattice vectors."""
+        """The Hamiltonian without interaction.
+
+        :param k: Points [k, 3], in units of the reciprocal lattice vectors.
+        :returns: H[k, a, b].
+        """
         phases = (np.exp(2j * np.pi * (self.hop.vectors @ one)) for one in np.atleast_2d(k))
         return np.array([np.tensordot(phase, self.hop.t, 1) for phase in phases]) + self.on_site
 

@@ -183,12 +183,14 @@ class Bethe(BuiltIn):
 
 
 class Square(BuiltIn):
-    """The square lattice with half bandwidth 1, so t = 1/4.
+    """The square lattice with t = 1/4, so that its half bandwidth is 1 without t′.
 
-    `t_prime` is the hopping along the diagonals in units of t, which is about −0.3 in the cuprates.
+    :param t_prime: The hopping along the diagonals in units of t, which is about −0.3 in the cuprates.
     """
 
     name, resistivity_unit = "square", "ħ/e²"
+    t_prime: float
+    _corners: tuple[float, float, float]
 
     def __init__(self, t_prime: float = 0.0) -> None:
         if not isinstance(t_prime, Real) or not abs(t_prime) <= 1:
@@ -249,7 +251,8 @@ def _elliptic(m: Array) -> Array:
 class DensityOfStates(SingleBand):
     """A tabulated density of states: linear between the points, zero outside, normalised to 1.
 
-    `energies` and `values` are one-dimensional and equally long. The energies set the unit of U, μ and T.
+    :param energies: The points, which set the unit of U, μ and T.
+    :param values: The density at each.
     """
 
     name, title = "dos", "Tabulated band"
@@ -287,9 +290,14 @@ class DensityOfStates(SingleBand):
 
 
 class TightBinding(Lattice):
-    """Several orbitals on one site: `h_k[k, a, b]`, the same for both spins, with optional k weights.
+    """Several orbitals on one site, with the same H(k) for both spins.
 
-    The k points must cover the whole Brillouin zone unless H(k) is diagonal: nothing is symmetrized.
+    G(ω) is broadened by one step of its mesh, and shows single k points where −Im Σ is below their spacing.
+    Orbitals that the interaction leaves free are summed with the lattice, as ligands are.
+
+    :param h_k: H[k, a, b]. The points must cover the whole Brillouin zone unless H(k) is diagonal, since
+        nothing is symmetrized.
+    :param weights: One for each k, by default all equal.
     """
 
     name, title = "tight_binding", "Tight-binding model"
@@ -327,7 +335,11 @@ class TightBinding(Lattice):
 
 
 class Degenerate(Lattice):
-    """`n_orbitals` copies of `band`, as in `Degenerate(Bethe(), 3)`."""
+    """Equal orbitals, as in `Degenerate(Bethe(), 3)`.
+
+    :param band: A lattice of one orbital.
+    :param n_orbitals: The number of copies.
+    """
 
     name, is_smooth, is_shell = "degenerate", True, True
 

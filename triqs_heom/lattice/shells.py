@@ -128,11 +128,16 @@ class Shells(Lattice):
 
 
 class Crystal(Shells, Periodic):
-    """A cell with H(k) as in `Wannier`, of which only the functions in `shells` interact.
+    """A cell with H(k) as in `Wannier`, of which only some functions interact.
 
-    Each shell is a list of functions, counted from 0, and the others are ligands. If the functions are
-    `spinors`, a shell lists those of spin up first. `soc` is the λ of a term λ L·S that is added to every
-    shell, whose orbitals are then xz, yz, xy or z², xz, yz, x² − y², xy.
+    :param vectors: The lattice vectors [R, 3], as whole numbers.
+    :param hoppings: ⟨a, 0|H|b, R⟩ as [R, a, b], the on-site term included.
+    :param shells: For each shell a list of functions, counted from 0. The others are ligands.
+    :param spinors: Whether the functions hold the spin. A shell then lists those of spin up first.
+    :param soc: The λ of a term λ L·S that is added to every shell, whose orbitals are then xz, yz, xy or z²,
+        xz, yz, x² − y², xy.
+    :param geometry: Optional: the `cell`, whose rows are the lattice vectors in Å, and the functions'
+        `positions` in units of those.
     """
 
     name = "crystal"

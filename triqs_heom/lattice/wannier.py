@@ -32,8 +32,10 @@ BINS = 1000  # of the density of states
 class Wannier(Periodic):
     """One correlated shell with H(k) = Σ_R exp(2πi k·R) t(R), the same for both spins.
 
-    `vectors[R, 3]` are whole numbers, and `hoppings[R, a, b]` is ⟨a, 0|H|b, R⟩, the on-site term included.
-    The optional `cell` has the lattice vectors in Å as its rows.
+    :param vectors: The lattice vectors [R, 3], as whole numbers.
+    :param hoppings: ⟨a, 0|H|b, R⟩ as [R, a, b], the on-site term included.
+    :param geometry: Optional: the `cell`, whose rows are the lattice vectors in Å, and the functions'
+        `positions` in units of those.
     """
 
     name = "wannier"

@@ -37,8 +37,8 @@ class Oscillators(NamedTuple):
 
         def single(k: int) -> _Group:
             frequency = phonons.frequencies[k]
-            shifts = [(forces[:, k] - mean[k]) / frequency for forces in (before, after)]
-            x, quanta, members = _displaced(*shifts, beta * frequency)
+            old, new = ((forces[:, k] - mean[k]) / frequency for forces in (before, after))
+            x, quanta, members = _displaced(old, new, beta * frequency)
             # The states are those around the mean displacement, so that x lacks this constant.
             whole = x - 2 * mean[k] / frequency * np.eye(len(x))
             energy = frequency * quanta - mean[k] * x - phonons.offsets[k] * whole

@@ -31,10 +31,23 @@ def bethe_loop(
     peer: str | None = None,
     progress: Callable[[MonteCarloResult], None] | None = None,
 ) -> tuple[MonteCarloResult, Estimate]:
-    """Averages over the second half of `iterations`, and the drift of G(iω₀) within that half.
+    """Converge the Bethe lattice with CT-HYB.
 
-    Every chain is a loop of its own, so the error bars include the noise that the self-consistency
-    feeds back. A drift well beyond its error bar means that more iterations are needed.
+    Every chain is a loop of its own, so the error bars include the noise that the self-consistency feeds
+    back. Each noisy bath is replaced by the nearest causal one, which adds a little weight in a gap.
+
+    :param beta: The inverse temperature.
+    :param U: The repulsion.
+    :param mu: The chemical potential.
+    :param afm: Allows Néel order.
+    :param seconds: Of one core, for all chains and iterations together.
+    :param iterations: Of each loop.
+    :param chains: The number of loops.
+    :param seed: Runs with different seeds share no chain.
+    :param peer: "pyalps" or "triqs_cthyb", by default the first that is installed.
+    :param progress: Is called after each iteration.
+    :returns: Averages over the second half of the iterations, and the drift of G(iω₀) within it. A drift well
+        beyond its error bar means that more iterations are needed.
     """
     if iterations < 4:
         raise ValueError(f"The Monte Carlo loop needs at least 4 iterations, not {iterations}.")

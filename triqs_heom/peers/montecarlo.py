@@ -41,10 +41,13 @@ def to_imaginary_time(values: Array, beta: float, n_tau: int) -> Array:
 
 @dataclass(frozen=True)
 class DensityImpurity:
-    """H = Σ levels[a] nₐ + ½ Σ U[a, b] nₐ n_b, each flavour with a bath of its own.
+    """H = Σ levels[a] nₐ + ½ Σ U[a, b] nₐ n_b. Flavours 2m and 2m + 1 are the two spins of orbital m.
 
-    Flavours 2m and 2m + 1 are the two spins of orbital m. `Delta_iw[a, n]` is Δₐ(iωₙ) for n ≥ 0;
-    it has no constant term and reaches well into its 1/iω tail.
+    :param beta: The inverse temperature.
+    :param levels: One for each flavour.
+    :param U: A symmetric matrix over the flavours.
+    :param Delta_iw: Δₐ(iωₙ) as [a, n], for n ≥ 0. It has no constant term and reaches well into its 1/iω
+        tail.
     """
 
     beta: float
@@ -180,15 +183,25 @@ def solve_cthyb(
     n_measured: int | None = None,
     spin_flip: bool = True,
 ) -> MonteCarloResult:
-    """Sample for about `seconds` of one core in all, split over `chains` independent Markov chains.
+    """Solve an impurity with CT-HYB, in independent Markov chains.
 
-    `measurements` (per chain) replaces `seconds` and makes the result reproducible. Runs with
-    different `seed` share no chain. Unless given, the `interval` between measurements follows from
-    the expansion order of a short first run, and `n_measured` from the energy scale. With pyalps, Σ
-    comes from the improved estimator (Hafermann, Patton and Werner, Phys. Rev. B 85, 205106) and G
-    from that Σ; with triqs_cthyb, Σ comes from Dyson's equation. `spin_flip` is pyalps's move
-    that hands a segment to another flavour, which helps a local moment and costs a metal time.
-    A list of problems that differ only in their baths gets one chain for each, in place of `chains`.
+    With pyalps, Σ comes from the improved estimator (Hafermann, Patton and Werner, Phys. Rev. B 85, 205106)
+    and G from that Σ. With triqs_cthyb, Σ comes from Dyson's equation.
+
+    :param problem: A `DensityImpurity`. A list of problems that differ only in their baths gets one chain for
+        each.
+    :param seconds: Of one core, for all chains together.
+    :param chains: Their number.
+    :param seed: Runs with different seeds share no chain.
+    :param peer: "pyalps" or "triqs_cthyb", by default the first that is installed.
+    :param measurements: For each chain. It replaces `seconds`, and makes the result reproducible.
+    :param interval: Between measurements. By default it follows from the expansion order of a short first
+        run.
+    :param n_measured: The number of frequencies that are measured. By default it follows from the energy
+        scale.
+    :param spin_flip: pyalps's move that hands a segment to another flavour, which helps a local moment and
+        costs a metal time.
+    :returns: A `MonteCarloResult`.
     """
     problems = problem if isinstance(problem, list) else [problem] * chains
     peer, chains = choose_peer(peer), len(problems)

@@ -1,4 +1,4 @@
-"""The panels that resolve momentum: bands, the Fermi surface, and the spectra at the node and the antinode."""
+"""The panels that resolve momentum: bands, the Fermi surface, and the spectra at node and antinode."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ def draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Periodic
     pixels = min(PIXELS, 5000 // len(lattice.on_site))
     (k, positions, ticks), w = (
         path.sampled(lattice, pixels),
-        np.linspace(*result.omega[inside[[0, -1]]], pixels),
+        np.linspace(result.omega[inside[0]], result.omega[inside[-1]], pixels),
     )
     filling = np.clip(result.density * lattice.n_copies, ROUND_OFF, lattice.capacity - ROUND_OFF)
     mu = static_occupations(lattice, np.zeros(len(lattice.functions)), result.model.beta, None, filling)[0]

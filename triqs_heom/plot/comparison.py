@@ -8,7 +8,11 @@ from ..peers.comparison import Comparison
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
-    """G(iωₙ), Σ(iωₙ) and G(τ) of both solvers, with their differences underneath."""
+    """G(iωₙ), Σ(iωₙ) and G(τ) of both solvers, with their differences underneath.
+
+    :param comparison: The results of both solvers.
+    :returns: A matplotlib Figure.
+    """
     figure, grid = panels(3, sharex="col", height_ratios=(2, 1))
     heom, cthyb = comparison.heom, comparison.cthyb
     columns: list[tuple[str, Array, dict, str, str]] = [

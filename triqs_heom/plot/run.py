@@ -24,8 +24,8 @@ def run_figure(result: Result, path: KPath | str | None = None, *, file: Any = N
     and a superconductor its anomalous functions.
 
     :param result: A run, converged or not.
-    :param path: For the bands of a Wannier Hamiltonian, such as "G 0 0 0, X 1/2 0 0" in units of the reciprocal
-        lattice vectors.
+    :param path: For the bands of a Wannier Hamiltonian, such as "G 0 0 0, X 1/2 0 0" in units of the
+        reciprocal lattice vectors.
     :param file: Where to save the figure, if anywhere.
     :returns: The figure.
     """

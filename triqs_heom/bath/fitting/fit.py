@@ -47,12 +47,18 @@ def fit(
     seconds: float = np.inf,
     bias: float = 0.0,
 ) -> BathFit:
-    """The fewest poles that meet `tolerance`, or `n_poles` of them; `error` says what was reached.
+    """Fit a bath with exponentials, whose greater and lesser spectra are positive.
 
-    The greater and the lesser spectrum of the result are positive, and in thermal proportion throughout
-    `window`, the energies at which the impurity has weight. `start` is an earlier fit of a similar bath.
-    `bias` is how far the Fermi levels of other reservoirs may lie from this one's. No pole is added after
-    `seconds`.
+    :param hybridization: The bath.
+    :param window: The energies at which the impurity has weight. Throughout them, both spectra are in thermal
+        proportion.
+    :param tolerance: The wanted error, for which the fewest poles are taken.
+    :param n_poles: Fixes their number instead.
+    :param start: An earlier fit of a similar bath. Its poles are kept and follow the change, until they miss
+        the tolerance or Δ has moved by a quarter. So a loop can converge far below the tolerance.
+    :param seconds: The time after which no pole is added.
+    :param bias: How far the Fermi levels of other reservoirs may lie from this one's.
+    :returns: A `BathFit`, whose `error` says what was reached.
     """
     if not (np.isfinite(window).all() and window[0] <= window[1]):
         raise ValueError(f"The window {window} is no range of energies: give finite (lo, hi) with lo ≤ hi.")

@@ -29,9 +29,13 @@ _ROUNDS = 6  # of estimating the noise and expanding again
 def from_matsubara(
     omega: Array, delta: Array, beta: float, *, roundoff: Array | float | None = None
 ) -> Hybridization:
-    """The bath with Δ(iω) = delta at any fermionic Matsubara frequencies `omega`, of either sign.
+    """Read a bath from Δ(iωₙ).
 
-    `delta` has the shape (point, orbital, orbital).
+    :param omega: Any fermionic Matsubara frequencies, of either sign.
+    :param delta: The values, as [point, orbital, orbital].
+    :param beta: The inverse temperature.
+    :param roundoff: The absolute error that the values have from their arithmetic.
+    :returns: A `Hybridization`.
     """
     check_reservoir(beta)
     omega, delta, error = checked_samples(omega, delta, roundoff, 1)
@@ -61,9 +65,13 @@ def from_matsubara(
 def from_imaginary_time(
     tau: Array, delta: Array, beta: float, *, roundoff: Array | float | None = None
 ) -> Hybridization:
-    """The bath with Δ(τ) = delta for 0 ≤ τ ≤ β. Its diagonal is negative, as that of G(τ) is.
+    """Read a bath from Δ(τ).
 
-    `delta` has the shape (point, orbital, orbital).
+    :param tau: Times from 0 to β.
+    :param delta: The values, as [point, orbital, orbital]. Their diagonal is negative, as that of G(τ) is.
+    :param beta: The inverse temperature.
+    :param roundoff: The absolute error that the values have from their arithmetic.
+    :returns: A `Hybridization`.
     """
     check_reservoir(beta)
     tau, delta, error = checked_samples(tau, delta, roundoff, 3)

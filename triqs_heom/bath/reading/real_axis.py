@@ -25,9 +25,14 @@ _BUMP = 0.7  # the width and the spacing of the bumps by which a tail may be wro
 def from_real_axis(
     w: Array, delta: Array, beta: float, mu: float = 0.0, *, roundoff: Array | float | None = None
 ) -> Hybridization:
-    """The bath with the retarded Δ(ω) = delta on the ascending mesh `w`, filled up to `mu`.
+    """Read a bath from the retarded Δ(ω).
 
-    `delta` has the shape (point, orbital, orbital).
+    :param w: Ascending real frequencies.
+    :param delta: The values, as [point, orbital, orbital].
+    :param beta: The inverse temperature.
+    :param mu: The level up to which it is filled.
+    :param roundoff: The absolute error that the values have from their arithmetic.
+    :returns: A `Hybridization`.
     """
     check_reservoir(beta, mu)
     w, delta, error = checked_samples(w, delta, roundoff, 5)

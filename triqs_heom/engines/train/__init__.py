@@ -1,1 +1,1 @@
-"""The hierarchy as a tensor train over the spin-orbitals, for several orbitals. See doc/orbitals.md."""
+"""The hierarchy as a tensor train over the spin-orbitals, for several orbitals. See doc/method.md."""

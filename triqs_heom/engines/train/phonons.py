@@ -17,8 +17,8 @@ _AHEAD = 2  # steps of their states; these cost a train little
 class PhononLeg:
     """Their density matrix in an orthonormal basis of operators, in which its evolution keeps the norm.
 
-    The first is the identity, and the second their field less its mean. These stand where a flavour has tier 0
-    of its empty and of its filled state. So the trace is read as for an empty mode, and the field as its n.
+    The first is the identity, and the second their field less its mean. These stand where a flavour has tier
+    0 of its empty and of its filled state. So the trace is read as for an empty mode, and the field as its n.
     """
 
     def __init__(self, system: System, resolution: Resolution) -> None:
@@ -44,7 +44,7 @@ class PhononLeg:
         self.field: Polynomial = {(): field.trace() / count, number: abs(triangle[1, 1])}
 
     def thermal_core(self, shares: Array | None = None) -> Core:
-        """The phonons around the mean charge, or around each number of electrons with shares[bond, number]."""
+        """Around the mean charge, or around each number of electrons with shares[bond, number]."""
         system, zero = self._system, self._system.conserved.zero
         fillings = [self._fillings] if shares is None else np.tri(system.count + 1, system.count, -1)
         states = np.array([self._states.thermal(x, system.beta).ravel() for x in fillings])
