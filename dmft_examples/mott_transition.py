@@ -2,7 +2,7 @@
 # # The Mott transition
 #
 # We converge the half-filled Hubbard model on the Bethe lattice, first with a loop of our own and then with
-# the built-in one, and follow it from the metal to the insulator and back. The script takes about a minute.
+# the built-in one, and follow it from the metal to the insulator and back. The script takes some seconds.
 #
 # ## The loop, written out
 #

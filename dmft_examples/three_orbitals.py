@@ -2,7 +2,7 @@
 # # A three-orbital material
 #
 # We take the $t_{2g}$ shell of a cubic perovskite with one electron, as in SrVO₃, from its Wannier
-# Hamiltonian to its correlated bands. Energies are in eV. The script takes one to three minutes.
+# Hamiltonian to its correlated bands. Energies are in eV. The script takes about a minute.
 #
 # ## The Wannier Hamiltonian
 #
@@ -53,8 +53,8 @@ print(result)  # with a column for each orbital
 # %% [markdown]
 # `quasiparticle_weight` is what a Monte Carlo code reads off the first Matsubara frequency, and
 # `mass_enhancement` is $1 - \partial\,\mathrm{Re}\,\Sigma/\partial\omega$ at the Fermi level. They are each
-# other's inverse only in a cold Fermi liquid. Here the mass is enhanced about 1.9-fold. The scattering rate
-# is small, and uncertain by a third of itself: several orbitals are solved to 3% of G by default.
+# other's inverse only in a cold Fermi liquid. Here the mass is enhanced about 1.8-fold. The scattering rate
+# is small, and uncertain by half of itself: several orbitals are solved to 3% of G by default.
 #
 # ## The correlated bands
 

@@ -26,8 +26,7 @@ QUANTITIES = {name: (name, 1) for name in ("U", "J", "T")} | {
 def with_unit(symbol: str, model: Model, power: int = 1) -> str:
     """D is the half bandwidth of a built-in lattice. Wannier90 writes eV. Any other unit is the user's."""
     lattice = model.lattice.band if isinstance(model.lattice, Degenerate | Cluster) else model.lattice
-    is_material = isinstance(lattice, Periodic) and "cell" in lattice.geometry
-    unit = "D" if isinstance(lattice, BuiltIn) else "eV" if is_material else ""
+    unit = "D" if isinstance(lattice, BuiltIn) else "eV" if isinstance(lattice, Periodic) else ""
     return f"{symbol} ({'1/' * (power < 0)}{unit})" if unit and power else symbol
 
 
