@@ -73,7 +73,8 @@ scan_figure(sweep, file="mott_scan.png")
 # %% [markdown]
 # At U = 2.38 the way up is still metallic, with a double occupancy of 0.040, and the way down is still
 # insulating, with 0.028. That metal is near the end of its branch, where the loop amplifies every error of
-# the solver. The errors of the observables include this.
+# the solver. The errors of the observables include this. In the insulator, the "scattering rate" is the tip
+# of a pole of Σ, and only says that there is a gap.
 #
 # Next, dope the insulator with `Model(..., filling=0.9)`. A scan with other parameters needs another name in
 # `out`. [DMFT runs](../doc/dmft.md) has the other lattices, antiferromagnets and the command line.

@@ -46,7 +46,8 @@ result = run(Model(lattice=lattice, U=2.0, beta=10, filling=5), out="iridate.h5"
 print(result)
 
 # %% [markdown]
-# The spins now mix, so each function has the one block `ud`, of six spin-orbitals with spin up first.
+# The spins now mix, so each function has the one block `ud`, of six spin-orbitals with spin up first. The
+# double occupancy is summed over the three orbitals.
 #
 # ## The Fermi surface and the resistivity
 
@@ -56,8 +57,8 @@ print(f"resistivity {transport.resistivity:.0f} ± {transport.resistivity_error:
 run_figure(result, file="spin_orbit.png")
 
 # %% [markdown]
-# The coupling has split the shell into j = 3/2 below and j = 1/2 above, so the bands at the Fermi level are
-# mostly of j = 1/2. The last panel is the Fermi surface, A(k, ω = 0), whose lines are as wide as the
+# In panel (d), the coupling splits the three bands at Γ into j = 3/2 below and j = 1/2 above, and mixes the
+# colours of the orbitals. Panel (f) is the Fermi surface, A(k, ω = 0), whose lines are as wide as the
 # scattering makes them. The error of the resistivity is mostly that of Im Σ, and a smaller `accuracy` in
 # `Controls` lowers it.
 #

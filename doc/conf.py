@@ -14,8 +14,8 @@ myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 
-smartquotes = False  # docstrings quote strings of Python
-default_role = "code"
+smartquotes_action = "D"  # only dashes, since docstrings quote strings of Python
+default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 toc_object_entries_show_parents = "hide"

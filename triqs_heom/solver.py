@@ -51,6 +51,8 @@ class Solver(Dynamics):
     `report`. Each function is a BlockGf whose blocks have `data[point, orbital, orbital]`. Each solve starts
     from the `plan` that the last one left, which you may set to another Solver's, or to None to solve afresh.
 
+    A retarded interaction goes into `D0_tau`, `D0_iw` or `D0_w`.
+
     :param beta: The inverse temperature.
     :param gf_struct: The blocks, as pairs (name, size).
     :param n_iw: The number of positive Matsubara frequencies.
@@ -135,13 +137,18 @@ class Solver(Dynamics):
 
         :param h_int: The interaction, a Hermitian operator.
         :param h_loc0: The levels, as an operator or a list of block matrices. A G0 has them already.
-        :param options: `accuracy` (5e-3, relative to the largest |G(iωₙ)|); `spectral_accuracy` (relative to
-            the largest A(ω); 0.02 for one orbital, and 0.1 for several); `phonons`, a list of `Phonon`;
-            `leads` in place of an input; `spectra=False` for the stationary state alone; `exclude`, a list of
-            products of densities whose filled states are dropped; `max_memory` (bytes), `max_time` (seconds)
-            and `verbosity`; `distribute=True` to spread the hierarchy over the MPI ranks; the overrides
-            `tier`, `n_poles`, `n_pade`, `closure`, `expansion` and `engine`; and the keywords of cthyb and
-            ctseg.
+        :param accuracy: The wanted error of G(iωₙ), relative to its largest value; by default 5e-3.
+        :param spectral_accuracy: The same for A(ω); by default 0.02 for one orbital, and 0.1 for several.
+        :param phonons: A list of `Phonon`.
+        :param leads: A dict of `Lead`, in place of an input.
+        :param spectra: False stops at the stationary state.
+        :param exclude: A list of products of densities, whose filled states are dropped.
+        :param max_memory: A limit in bytes.
+        :param max_time: A limit in seconds.
+        :param verbosity: 0 prints nothing, 1 a line for each solve, and 2 every step.
+        :param distribute: True spreads the hierarchy over the MPI ranks.
+        :param options: Besides those above, the overrides `tier`, `n_poles`, `n_pade`, `closure`, `expansion`
+            and `engine`, and the keywords of cthyb and ctseg.
         """
         ranks = Ranks.world()
         parameters = keywords.checked(options | {"h_loc0": h_loc0})

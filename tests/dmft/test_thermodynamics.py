@@ -113,7 +113,7 @@ def test_the_specific_heat_of_free_electrons():
     moments = [2 * WEIGHTS @ (f * (1 - f) * ENERGIES**k) for k in range(3)]
     exact = (moments[2] - moments[1] ** 2 / moments[0]) / T[2] ** 2
     assert_allclose(sweep.table()["specific_heat"][2], exact, rtol=0.005)
-    assert sweep.transition is None
+    assert sweep.transition is None and "specific_heat" in str(sweep)
     assert any("heat" in axes.get_ylabel().lower() for axes in scan_figure(sweep).axes)
 
 

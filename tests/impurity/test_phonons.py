@@ -37,6 +37,15 @@ def test_a_holstein_impurity_agrees_with_monte_carlo(case, engine):
     assert_allclose(first(S), expected, atol=0.005 * abs(expected[0]))
 
 
+def test_the_shift_operator_fills_every_pair_of_blocks():
+    S, other = Solver(4, SPINS), Solver(4, SPINS)
+    D = Gf(mesh=S.D0_iw["up", "up"].mesh, target_shape=[1, 1])
+    D << 0.1 * inverse(iOmega_n * iOmega_n - 1)
+    S.D0_iw = D
+    other.D0_iw << S.D0_iw
+    assert_allclose(other.D0_iw["up", "down"].data, D.data)
+
+
 def test_the_side_bands_of_an_atom_have_poisson_weights():
     g, omega, U = 0.6, 0.5, 12.0
     S = Solver(60, SPINS, n_w=8001, w_min=0, w_max=16)

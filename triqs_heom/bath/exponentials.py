@@ -19,7 +19,7 @@ class Exponentials:
         ∫ dω A(ω) (1 − f(ω)) / (z − ω) = Σ_k greater[k] / (z − poles[k]),
         ∫ dω A(ω) f(ω) / (z − ω)       = Σ_k lesser[k] / (z − poles[k]).
 
-    The poles lie below the real axis. In the paper's notation γ⁻ = i·pole, η⁻ = greater and
+    The poles lie below the real axis. In the notation of Li et al., γ⁻ = i·pole, η⁻ = greater and
     η⁺* = lesser.
     """
 
@@ -37,22 +37,37 @@ class Exponentials:
 
 
 class Goal(NamedTuple):
-    """What an expansion is to achieve."""
+    """What an expansion is to achieve.
 
-    window: tuple[float, float]  #: the energies at which the impurity has weight
-    tolerance: float  #: for the relative error that it causes in G(iωₙ)
-    order: int | None = None  #: the user's `n_poles` or `n_pade`, which overrides the tolerance
-    bias: float = 0.0  #: how far the Fermi levels of other reservoirs may lie from this one's
-    sharpness: int = 0  #: each step follows Δ(ω) closer to the real axis, and more accurately
+    :param window: The energies at which the impurity has weight.
+    :param tolerance: For the relative error that it causes in G(iωₙ).
+    :param order: The user's `n_poles` or `n_pade`, which overrides the tolerance.
+    :param bias: How far the Fermi levels of other reservoirs may lie from this one's.
+    :param sharpness: Each step follows Δ(ω) closer to the real axis, and more accurately.
+    """
+
+    window: tuple[float, float]
+    tolerance: float
+    order: int | None = None
+    bias: float = 0.0
+    sharpness: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class BathFit:
-    """Exponentials, and estimates of the relative error that they cause in G."""
+    """Exponentials, and estimates of the relative error that they cause in G.
+
+    :param exponentials: The poles and their residues.
+    :param error: On the Matsubara axis, from Δ, from the distribution function and from `noise`.
+    :param error_real: Near the real axis. For imaginary-axis data it is against a smooth continuation.
+    :param noise: The part of `error` that the data leave open, and that no further pole removes.
+    :param channels: What a later fit starts from.
+    :param error_thermal: That of the distribution function alone.
+    """
 
     exponentials: Exponentials
-    error: float  # on the Matsubara axis, from Δ, from the distribution function and from `noise`
-    error_real: float  # near the real axis; for imaginary-axis data, against a smooth continuation
-    noise: float  # the part of `error` that the data leave open, and that no further pole removes
-    channels: tuple[Any, ...] = field(default=(), repr=False)  # what a later fit starts from
-    error_thermal: float = 0.0  # that of the distribution function alone
+    error: float
+    error_real: float
+    noise: float
+    channels: tuple[Any, ...] = field(default=(), repr=False)
+    error_thermal: float = 0.0

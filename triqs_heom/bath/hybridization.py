@@ -112,7 +112,10 @@ def superpose(shapes: Shapes, z: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Hybridization:
-    """Δ(z) = constant + Σ_k weights[k] · shapes(z)[k], with the uncertainty that the data leave."""
+    """A bath as it was read, with the uncertainty that its data leave. The `from_…` functions make one.
+
+    It is Δ(z) = constant + Σ_k weights[k] · shapes(z)[k].
+    """
 
     beta: float
     mu: float

@@ -42,7 +42,7 @@ def from_lorentzian(gamma_matrix: Array, width: float, beta: float, mu: float = 
 def fermi_poles(n_pade: int) -> tuple[Array, Array]:
     """The [N−1/N] approximant 1/(eˣ + 1) ≈ 1/2 − Σ 2κx / (x² + ξ²).
 
-    :param n_pade: N.
+    :param n_pade: The order N.
     :returns: ξ and κ.
     """
     odd = 2.0 * np.arange(2 * n_pade) + 1
@@ -58,7 +58,7 @@ def pade(hybridization: Hybridization, n_pade: int) -> Exponentials:
     """A Lorentzian times the [N−1/N] Padé form of the Fermi function.
 
     :param hybridization: A bath from `from_lorentzian`.
-    :param n_pade: N.
+    :param n_pade: The order N.
     :returns: The expansion, with the Lorentzian's own pole and then N more.
     """
     peak = hybridization.shapes

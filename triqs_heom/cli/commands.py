@@ -12,7 +12,6 @@ from ..dmft import storage
 from ..dmft.band_transport import BandTransport
 from ..dmft.iteration import CRITICAL
 from ..dmft.result import cell, observable_rows
-from ..dmft.transport import Transport
 from ..exceptions import InputError
 from ..io import files
 from ..io.display import Table
@@ -87,17 +86,8 @@ def _summarize(console: Console, result: dmft.Result) -> None:
     rows = [[name.replace("_", " "), *cells] for name, *cells in observable_rows(result, ".6g")]
     if transport := result.transport:
         where = f" along {transport.axis}" if isinstance(transport, BandTransport) else ""
-        for name, unit in ("resistivity", transport.unit), ("thermopower", transport.thermopower_unit):
-            value = cell(name, getattr(transport, name), getattr(transport, f"{name}_error"), ".6g")
-            rows.append([name + where, value, unit])
-        if isinstance(transport, Transport) and np.isfinite(transport.hall_number_error):
-            rows.append(
-                [
-                    "Hall number",
-                    cell("", transport.hall_number, transport.hall_number_error, ".6g"),
-                    "per site",
-                ]
-            )
+        for name, *cells in transport._table().rows:
+            rows.append([str(name).replace("hall_", "Hall ") + where, *map(str, cells)])
     console.print(Table("", rows).text())
     last = result.history[-1]
     if (factor := last.amplification) > CRITICAL:
@@ -168,6 +158,8 @@ def _scan(console: Console, options: Options) -> None:
     with console.status(outputs.Stopwatch("Scanning")):
         done = dmft.scan(model, parameter, given[parameter], progress=show, **arguments)
     failed = [f"{parameter} = {x:g}, {way}: {run.status}" for way, x, run in done.points if not run.converged]
+    if done.controls.thermodynamics:
+        console.print(str(done))
     if transition := done.transition:
         console.print(f"The free energies cross at {parameter} = {cell('', *transition, '.4g')}.")
     figure = outputs.draw(done, out.with_suffix(".png"))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..io.display import Table, Tabulated
 from ..numerics.arrays import Array
 
 LEAST_RATE = 1e-8  # is added to the scattering rate, so that the Drude peak of free electrons has a width
@@ -21,7 +22,7 @@ class LoopError(NamedTuple):
     spectrum: Array  # −Im G(ω) over the largest |G(iωₙ)|
 
 
-class Conduction(ABC):
+class Conduction(ABC, Tabulated):
     """The transport of a run. Each number is computed when it is first read."""
 
     beta: float
@@ -106,6 +107,12 @@ class Conduction(ABC):
                 self._entropy_unit * self.beta * self.loop.mu * weights[abs(self.beta * w) > _ACTIVATED].sum()
             )
         return float(error)
+
+    def _table(self) -> Table:
+        units = {"resistivity": self.unit, "thermopower": self.thermopower_unit, "hall_number": "per site"}
+        errors = {name: getattr(self, f"{name}_error", np.nan) for name in units}
+        names = [name for name in units if name != "hall_number" or np.isfinite(errors[name])]
+        return Table("", [[x, f"{getattr(self, x):.6g} ± {errors[x]:.2g}", units[x]] for x in names])
 
     def entries(self) -> dict[str, Any]:
         """The keys and values for a results file."""

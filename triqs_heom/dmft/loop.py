@@ -43,8 +43,8 @@ def run(
 ) -> Result:
     """Iterate to self-consistency. A run that does not get there issues a ConvergenceWarning.
 
-    :param model: What is solved.
-    :param controls: How closely.
+    :param model: The `Model` that is solved.
+    :param controls: The `Controls`, which say how closely.
     :param out: A file that is replaced atomically after every iteration. If it holds this same run,
         interrupted, the loop goes on from there. Any other existing file is an error.
     :param overwrite: Starts afresh, whatever `out` holds.

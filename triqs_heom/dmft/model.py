@@ -289,8 +289,7 @@ class Controls:
     :param accuracy: The error of G(iωₙ) that is asked of the impurity solver. If it is left out, it is 5e-3
         for one orbital, 0.02 for two that interact and 0.03 for more.
     :param tolerance: How near Δ must come to its fixed point, relative to the largest |Δ|. If it is left out,
-        it is 1e-3, or 5e-3 for interacting orbitals. Less than 20 times that share of its spectral weight may
-        still move on the real axis, or 60 times in one ordered band.
+        it is 1e-3, or 5e-3 for several orbitals.
     :param max_iterations: How long the loop may try.
     :param tier: Fixes the depth of the hierarchy in each solve.
     :param n_poles: Fixes the number of exponentials in each bath.

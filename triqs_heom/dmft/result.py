@@ -104,23 +104,26 @@ class Site:
 class Result(Tabulated):
     """The outcome of `run`, in the lattice's unit of energy.
 
-    `G_w`, `Sigma_w`, `Delta_w`, `G_iw` and `Sigma_iw` have the blocks "up" and "down", each with
-    `data[frequency, orbital, orbital]`. Spinors have the one block "ud", with spin up first. All local
-    results are those of the first of the `sites`.
+    All local results are those of the first of the `sites`. What a run lacks is None.
 
-    Σ is the solver's, with the edges of Mott bands settled, and G is the lattice's with that Σ. `density` and
-    the energies are per cell; `double_occupancy` and `magnetization` (n↑ − n↓) are summed over the orbitals.
-    `quasiparticle_weight` is 1/(1 − Im Σ(iω₀)/ω₀), `mass_enhancement` is 1 − ∂Re Σ/∂ω at ω = 0 and
-    `real_axis_Z` its inverse, and `scattering_rate` is −Im Σ(ω = 0). These are averaged over spin and, like
-    `orbital_filling`, are one number for each orbital. `errors` has the estimated absolute error of each
-    number by name, and `G_w_error` and `Sigma_w_error` that at each frequency. `status` says why a run has
-    not converged.
-
-    A superconductor has its `pairing` ⟨c↓c↑⟩, and in `anomalous` a Gf with the element between c↑ and c↓† for
-    each of the functions above, by name. With `Controls(thermodynamics=True)` there are the `entropy`, the
-    `free_energy` E − TS, the `compressibility` ∂n/∂μ, and the `local_susceptibility`,
-    `uniform_susceptibility` and `staggered_susceptibility` ∂m/∂h. `local_susceptibility_w` has the rows ω,
-    χ(ω) and its error. What a run lacks is None.
+    - `G_w`, `Sigma_w`, `Delta_w`, `G_iw`, `Sigma_iw`: BlockGfs with the blocks "up" and "down", each with
+      `data[frequency, orbital, orbital]`. Spinors have the one block "ud", with spin up first. Σ is the
+      solver's, and G is the lattice's with that Σ.
+    - `G_w_error`, `Sigma_w_error`: The estimated absolute error at each frequency.
+    - `mu`, `density`, `kinetic_energy`, `potential_energy`: The last three are per cell.
+    - `double_occupancy`, `magnetization`: n↑n↓ and n↑ − n↓, summed over the orbitals.
+    - `orbital_filling`: The electrons in each orbital.
+    - `quasiparticle_weight`: 1/(1 − Im Σ(iω₀)/ω₀). Like the next three, it is averaged over spin, and is one
+      number for each orbital.
+    - `mass_enhancement`, `real_axis_Z`: 1 − ∂Re Σ/∂ω at ω = 0, and its inverse.
+    - `scattering_rate`: −Im Σ(ω = 0).
+    - `errors`: The estimated absolute error of each number, by name.
+    - `status`: Why a run has not converged.
+    - `pairing`: ⟨c↓c↑⟩ of a superconductor.
+    - `anomalous`: For each function above, by name, a Gf with its element between c↑ and c↓†.
+    - `entropy`, `free_energy`, `compressibility`: S, E − TS and ∂n/∂μ, with `Controls(thermodynamics=True)`.
+    - `local_susceptibility`, `uniform_susceptibility`, `staggered_susceptibility`: Likewise ∂m/∂h.
+    - `local_susceptibility_w`: The rows ω, χ(ω) and its error.
     """
 
     model: Model
@@ -173,7 +176,7 @@ class Result(Tabulated):
         """An observable with its error.
 
         :param name: One of the `observables`.
-        :returns: Both in one shape. Either is NaN if an older file lacks it.
+        :returns: The value and its error, as arrays of equal shape. Either is NaN if an older file lacks it.
         """
         shape = np.shape(self.quasiparticle_weight) if name in PER_ORBITAL else ()
         return getattr(self, name) + np.zeros(shape), self.errors.get(name, np.nan) + np.zeros(shape)
@@ -187,7 +190,7 @@ class Result(Tabulated):
 
     @property
     def observables(self) -> list[str]:
-        """The names of those that mean something for this model."""
+        """The names of the numbers that this run reports."""
         applies = {
             "magnetization": self.model.is_magnetic,
             "orbital_filling": self.model.lattice.n_orbitals > 1,

@@ -12,6 +12,8 @@ from .result import FIRST_COLUMNS, OBSERVABLES, OPTIONAL, Result, is_void, posit
 from .scan_thermodynamics import crossing, specific_heat
 from .transport import Transport
 
+_THERMODYNAMICS = "entropy", "free_energy", "specific_heat", "compressibility", "uniform_susceptibility"
+
 
 @dataclass(frozen=True, eq=False)
 class Scan(Tabulated):
@@ -57,10 +59,12 @@ class Scan(Tabulated):
 
     def _table(self) -> Table:
         names = ["density", "double_occupancy", "quasiparticle_weight", "scattering_rate"]
+        if "entropy" in (table := self.table()):
+            names[1:] = (x for x in _THERMODYNAMICS if x in table)
         rows = [
-            [f"{value:g}, {direction}", *(np.round(getattr(result, name), 4) for name in names)]
+            [f"{value:g}, {direction}", *(np.round(table[name][index], 4) for name in names)]
             + ["yes" if result.converged else "NO"]
-            for direction, value, result in self.points
+            for index, (direction, value, result) in enumerate(self.points)
         ]
         title = f"Scan: {self.model.summary(leave_out=self.parameter)}"
         return Table(title, [[self.parameter, *names, "converged"], *rows])

@@ -53,10 +53,10 @@ def scan(
     """Run along one parameter, each point from the one before. Points that do not converge are kept and
     marked.
 
-    :param model: Gives all other parameters.
+    :param model: The `Model`, which gives all other parameters.
     :param parameter: "U", "J", "T", "beta", "filling", "mu" or "field".
     :param values: Its values.
-    :param controls: How closely each point is solved.
+    :param controls: The `Controls` of each point.
     :param both_ways: Whether the scan returns.
     :param out: A file that is replaced atomically after every point, with a CSV file beside it. Within a
         point it is replaced after an iteration if it is five seconds old, and on any exception.

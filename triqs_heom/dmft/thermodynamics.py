@@ -92,7 +92,7 @@ def staggered_susceptibility(result: Result) -> tuple[float, float]:
     """
     with one_blas_thread():
         if not _applies(name := "staggered_susceptibility", solved := _solved_again(result)):
-            raise InputError("The staggered susceptibility is that of a paramagnet on a bipartite lattice.")
+            raise InputError("This needs a paramagnet on a bipartite lattice, and so one without t′.")
         return _response(result, solved, name)
 
 

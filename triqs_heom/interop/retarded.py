@@ -53,11 +53,22 @@ def holstein(phonons: Sequence[Phonon], charges: Array) -> Phonons | None:
     return Phonons(np.array(frequencies), np.outer(g, charges), g * charges.sum() / 2) if len(g) else None
 
 
+class _Pairs(dict[tuple[str, str], Any]):
+    """What stands for a Block2Gf without TRIQS."""
+
+    def __lshift__(self, value: Any) -> "_Pairs":
+        if isinstance(value, Gf):  # as TRIQS refuses it too
+            raise TypeError("Assign a single Gf, as in S.D0_w = D; << takes one for each pair of blocks.")
+        for pair, g in self.items():
+            g << (value[pair] if isinstance(value, Mapping) else value)
+        return self
+
+
 def pairs_of_blocks(structure: Structure, blocks: Mapping[tuple[str, str], Any]) -> Any:
-    """A Block2Gf on TRIQS, and else the dict as it is."""
+    """A Block2Gf on TRIQS, and else a dict."""
     names = structure.names
     if backend.name != "triqs":
-        return dict(blocks)
+        return _Pairs(blocks)
     return backend.gf.Block2Gf(names, names, [[blocks[a, b] for b in names] for a in names])
 
 

@@ -188,5 +188,5 @@ def _draw_conductivity(column: Any, result: Result) -> None:
     for axes, right, height in zip(column, (end, low), (top, sigma[Omega <= low].max()), strict=False):
         axes.plot(Omega, sigma)
         axes.set(xlim=(0, right), ylim=(0, (1 + MARGIN) * height or 1))
-        axes.set(xlabel=with_unit("Ω", result.model), ylabel=f"σ(Ω) × {transport.unit}")
+        axes.set(xlabel=with_unit("Ω", result.model), ylabel=f"σ × {transport.unit}")
     column[0].set_title(f"ρ = {transport.resistivity:.3g} {transport.unit}", fontsize="small", loc="right")

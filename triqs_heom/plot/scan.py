@@ -59,7 +59,7 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
         axes.set_ylabel(f"resistivity ({transport.unit})")
         axes, top, least = grid[1, 3], grid[1, 3].dataLim.ymax, 1e-3
         axes.set(xlabel=with_unit("Ω", model), xlim=(max(axes.dataLim.xmin, least), None))
-        axes.set(ylabel=f"σ(Ω) × {transport.unit}", ylim=(min(top, 1) * least, 2 * top))
+        axes.set(ylabel=f"σ × {transport.unit}", ylim=(min(top, 1) * least, 2 * top))
     figure.suptitle(
         model.summary(leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished), parse_math=False
     )

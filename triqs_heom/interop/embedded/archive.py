@@ -208,9 +208,10 @@ class HDFArchiveGroup(MutableMapping[str, Any]):
 
 
 class HDFArchive(HDFArchiveGroup):
-    """A file opened to read ("r"), to write afresh ("w") or to add to ("a").
+    """A file that acts as a dict of numbers, strings, arrays, containers, Gfs, operators and solvers.
 
-    It acts as a dict of numbers, strings, arrays, containers, Green's functions, operators and solvers.
+    :param descriptor: Its path.
+    :param open_flag: "r" to read, "w" to write afresh, or "a" to add to it.
     """
 
     def __init__(self, descriptor: str | os.PathLike[str], open_flag: str = "a") -> None:

@@ -12,10 +12,16 @@ def _blockwise(function: Callable[[Gf], Gf]) -> Callable[["BlockGf"], "BlockGf"]
 
 
 class BlockGf(Blocks):
-    """Named Gfs in a fixed order, such as `G["up"]` and `G["down"]`; iteration yields (name, Gf).
+    """Named Gfs in a fixed order, such as `G["up"]` and `G["down"]`.
 
-    Give `mesh` and `gf_struct`, a list of pairs (name, size), or `name_list` and `block_list`. Arithmetic and
-    `<<` act on every block.
+    Iteration yields (name, Gf). Arithmetic and `<<` act on every block.
+
+    :param mesh: The mesh of all blocks.
+    :param gf_struct: Pairs (name, size).
+    :param name_list: In place of those two, the names.
+    :param block_list: The Gf for each name.
+    :param make_copies: Whether those are copied.
+    :param name: A label.
     """
 
     def __init__(

@@ -42,6 +42,13 @@ class Gf(Fillable):
     `g(x)` is the value at a Matsubara index, or interpolated at a real frequency or a time. In an expression,
     `iOmega_n` and `Omega` stand for the frequency.
 
+    :param mesh: Its points.
+    :param target_shape: The shape of each value.
+    :param data: In place of that, the values.
+    :param name: A label.
+    :param is_real: Whether the values are real.
+    :param indices: In place of the shape, a list of the orbitals.
+
     >>> from triqs_heom.gf import Gf, MeshImFreq, inverse, iOmega_n
     >>> g = Gf(mesh=MeshImFreq(10, "Fermion", 500), target_shape=(1, 1))
     >>> _ = g << inverse(iOmega_n - 0.1)

@@ -24,9 +24,14 @@ _CUBIC = {0: [0], 1: [1, -1, 0], 2: [-2, -1, 0, 1, 2], 3: [3, 2, 1, 0, -1, -2, -
 def U_matrix_kanamori(
     n_orb: int, U_int: float, J_hund: float, Up_int: float | None = None
 ) -> tuple[Array, Array]:
-    """The repulsion between equal spins and that between opposite spins, as matrices over the orbitals.
+    """Kanamori's repulsions, as matrices over the orbitals.
 
-    The first is U − 3J off the diagonal. The second is U on the diagonal and U − 2J off it.
+    :param n_orb: The number of orbitals.
+    :param U_int: The value of U.
+    :param J_hund: The value of J.
+    :param Up_int: U′, by default U − 2J.
+    :returns: That of equal spins, with U′ − J off the diagonal, and that of opposite spins, with U on it and
+        U′ off it.
     """
     between = U_int - 2 * J_hund if Up_int is None else Up_int
     same_orbital = np.eye(n_orb, dtype=bool)
@@ -51,8 +56,14 @@ def h_int_density(
 ) -> Operator:
     """½ Σ U[a, b] n(σ, a) n(σ, b) + ½ Σ Uprime[a, b] n(σ, a) n(−σ, b), over spins σ and orbitals a and b.
 
-    `U_matrix_kanamori` gives the two matrices. With `off_diag=True` the modes are (spin, a), one block for
-    each spin; with False they are (f"{spin}_{a}", 0). `map_operator_structure` maps (spin, a) to any others.
+    :param spin_names: The two spins.
+    :param n_orb: The number of orbitals.
+    :param U: The repulsion of equal spins, as from `U_matrix_kanamori`.
+    :param Uprime: That of opposite spins.
+    :param off_diag: If true, the modes are (spin, a), with one block for each spin. Otherwise they are
+        (f"{spin}_{a}", 0).
+    :param map_operator_structure: Maps (spin, a) to any other modes.
+    :returns: An `Operator`.
     """
     mode = _naming(off_diag, map_operator_structure)
     h = Operator()
@@ -73,6 +84,16 @@ def h_int_kanamori(
     """`h_int_density` + J Σ (a†↑ a†↓ b↓ b↑ − a†↑ a↓ b†↓ b↑), over ordered pairs of different orbitals.
 
     The two terms are the pair hopping and the spin flip.
+
+    :param spin_names: The two spins.
+    :param n_orb: The number of orbitals.
+    :param U: The repulsion of equal spins, as from `U_matrix_kanamori`.
+    :param Uprime: That of opposite spins.
+    :param J_hund: The value of J.
+    :param off_diag: If true, the modes are (spin, a), with one block for each spin. Otherwise they are
+        (f"{spin}_{a}", 0).
+    :param map_operator_structure: Maps (spin, a) to any other modes.
+    :returns: An `Operator`.
 
     >>> from triqs_heom.operators import U_matrix_kanamori, h_int_kanamori
     >>> h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 4.0, 0.5), 0.5, off_diag=True)
@@ -96,11 +117,16 @@ def U_matrix_slater(
     basis: str = "spherical",
     T: Array | None = None,
 ) -> Array:
-    """The Coulomb tensor U[a, b, c, d] of a shell with the angular momentum `l`, for `h_int_slater`.
+    """The Coulomb tensor of a shell, for `h_int_slater`.
 
-    Give the `radial_integrals` F⁰, F², …, F²ˡ, or else `U_int` and `J_hund`. The `basis` is "spherical", with
-    m from −l to l; "cubic", which for a d shell is xy, yz, z², xz, x² − y²; or "other", in which orbital a
-    is Σ T[a, m] Y(l, m).
+    :param l: The angular momentum.
+    :param radial_integrals: F⁰, F², …, F²ˡ.
+    :param U_int: In their place, U.
+    :param J_hund: J, beside that U.
+    :param basis: "spherical", with m from −l to l; "cubic", which for a d shell is xy, yz, z², xz, x² − y²;
+        or "other".
+    :param T: For "other", orbital a is Σ T[a, m] Y(l, m).
+    :returns: U[a, b, c, d].
     """
     if radial_integrals is None:
         if U_int is None or J_hund is None or l not in _RADIAL:
@@ -143,9 +169,16 @@ def h_int_slater(
     map_operator_structure: Mapping[Indices, Indices] | None = None,
     complex: bool = False,
 ) -> Operator:
-    """½ Σ U_matrix[a, b, c, d] c†(σ, a) c†(σ′, b) c(σ′, d) c(σ, c), with modes named as in `h_int_density`.
+    """½ Σ U_matrix[a, b, c, d] c†(σ, a) c†(σ′, b) c(σ′, d) c(σ, c).
 
-    A tensor that is not real needs `complex=True`.
+    :param spin_names: The two spins.
+    :param n_orb: The number of orbitals.
+    :param U_matrix: As from `U_matrix_slater`.
+    :param off_diag: If true, the modes are (spin, a), with one block for each spin. Otherwise they are
+        (f"{spin}_{a}", 0).
+    :param map_operator_structure: Maps (spin, a) to any other modes.
+    :param complex: Allows a tensor that is not real.
+    :returns: An `Operator`.
     """
     mode, U = _naming(off_diag, map_operator_structure), np.asarray(U_matrix)[(slice(n_orb),) * 4]
     if not complex and abs(U.imag).max() > ROUND_OFF * abs(U).max():

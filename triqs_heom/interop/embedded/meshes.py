@@ -76,9 +76,11 @@ class _ThermalMesh(Mesh):
 
 
 class MeshImFreq(_ThermalMesh):
-    """iωₙ = (2n + 1)iπ/β for the `statistic` "Fermion" and 2niπ/β for "Boson", of both signs.
+    """Matsubara frequencies of both signs. As on every mesh, `values()` gives the points.
 
-    `size`, or `n_iw`, of them are not negative. As on every mesh, `values()` gives the points.
+    :param beta: The inverse temperature.
+    :param statistic: "Fermion" or "Boson".
+    :param size: How many are not negative. Its other name is `n_iw`.
     """
 
     _size_name, _default = "n_iw", 1025
@@ -93,7 +95,12 @@ class MeshImFreq(_ThermalMesh):
 
 
 class MeshImTime(_ThermalMesh):
-    """`size`, or `n_tau`, even points of [0, β], both ends included."""
+    """Even points of [0, β], both ends included.
+
+    :param beta: The inverse temperature.
+    :param statistic: "Fermion" or "Boson".
+    :param size: Their number. Its other name is `n_tau`.
+    """
 
     _size_name, _size_type = "n_tau", MeshSize
 
@@ -103,13 +110,24 @@ class MeshImTime(_ThermalMesh):
 
 
 class MeshLegendre(_ThermalMesh):
-    """The first `size`, or `max_n`, orders of Legendre polynomials on [0, β]."""
+    """The first orders of Legendre polynomials on [0, β].
+
+    :param beta: The inverse temperature.
+    :param statistic: "Fermion" or "Boson".
+    :param size: Their number. Its other name is `max_n`.
+    """
 
     _size_name = "max_n"
 
 
 class MeshReFreq(Mesh):
-    """`n_w` even points of [w_min, w_max], both ends included. A Gf on them is the retarded one."""
+    """Even real frequencies. A Gf on them is the retarded one.
+
+    :param w_min: The first.
+    :param w_max: The last.
+    :param n_w: Their number.
+    :param window: The first and the last, as a pair.
+    """
 
     def __init__(self, w_min: Any = None, w_max: Any = None, n_w: Any = None, *, window: Any = None) -> None:
         if isinstance(w_min, tuple | list):  # MeshReFreq(window, n_w)

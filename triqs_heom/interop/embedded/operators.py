@@ -22,9 +22,9 @@ def modes_of(monomials: Iterable[Monomial]) -> list[Indices]:
 
 
 class Operator(Arithmetic):
-    """A polynomial in `c` and `c_dag`, built with `+`, `-` and `*`, as in `2 * n("up", 0) * n("down", 0)`.
+    """A polynomial in `c` and `c_dag`, built with `+`, `-` and `*`. Iteration yields (monomial, coefficient).
 
-    `Operator()` is zero and `Operator(x)` a constant; iteration yields (monomial, coefficient).
+    :param constant: Its value to begin with, by default zero.
     """
 
     def __init__(self, constant: Any = 0) -> None:
@@ -86,20 +86,36 @@ def _ladder(creates: bool, indices: Indices) -> Operator:
 
 
 def c(*indices: str | int) -> Operator:
-    """The annihilator of the mode (block, orbital)."""
+    """An annihilator.
+
+    :param indices: The block and the orbital.
+    :returns: An `Operator`.
+    """
     return _ladder(False, indices)
 
 
 def c_dag(*indices: str | int) -> Operator:
-    """The creator of the mode (block, orbital)."""
+    """A creator.
+
+    :param indices: The block and the orbital.
+    :returns: An `Operator`.
+    """
     return _ladder(True, indices)
 
 
 def n(*indices: str | int) -> Operator:
-    """The occupation of the mode (block, orbital)."""
+    """An occupation number.
+
+    :param indices: The block and the orbital.
+    :returns: An `Operator`.
+    """
     return c_dag(*indices) * c(*indices)
 
 
 def dagger(op: Operator) -> Operator:
-    """The Hermitian conjugate."""
+    """The Hermitian conjugate.
+
+    :param op: An `Operator`.
+    :returns: Another.
+    """
     return Operator.from_terms(adjoint(op._terms).items())  # type: ignore[arg-type]
