@@ -99,7 +99,7 @@ def compile_notice(say: Callable[[str], None]) -> AbstractContextManager[Any]:
         global _has_told
         if not _has_told:
             _has_told, remedy = True, "To keep them, set NUMBA_CACHE_DIR to a writable folder."
-            once = "It is done only once for each loop." if is_kept else remedy
+            once = "It is done only once for each of them." if is_kept else remedy
             say(f"Compiling the inner loops takes a few seconds. {once}")
 
     return before_compiling(observer)
