@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..io.display import Table, Tabulated
+from ..io.display import Table, Tabulated, number_with_error
 from ..numerics.arrays import Array
 
 LEAST_RATE = 1e-8  # is added to the scattering rate, so that the Drude peak of free electrons has a width
@@ -112,7 +112,9 @@ class Conduction(ABC, Tabulated):
         units = {"resistivity": self.unit, "thermopower": self.thermopower_unit, "hall_number": "per site"}
         errors = {name: getattr(self, f"{name}_error", np.nan) for name in units}
         names = [name for name in units if name != "hall_number" or np.isfinite(errors[name])]
-        return Table("", [[x, f"{getattr(self, x):.6g} ± {errors[x]:.2g}", units[x]] for x in names])
+        return Table(
+            "", [[x, number_with_error(getattr(self, x), errors[x], ".6g"), units[x]] for x in names]
+        )
 
     def entries(self) -> dict[str, Any]:
         """The keys and values for a results file."""

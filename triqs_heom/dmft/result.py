@@ -8,7 +8,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..gf import BlockGf
-from ..io.display import Table, Tabulated
+from ..io.display import Table, Tabulated, number_with_error
 from ..io.k_path import spectral_function
 from ..lattice.cluster import Cluster
 from ..lattice.hoppings import Periodic
@@ -310,7 +310,7 @@ def is_void(name: str, value: Any) -> Any:
 
 
 def cell(name: str, value: float, error: float, style: str) -> str:
-    text = format(value, style) + f" ± {error:.2g}" * bool(error > 0)
+    text = number_with_error(value, error, style)
     return "unknown" if np.isnan(value) else "none" if is_void(name, value) else text
 
 

@@ -37,3 +37,8 @@ class Tabulated:
 
     def __str__(self) -> str:
         return self._table().text()
+
+
+def number_with_error(value: float, error: float, style: str) -> str:
+    """An error that is zero, or was not estimated, is left out."""
+    return format(value, style) + f" ± {error:.2g}" * bool(error > 0)
