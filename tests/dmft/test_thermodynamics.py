@@ -1,5 +1,6 @@
 """Thermodynamics and response, against free electrons and against identities that the code does not use."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -115,6 +116,20 @@ def test_the_specific_heat_of_free_electrons():
     assert_allclose(sweep.table()["specific_heat"][2], exact, rtol=0.005)
     assert sweep.transition is None and "specific_heat" in str(sweep)
     assert any("heat" in axes.get_ylabel().lower() for axes in scan_figure(sweep).axes)
+
+
+@pytest.mark.slow
+def test_the_first_order_transition_lies_between_the_spinodals_and_nearer_the_metals():
+    """The metal is the stable phase over most of the coexistence region, which here ends at U = 2.40."""
+    model = Model(lattice=Bethe(), U=2.3, beta=1 / 0.019)
+    sweep = scan(model, "U", [2.3, 2.375, 2.39, 2.5], Controls(accuracy=2e-3))
+    for index in 1, 2, 4, 5:
+        value, error = free_energy(result := sweep.results[index], accuracy=2e-4)
+        errors = result.errors | {"free_energy": error}
+        sweep.results[index] = replace(result, free_energy=value, errors=errors)
+    U, error = sweep.transition
+    assert 2.38 < U < 2.405 and error < 0.03
+    assert scan_figure(sweep).axes
 
 
 def test_what_is_not_computed_is_refused():
