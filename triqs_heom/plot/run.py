@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..dmft import Cluster, Degenerate, Result
+from ..io.display import number_with_error
 from ..io.figure import GUIDE, MARGIN, TAIL, Figure, legend_above, panels, visible_range
 from ..io.k_path import KPath, parse_path
 from ..lattice.hoppings import Periodic
@@ -189,4 +190,5 @@ def _draw_conductivity(column: Any, result: Result) -> None:
         axes.plot(Omega, sigma)
         axes.set(xlim=(0, right), ylim=(0, (1 + MARGIN) * height or 1))
         axes.set(xlabel=with_unit("Ω", result.model), ylabel=f"σ × {transport.unit}")
-    column[0].set_title(f"ρ = {transport.resistivity:.3g} {transport.unit}", fontsize="small", loc="right")
+    rho = number_with_error(transport.resistivity, transport.resistivity_error, ".3g")
+    column[0].set_title(f"ρ = {rho} {transport.unit}", fontsize="small", loc="right")
