@@ -108,13 +108,16 @@ class Conduction(ABC, Tabulated):
             )
         return float(error)
 
+    def _printed(self) -> dict[str, str]:
+        """The numbers that its table shows, with their units."""
+        return {"resistivity": self.unit, "thermopower": self.thermopower_unit}
+
     def _table(self) -> Table:
-        units = {"resistivity": self.unit, "thermopower": self.thermopower_unit, "hall_number": "per site"}
-        errors = {name: getattr(self, f"{name}_error", np.nan) for name in units}
-        names = [name for name in units if name != "hall_number" or np.isfinite(errors[name])]
-        return Table(
-            "", [[x, number_with_error(getattr(self, x), errors[x], ".6g"), units[x]] for x in names]
-        )
+        rows = [
+            [name, number_with_error(getattr(self, name), getattr(self, f"{name}_error"), ".6g"), unit]
+            for name, unit in self._printed().items()
+        ]
+        return Table("", rows)
 
     def entries(self) -> dict[str, Any]:
         """The keys and values for a results file."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag, polar
 
-from ..model.polynomial import Polynomial, normal_ordered, two_body
+from ..model.polynomial import Polynomial, normal_ordered, one_body, two_body
 from ..numerics.arrays import Array
 from ..numerics.matrices import dagger
 
@@ -58,10 +58,8 @@ def _of_order_one(functions: list[Array]) -> list[Array]:
 def _tensor(interaction: Polynomial, count: int) -> tuple[Array, Array]:
     """The coefficients of c†c and the antisymmetric ones of c†c†cc, in units of the largest."""
     terms = {m: x for m, x in normal_ordered(interaction).items() if len(m) in (2, 4)}
-    own, largest = np.zeros((count, count), complex), max(map(abs, terms.values()), default=1)
-    for (_, a), (_, b) in (monomial for monomial in terms if len(monomial) == 2):
-        own[a, b] = terms[(True, a), (False, b)]
-    return own / largest, two_body(terms, count) / largest
+    largest = max(map(abs, terms.values()), default=1)
+    return one_body(terms, count) / largest, two_body(terms, count) / largest
 
 
 def _mock(tensor: tuple[Array, Array], green: Array) -> Array:

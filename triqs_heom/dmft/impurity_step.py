@@ -103,12 +103,9 @@ class Solved:
         cell, pairs = self.cell, zip(self.cell.impurities, self.solutions, strict=True)
         total = sum(site.weight * solution.expectation(site.interaction).real for site, solution in pairs)
         total += cell.total([h @ n for h, n in zip(cell.shifts, self.occupations, strict=True)])
-        scale = (self.sums.scale + abs(self.sums.guess.full_shift) / 2) * sum(
-            self.sums.model.lattice.shell_sizes
-        )
-        return total + self.sums.kinetic_energy(self.sigma_iw, self.mu), self.worst(
-            "error_estimate"
-        ) * scale / 2
+        sums = self.sums
+        scale = (sums.scale + abs(sums.guess.full_shift) / 2) * sum(sums.model.lattice.shell_sizes)
+        return total + sums.kinetic_energy(self.sigma_iw, self.mu), self.worst("error_estimate") * scale / 2
 
     @cached_property
     def sum_error(self) -> float:

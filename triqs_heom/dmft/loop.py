@@ -102,16 +102,14 @@ def iterations(
     last = controls.max_iterations + (len(history) if earlier and earlier.finished else 0)
     first, before = first_input(sums, earlier, start), None
     # The second site of a plain antiferromagnet is not stored.
-    is_paramagnet = isinstance(sums.cell, Paramagnet)
     is_neel = model.afm and not (model.field or model.orbital_order)
     is_plain = not isinstance(model.lattice, Shells) and (model.n_sites == 1 or is_neel)
     for step in steps(sums, controls, first, history, last, observables, is_guess=start is None):
         solved, edges, following, found = step.solved, step.edges, step.following, errors(step)
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
+        steps_left = 1 if isinstance(sums.cell, Paramagnet) else _steps_left(step.history, controls)
         for error, new, old in zip(G_w_error, step.G_w, before or step.G_w, strict=True):
-            error += (1 if is_paramagnet else _steps_left(step.history, controls)) * abs(new - old) + found[
-                "bath"
-            ] * abs(new)
+            error += steps_left * abs(new - old) + found["bath"] * abs(new)
         functions = {"G_w": step.G_w, "Sigma_w": edges.sigma_w, "G_iw": step.G_iw, "Sigma_iw": edges.sigma_iw}
         functions |= {"Delta_w": edges.delta_w, "G_w_error": G_w_error, "Sigma_w_error": edges.sigma_w_error}
         sites, before, paired = [], step.G_w, dict[str, Any]()

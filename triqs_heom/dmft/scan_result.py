@@ -59,7 +59,9 @@ class Scan(Tabulated):
 
     def _table(self) -> Table:
         names = ["density", "double_occupancy", "quasiparticle_weight", "scattering_rate"]
-        if "entropy" in (table := self.table()):
+        table: dict[str, Any] = {name: [getattr(x, name) for x in self.results] for name in names}
+        if any(x.entropy is not None for x in self.results):  # only then, as it computes the transport too
+            table = self.table()
             names[1:] = (x for x in _THERMODYNAMICS if x in table)
         rows = [
             [f"{value:g}, {direction}", *(np.round(table[name][index], 4) for name in names)]

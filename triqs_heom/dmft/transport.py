@@ -118,6 +118,10 @@ class Transport(Conduction):
         least = abs(self.hall_coefficient) - self.hall_coefficient_error
         return np.inf if least <= 0 else 1 / least - abs(self.hall_number)
 
+    def _printed(self) -> dict[str, str]:
+        hall = {"hall_number": "per site"} if np.isfinite(self.hall_number_error) else {}
+        return super()._printed() | hall
+
     def entries(self) -> dict[str, Any]:
         names = ("hall_number", "hall_number_error") * (not np.isnan(self.hall_coefficient))
         return super().entries() | {name: getattr(self, name) for name in names}

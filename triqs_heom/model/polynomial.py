@@ -15,6 +15,14 @@ def quadratic(matrix: Array) -> Polynomial:
     return {((True, int(i)), (False, int(j))): complex(matrix[i, j]) for i, j in np.argwhere(matrix)}
 
 
+def one_body(polynomial: Polynomial, n_modes: int) -> Array:
+    """The coefficients of the terms c†_a c_b, of a polynomial in normal order."""
+    matrix = np.zeros((n_modes, n_modes), complex)
+    for (_, a), (_, b) in (monomial for monomial in polynomial if len(monomial) == 2):
+        matrix[a, b] = polynomial[(True, a), (False, b)]
+    return matrix
+
+
 def two_body(polynomial: Polynomial, n_modes: int) -> Array:
     """The antisymmetric V with which the terms c†c†cc are ¼ Σ V[a, b, c, d] c†_a c†_b c_c c_d."""
     V = np.zeros((n_modes,) * 4, complex)
@@ -27,10 +35,7 @@ def two_body(polynomial: Polynomial, n_modes: int) -> Array:
 def half_filled_field(polynomial: Polynomial, n_modes: int) -> Array:
     """The matrix of the mean field that terms of one and two bodies give if every mode is half filled."""
     terms = normal_ordered(polynomial)
-    field = np.einsum("accb->ab", two_body(terms, n_modes)) / 2
-    for (_, a), (_, b) in (monomial for monomial in terms if len(monomial) == 2):
-        field[a, b] += terms[(True, a), (False, b)]
-    return field
+    return np.einsum("accb->ab", two_body(terms, n_modes)) / 2 + one_body(terms, n_modes)
 
 
 def add(*terms: Polynomial) -> Polynomial:
