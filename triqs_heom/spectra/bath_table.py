@@ -4,11 +4,14 @@ from functools import partial
 
 import numpy as np
 import scipy
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..numerics.arrays import SQRT_EPS, Array, interpolated
+from ..numerics.hilbert import retarded
 from .given_bath import GivenBath
 
 _MISSED = 0.01  # of the largest Im Δ: what a mesh may miss at a point, before a finer grid is worth while
+_STEPS = 30  # of the least squares for the values between the points
 _ABRUPT = 5  # a step of Im Δ over its change in the next interval; the edge of a semicircle has up to 2.4
 _PLACES = scipy.special.expit(np.linspace(-7, 7, 141))  # that a step can have within its interval
 
@@ -17,21 +20,38 @@ def tabulated(given: GivenBath, least: float) -> tuple[Array, Array]:
     """An even grid, and Δ on it. Lines through it have the values that were given, and the bath's weight.
 
     At an edge or a peak, lines through the given values alone miss some weight. It is put between the
-    points nearby, in proportion to the spectrum there, so that none gets into a gap.
+    points nearby, where the given real part says that it is, and none gets into a gap.
     """
 
     def tables(w: Array) -> tuple[Array, Array]:
-        return given.above(w + 1j * least).diagonal(0, 1, 2), -given.on_axis(w).diagonal(0, 1, 2).imag
+        return given.above(w + 1j * least).diagonal(0, 1, 2), given.on_axis(w).diagonal(0, 1, 2)
 
     whole, lines = tables(w := given.even)
-    if abs(whole.imag + lines).max() < _MISSED * lines.max():
+    if abs((whole - lines).imag).max() < _MISSED * abs(lines.imag).max():
         return w, whole
     whole, lines = tables(grid := np.linspace(w[0], w[-1], 2 * len(w) - 1))
     step = max(given.step, w[1] - w[0])
-    room = lines.clip(0) * np.sin(np.pi * (grid[:, None] - given.origin) / step) ** 2
+    between = np.sin(np.pi * (grid[:, None] - given.origin) / step) ** 2
+    room, missed = (-lines.imag).clip(0) * between, (lines - whole).imag
     nearby = partial(scipy.ndimage.gaussian_filter1d, sigma=step / (grid[1] - grid[0]) / 2, axis=0)
-    added = room * nearby((-whole.imag - lines) / (nearby(room) + SQRT_EPS * lines.max()))
-    return grid, whole.real - 1j * (lines + added).clip(0)
+    added = room * nearby(missed / (nearby(room) + SQRT_EPS * abs(lines.imag).max()))
+    # Each value between two points has its own share in the real parts at those points.
+    freedom = np.sqrt(room * nearby(nearby(abs(missed)))) / abs(lines.imag).max()
+    is_given = between < SQRT_EPS
+
+    def real_part(spectrum: Array) -> Array:
+        return retarded(spectrum.reshape(*room.shape, 1, 1).swapaxes(0, 1) / np.pi)[..., 0, 0].real.T
+
+    effect = LinearOperator(
+        (room.size, room.size),
+        lambda x: (is_given * real_part(freedom.ravel() * x)).ravel(),
+        lambda y: -(freedom * real_part(is_given * y.reshape(room.shape))).ravel(),
+        dtype=float,
+    )
+    wanted = is_given * ((lines - whole).real - real_part(added - missed))
+    added += freedom * lsqr(effect, wanted.ravel(), _MISSED / 5, iter_lim=_STEPS)[0].reshape(room.shape)
+    spectrum = (added - lines.imag).clip(0)
+    return grid, whole.real + real_part(spectrum + whole.imag) - 1j * spectrum
 
 
 def with_steps(given: GivenBath, grid: Array, table: Array) -> tuple[Array, Array, Array]:

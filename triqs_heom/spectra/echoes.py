@@ -108,10 +108,12 @@ class Echoes:
         anywhere = np.minimum(abs(second.imag) / abs(self._given.imag).max(), _STRONGEST)
         return found, unexplained[..., 0] * anywhere, np.minimum(_UNEXPLAINED * unexplained, possible)
 
-    def _blurred_misfit(self, fitted: Function) -> Callable[[Array, float], Array]:
-        """The given Δ less a fitted one, at ω + i·rate."""
+    def _misfit(self, fitted: Function) -> Array:
+        return np.asarray(self._given - _diagonal(fitted(self._grid)))
+
+    def _blurred(self, misfit: Array) -> Callable[[Array, float], Array]:
+        """A table on the grid, at ω + i·rate."""
         grid = self._grid
-        misfit = self._given - _diagonal(fitted(grid))
         size = scipy.fft.next_fast_len(2 * len(grid))
         times = 2 * np.pi * abs(np.fft.fftfreq(size, grid[1] - grid[0]))[:, None]
         in_time = np.fft.fft(misfit, size, axis=0)
@@ -119,8 +121,9 @@ class Echoes:
         blurred = {r: np.fft.ifft(in_time * np.exp(-r * times), axis=0)[: len(grid)] for r in rates}
         return lambda x, rate: _inside(x, grid, blurred[rate])
 
-    def _echoes_of(self, w: Array, fitted: Function) -> Array:
-        return self._heard(w, self._blurred_misfit(fitted))
+    @cached_property
+    def _with_steps(self) -> tuple[Array, Array, Array]:
+        return with_steps(self._bath, self._grid, self._given)
 
     @cached_property
     def _missing(self) -> list[PiecewiseLinear]:
@@ -130,8 +133,8 @@ class Echoes:
         weight. So its real part is taken from its imaginary one.
         """
         grid, fitted = self._grid, self._raw.hybridization
-        nodes, spectrum, steps = with_steps(self._bath, grid, self._given)
-        sharp, blurred = -1j * spectrum - _diagonal(fitted(nodes)), self._blurred_misfit(fitted)
+        nodes, spectrum, steps = self._with_steps
+        sharp, blurred = -1j * spectrum - _diagonal(fitted(nodes)), self._blurred(self._misfit(fitted))
         images = np.concatenate([steps + self._splitting, steps - self._splitting, self._pair - steps])
         w = np.union1d(nodes, images[(images > grid[0]) & (images < grid[-1])])
         w = w[np.diff(w, prepend=-np.inf) > RESOLVED * self._width]
@@ -160,15 +163,32 @@ class Echoes:
         slope = -(self._strengths[0] @ is_here * sharpness).sum(2) / self._moment
         return interpolated(w, self._w, slope)
 
-    def unresolved(self, w: Array) -> Array:
-        """The error of Δ₂ beside an edge of the bath, where the mesh leaves Δ open between its points."""
-        found = interpolated(w, self._w, self._strengths[0])
-        return np.asarray(abs((found * self._echoes_of(w, self._bath.on_axis)).sum((2, 3))))
+    def unresolved(self, w: Array) -> tuple[Array, Array]:
+        """The likely and the possible error of Δ₂ beside an edge of the bath, which the mesh leaves open.
+
+        The first is from what the table of Δ misses of the given values, and the second from all that it puts
+        between them. Each frequency gets the largest error of the mesh points that lie next to it.
+        """
+        even, grid, (nodes, spectrum, _) = self._bath.even, self._grid, self._with_steps
+        of_steps = (spectrum + interpolated(nodes, grid, self._given.imag)) / np.pi
+        above = even + 1j * np.spacing(self._width)
+        missed = np.transpose([PiecewiseLinear(nodes, x)(above) for x in of_steps.T])
+        missed += interpolated(even, grid, self._given) - _diagonal(self._bath.on_axis(even))
+        found, places = interpolated(even, self._w, self._strengths[0]), np.searchsorted(w, even)
+
+        def felt(misfit: Array) -> Array:
+            errors = abs((found * self._heard(even, self._blurred(misfit))).sum((2, 3)))
+            largest = interpolated(w, even, errors)
+            for beside in places - 1, places:
+                np.maximum.at(largest, beside.clip(0, len(w) - 1), errors)
+            return largest
+
+        return felt(interpolated(grid, even, missed)), felt(self._misfit(self._bath.on_axis))
 
     def uncertainty(self, w: Array, fitted: Function) -> Array:
         """The error that the misfit of a fitted Δ leaves in Δ₂."""
         found, anywhere, possible = (interpolated(w, self._w, table) for table in self._strengths)
-        echoes = abs(self._echoes_of(w, fitted))
+        echoes = abs(self._heard(w, self._blurred(self._misfit(fitted))))
         local = np.hypot(ECHO_ERROR * (found * echoes).sum((2, 3)), (possible * echoes[:, :, _USUAL]).sum(2))
         # Inelastic scattering carries the coarse part of the misfit to all frequencies, and fine structure
         # that is not explained may come from anywhere. A narrow peak outside the band is sensitive to both.

@@ -72,7 +72,7 @@ class Causes(NamedTuple):
     fit: Callable[[Baths], float]  # for any fit of the same reservoirs
     as_lines: Callable[[float], float] = lambda allowed: np.inf  # the error with another `peak_error`
     rate: float = 0.0  # `scattering_error`, but of no smaller a rate than a weak interaction gives
-    left_open: float = 0.0  # by imaginary-axis data
+    left_open: float = 0.0  # by imaginary-axis data, or between the points of real-axis data
 
 
 def real_axis(
@@ -211,8 +211,8 @@ class _ErrorBars:
         """The error of Σ(ω) that comes from the misfit of Δ(ω) in these baths."""
         given, z = self._given, self._felt_at
         fitted = replace(self._estimate.raw, baths=baths.modes).hybridization
-        if self._echoes:
-            return self._through_echoes(self._echoes.uncertainty(given.w, fitted))
+        if self._echoes:  # a feeble bath has no fine structure to be found by, yet it widens every line
+            return self._through_echoes(self._echoes.uncertainty(given.w, fitted) + baths.leak)
         if not given.is_known:
             return 0 * self._dynamic
         scales = self._estimate.task.scales  # other orbitals blur the misfit further, unless the bath is weak
@@ -314,6 +314,10 @@ class _ErrorBars:
         survives = np.exp(-_FINENESS * blur / np.hypot(w, np.pi * scales.temperature))[:, None, None]
         error = np.hypot(truncation, fit) + self._through(_FELT * open_delta * survives)
         error += (of_lines := self._of_missing_phonons())
+        of_mesh, between = 2 * [0 * error]
+        if self._echoes:
+            of_mesh, between = map(self._through_echoes, self._echoes.unresolved(w))
+        error = np.maximum(error, of_mesh)
         total = max(self._in_spectrum(error + open_delta), estimate.raw.propagator.error)
         # An error of the populations moves weight between all peaks, and no input is read exactly.
         least = max(estimate.error, estimate.task.controls.accuracy) if self._axis.sigma else NOTICEABLE
@@ -323,15 +327,13 @@ class _ErrorBars:
         of_peaks = (
             least * (size * scales.width / _SHARP - 1).clip(0, _SHARP - 1) / (size + SQRT_EPS / scales.width)
         )
-        # What is merely possible, or is left open by the mesh, widens the bars but not the estimate.
-        bars = np.maximum.reduce([error, of_peaks, possible])
-        if self._echoes:
-            bars = np.maximum(bars, self._through_echoes(self._echoes.unresolved(w)))
+        # What is merely possible widens the bars but not the estimate.
+        bars = np.maximum.reduce([error, of_peaks, possible, between])
         rate_error = abs(change.imag) + np.maximum(acausal, abs(moved.imag)) + of_offset
         axis = replace(self._axis, self_energy_error=bars, error=total, least_error=max(least, everywhere))
         axis = replace(axis, scattering_error=self._in_rate(rate_error, RESOLVED * scales.width))
         rate = self._in_rate(rate_error, _least_rate(scales))
-        left_open = self._in_spectrum(open_delta + of_lines) * (not estimate.raw.is_restricted)
+        left_open = self._in_spectrum(open_delta + of_lines + of_mesh) * (not estimate.raw.is_restricted)
         of_truncation = min(self._beyond_open(truncation), 2)  # as `propagated` has it
 
         def as_lines(allowed: float) -> float:
