@@ -110,6 +110,14 @@ def spectrum_error(G_w, bar, is_mean, true, doubt):
     stands_out = spectrum > 10 * np.array([np.roll(spectrum, shift, axis=2) for shift in (3, -3)])
     stands_out &= spectrum * step > 0.01
     is_narrow, is_line = stands_out.all(0), stands_out.any(0) & (bar > 0.1 * spectrum)
+    # On a background, a peak need not stand out to be narrower than a step. Then 1/G tells its width.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        (low, high), rise = (
+            np.moveaxis(sliding_window_view(1 / true, 2, axis=2), 3, 0),
+            np.diff((1 / true).real),
+        )
+    is_between = (low.real < 0) & (high.real >= 0) & (np.minimum(abs(low.imag), abs(high.imag)) < rise / 2)
+    is_line |= np.pad(is_between, ((0, 0), (0, 0), (0, 1))) & is_mean
     is_line |= is_line.any(1, keepdims=True) & is_mean  # orbitals that mix have their lines in common
     has_line, is_near = is_line.any(2, keepdims=True), maximum_filter1d(is_line, 5, axis=2)
     heights = (abs(true.imag) * ~is_near).max(2, keepdims=True)
