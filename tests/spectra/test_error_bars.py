@@ -351,3 +351,29 @@ def test_the_bars_of_several_orbitals_cover_a_peak_at_a_band_edge():
     S.solve(h_int + 1e-5 * n("down", 0) * n("up", 1), [np.diag([-1.12, -0.97])] * 2, verbosity=0)
     alone = solve(with_bath("Delta_w", baths[0], beta=3.4), U=2.76, level=-1.12, spectral_accuracy=6e-3)
     assert uncovered(S, up(alone.G_w)) < 0.1
+
+
+def frozen_spin(bath, beta, U, level):
+    """The Solver of a Falicov-Kimball impurity, and its exact G(ω) for the filling that was found."""
+    S = solve(with_bath("Delta_w", bath, lambda z: 0 * z, beta=beta), U=U, level=level)
+    filled, inverse_g = S.expectation(n("down", 0)).real, W - level - bath(W + 1e-12j)
+    return S, (1 - filled) / inverse_g + filled / (inverse_g - U)
+
+
+def test_the_feeble_bath_of_a_frozen_spin_does_not_widen_a_narrow_peak():
+    """Its half width is a third of a step of the mesh."""
+    S, exact = frozen_spin(lambda z: 0.042 / (z - 0.1659 + 1.2631j), 1.724, 2.982, -3.4234)
+    assert S.report.converged and relative_error(up(S.G_w).imag, exact.imag) < 0.01
+
+
+@pytest.mark.slow
+def test_the_first_point_beside_the_edge_of_a_narrow_band_is_right():
+    """Between the points of the mesh, only Re Δ tells where the edge is."""
+
+    def bath(z):
+        return band(z, 0.2852, 0, 2) + band(z, 0.0797, -0.7681, 0.1377) + band(z, 0.046, 0.4185, 0.082)
+
+    S, exact = frozen_spin(bath, 2.1, 2.08, -0.72)
+    assert (
+        S.report.converged and relative_error(up(S.G_w).imag, exact.imag) < S.report.spectral_error_estimate
+    )

@@ -220,7 +220,7 @@ class Completion:
             reason = f"Im Σ at the Fermi level has an estimated relative error of {scattering:.1e}."
         elif causes.left_open > total / 4 and (phonons := self.task.problem.phonons) and phonons.missing:
             reason += " A few phonons stand for the retarded interaction, so its side bands are too sharp."
-        elif causes.left_open > total / 4 and self.task.problem.is_on_real_axis:
+        elif causes.of_mesh > total / 2:
             reason += " The mesh is too coarse for an edge or a peak of the bath; give it more points (n_w)."
         elif causes.left_open > total / 4:
             reason += " Imaginary-axis input leaves much of that open; give the bath on the real axis."

@@ -29,13 +29,13 @@ def tabulated(given: GivenBath, least: float) -> tuple[Array, Array]:
     whole, lines = tables(w := given.even)
     if abs((whole - lines).imag).max() < _MISSED * abs(lines.imag).max():
         return w, whole
-    whole, lines = tables(grid := np.linspace(w[0], w[-1], 2 * len(w) - 1))
+    whole, lines = tables(grid := np.linspace(w[0], w[-1], 4 * len(w) - 3))
     step = max(given.step, w[1] - w[0])
     between = np.sin(np.pi * (grid[:, None] - given.origin) / step) ** 2
     room, missed = (-lines.imag).clip(0) * between, (lines - whole).imag
     nearby = partial(scipy.ndimage.gaussian_filter1d, sigma=step / (grid[1] - grid[0]) / 2, axis=0)
     added = room * nearby(missed / (nearby(room) + SQRT_EPS * abs(lines.imag).max()))
-    # Each value between two points has its own share in the real parts at those points.
+    # The least change between the points that gives the real part its values at the points.
     freedom = np.sqrt(room * nearby(nearby(abs(missed)))) / abs(lines.imag).max()
     is_given = between < SQRT_EPS
 
@@ -60,9 +60,7 @@ def with_steps(given: GivenBath, grid: Array, table: Array) -> tuple[Array, Arra
     A flat or two-dimensional band ends in a step. For one of height h at ω₀, Re Δ goes as h/π ln|ω − ω₀|.
     So the real part at four points gives its place between the inner two, whatever straight line is added.
     """
-    step = max(given.step, grid[1] - grid[0])
-    first, last = (grid[[0, -1]] - given.origin) / step
-    w = given.origin + step * np.arange(np.ceil(first), last)
+    w, step = given.points, max(given.step, given.even[1] - given.even[0])
     delta = given.on_axis(w).diagonal(0, 1, 2)
     jumps = -np.diff(delta.imag, axis=0)
     beside = np.maximum(abs(jumps[:-2]), abs(jumps[2:]))

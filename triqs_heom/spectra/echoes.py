@@ -163,27 +163,35 @@ class Echoes:
         slope = -(self._strengths[0] @ is_here * sharpness).sum(2) / self._moment
         return interpolated(w, self._w, slope)
 
-    def unresolved(self, w: Array) -> tuple[Array, Array]:
-        """The likely and the possible error of Δ₂ beside an edge of the bath, which the mesh leaves open.
+    def _felt(self, w: Array, misfit: Array) -> Array:
+        found = interpolated(w, self._w, self._strengths[0])
+        return np.asarray((found * self._heard(w, self._blurred(misfit))).sum((2, 3)))
 
-        The first is from what the table of Δ misses of the given values, and the second from all that it puts
-        between them. Each frequency gets the largest error of the mesh points that lie next to it.
+    def unresolved(self, w: Array) -> Array:
+        """The possible error of Δ₂ beside an edge of the bath, which is open between the points of the mesh.
+
+        Each frequency gets the largest error of the mesh points that lie next to it.
         """
-        even, grid, (nodes, spectrum, _) = self._bath.even, self._grid, self._with_steps
-        of_steps = (spectrum + interpolated(nodes, grid, self._given.imag)) / np.pi
-        above = even + 1j * np.spacing(self._width)
-        missed = np.transpose([PiecewiseLinear(nodes, x)(above) for x in of_steps.T])
-        missed += interpolated(even, grid, self._given) - _diagonal(self._bath.on_axis(even))
-        found, places = interpolated(even, self._w, self._strengths[0]), np.searchsorted(w, even)
+        points = self._bath.points
+        errors = abs(self._felt(points, self._misfit(self._bath.on_axis)))
+        largest, places = interpolated(w, points, errors), np.searchsorted(w, points)
+        for beside in places - 1, places:
+            np.maximum.at(largest, beside.clip(0, len(w) - 1), errors)
+        return largest
 
-        def felt(misfit: Array) -> Array:
-            errors = abs((found * self._heard(even, self._blurred(misfit))).sum((2, 3)))
-            largest = interpolated(w, even, errors)
-            for beside in places - 1, places:
-                np.maximum.at(largest, beside.clip(0, len(w) - 1), errors)
-            return largest
-
-        return felt(interpolated(grid, even, missed)), felt(self._misfit(self._bath.on_axis))
+    @cached_property
+    def missed(self) -> Array:
+        """The likely error there, at the points: the echo of what the table misses of the given values."""
+        points, fitted, (nodes, spectrum, _) = self._bath.points, self._raw.hybridization, self._with_steps
+        lacking = (spectrum + _diagonal(fitted(nodes)).imag) / np.pi
+        lacking[[0, -1]] = 0
+        missed = np.transpose(
+            [PiecewiseLinear(nodes, x)(points + 1j * np.spacing(self._width)) for x in lacking.T]
+        )
+        missed = (missed - _diagonal(self._bath.on_axis(points) - fitted(points))).real
+        # What the fit misses beyond the grid is smooth here, and is restored with the Matsubara values.
+        missed -= np.median(missed, axis=0)
+        return self._felt(points, interpolated(self._grid, points, missed))
 
     def uncertainty(self, w: Array, fitted: Function) -> Array:
         """The error that the misfit of a fitted Δ leaves in Δ₂."""

@@ -73,6 +73,7 @@ class Causes(NamedTuple):
     as_lines: Callable[[float], float] = lambda allowed: np.inf  # the error with another `peak_error`
     rate: float = 0.0  # `scattering_error`, but of no smaller a rate than a weak interaction gives
     left_open: float = 0.0  # by imaginary-axis data, or between the points of real-axis data
+    of_mesh: float = 0.0  # the latter
 
 
 def real_axis(
@@ -239,6 +240,17 @@ class _ErrorBars:
                 changes += weight / np.tanh(problem.beta * omega / 2) * np.array(shifted)
         return np.asarray(_widened(abs(changes).max(axis=0))[:, :, None] * np.eye(green.shape[1]))
 
+    def _of_mesh(self, heights: Array) -> float:
+        """The error of A(ω) from a Δ that is open between the points. At an edge it may all be in Re G."""
+        if not self._echoes:
+            return 0.0
+        w, raw = self._given.points, self._estimate.raw
+        static, moment = raw.tail(self._estimate.task.scales)
+        sigma = (self._axis.sigma or raw.self_energy)(w + 0j)
+        f = (dyson(w, raw.levels + self._delta(w) + sigma) @ (sigma - static)).diagonal(0, 1, 2)
+        change = f**2 * self._echoes.missed / moment
+        return float((abs(change.imag) / interpolated(w, self._given.w, heights)).max())
+
     def _by_fit(self, factor: float, baths: Baths) -> float:
         """To first order, which shows progress even where a sharp line is still out of place."""
         return self._beyond_open(factor * self._misfit(baths))
@@ -314,11 +326,8 @@ class _ErrorBars:
         survives = np.exp(-_FINENESS * blur / np.hypot(w, np.pi * scales.temperature))[:, None, None]
         error = np.hypot(truncation, fit) + self._through(_FELT * open_delta * survives)
         error += (of_lines := self._of_missing_phonons())
-        of_mesh, between = 2 * [0 * error]
-        if self._echoes:
-            of_mesh, between = map(self._through_echoes, self._echoes.unresolved(w))
-        error = np.maximum(error, of_mesh)
-        total = max(self._in_spectrum(error + open_delta), estimate.raw.propagator.error)
+        of_mesh = self._of_mesh(self._heights)
+        total = max(self._in_spectrum(error + open_delta), of_mesh, estimate.raw.propagator.error)
         # An error of the populations moves weight between all peaks, and no input is read exactly.
         least = max(estimate.error, estimate.task.controls.accuracy) if self._axis.sigma else NOTICEABLE
         everywhere = worst * (sigma.shape[1] > ONE_ORBITAL)  # the model does not say where a misfit shows
@@ -328,23 +337,32 @@ class _ErrorBars:
             least * (size * scales.width / _SHARP - 1).clip(0, _SHARP - 1) / (size + SQRT_EPS / scales.width)
         )
         # What is merely possible widens the bars but not the estimate.
-        bars = np.maximum.reduce([error, of_peaks, possible, between])
+        bars = np.maximum.reduce([error, of_peaks, possible])
+        if self._echoes:
+            bars = np.maximum(bars, self._through_echoes(self._echoes.unresolved(w)))
         rate_error = abs(change.imag) + np.maximum(acausal, abs(moved.imag)) + of_offset
         axis = replace(self._axis, self_energy_error=bars, error=total, least_error=max(least, everywhere))
         axis = replace(axis, scattering_error=self._in_rate(rate_error, RESOLVED * scales.width))
         rate = self._in_rate(rate_error, _least_rate(scales))
-        left_open = self._in_spectrum(open_delta + of_lines + of_mesh) * (not estimate.raw.is_restricted)
+        left_open = max(self._in_spectrum(open_delta + of_lines) * (not estimate.raw.is_restricted), of_mesh)
         of_truncation = min(self._beyond_open(truncation), 2)  # as `propagated` has it
 
         def as_lines(allowed: float) -> float:
             heights = self._reference(error, allowed)
             scale = np.sqrt(heights[:, :, None] * heights[:, None])
-            return float((propagated(self._green, error + open_delta) / scale).max())
+            return max(
+                float((propagated(self._green, error + open_delta) / scale).max()), self._of_mesh(heights)
+            )
 
         # The two also cause all that is spread over other frequencies.
         spread = max(1, (total - 2 * left_open) / (of_truncation + self._by_fit(factor, baths) + SQRT_EPS))
         return axis, Causes(
-            spread * of_truncation, lambda fit: spread * self._by_fit(factor, fit), as_lines, rate, left_open
+            spread * of_truncation,
+            lambda fit: spread * self._by_fit(factor, fit),
+            as_lines,
+            rate,
+            left_open,
+            of_mesh,
         )
 
     def _in_rate(self, error: Array, least: float) -> float:

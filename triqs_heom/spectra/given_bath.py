@@ -12,7 +12,7 @@ from ..bath.continuation import best_guess, left_open
 from ..bath.lorentzian import fermi_sum
 from ..engines.task import Task
 from ..model import Problem
-from ..numerics.arrays import Array
+from ..numerics.arrays import SQRT_EPS, Array
 from ..numerics.matrices import dagger
 from .self_energy import Function
 
@@ -50,6 +50,8 @@ class GivenBath:
         count = (high - low) / self.step
         step = self.step * np.ceil(count / _EVEN[1]) / np.ceil(_EVEN[0] / count)
         self.even = mesh[0] + step * np.arange(np.floor((low - mesh[0]) / step), (high - mesh[0]) / step + 1)
+        is_shared = abs(np.sin(np.pi * (self.even - self.origin) / self.step)) < SQRT_EPS
+        self.points = self.even[is_shared]  # those of the grid that are on the user's mesh
 
     def continued(self, sigma: Function | None) -> "GivenBath":
         """With what is known of the real axis beyond the data, for a solution with this Σ."""
