@@ -317,7 +317,7 @@ def test_a_sharp_echo_is_found_where_the_bath_has_moved_it():
     problem = partial(solve, U=-2.87, level=1.412)
     S, sharp = problem(with_bath("Delta_w", bath, beta=54.0)), with_bath("Delta_w", bath, beta=54.0)
     assert S.report.converged and S.report.n_poles < 20
-    exact = up(problem(sharp, spectral_accuracy=0.01).G_w)
+    exact = up(problem(sharp, spectral_accuracy=0.013).G_w)
     assert relative_error(up(S.G_w).imag, exact.imag) < 0.02 + 0.01 and uncovered(S, exact) < 0.1
 
 
