@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..engines.task import Task
-from ..model import Scales
+from ..model import ONE_ORBITAL, Scales
 from ..model.polynomial import particle_hole_asymmetry
 from ..numerics.arrays import Array
 from ..numerics.matrices import imaginary_part, inverse
@@ -105,7 +105,9 @@ class Estimate:
         if self.task.problem.equilibrium is None or raw.is_restricted:
             return ThermalOffset(*np.zeros((3, *raw.levels.shape)))
         z = scales.probes[:1]
+        # A shell screens its spin far below the scale of its quasiparticles, and so each orbital counts.
         warmth = abs(imaginary_part(raw.self_energy(z)) @ raw.green(z))[0].diagonal()
+        warmth = warmth * max(len(warmth) / ONE_ORBITAL, 1)
         spectrum = abs(raw.hybridization(np.append(scales.centre, self.frequencies)).diagonal(0, 1, 2).imag)
         gap = spectrum[0] / np.maximum(spectrum.max(axis=0), np.finfo(float).tiny)
         offset, uncertainty = _extrapolated(raw.self_energy, scales)
@@ -132,12 +134,14 @@ class Estimate:
         if raw is not self.raw and self.offset.trust.any():
             offset = self.offset.trust * _extrapolated(raw.self_energy, scales)[0]
         self_energy = echoes.exchanged(raw.self_energy) if echoes else raw.self_energy
-        origin = 1j * scales.width * np.eye(len(offset)) - raw.levels.real
+        shift = 1j * scales.width * np.eye(len(offset))
+        # An error of Σ_H is taken out first. In the mean it would become a damping at all frequencies.
+        origin = shift + raw.tail(scales)[0] if self.is_symmetric else 0
 
         def at(z: Array) -> Array:
             if self.is_symmetric:  # the mean is taken of a function that has no pole where Σ has one
                 here, there = np.split(inverse(self_energy(np.append(z, -z.conj())) - origin), 2)
-                sigma = origin + inverse((here - there.conj()) / 2)
+                sigma = shift - raw.levels.real + inverse((here - there.conj()) / 2)
             else:
                 sigma = self_energy(z)
             return np.asarray(sigma + 1j * offset * envelope(z, scales))
