@@ -19,8 +19,8 @@ from triqs_heom import ConvergenceWarning, Solver, bath
 from triqs_heom.bath.modes import BathModes
 from triqs_heom.engines.train import engine, kernels, relaxation
 from triqs_heom.engines.train.flavour import Flavour, balanced
+from triqs_heom.engines.train.poles import PoleSum, fitted
 from triqs_heom.engines.train.reduction import MeanField, reduced
-from triqs_heom.engines.train.series import PoleSum, fitted
 from triqs_heom.gf import MeshImFreq, SemiCircular
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.numerics.propagation import Unstable
@@ -174,7 +174,7 @@ def test_a_flavour_in_a_band_without_end_is_reduced_faithfully():
     given = bath.from_matsubara(z.imag, np.full((250, 1, 1), -0.1j), 25.0)
     modes = BathModes.diagonal((0,), bath.fit(given, (-8, 8), tolerance=5e-4).exponentials)
     mean_field = MeanField(filling=0.5, level=0.0, far=2.0, memory=8.0, exchanges=False)
-    site = reduced(Flavour.of(balanced(modes, 1.0, 24.0), 40), mean_field, 31)
+    site = reduced(Flavour.of(balanced(modes, 1.0, 24.0), 40), mean_field, [31, 31])
     assert abs(site.free_green(mean_field, z[:5]) * (z[:5] + 0.1j) - 1).max() < 2e-3
 
 
@@ -192,9 +192,15 @@ def test_three_orbitals_go_to_the_train_by_default(monkeypatch):
         in_bath([("up", 3), ("down", 3)], 10.0, 0.25 * np.eye(3)).solve(h_int=h_int, h_loc0=h_loc0, **LOOSE)
 
 
+def sampled(exact, step, count=50):
+    """Its values and slopes."""
+    slope = exact._replace(residues=-1j * exact.poles[:, None] * exact.residues)
+    return np.stack([x.in_time(step * np.arange(count)) for x in (exact, slope)], 1)
+
+
 def test_poles_continue_a_noisy_series_and_keep_its_moments():
     exact = PoleSum(np.array([-1 - 0.3j, 0.1 - 0.04j, 2.5 - 0.1j]), np.array([[0.3], [0.5], [0.2]]))
-    series = exact.in_time(0.4 * np.arange(50)) + 1e-5 * np.random.default_rng(0).normal(size=(50, 1))
+    series = sampled(exact, 0.4) + 1e-5 * np.random.default_rng(0).normal(size=(50, 2, 1))
     moments = exact.poles ** np.arange(2)[:, None] @ exact.residues[:, 0]
     found, w = fitted(series, 0.4, 1e-4, [moments]), np.linspace(-4, 4, 200) + 0j
     assert abs(found(w) - exact(w)).max() < 1e-3 * abs(exact(w)).max()
@@ -202,10 +208,28 @@ def test_poles_continue_a_noisy_series_and_keep_its_moments():
 
 
 def test_a_ripple_as_small_as_the_noise_makes_no_sharp_line():
-    exact, times = PoleSum(np.array([0.1 - 0.4j]), np.ones((1, 1))), 0.4 * np.arange(50)
-    series = exact.in_time(times) + 5e-4 * np.exp(0.5j * times)[:, None]
+    exact = PoleSum(np.array([0.1 - 0.4j]), np.ones((1, 1)))
+    series = sampled(exact, 0.4) + sampled(PoleSum(np.array([-0.5]), np.full((1, 1), 5e-4)), 0.4)
     found, w = fitted(series, 0.4, 5e-4, [np.ones(1)]), np.linspace(-1, 1, 2001) + 0j
     assert abs(found(w) - exact(w)).max() < 0.01 * abs(exact(w)).max()
+
+
+def test_a_short_series_with_many_lines_is_followed_to_its_noise():
+    """It has more lines than half its length, as the multiplets of a shell do."""
+    random = np.random.default_rng(0)
+    exact = PoleSum(
+        random.uniform(-4, 4, 30) - 1j * random.uniform(0.1, 0.5, 30), random.random((30, 4)) / 15
+    )
+    series, z = sampled(exact, 0.5, 26), np.array([0.3j, 0.9j])
+    found = fitted(series, 0.5, 1e-4, list(series[0, 0][:, None]))
+    assert abs(sampled(found, 0.5, 26) - series)[:, 0].max() < 3e-4
+    assert abs(found(z) - exact(z)).max() < 2e-3 * abs(exact(z)).max()
+
+
+def test_a_broad_satellite_beyond_the_sampling_rate_is_not_folded_back():
+    exact = PoleSum(np.array([0.2 - 0.2j, -2 - 0.4j, 7 - 1.2j]), np.array([[0.5], [0.4], [0.1]]))
+    found, z = fitted(sampled(exact, 0.5, 30), 0.5, 1e-4, [np.ones(1)]), np.array([0.1j, 0.3j])
+    assert abs(found(z) - exact(z)).max() < 1e-3 * abs(exact(z)).max()
 
 
 @pytest.mark.parametrize(("m", "k", "n"), [(1, 1, 1), (2, 3, 13), (3, 7, 5), (9, 20, 16), (6, 5, 41)])
@@ -252,7 +276,10 @@ def test_a_loop_returns_to_coarser_trains_only_while_it_moves(monkeypatch):
 
 
 def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
-    """Half filled, two orbitals have lines near U/2 and 3U/2. Only a metal gives weight to the second."""
+    """Half filled, two orbitals have bands near U/2 and beyond 2U. Only a metal gives weight to the second.
+
+    It lies beyond what the time step samples. With half the step it is at 19.3, and has the height 0.011.
+    """
     monkeypatch.setattr(engine, "FINEST", 0)
     memory = relaxation.Transient(
         "free flavours", 1.0, 1.0, 1.0
@@ -263,9 +290,10 @@ def test_the_second_hubbard_band_of_a_metal_is_not_folded_back(monkeypatch):
     h_int = h_int_kanamori(["up", "down"], 2, *U_matrix_kanamori(2, 9.0, 0.0), 0.0, off_diag=True)
     with pytest.warns(ConvergenceWarning):
         S.solve(h_int, [-13.5 * np.eye(2)] * 2, engine="train", **LOOSE)
-    w = np.linspace(11, 15, 41)
+    w = np.linspace(15, 25, 101)
     spectrum = -S._results.solution.green(w + 0.3j)[:, 0, 0].imag
-    assert w[spectrum.argmax()] == pytest.approx(13.5, abs=0.5)
+    assert w[spectrum.argmax()] == pytest.approx(19.3, abs=0.5)
+    assert spectrum.max() == pytest.approx(0.011, rel=0.5)
 
 
 def test_a_train_that_grows_is_followed_by_one_with_shorter_steps(monkeypatch, one_orbital):

@@ -19,16 +19,18 @@ FIT_WEIGHT = 1.5  # the interaction can enlarge the fit's error, which is estima
 _SOLVED = 1e-4  # the most that the numerical methods may leave in the answer of one given hierarchy
 
 
-def truncation_error(answer: Answer, coarser: list[Answer], gain: float, accuracy: float) -> float:
+def truncation_error(answer: Answer, coarser: list[Answer], state: State, accuracy: float) -> float:
     """If the error falls by `gain` at each step, the k-th answer before lies gainᵏ − 1 errors away.
 
     One answer may agree by chance, so two must. A resolution with a spurious resonance stands out alone,
-    so these may be any two of the last three.
+    so these may be any two of the last three. The distance to the newer one is mostly scatter if the
+    state is noisy, and is then the error itself.
     """
     distances = [answer.distance(other) for other in coarser[:-4:-1]]
     if len(distances) < 2:
         return 2 * max(distances[0], accuracy) if distances else inf
-    return min(max(newer / (gain - 1), older / (gain**2 - 1)) for newer, older in combinations(distances, 2))
+    near, far = 1 if state.is_noisy else state.gain - 1, state.gain**2 - 1
+    return min(max(newer / near, older / far) for newer, older in combinations(distances, 2))
 
 
 @dataclass(frozen=True, eq=False)

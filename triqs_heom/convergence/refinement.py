@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from math import inf
+from math import hypot, inf
 from typing import Any
 
 import numpy as np
@@ -36,9 +36,9 @@ _NO_TIME = "max_time allows no finer resolution."
 
 
 def refine(observable: Observable, plan: Plan | None) -> Outcome:
-    """The best answer within the limits. If the plan of an accurate solve now fails, a new one is made."""
+    """The best answer within the limits. If an accurate plan was held and fails, a new one is made."""
     outcome, accuracy = Refinement(observable, plan).outcome(), observable.task.controls.accuracy
-    has_failed = plan and plan.is_accurate and outcome.error > accuracy
+    has_failed = plan and plan.is_accurate and plan.holds_for(observable.task) and outcome.error > accuracy
     if has_failed and isinstance(observable.task.question, Green) and not is_late():
         with suppress(OutOfTime, MemoryError):
             return min(outcome, Refinement(observable, None).outcome(), key=Outcome.shortfall)
@@ -214,8 +214,8 @@ class Refinement:
                 answer = Answer(np.full(1, np.nan), faults=(str(failure),))
         error = answer.error + state.error
         answer = replace(answer, error=error if error < inf and np.isfinite(answer.values).all() else inf)
-        truncation = 0 if state.is_exact else truncation_error(answer, answers, state.gain, self.accuracy)
-        error = answer.error + truncation
+        truncation = 0 if state.is_exact else truncation_error(answer, answers, state, self.accuracy)
+        error = hypot(answer.error, truncation) if state.is_noisy else answer.error + truncation
         seconds = clock() - engine.setup_seconds - began
         verdict = f"truncation error {error:.1e}" if error < inf else "no estimate"
         self.controls.log(f"  {self.name}, {forecast.size}{state.remark}: {verdict} ({seconds:.2f} s)")

@@ -38,6 +38,7 @@ class State(ABC):
     baths: Baths
     error = 0.0  # what unsolved equations may leave in any answer, relative to its size
     gain = 1.9  # the least factor by which the error falls from one resolution to the next
+    is_noisy = False  # whether the error scatters about that trend by as much as it is large
     is_exact = False  # whether no finer resolution would change the answer
     may_stop = True  # false on the way to a resolution that the user or a loop has settled on
     is_cheap = False  # whether polish beyond the accuracy is affordable

@@ -23,6 +23,8 @@ from .system import System
 
 _MOST_MODES = 12  # the density matrix is held whole
 _SHORT = 4  # flavours, whose bonds are so few that it is the reduction which limits the accuracy
+_PER_FLAVOUR = 1.3  # the fewest channels for which the bonds are made
+_USUAL_ACCURACY = 0.015  # for a looser one the trains begin up to two levels coarser
 _MIXING_SHARE = 0.1  # of the accuracy, for an element of Δ that is neglected
 _TOO_MANY = (
     f"more than {_MOST_MODES} interacting spin-orbitals; keep only those that are near the Fermi level"
@@ -77,9 +79,13 @@ class TensorTrain(Engine):
     def start(self, baths: Baths, held: HeldTrain | None) -> Resolution:
         """A plan that is held gives the same last three resolutions again, from the same initial state."""
         self.system = system = System(self.task, self.arrangement, baths)
-        self.least_level, self.transient, self.fillings = held[1:] if held else (0, None, None)
-        channels, is_short = max(map(len, system.commutator.charges)), system.count <= _SHORT
-        first = Resolution(0, channels, system.exchanges, is_short, system.coherence_time())
+        self.least_level, self.transient, self.fillings = held[1:] if held else (-FINEST, None, None)
+        # Each flavour is entangled with all others, however few channels carry that.
+        channels = max(*map(len, system.commutator.charges), round(_PER_FLAVOUR * system.count))
+        is_short = system.count <= _SHORT
+        slack = np.log(self.task.controls.accuracy / _USUAL_ACCURACY) / np.log(TrainState.gain)
+        level = 0 if is_short else -int(np.clip(slack, 0, 2))  # a short train is cheap as it is
+        first = Resolution(level, channels, system.exchanges, is_short, system.coherence_time())
         return replace(held.coarsest, channels=channels, exchanges=system.exchanges) if held else first
 
     def forecast(self, resolution: Resolution) -> Forecast:
@@ -94,7 +100,7 @@ class TensorTrain(Engine):
 
     def seconds_to_converge(self, first: Resolution) -> float:
         further = max(0, 1.5 * np.log(0.015 / self.task.controls.accuracy) - first.is_short)
-        last = min(max(round(further), first.level) + 2, FINEST)
+        last = min(max(round(further), 0) + first.level + 2, FINEST)
         return sum(self.forecast(replace(first, level=k)).seconds for k in range(first.level, last + 1))
 
     def solve(self, resolution: Resolution, coarser: State | None) -> State:
@@ -124,7 +130,7 @@ class TensorTrain(Engine):
             return replace(finer, caution=2 * resolution.caution)
         # Much of the drift is the truncation's, and falls by itself.
         expected = state.unsettled * min(1, state.unsettled / (state.unsettled_before or np.inf))
-        is_remembered = expected > self.task.controls.accuracy / 3
+        is_remembered = expected > 2 / 3 * self.task.controls.accuracy
         patience = resolution.patience * (2 if is_remembered else 1)
         return replace(finer, patience=min(patience, _MOST_PATIENCE), coherence_time=state.coherence_time)
 
@@ -132,7 +138,7 @@ class TensorTrain(Engine):
 class TrainState(State):
     """It is solved when it is first asked, which is where a refinement expects a resolution to fail."""
 
-    gain = 1.7
+    gain, is_noisy = 1.5, True
     unsettled = 0.0  # the error from what is left of the start
     has_grown = False
 

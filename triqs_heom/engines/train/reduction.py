@@ -32,7 +32,6 @@ _EXCHANGE = 0.3  # the weight of a particle handed over, against one that G adds
 _POWER, _DRIVE = 0.35, 0.5
 _RARITY = 0.4  # tier 0 is scaled by this power of its probability, so that rare states stay positive
 _SETTLING = 100  # times the bath's memory, for a flavour on its own
-_SHARE_OF_CHARGE = (1.0, 1.0, 0.5)  # of the states, by the size of the charge
 
 
 class MeanField(NamedTuple):
@@ -113,8 +112,11 @@ class Site:
         return np.array(states) @ (is_tier_0 * self.units[element])
 
 
-def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
-    """Each element is reduced on its own, so that n stays a projector, and tier 0 is kept as it is."""
+def reduced(flavour: Flavour, mean_field: MeanField, n_states: list[int]) -> Site:
+    """Each element is reduced on its own, so that n stays a projector, and tier 0 is kept as it is.
+
+    `n_states` go by the size of the charge.
+    """
     wanted = (0, 1, -1, 2, -2) if mean_field.exchanges else (0, 1)
     charges = tuple(q for q in wanted if len(flavour.members(q)))
     excited, felt = _gramians(flavour, mean_field, charges)
@@ -123,7 +125,7 @@ def reduced(flavour: Flavour, mean_field: MeanField, n_states: int) -> Site:
         states = flavour.members(q)
         found = [_balanced(flavour, states, k, excited[q], felt[q], mean_field.far) for k in range(4)]
         weights = np.sort(np.concatenate([weights for weights, _, _ in found]))[::-1]
-        least = weights[: round(n_states * _SHARE_OF_CHARGE[abs(q)])].min(initial=np.inf)
+        least = weights[: n_states[abs(q)]].min(initial=np.inf)
         for element, (weights, left, right) in enumerate(found):
             if size := int((weights >= least).sum()):
                 pieces.append(Piece(q, element, size))

@@ -18,7 +18,7 @@ from .operators import BRA, KET, state_mpo
 from .phonons import PhononLeg
 from .reduction import MeanField, Site
 from .resolution import Resolution
-from .sweeps import Train
+from .sweeps import Train, Truncation
 from .system import System
 from .terms import Liouvillian, SiteTerms
 
@@ -27,6 +27,7 @@ STARTS: tuple[Start, Start] = "free flavours", "atom"
 
 _LONGER_STEP = 1.8  # the step over that of a time series; nothing oscillates here
 _UNSCREENED = 2.5  # further coherence times for the atom, which has no screening cloud to begin with
+_EASE = 2.5  # levels by which the ramp is coarser
 _FEWEST_STEPS = 9
 _LEAST_VARIANCE = 0.02  # of an occupation that is worth reweighting
 
@@ -70,12 +71,17 @@ def relaxed(
         for i, level in enumerate(levels)
         for way in (1, -1)
     }
-    truncation = resolution.truncation(system.side_weight)
-    truncation = truncation._replace(tolerance=3 * truncation.tolerance)
-    train = Train(liouvillian, cores, system.pinned, truncation, 0.0)
+
+    def truncation(ease: float) -> Truncation:
+        usual = resolution.truncation(system.side_weight, ease)
+        return usual._replace(tolerance=3 * usual.tolerance)
+
+    train = Train(liouvillian, cores, system.pinned, truncation(0), 0.0)
     (step, ramp, waiting), history = steps_of(system, resolution, start), []
     for k in range(ramp + waiting):
         train.strength = np.sin(np.pi / 2 * min(1, (k + 0.5) / ramp)) ** 2
+        # Free flavours forget the errors of the ramp while they wait. A local moment would keep them.
+        train.truncation = truncation(_EASE * is_free * np.clip(1 - 2 * (k + 1 - ramp) / waiting, 0, 1))
         train.sweep(step, k / (ramp + waiting))
         pairs = _pairs(system, TierZero(train.cores(), sites))
         if not abs(pairs).max() < 2:

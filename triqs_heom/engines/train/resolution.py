@@ -1,6 +1,6 @@
 """How finely a train is solved, and what that costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...numerics.arrays import COMPLEX_BYTES
 from ..protocol import Forecast
@@ -31,8 +31,13 @@ class Resolution:
 
     @property
     def states(self) -> int:
-        """How many states a reduced flavour keeps for each charge."""
-        return round((40 if self.is_short else 27) * _GROWTH**self.level)
+        """How many neutral states a reduced flavour keeps. These hold its screening cloud."""
+        return round((40 if self.is_short else 42) * _GROWTH**self.level)
+
+    @property
+    def by_charge(self) -> list[int]:
+        """The same by the size of the charge. Charged states matter less, and a long train saves on them."""
+        return [round(self.states * share) for share in ((1, 1, 0.5) if self.is_short else (1, 0.6, 0.17))]
 
     @property
     def labels(self) -> int:
@@ -73,14 +78,17 @@ class Resolution:
         """The least singular value that a bond keeps."""
         return 1.3e-3 / 1.5**self.level if self.is_short else 1e-3 / 2.2**self.level
 
-    def truncation(self, side_weight: float) -> Truncation:
-        return Truncation(self.bond, self.cutoff, side_weight, self.noise / 2)
+    def truncation(self, side_weight: float, ease: float = 0.0) -> Truncation:
+        """Where errors count little, it is that of a train which is coarser by `ease` levels."""
+        eased = replace(self, level=max(self.level - ease, min(self.level, -1)))  # type: ignore[arg-type]
+        return Truncation(eased.bond, eased.cutoff, side_weight, eased.noise / 2)
 
     def forecast(self, n_flavours: int, n_distinct: int, sweeps: float) -> Forecast:
         blocks = 0.25 if self.exchanges else 1.0  # the share of a core that its charges allow
         bond = 45 * 1.13**self.level if self.is_short else self.bond  # what the cutoff usually leaves
-        core = blocks * self.states * bond**2
-        end = min(core, self.states**2 * bond)  # a core next to an end has one small bond
+        states = self.by_charge[1]
+        core = blocks * states * bond**2
+        end = min(core, states**2 * bond)  # a core next to an end has one small bond
         work = (max(n_flavours - 4, 0) * core + min(n_flavours - 2, 2) * end) * bond
         sweep = 3e-4 * n_flavours * (self.channels / 2 + 1) + 5e-10 * self.channels * work * blocks**0.5
         reduction = n_distinct * (2 if self.exchanges else 1) * 6e-7 * self.labels**3

@@ -4,11 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import null_space
 
 from ...bath.lorentzian import fermi_sum
 from ...model import Polynomial, TwoTime
@@ -20,6 +17,7 @@ from ...numerics.propagation import Unstable
 from ..sparse.dynamics import from_fluctuations
 from .cores import TierZero, acted_on
 from .operators import Charge, product
+from .poles import PoleSum, fitted
 from .relaxation import Relaxed
 from .resolution import Resolution
 from .sweeps import Train
@@ -28,56 +26,8 @@ from .system import System
 _SHORTER = 0.8  # the share of a series from which it is continued a second time, to judge the first
 _PROLONGED = 1.2 ** np.arange(5)  # the lengths that are tried, until the series can be continued
 _CONTINUATION_SHARE = 1 / 12  # of the accuracy
+_EASE = 1.5  # levels by which the end of a series is coarser
 _GROWTH = 3.0  # of a correlation function over its bound
-_WIDEST = 150  # samples that one window of a series holds
-_SHARPEST = 0.01  # the least damping of a pole, times the length of the series
-_SIGNIFICANT = 2  # times the noise, for the amplitude of a pole whose damping a series can tell
-_BRIEF = np.array([-1j, -2j, 1 - 1j, -1 - 1j])  # poles that only the first steps see, times the step
-
-
-class PoleSum(NamedTuple):
-    poles: Array  # (P,), below the real axis
-    residues: Array  # (P, functions)
-
-    def __call__(self, z: Array) -> Array:
-        return 1 / (z[:, None] - self.poles) @ self.residues
-
-    def in_time(self, times: Array) -> Array:
-        return np.exp(-1j * times[:, None] * self.poles) @ self.residues
-
-
-def fitted(series: Array, step: float, noise: float, moments: list[Array]) -> PoleSum:
-    """series[n, f] ≈ Σ residue · exp(−i·pole·n·step), and exactly Σ residue · poleᵏ = moments[f][k].
-
-    The poles are those of the ESPRIT method. `noise` is relative to the largest value of each function.
-    """
-    sizes = abs(series).max(0)
-    scaled = series / (units := np.maximum(sizes, 0.1 * sizes.max() or 1))
-    width = min(len(series) // 2, _WIDEST)
-    hankel = sliding_window_view(scaled, width, axis=0).reshape(-1, width)
-    _, weights, vectors = np.linalg.svd(hankel, full_matrices=False)
-    signal = vectors[: int(np.clip((weights > noise * np.sqrt(len(hankel))).sum(), 1, 0.8 * width))].T
-    factors = np.linalg.eigvals(np.linalg.lstsq(signal[:-1], signal[1:], rcond=None)[0])
-    poles = 1j * np.log(factors[abs(factors) > 0.05])
-    poles = np.append(poles.real - 1j * np.maximum(abs(poles.imag), _SHARPEST / len(series)), _BRIEF)
-    # A pole that fits the noise would show as a sharp line. So none is narrower than the series can tell.
-    amplitudes = abs(_residues(series, poles, step, noise, moments) / units).max(1)
-    uncertainty = _SIGNIFICANT * noise / np.maximum(amplitudes, _SIGNIFICANT * noise) / len(series)
-    poles = poles.real + 1j * np.minimum(poles.imag, -uncertainty)
-    return PoleSum(poles / step, _residues(series, poles, step, noise, moments))
-
-
-def _residues(series: Array, poles: Array, step: float, noise: float, moments: list[Array]) -> Array:
-    """The poles are in units of 1/step."""
-    waves, residues = np.exp(-1j * np.arange(len(series))[:, None] * poles), []
-    for values, exact in zip(series.T, moments, strict=True):
-        powers = np.arange(len(exact))
-        fixed = np.linalg.lstsq(rows := poles ** powers[:, None], exact * step**powers, rcond=None)[0]
-        free = null_space(rows)
-        matrix = np.vstack([waves @ free, noise * np.eye(free.shape[1])])
-        wanted = np.append(values - waves @ fixed, np.zeros(free.shape[1]))
-        residues.append(fixed + free @ np.linalg.lstsq(matrix, wanted, rcond=None)[0])
-    return np.array(residues).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +63,10 @@ def _series(
     sides: tuple[int, int],
     probes: list[Polynomial],
 ) -> Iterator[Array]:
-    """Ever longer series [time, probe] of Tr[probe · x(t)]. x(0) is the source on either side of ρ."""
+    """Ever longer series [time, value or slope, probe] of Tr[probe · x(t)].
+
+    x(0) is the source on either side of ρ.
+    """
     sites, conserved = state.sites, system.conserved
     cores = acted_on(state.cores, product(source, sides, conserved), sites, conserved)
     is_neutral = conserved.of_term(next(iter(source))) == conserved.zero
@@ -121,13 +74,16 @@ def _series(
     train = Train(state.liouvillian, cores, pinned, resolution.truncation(system.side_weight), 1.0)
     bounds = sum(map(abs, source.values())) * np.array([sum(map(abs, p.values())) for p in probes])
     bounds *= sites[-1].units.max() if state.field else 1
-    (step, usual), readout, values = steps_of(system, resolution), system.readout(probes), list[Array]()
+    (step, usual), readout, values = steps_of(system, resolution), system.readout(probes), list[list[Array]]()
     for length in np.ceil(usual * _PROLONGED):
         while len(values) <= length:
-            if values:
+            if values:  # a late error spoils less of the series, and the Matsubara axis hardly feels it
+                train.truncation = resolution.truncation(
+                    system.side_weight, _EASE * min(len(values) / usual, 1)
+                )
                 train.sweep(step, len(values) / length)
-            values.append(TierZero(train.cores(), sites).read(readout))
-            if not (abs(values[-1]) <= _GROWTH * bounds).all():
+            values.append([TierZero(x, sites).read(readout) for x in (train.cores(), train.rate_of_change())])
+            if not (abs(values[-1][0]) <= _GROWTH * bounds).all():
                 raise Unstable("The tensor train grows without bound.")
         yield np.array(values)
 
@@ -156,17 +112,20 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
             moments[rows.index(i)][2] += total[0, bath.orbitals.index(i)].conjugate()
         of_phonons = [{((False, i), *m): x for m, x in state.field.items()} for i in rows]
         probes[len(rows) :] = map(add, probes[len(rows) :], of_phonons)
+        own = rows.index(j)
         for series in _series(system, state, resolution, {((True, j),): 1}, (1, 1), probes):
             if state.field:  # their state is not known apart from the series, which has the first moments
-                at_first = series[0, len(rows) :]
+                at_first = series[0, 0, len(rows) :]
                 firsts = (
                     x[:2] + [0, y - z[0]]
                     for x, y, z in zip(moments, at_first, moments[len(rows) :], strict=False)
                 )
                 moments = [*firsts, *at_first[:, None]]
-            best = fitted(series, step, resolution.noise, moments)
-            other = fitted(series[: ceil(_SHORTER * len(series))], step, resolution.noise, moments)
-            change, size = (abs(x[:, : len(rows)]).max() for x in (best(z) - other(z), best(z)))
+            parts = series, series[: ceil(_SHORTER * len(series))]
+            best, other = (_continued(x, own, step, resolution.noise, moments) for x in parts)
+            # G is rebuilt from Σ = F/G, and so changes by G (δF − Σ δG).
+            (green, f), (of_green, of_f) = (np.hsplit(x, 2) for x in (best(z), best(z) - other(z)))
+            change, size = abs(green[:, [own]] * of_f - f[:, [own]] * of_green).max(), abs(green).max()
             if change <= tolerance * size:
                 break
         weights = np.zeros((len(best.poles), 2, count, count), complex)
@@ -182,6 +141,19 @@ def green_function(system: System, state: Relaxed, resolution: Resolution) -> Po
     reversal = rotation @ system.time_reversal.matrix @ rotation.T if system.time_reversal else None
     error = float(max(changes) / max(sizes))
     return PoleGreen(np.concatenate(poles), of_modes, reversal is not None, error, reversal)
+
+
+def _continued(series: Array, own: int, step: float, noise: float, moments: list[Array]) -> PoleSum:
+    """A column of G and then of F, whose diagonal element is `own`. Only what F has beyond Σ_H G is new."""
+    count = len(moments) // 2
+    hartree = moments[count + own][0].real
+    green, f = np.split(series, 2, axis=2)
+    unit = abs(f - hartree * green)[:, 0].max() or 1
+    dynamic = [(y - hartree * x[: len(y)]) / unit for x, y in zip(moments, moments[count:], strict=False)]
+    poles, found = fitted(
+        np.dstack([green, (f - hartree * green) / unit]), step, noise, moments[:count] + dynamic
+    )
+    return PoleSum(poles, np.c_[found[:, :count], hartree * found[:, :count] + unit * found[:, count:]])
 
 
 def two_time(system: System, state: Relaxed, resolution: Resolution, question: TwoTime) -> Array:
@@ -203,8 +175,10 @@ def two_time(system: System, state: Relaxed, resolution: Resolution, question: T
     for charge, members in parts.items():
         for j, operator in members.items():
             series = next(_series(system, state, resolution, adjoint(operator), sides, [*members.values()]))
-            found = fitted(series, step, resolution.noise, list(series[0][:, None]))
-            found = found._replace(poles=found.poles - charge[0] * system.mu)
+            sizes = abs(series[:, 0]).max(0)
+            units = np.maximum(sizes, sizes.max() / 10 or 1)
+            found = fitted(series / units, step, resolution.noise, list((series[0, 0] / units)[:, None]))
+            found = PoleSum(found.poles - charge[0] * system.mu, found.residues * units)
             values[:, list(members), j] += found.in_time(x) if points.are_times else found(x)
     if is_indirect:
         return from_fluctuations(points.values, values[: -len(poles)], poles, values[-len(poles) :], weights)

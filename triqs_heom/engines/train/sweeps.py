@@ -69,6 +69,13 @@ class Train:
     def cores(self) -> list[Core]:
         return [rows.core(matrices, -self.way) for rows, matrices in self._cores]
 
+    def rate_of_change(self) -> list[Core]:
+        """The generator applied to the train. All that is kept of it is exact in the pinned readouts."""
+        cores, (apply, layout, x) = self.cores(), self._last
+        apply(x, rate := np.zeros_like(x))
+        cores[0 if self.way == 1 else -1] = layout.rows.core(layout.matrices(rate), -self.way)
+        return cores
+
     def sweep(self, time: float, progress: float = np.nan) -> None:
         """Advance by `time` on the way to the other end, by the time-dependent variational principle.
 
@@ -84,10 +91,10 @@ class Train:
             rows, (old_rows, old) = terms.rows(behind.bond), self._cores[i]
             layout = CoreLayout(rows, ahead.bond.slices)
             x = layout.packed(old_rows.core(old, -way), way)
-            x = propagated(terms.core.map(sums, facing, layout, layout, strength), x, time, tolerance)
-            matrices = layout.matrices(x)
+            apply = terms.core.map(sums, facing, layout, layout, strength)
+            matrices = layout.matrices(x := propagated(apply, x, time, tolerance))
             if i == order[-1]:
-                self._cores[i] = rows, matrices
+                self._cores[i], self._last = (rows, matrices), (apply, layout, x)
                 break
 
             readouts = self._readouts(i, rows, behind)

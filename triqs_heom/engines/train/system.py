@@ -185,7 +185,7 @@ class System:
     def sites(self, mean_fields: list[MeanField], resolution: Resolution) -> list[Site]:
         def site(k: int) -> Site:
             flavour = Flavour.of(self._balanced_baths[k], resolution.labels)
-            return reduced(flavour, mean_fields[k], resolution.states)
+            return reduced(flavour, mean_fields[k], resolution.by_charge)
 
         found = dict(zip(self.distinct, self.task.controls.ranks.map(site, self.distinct), strict=True))
         return [found[first] for first, _ in self.equivalent]
