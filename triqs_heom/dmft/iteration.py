@@ -21,7 +21,6 @@ from .result import CONVERGED, RUNNING, Iteration
 from .self_consistency import SelfConsistency, relative_distance
 
 CRITICAL = 10  # the amplification from which a run is said to be near a transition
-_ROUGH_ACCURACY = 3e-2  # asked of the solver while Δ is still further than this from the fixed point
 _PATIENCE = 10  # iterations for which the loop stays rough, or waits for the edges of Mott bands
 _NEAR = 5  # tolerances from the fixed point, within which the real axis is solved in full
 _MU_STEPS = 10  # solves in one bath, in search of the filling
@@ -65,7 +64,7 @@ def steps(
     while status == RUNNING:
         began, is_last = time.process_time(), len(history) + 1 >= last
         is_far = _stays_far(history, controls) if history else is_guess
-        accuracy = max(controls.accuracy, _ROUGH_ACCURACY * (is_far and not is_last))
+        accuracy = max(controls.accuracy, _rough_accuracy(controls) * (is_far and not is_last))
         # On the way, baths have spikes that a sharp fit would follow at great cost, and the loop would keep.
         is_early = not is_last and all(line.distance > _NEAR * controls.tolerance for line in history)
         seeks_spectrum = not (is_early or (controls.tier and controls.n_poles))
@@ -159,6 +158,11 @@ def _is_settling(history: list[Iteration], controls: Controls) -> bool:
     return (line.edge_distance > wanted or is_off) and waited < _PATIENCE
 
 
+def _rough_accuracy(controls: Controls) -> float:
+    """What is asked of the solver while Δ is still further than this from the fixed point."""
+    return float(np.clip(4 * controls.accuracy, 0.03, 0.12))
+
+
 def _stays_far(history: list[Iteration], controls: Controls) -> bool:
     """Whether a rough solve will do next: at the start, and while the loop leaves a branch that has ended.
 
@@ -166,7 +170,8 @@ def _stays_far(history: list[Iteration], controls: Controls) -> bool:
     """
     rough = [line.accuracy > controls.accuracy for line in history[-_PATIENCE:]]
     is_stalling = rough[-2:] == [False, False] and history[-1].residual > 0.9 * history[-2].residual
-    return history[-1].residual > _ROUGH_ACCURACY and (sum(rough) < _PATIENCE if rough[-1] else is_stalling)
+    is_far = history[-1].residual > _rough_accuracy(controls)
+    return is_far and (sum(rough) < _PATIENCE if rough[-1] else is_stalling)
 
 
 def filling_error(model: Model, density: float) -> float:

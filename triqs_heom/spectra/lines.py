@@ -16,7 +16,7 @@ from ..numerics.matrices import eigenvalues, imaginary_part, inverse, positive_p
 
 # Half widths, in steps of the mesh. Below the first a peak is a line. Below the second the mesh cannot follow
 # it, and it is a line if its height is not known either.
-_NARROW, _UNRESOLVED = 0.05, 0.25
+_NARROW, _UNRESOLVED = 0.05, 0.5
 _STANDS_OUT = 100  # the height of a band over that of the gap beside it, and likewise of a line in the gap
 _HEAVY = 0.01  # the least weight of a line at a band edge that is put back
 _PROBES = np.arange(4, 13)  # the steps from such a line at which Re G tells its weight
