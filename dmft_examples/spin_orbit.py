@@ -46,7 +46,7 @@ result = run(Model(lattice=lattice, U=2.0, beta=10, filling=5), out="iridate.h5"
 print(result)
 
 # %% [markdown]
-# The spins now mix, so each function has the one block `ud`, of six spin-orbitals with spin up first. The
+# The spins now mix, so G and Σ have the one block `ud`, of six spin-orbitals with spin up first. The
 # double occupancy is summed over the three orbitals.
 #
 # ## The Fermi surface and the resistivity

@@ -115,7 +115,8 @@ def test_the_specific_heat_of_free_electrons():
     exact = (moments[2] - moments[1] ** 2 / moments[0]) / T[2] ** 2
     assert_allclose(sweep.table()["specific_heat"][2], exact, rtol=0.005)
     assert sweep.transition is None and "specific_heat" in str(sweep)
-    assert any("heat" in axes.get_ylabel().lower() for axes in scan_figure(sweep).axes)
+    labels = " ".join(axes.get_ylabel() for axes in scan_figure(sweep).axes)
+    assert "specific heat" in labels and "uniform susceptibility (1/D)" in labels
 
 
 @pytest.mark.slow

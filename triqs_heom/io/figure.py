@@ -48,11 +48,12 @@ class Figure(figure.Figure):
         return picture.getvalue()
 
 
-def panels(columns: int, **options: Any) -> tuple[Figure, Any]:
-    """Two rows of axes, with the options of `subplots`. Fixed margins save drawing them twice."""
-    result, left = Figure(figsize=tuple(PANEL * (columns, 2))), _GAP / (columns + 1)
-    result.subplots_adjust(left=left, right=1 - left / 2, wspace=_GAP, hspace=1.3 * _GAP, bottom=0.08)
-    return result, lettered(result.subplots(2, columns, **options))
+def panels(columns: int, rows: int = 2, **options: Any) -> tuple[Figure, Any]:
+    """A grid of axes, with the options of `subplots`. Fixed margins save drawing them twice."""
+    result, left = Figure(figsize=tuple(PANEL * (columns, rows))), _GAP / (columns + 1)
+    result.subplots_adjust(left=left, right=1 - left / 2, wspace=_GAP, hspace=1.3 * _GAP)
+    result.subplots_adjust(bottom=0.16 / rows, top=1 - 0.24 / rows)
+    return result, lettered(result.subplots(rows, columns, **options))
 
 
 def lettered(grid: Any) -> Any:

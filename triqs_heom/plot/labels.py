@@ -17,8 +17,11 @@ QUANTITIES = {name: (name, 1) for name in ("U", "J", "T")} | {
     "Im_G_iw0": ("Im G(iω₀)", -1),
     "kinetic_energy": ("kinetic energy", 1),
     "free_energy": ("free energy", 1),
+    "potential_energy": ("potential energy", 1),
+    "scattering_rate": ("scattering rate", 1),
     "compressibility": ("compressibility", -1),
-    "uniform_susceptibility": ("uniform susceptibility", -1),
+    **{f"{x}_susceptibility": (f"{x} susceptibility", -1) for x in ("local", "uniform", "staggered")},
+    "hall_number": ("Hall number", 0),
     "error_estimate": ("solver's error estimate", 0),
 }
 

@@ -14,6 +14,8 @@ from ..numerics.arrays import Array
 from .labels import QUANTITIES, label_of, spectra, with_unit
 
 _SPECTRA = 4
+_RESPONSE = ["uniform_susceptibility", "staggered_susceptibility", "thermopower", "hall_number"]
+_RESPONSE += ["local_susceptibility", "scattering_rate", "mass_enhancement", "potential_energy"]
 
 
 def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
@@ -43,8 +45,15 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
             "free_energy",
             next(x for x in ("specific_heat", "compressibility", "Im_G_iw0") if x in table),
         )
-    figure, grid = panels(4 if transport else 3)
-    for axes, name in zip(grid[:, :3].flat, names, strict=False):
+    # A third row has the response. At half filling the thermopower and the Hall number say nothing.
+    has_response = "entropy" in table or bool(transport and not is_half_filled)
+    figure, grid = panels(4 if transport else 3, 2 + has_response)
+    left_out = (*names, *["thermopower", "hall_number"] * is_half_filled)
+    further = [name for name in _RESPONSE if name in table and name not in left_out]
+    for axes, name in (
+        *zip(grid[:2, :3].flat, names, strict=False),
+        *zip(grid[2:].flat, further, strict=False),
+    ):
         _draw_both_ways(axes, scan, table, name)
     legend_above(grid[0, 0])
     if names[-1] == "error_estimate":
@@ -56,7 +65,6 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
         if rho.max() > 30 * rho.min():
             axes.set(yscale="log", xscale="log" if scan.parameter in ("T", "beta") else "linear")
         _draw_both_ways(axes, scan, table, "resistivity")
-        axes.set_ylabel(f"resistivity ({transport.unit})")
         axes, top, least = grid[1, 3], grid[1, 3].dataLim.ymax, 1e-3
         axes.set(xlabel=with_unit("Ω", model), xlim=(max(axes.dataLim.xmin, least), None))
         axes.set(ylabel=f"σ × {transport.unit}", ylim=(min(top, 1) * least, 2 * top))
@@ -81,6 +89,8 @@ def _draw_both_ways(axes: Axes, scan: Scan, table: dict[str, Array], name: str) 
             axes.set_ylim(axes.get_ylim())
         axes.vlines(np.repeat(x, y.size // len(x)), (y - error).ravel(), (y + error).ravel(), **GUIDE)
     axes.set(xlabel=label_of(scan.parameter, scan.model), ylabel=label_of(name, scan.model))
+    if name in ("resistivity", "thermopower") and (transport := scan.results[0].transport):
+        axes.set_ylabel(f"{name} ({transport.unit if name == 'resistivity' else transport.thermopower_unit})")
 
 
 def _draw_spectra(axes: Axes, optical: Axes, scan: Scan) -> None:
