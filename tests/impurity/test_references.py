@@ -131,6 +131,6 @@ def test_the_stationary_equations_of_three_orbitals_are_solved():
     S = Solver(4, [("up", 3), ("down", 3)])
     S.Delta_iw << 0.25 * SemiCircular(1.0)
     h_int = h_int_kanamori(["up", "down"], 3, *U_matrix_kanamori(3, 2.0, 0.4), 0.4, off_diag=True)
-    S.solve(h_int, [-3 * np.eye(3)] * 2, accuracy=0.2, spectra=False)
+    S.solve(h_int, [-3 * np.eye(3)] * 2, accuracy=0.2, spectra=False, engine="sparse")
     assert S.report.converged and S.report.tier >= 4
     assert S.expectation(n("up", 1)) == pytest.approx(0.5, abs=1e-3)  # by particle-hole symmetry
