@@ -35,23 +35,32 @@ def tabulated(given: GivenBath, least: float) -> tuple[Array, Array]:
     room, missed = (-lines.imag).clip(0) * between, (lines - whole).imag
     nearby = partial(scipy.ndimage.gaussian_filter1d, sigma=step / (grid[1] - grid[0]) / 2, axis=0)
     added = room * nearby(missed / (nearby(room) + SQRT_EPS * abs(lines.imag).max()))
-    # The least change between the points that gives the real part its values at the points.
+    # The least further change there that gives the real part its values at the points.
     freedom = np.sqrt(room * nearby(nearby(abs(missed)))) / abs(lines.imag).max()
-    is_given = between < SQRT_EPS
-
-    def real_part(spectrum: Array) -> Array:
-        return retarded(spectrum.reshape(*room.shape, 1, 1).swapaxes(0, 1) / np.pi)[..., 0, 0].real.T
-
+    wanted = (lines - whole).real - _real_part(added - missed)
+    is_given = (between < SQRT_EPS) & is_regular(wanted, lines, step / (grid[1] - grid[0]))
     effect = LinearOperator(
         (room.size, room.size),
-        lambda x: (is_given * real_part(freedom.ravel() * x)).ravel(),
-        lambda y: -(freedom * real_part(is_given * y.reshape(room.shape))).ravel(),
+        lambda x: (is_given * _real_part(freedom * x.reshape(room.shape))).ravel(),
+        lambda y: -(freedom * _real_part(is_given * y.reshape(room.shape))).ravel(),
         dtype=float,
     )
-    wanted = is_given * ((lines - whole).real - real_part(added - missed))
-    added += freedom * lsqr(effect, wanted.ravel(), _MISSED / 5, iter_lim=_STEPS)[0].reshape(room.shape)
-    spectrum = (added - lines.imag).clip(0)
-    return grid, whole.real + real_part(spectrum + whole.imag) - 1j * spectrum
+    change = lsqr(effect, (is_given * wanted).ravel(), _MISSED / 5, iter_lim=_STEPS)[0]
+    spectrum = (added + freedom * change.reshape(room.shape) - lines.imag).clip(0)
+    return grid, whole.real + _real_part(spectrum + whole.imag) - 1j * spectrum
+
+
+def _real_part(spectrum: Array) -> Array:
+    """Re Δ from −Im Δ, as [frequency, mode] on an even grid."""
+    return retarded(spectrum.T[..., None, None] / np.pi)[..., 0, 0].real.T
+
+
+def is_regular(misfit: Array, delta: Array, step: float = 1.0) -> Array:
+    """Whether the spectrum nearby can explain a misfit of Re Δ. The mesh has this `step` in these tables.
+
+    If not, the point lies right on a logarithm, whose height means nothing and has no weight.
+    """
+    return np.asarray(abs(misfit) < scipy.ndimage.maximum_filter1d(-delta.imag, round(8 * step), axis=0))
 
 
 def with_steps(given: GivenBath, grid: Array, table: Array) -> tuple[Array, Array, Array]:

@@ -20,7 +20,7 @@ from ..bath.modes import total_propagators
 from ..engines.task import Task
 from ..numerics.arrays import Array, interpolated
 from ..numerics.hilbert import PiecewiseLinear
-from .bath_table import tabulated, with_steps
+from .bath_table import is_regular, tabulated, with_steps
 from .given_bath import GivenBath
 from .raw import Raw
 from .self_energy import RESOLVED, Function
@@ -191,6 +191,7 @@ class Echoes:
         missed = (missed - _diagonal(self._bath.on_axis(points) - fitted(points))).real
         # What the fit misses beyond the grid is smooth here, and is restored with the Matsubara values.
         missed -= np.median(missed, axis=0)
+        missed *= is_regular(missed, _diagonal(self._bath.on_axis(points)))
         return self._felt(points, interpolated(self._grid, points, missed))
 
     def uncertainty(self, w: Array, fitted: Function) -> Array:
