@@ -155,7 +155,8 @@ def _steps(
         diagonal = complex(total(w.dot(v_next))) / overlap
         _add(v_next, -diagonal, v)
         _add(w_next, -diagonal, w)
-        sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next.dot(v_next)]
+        with np.errstate(over="ignore", invalid="ignore"):  # as at a breakdown, which ends the run below
+            sums = [np.vdot(w_next, w_next), np.vdot(v_next, v_next), w_next.dot(v_next)]
         w_square, v_square, next_overlap, *others = total(np.array([*sums, *map(w.dot, sources[1:])]))
         w_length, v_length = w_square.real**0.5, v_square.real**0.5
         overlaps, with_first = [with_first, *others], 0j
