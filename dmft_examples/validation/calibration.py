@@ -123,7 +123,9 @@ def spectrum_error(G_w, bar, is_mean, true, doubt):
     heights = (abs(true.imag) * ~is_near).max(2, keepdims=True)
     heights = np.maximum(heights, has_line * np.maximum(1, 25 * step * abs(true) ** 2)) + np.finfo(float).tiny
     errors = (abs((G_w - true).imag) - doubt) / heights
+    true_sum = abs(true.imag).sum(2)
     for points, place, height in true_lines(true):
+        true_sum[points[:2]] += height
         found, wanted = spectrum[points], height * (1 - abs(np.arange(4) - place)).clip(0)
         moved = abs(found @ (np.arange(4) - place)) / found.sum() if found.sum() > height / 2 else np.inf
         as_line = max(moved / 25, abs(found.sum() - height) * step / np.pi)
@@ -134,7 +136,9 @@ def spectrum_error(G_w, bar, is_mean, true, doubt):
     pointwise = (~is_near * errors).max(initial=0)
     # No other peak may fall between the points.
     can_be_summed = (is_line & is_mean).any(2) & ~(is_narrow & ~(is_near & is_mean)).any((1, 2))[:, None]
-    return max(pointwise, (can_be_summed * abs(spectrum.sum(2) * step / np.pi - 1)).max())
+    # Beside a steep band edge, the sum of the true values misses one too.
+    missing = abs(spectrum.sum(2) - np.array([0 * true_sum + np.pi / step, true_sum])).min(0) * step / np.pi
+    return max(pointwise, (can_be_summed * missing).max())
 
 
 def judged(problem, result, on_matsubara, on_axis):
