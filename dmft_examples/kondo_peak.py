@@ -34,7 +34,8 @@ S = solved(beta=50)
 # %% [markdown]
 # There was no number of cycles to choose. The solver fits Δ with a few *poles*, and solves equations of
 # motion that keep up to *tier* hybridization lines open at once. It raises both numbers until the answer
-# stops changing, and its `report` says how well that went.
+# stops changing, and its `report` says how well that went. Its *engine* is the way in which the equations
+# are stored: as a sparse matrix for one orbital, and compressed for several.
 
 # %%
 print(S.report)

@@ -40,7 +40,7 @@ def row(orbitals, t2, U, betas, seconds):
         start = time.process_time()
         report = solve(orbitals, t2, U, beta, max_time=seconds)
         cost = f"{time.process_time() - start:.1f} s, {report.unknowns / 1e3:,.0f}k"
-        cells.append(cost if report.converged else f"**{report.error_estimate:.1g}** ({cost})")
+        cells.append(cost if report.converged else f"warns at {report.error_estimate:.1%} ({cost})")
         if not report.converged:
             break
     return f"| {t2} | {U} | {' | '.join(cells + ['–'] * (len(betas) - len(cells)))} |"
@@ -56,7 +56,7 @@ def main():
     solve(1, 0.05, 1, 1)  # so that compiling counts against no cell
     for orbitals in given.orbitals:
         betas, rows = GRIDS[orbitals]
-        print(f"\n{orbitals} orbital(s): core-seconds, unknowns; in bold the estimate, if it warned\n")
+        print(f"\n{orbitals} orbital(s): core-seconds and unknowns\n")
         print(f"| t² | U | {' | '.join(f'β = {beta}' for beta in betas)} |\n{'|---' * (2 + len(betas))}|")
         for t2, U in rows:
             print(row(orbitals, t2, U, betas, given.seconds), flush=True)

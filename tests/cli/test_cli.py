@@ -19,6 +19,7 @@ from wannier_cases import D_P, hr_text, supercell
 from triqs_heom import dmft
 from triqs_heom.h5 import HDFArchive
 from triqs_heom.peers import available_peers, montecarlo
+from triqs_heom.plot import scan_figure
 from triqs_heom.version import version
 
 HOT = "bethe --U 2 --beta 3 --mu 0.6"
@@ -238,3 +239,13 @@ def test_a_field_is_scanned():
     command("scan bethe --U 1 --beta 2 --field 0,0.1 --one-way --out s")
     without, within = dmft.load("s.h5").table()["magnetization"]
     assert without == 0 and 0.09 < within < np.tanh(0.2)  # above Pauli's 0.082, and below a free spin
+
+
+def test_a_scan_prints_and_draws_its_transport():
+    printed = command("scan square --U 1 --T 0.5,0.4 --filling 0.6 --one-way --out s")
+    sweep = dmft.load("s.h5")
+    table, labels = sweep.table(), [axes.get_ylabel() for axes in scan_figure(sweep).axes]
+    assert (table["hall_coefficient"] < 0).all()  # for electrons
+    assert table["hall_coefficient"] * table["hall_number"] == pytest.approx(1)
+    assert all(f"{x:.4g} ± " in printed for name in ("resistivity", "hall_coefficient") for x in table[name])
+    assert {"σ (e²/ħ)", "thermopower (k_B/|e|)", "Hall coefficient (site volume/|e|)"} <= set(labels)

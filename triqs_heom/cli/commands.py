@@ -95,7 +95,7 @@ def _summarize(console: Console, result: dmft.Result) -> None:
     console.print(
         f"Solver's error estimate: {estimate(last.error_estimate, '.1e')} in G(iωₙ), "
         f"{estimate(last.spectral_error_estimate, '.1%')} in A(ω).\n"
-        f"The fitted bath displaces {last.spectral_mismatch:.1%} of the spectral weight."
+        f"The spectra of the impurity and the lattice differ by {last.spectral_mismatch:.1%} of their weight."
     )
 
 
@@ -160,6 +160,12 @@ def _scan(console: Console, options: Options) -> None:
     failed = [f"{parameter} = {x:g}, {way}: {run.status}" for way, x, run in done.points if not run.converged]
     if done.controls.thermodynamics:
         console.print(str(done))
+    if transport := done.results[0].transport:
+        table = done._with_errors(["resistivity", "thermopower", "hall_coefficient"], done.table())
+        title = (
+            f"The resistivity is in {transport.unit}, and the thermopower in {transport.thermopower_unit}."
+        )
+        console.print(table._replace(title=title).text())
     if transition := done.transition:
         console.print(f"The free energies cross at {parameter} = {cell('', *transition, '.4g')}.")
     figure = outputs.draw(done, out.with_suffix(".png"))

@@ -8,7 +8,7 @@ import numpy as np
 from ..io.display import Table, Tabulated
 from ..numerics.arrays import Array
 from .model import Controls, Model
-from .result import FIRST_COLUMNS, OBSERVABLES, OPTIONAL, Result, is_void, positive_frequencies
+from .result import FIRST_COLUMNS, OBSERVABLES, OPTIONAL, Result, cell, is_void, positive_frequencies
 from .scan_thermodynamics import crossing, specific_heat
 from .transport import Transport
 
@@ -58,18 +58,27 @@ class Scan(Tabulated):
         return self.finished and all(result.converged for result in self.results)
 
     def _table(self) -> Table:
-        names = ["density", "double_occupancy", "quasiparticle_weight", "scattering_rate"]
-        table: dict[str, Any] = {name: [getattr(x, name) for x in self.results] for name in names}
         if any(x.entropy is not None for x in self.results):  # only then, as it computes the transport too
-            table = self.table()
-            names[1:] = (x for x in _THERMODYNAMICS if x in table)
+            return self._with_errors(["density", *_THERMODYNAMICS], self.table())
+        names = ["density", "double_occupancy", "quasiparticle_weight", "scattering_rate"]
+        return self._of({name: [np.round(getattr(x, name), 4) for x in self.results] for name in names})
+
+    def _with_errors(self, names: list[str], table: dict[str, Array]) -> Table:
+        """Those of these columns that the `table` has."""
+        pairs = {
+            name: zip(table[name], table[f"{name}_error"], strict=True) for name in names if name in table
+        }
+        return self._of(
+            {name: [cell(name, *pair, ".4g") for pair in column] for name, column in pairs.items()}
+        )
+
+    def _of(self, columns: dict[str, list[Any]]) -> Table:
         rows = [
-            [f"{value:g}, {direction}", *(np.round(table[name][index], 4) for name in names)]
-            + ["yes" if result.converged else "NO"]
-            for index, (direction, value, result) in enumerate(self.points)
+            [f"{value:g}, {direction}", *cells, "yes" if result.converged else "NO"]
+            for (direction, value, result), *cells in zip(self.points, *columns.values(), strict=True)
         ]
         title = f"Scan: {self.model.summary(leave_out=self.parameter)}"
-        return Table(title, [[self.parameter, *names, "converged"], *rows])
+        return Table(title, [[self.parameter, *columns, "converged"], *rows])
 
     def table(self) -> dict[str, Array]:
         """One column per quantity, one row per point. `backward` tells the two directions apart."""
@@ -105,5 +114,6 @@ def _row(result: Result) -> dict[str, Any]:
         names = ("resistivity", "resistivity_error", "thermopower", "thermopower_error")
         row |= {name: getattr(transport, name) for name in names}
         if isinstance(transport, Transport) and transport.lattice.transport_functions.hall is not None:
-            row |= {name: getattr(transport, name) for name in ("hall_number", "hall_number_error")}
+            hall = (f"hall_{x}{suffix}" for x in ("number", "coefficient") for suffix in ("", "_error"))
+            row |= {name: getattr(transport, name) for name in hall}
     return row

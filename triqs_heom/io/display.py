@@ -41,4 +41,4 @@ class Tabulated:
 
 def number_with_error(value: float, error: float, style: str) -> str:
     """An error that is zero, or was not estimated, is left out."""
-    return format(value, style) + f" ± {error:.2g}" * bool(error > 0)
+    return format(value, style) + f" ± {float(f'{error:.2g}'):g}" * bool(error > 0)

@@ -12,7 +12,7 @@ from ..lattice.hoppings import Periodic
 from ..lattice.lattices import ROUND_OFF
 from ..lattice.shells import static_occupations
 from ..numerics.arrays import Array
-from .labels import with_unit
+from .labels import spectra, with_unit
 
 PIXELS = 400  # along each axis of the correlated bands
 _LIGAND = "dimgray"
@@ -30,20 +30,21 @@ def draw_k_resolved(axes: Axes, result: Result, inside: Array, lattice: Periodic
     )
     path = path or (parse_path(named) if named else KPath.through(lattice.default_path))
     pixels = min(PIXELS, 5000 // len(lattice.on_site))
-    (k, positions, ticks), w = (
-        path.sampled(lattice, pixels),
-        np.linspace(result.omega[inside[0]], result.omega[inside[-1]], pixels),
-    )
+    k, positions, ticks = path.sampled(lattice, pixels)
     filling = np.clip(result.density * lattice.n_copies, ROUND_OFF, lattice.capacity - ROUND_OFF)
     mu = static_occupations(lattice, np.zeros(len(lattice.functions)), result.model.beta, None, filling)[0]
+    free, omega = lattice.bands(k) - mu, result.omega[inside]
+    # Far Hubbard bands would squeeze the quasiparticles, so they are left out unless little else is there.
+    is_near = abs(omega - (free.max() + free.min()) / 2) < np.ptp(free)
+    weights = spectra(result).sum(axis=(0, 1))[inside]
+    omega = omega[is_near] if weights @ is_near > weights.sum() / 3 else omega
+    w = np.linspace(omega[0], omega[-1], pixels)
     A = result.spectral_function(k, w, w[1] - w[0])
     if A.shape[2] > 1:
         _draw_by_orbital(axes, result, positions, w, A)
     else:
         _draw_image(axes, result, positions, w, A[..., 0], "A(k, ω)")
-    line = axes.plot(
-        positions, lattice.bands(k) - mu, "black" if A.shape[2] > 1 else "darkturquoise", linewidth=0.4
-    )[0]
+    line = axes.plot(positions, free, "black" if A.shape[2] > 1 else "darkturquoise", linewidth=0.4)[0]
     line.set_label("U = 0")
     axes.set_xticks(ticks, path.names, fontsize="small", parse_math=False)
     axes.grid(axis="x", **GUIDE)

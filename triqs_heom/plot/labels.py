@@ -21,7 +21,9 @@ QUANTITIES = {name: (name, 1) for name in ("U", "J", "T")} | {
     "scattering_rate": ("scattering rate", 1),
     "compressibility": ("compressibility", -1),
     **{f"{x}_susceptibility": (f"{x} susceptibility", -1) for x in ("local", "uniform", "staggered")},
-    "hall_number": ("Hall number", 0),
+    "hall_coefficient": ("Hall coefficient (site volume/|e|)", 0),
+    "entropy": ("entropy (k_B)", 0),
+    "specific_heat": ("specific heat (k_B)", 0),
     "error_estimate": ("solver's error estimate", 0),
 }
 
@@ -36,6 +38,12 @@ def with_unit(symbol: str, model: Model, power: int = 1) -> str:
 def label_of(name: str, model: Model) -> str:
     symbol, power = QUANTITIES.get(name, (name.replace("_", " "), 0))
     return with_unit(symbol, model, power)
+
+
+def conductivity_label(resistivity_unit: str) -> str:
+    above, _, below = resistivity_unit.partition("/")
+    below, above = below[1:-1] if below.startswith("(") else below, f"({above})" if len(above) > 1 else above
+    return f"σ ({below or 1}/{above})"
 
 
 def diagonal(result: Result, name: str) -> Array:

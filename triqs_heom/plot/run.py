@@ -13,7 +13,7 @@ from ..lattice.hoppings import Periodic
 from ..lattice.lattices import ROUND_OFF
 from ..numerics.arrays import Array
 from . import bands
-from .labels import diagonal, spectra, with_unit
+from .labels import conductivity_label, diagonal, spectra, with_unit
 
 Curves = dict[str, tuple[int, int]]  # the spin and the orbital of each label, counted through all sites
 
@@ -189,6 +189,6 @@ def _draw_conductivity(column: Any, result: Result) -> None:
     for axes, right, height in zip(column, (end, low), (top, sigma[Omega <= low].max()), strict=False):
         axes.plot(Omega, sigma)
         axes.set(xlim=(0, right), ylim=(0, (1 + MARGIN) * height or 1))
-        axes.set(xlabel=with_unit("Ω", result.model), ylabel=f"σ × {transport.unit}")
+        axes.set(xlabel=with_unit("Ω", result.model), ylabel=conductivity_label(transport.unit))
     rho = number_with_error(transport.resistivity, transport.resistivity_error, ".3g")
     column[0].set_title(f"ρ = {rho} {transport.unit}", fontsize="small", loc="right")

@@ -11,10 +11,10 @@ from ..dmft.scan_thermodynamics import coexisting
 from ..exceptions import InputError
 from ..io.figure import GUIDE, Figure, legend_above, panels, visible_range
 from ..numerics.arrays import Array
-from .labels import QUANTITIES, label_of, spectra, with_unit
+from .labels import QUANTITIES, conductivity_label, label_of, spectra, with_unit
 
 _SPECTRA = 4
-_RESPONSE = ["uniform_susceptibility", "staggered_susceptibility", "thermopower", "hall_number"]
+_RESPONSE = ["uniform_susceptibility", "staggered_susceptibility", "thermopower", "hall_coefficient"]
 _RESPONSE += ["local_susceptibility", "scattering_rate", "mass_enhancement", "potential_energy"]
 
 
@@ -45,10 +45,10 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
             "free_energy",
             next(x for x in ("specific_heat", "compressibility", "Im_G_iw0") if x in table),
         )
-    # A third row has the response. At half filling the thermopower and the Hall number say nothing.
+    # A third row has the response. At half filling the thermopower and the Hall effect say nothing.
     has_response = "entropy" in table or bool(transport and not is_half_filled)
     figure, grid = panels(4 if transport else 3, 2 + has_response)
-    left_out = (*names, *["thermopower", "hall_number"] * is_half_filled)
+    left_out = (*names, *["thermopower", "hall_coefficient"] * is_half_filled)
     further = [name for name in _RESPONSE if name in table and name not in left_out]
     for axes, name in (
         *zip(grid[:2, :3].flat, names, strict=False),
@@ -59,6 +59,7 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
     if names[-1] == "error_estimate":
         grid[1, 1].axhline(scan.results[-1].controls.accuracy, label="accuracy", **GUIDE)
         grid[1, 1].set_ylim(0, None)
+        legend_above(grid[1, 1])
     _draw_spectra(grid[1, 2], grid[1, -1], scan)
     if transport:
         axes, rho = grid[0, 3], table["resistivity"]
@@ -67,7 +68,7 @@ def scan_figure(scan: Scan, *, file: Any = None) -> Figure:
         _draw_both_ways(axes, scan, table, "resistivity")
         axes, top, least = grid[1, 3], grid[1, 3].dataLim.ymax, 1e-3
         axes.set(xlabel=with_unit("Ω", model), xlim=(max(axes.dataLim.xmin, least), None))
-        axes.set(ylabel=f"σ × {transport.unit}", ylim=(min(top, 1) * least, 2 * top))
+        axes.set(ylabel=conductivity_label(transport.unit), ylim=(min(top, 1) * least, 2 * top))
     figure.suptitle(
         model.summary(leave_out=scan.parameter) + ": UNFINISHED" * (not scan.finished), parse_math=False
     )
