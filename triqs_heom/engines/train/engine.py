@@ -24,7 +24,7 @@ from .system import System
 _MOST_MODES = 12  # the density matrix is held whole
 _SHORT = 4  # flavours, whose bonds are so few that it is the reduction which limits the accuracy
 _PER_FLAVOUR = 1.3  # the fewest channels for which the bonds are made
-_USUAL_ACCURACY = 0.015  # for a looser one the trains begin up to two levels coarser
+_USUAL_ACCURACY = 0.03  # for a looser one the trains begin up to two levels coarser
 _MIXING_SHARE = 0.1  # of the accuracy, for an element of Δ that is neglected
 _TOO_MANY = (
     f"more than {_MOST_MODES} interacting spin-orbitals; keep only those that are near the Fermi level"

@@ -73,7 +73,7 @@ def relaxed(
     }
 
     def truncation(ease: float) -> Truncation:
-        usual = resolution.truncation(system.side_weight, ease)
+        usual = resolution.truncation(system.side_weight, ease * system.may_ease)
         return usual._replace(tolerance=3 * usual.tolerance)
 
     train = Train(liouvillian, cores, system.pinned, truncation(0), 0.0)

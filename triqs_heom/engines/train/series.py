@@ -78,9 +78,8 @@ def _series(
     for length in np.ceil(usual * _PROLONGED):
         while len(values) <= length:
             if values:  # a late error spoils less of the series, and the Matsubara axis hardly feels it
-                train.truncation = resolution.truncation(
-                    system.side_weight, _EASE * min(len(values) / usual, 1)
-                )
+                ease = _EASE * system.may_ease * min(len(values) / usual, 1)
+                train.truncation = resolution.truncation(system.side_weight, ease)
                 train.sweep(step, len(values) / length)
             values.append([TierZero(x, sites).read(readout) for x in (train.cores(), train.rate_of_change())])
             if not (abs(values[-1][0]) <= _GROWTH * bounds).all():

@@ -28,6 +28,7 @@ _MOST_DECAY = 3.0  # the largest decay rate times the step; a bond is evolved ba
 _LEAST_FILLING = 0.01  # of electrons or of holes, in the mean field
 _MOST_AVERAGES = 300  # over symmetries, which may never settle if these hold only to the accuracy of the data
 _RINGING = 60  # radians of the slowest phonon, in the unit of the time in which its coupling grows
+_MOST_EASED = 6  # flavours; in a longer train the errors of an eased stretch add up over too many bonds
 _UNPOPULATED = 1e-6  # a Boltzmann factor that is left out of the atom's state
 
 
@@ -39,6 +40,7 @@ class System:
         self.task, self.arrangement, self.expansion = task, arrangement, baths
         self.count, self.beta, self.mu = problem.n_modes, 1 / scales.temperature, scales.centre
         self.fock = FockSpace(self.count)
+        self.may_ease = self.count <= _MOST_EASED
         self.interaction, self.conserved = arrangement.interaction, arrangement.conserved
         self.hamiltonian = normal_ordered(
             add(arrangement.hamiltonian, quadratic(-self.mu * np.eye(self.count)))
