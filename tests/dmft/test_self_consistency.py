@@ -99,3 +99,10 @@ def test_the_returned_spectrum_has_the_matsubara_values_of_the_lattice():
     wanted = np.array(sums.local(sums.iw, 1.0, solved.sigma_iw))[::-1, :20, 0, 0] / 4  # the other spin's t²G
     kernel = (sums.w[1] - sums.w[0]) / (sums.iw[:20] - sums.w[:, None])
     assert bath @ kernel == pytest.approx(wanted, abs=3e-4)
+
+
+@pytest.mark.slow
+def test_sharper_edges_leave_the_narrow_pole_of_a_cold_insulator_its_weight():
+    """The pole lies on a point of the mesh, and is ten thousand times narrower than a step."""
+    result = run(Model(lattice=Bethe(), U=2.6, beta=1 / 0.019), Controls(accuracy=2e-3, max_iterations=30))
+    assert result.converged and max(line.mismatch for line in result.history[-5:]) < 5e-3

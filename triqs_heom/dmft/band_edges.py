@@ -67,7 +67,7 @@ class BandEdges:
             further = shares[where] * (self._settled(least + error) - damped)
             error_w[where] = error + abs(self._sigma(change + further) - sigma)
         bath, moved = -delta_w.imag / np.pi, np.zeros(len(sums.w), complex)
-        moved[where] = sigma - sigma_w[where]
+        moved[where] = response[where] * change
         delta_w[where] += change
         width = _ROUNDING * sums.scale / sums.spacing
         self.step = scipy.ndimage.gaussian_filter1d(-delta_w.imag / np.pi, width) - bath
@@ -79,9 +79,12 @@ class BandEdges:
         def own(z: Array) -> Array:
             return solved.self_energy(z)[0]
 
-        causal = nearest_causal(
-            lambda w: own(w) + np.interp(w, sums.w, moved)[:, None, None], own, scales, accuracy
-        )
+        def sharpened(w: Array) -> Array:
+            """It is 1/(Σ − Σ_H) that has `moved` smoothly. In a gap, Σ has a pole narrower than a step."""
+            dynamic = own(w) - static
+            return np.asarray(static + dynamic / (1 + dynamic * np.interp(w, sums.w, moved)[:, None, None]))
+
+        causal = nearest_causal(sharpened, own, scales, accuracy)
         self.sigma = lambda z: [causal(z + 0j)]
         self.sigma_w, self.sigma_iw = self.sigma(sums.w), self.sigma(sums.iw)
         self.sigma_w_error, self.delta_w = [error_w[:, None, None]], [retarded(sharp_bath)]
