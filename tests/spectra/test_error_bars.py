@@ -15,7 +15,7 @@ from triqs_heom.bath.continuation import best_guess
 from triqs_heom.dmft import Bethe, Model, run
 from triqs_heom.gf import MeshReFreq, SemiCircular, inverse, iOmega_n
 from triqs_heom.operators import c, c_dag, n
-from triqs_heom.spectra.lines import all_lines, with_lines
+from triqs_heom.spectra.lines import all_lines, edge_lines, with_lines
 
 W = np.linspace(-10, 10, 2001)
 BETHE = partial(band, t2=0.25)
@@ -377,3 +377,16 @@ def test_the_first_point_beside_the_edge_of_a_narrow_band_is_right():
     assert (
         S.report.converged and relative_error(up(S.G_w).imag, exact.imag) < S.report.spectral_error_estimate
     )
+
+
+def test_a_bound_state_that_shares_its_step_with_a_band_edge_keeps_its_weight():
+    """The edge is at −0.3977 and the state at −0.3942. A straight G⁻¹ between the points loses weight."""
+
+    def inverse_green(w):
+        delta = sum(band(w + 1e-12j, 0.056685, sign * 1.676138, 1.278393) for sign in (-1, 1))
+        return 1 / (0.456 / (w - 0.4243 - delta) + 0.544 / (w + 0.44576 - delta))[:, None, None]
+
+    green = 1 / inverse_green(W)
+    lines = all_lines(W, inverse_green, np.full(green.shape, 0.005), 0.1)
+    whole = with_lines(W, green, lines) + edge_lines(W, green, lines)
+    assert len(lines) == 2 and -whole.imag.sum() * 0.01 / np.pi == pytest.approx(1, abs=0.01)

@@ -123,7 +123,7 @@ def edge_lines(w: Array, green: Array, lines: list[Lines]) -> Array:
     """What G on an even mesh lacks of any line that shares its step with the edge of a band.
 
     G⁻¹ is not smooth there. But nearby, G has a pole that neither the `lines` nor its spectrum on the mesh
-    explain. Its weight goes to the first point of the gap.
+    explain. Its weight goes to the first point of the gap, or to the line that was found with too little.
     """
     smooth, step, reach = green.copy(), w[1] - w[0], _PROBES[-1]
     for first, _, _, rest in lines:
@@ -135,13 +135,16 @@ def edge_lines(w: Array, green: Array, lines: list[Lines]) -> Array:
     heights = np.einsum("wii->w", spectrum).real
     beside = np.maximum(np.roll(heights, 1), np.roll(heights, -1))
     edges = reach + np.flatnonzero((beside > _STANDS_OUT * heights.clip(SQRT_EPS / step))[reach:-reach])
+    least = {k: _STANDS_OUT * heights[k] * step for k in edges[np.argsort(-beside[edges])]}
+    nearest = (first + int(places.real.mean() > w[first] + step / 2) for first, places, _, _ in lines)
+    least |= {k: 0.0 for k in nearest if reach <= k < len(w) - reach}
     unexplained = None
-    for k in edges[np.argsort(-beside[edges])]:
+    for k in least:
         if unexplained is None:
             unexplained = real_part(smooth - retarded(spectrum + found))
         weights = (unexplained[k + _PROBES] - unexplained[k - _PROBES]) * (_PROBES * step / 2)[:, None, None]
-        low, weight, high = np.percentile(np.einsum("mii->m", weights).real, [25, 50, 75])
-        if weight > max(_HEAVY, _STANDS_OUT * heights[k] * step, 4 * (high - low)):
+        low, weight, high = np.percentile(eigenvalues(weights).max(axis=1), [25, 50, 75])
+        if weight > max(_HEAVY, least[k], 4 * (high - low)):
             middle = np.median(weights.real, axis=0) + 1j * np.median(weights.imag, axis=0)
             found[k], unexplained = positive_part(middle) / step, None
     return np.asarray(-1j * np.pi * found)
