@@ -379,14 +379,15 @@ def test_the_first_point_beside_the_edge_of_a_narrow_band_is_right():
     )
 
 
-def test_a_bound_state_that_shares_its_step_with_a_band_edge_keeps_its_weight():
-    """The edge is at −0.3977 and the state at −0.3942. A straight G⁻¹ between the points loses weight."""
+def test_a_bound_state_beside_a_band_edge_keeps_its_weight_where_another_mode_has_no_gap():
+    """The edge is at −0.3977 and the state at −0.3942. A straight G⁻¹ between the points loses 0.07."""
 
     def inverse_green(w):
         delta = sum(band(w + 1e-12j, 0.056685, sign * 1.676138, 1.278393) for sign in (-1, 1))
-        return 1 / (0.456 / (w - 0.4243 - delta) + 0.544 / (w + 0.44576 - delta))[:, None, None]
+        gapped = 1 / (0.456 / (w - 0.4243 - delta) + 0.544 / (w + 0.44576 - delta))
+        return np.transpose([gapped, w - band(w + 1e-12j)])[:, None] * np.eye(2)
 
-    green = 1 / inverse_green(W)
+    green = np.linalg.inv(inverse_green(W))
     lines = all_lines(W, inverse_green, np.full(green.shape, 0.005), 0.1)
     whole = with_lines(W, green, lines) + edge_lines(W, green, lines)
-    assert len(lines) == 2 and -whole.imag.sum() * 0.01 / np.pi == pytest.approx(1, abs=0.01)
+    assert -whole.imag.sum(0).diagonal() * 0.01 / np.pi == pytest.approx(1, abs=0.01)
