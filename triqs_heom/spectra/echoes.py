@@ -188,10 +188,11 @@ class Echoes:
         missed = np.transpose(
             [PiecewiseLinear(nodes, x)(points + 1j * np.spacing(self._width)) for x in lacking.T]
         )
-        missed = (missed - _diagonal(self._bath.on_axis(points) - fitted(points))).real
+        given = _diagonal(self._bath.on_axis(points))
+        missed = (missed - (given - _diagonal(fitted(points)))).real
         # What the fit misses beyond the grid is smooth here, and is restored with the Matsubara values.
         missed -= np.median(missed, axis=0)
-        missed *= is_regular(missed, _diagonal(self._bath.on_axis(points)))
+        missed *= is_regular(missed, given)
         return self._felt(points, interpolated(self._grid, points, missed))
 
     def uncertainty(self, w: Array, fitted: Function) -> Array:

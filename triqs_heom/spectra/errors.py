@@ -7,7 +7,7 @@ than G does, so G(ω) is rebuilt from Σ and the Δ(ω) that was given. What Σ 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -240,16 +240,20 @@ class _ErrorBars:
                 changes += weight / np.tanh(problem.beta * omega / 2) * np.array(shifted)
         return np.asarray(_widened(abs(changes).max(axis=0))[:, :, None] * np.eye(green.shape[1]))
 
-    def _of_mesh(self, heights: Array) -> float:
-        """The error of A(ω) from a Δ that is open between the points. At an edge it may all be in Re G."""
-        if not self._echoes:
-            return 0.0
+    @cached_property
+    def _mesh_error(self) -> Array:
+        """That of Im G from a Δ that is open between the points. At an edge it may all be in Re G."""
+        assert self._echoes
         w, raw = self._given.points, self._estimate.raw
         static, moment = raw.tail(self._estimate.task.scales)
         sigma = (self._axis.sigma or raw.self_energy)(w + 0j)
         f = (dyson(w, raw.levels + self._delta(w) + sigma) @ (sigma - static)).diagonal(0, 1, 2)
-        change = f**2 * self._echoes.missed / moment
-        return float((abs(change.imag) / interpolated(w, self._given.w, heights)).max())
+        return np.asarray(abs((f**2 * self._echoes.missed / moment).imag))
+
+    def _of_mesh(self, heights: Array) -> float:
+        if not self._echoes:
+            return 0.0
+        return float((self._mesh_error / interpolated(self._given.points, self._given.w, heights)).max())
 
     def _by_fit(self, factor: float, baths: Baths) -> float:
         """To first order, which shows progress even where a sharp line is still out of place."""
