@@ -58,7 +58,7 @@ def test_the_error_of_the_mass_covers_the_ripples_of_sigma():
 def test_the_error_of_the_rate_covers_the_height_of_a_blurred_pole():
     """A warm Mott insulator. Runs at a fifth of the accuracy and of the tolerance give 13.7 to 14.0."""
     rate, error = run(Model(lattice=Cubic(), U=2.0406, beta=3.4281)).with_error("scattering_rate")
-    assert abs(rate - 13.9) < 2 * error < rate
+    assert abs(rate - 13.9) < error < 0.6 * rate
 
 
 def test_a_scans_table_has_no_mass_where_there_is_no_quasiparticle():
