@@ -24,6 +24,7 @@ from triqs_heom.engines.hierarchy.generator import DistributedGenerator
 from triqs_heom.engines.sparse.cost import predict_size
 from triqs_heom.engines.sparse.equations import RowOperators
 from triqs_heom.engines.sparse.green import RowRun
+from triqs_heom.engines.sparse.mean_field import _free_averages
 from triqs_heom.engines.sparse.stationary import StationarySolver
 from triqs_heom.model import Charges, FockSpace, LiouvilleSpace
 from triqs_heom.model.exchanges import equivalent_modes
@@ -239,6 +240,16 @@ def test_balancing_and_pair_averages_leave_the_whole_hierarchy_unchanged():
             [*state.density_matrix.diagonal(), *row.resolvent(z).ravel(), coupling @ pairs @ coupling.conj()]
         )
     assert results[1] == pytest.approx(results[0], abs=1e-8)
+
+
+def test_without_interaction_the_pairs_are_those_of_lyapunovs_equation():
+    levels = np.array([[-0.7, 0.2j, 0], [-0.2j, 0.3, 0.1], [0, 0.1, -0.1]])
+    liouville, hamiltonian, _, baths = impurity({}, levels, [(0, 1), (2,)], 1)
+    space = Space(Hierarchy(liouville, baths, [np.ones(len(bath.energy), int) for bath in baths], 2))
+    state, averages = StationarySolver(hamiltonian, 0.4).state(space, 1e-11), _free_averages(levels, baths, 1)
+    first, second = space.pair_averages(state.vector)
+    assert -averages[3 : 3 + len(first), 3 : 3 + len(first)] == pytest.approx(first, abs=1e-7)
+    assert -averages[-len(second) :, -len(second) :] == pytest.approx(second, abs=1e-7)
 
 
 def test_the_size_is_predicted():

@@ -157,6 +157,23 @@ def test_nearly_degenerate_states_in_a_cold_gap(mirror, U, level, field):
     assert_right(solve(with_bath("Delta_iw", **bath), U, level, field), reference)
 
 
+@pytest.mark.parametrize(
+    ("width", "polarization", "accuracy"),
+    [(0.09, 0.85, 0.03), (0.09, 0.85, ACCURACY), pytest.param(0.058, 0.2, 0.008, marks=pytest.mark.slow)],
+)
+def test_the_bath_of_a_doped_antiferromagnet_has_honest_errors(width, polarization, accuracy):
+    """Its narrow bands bind states whose populations hardly relax, and a rough fit would pump them."""
+
+    def polarized(z, spin=1):
+        above, below = (band(z, 0.16, 0.5436 * s, width) + band(z, 0.09, 1.3436 * s, 0.6) for s in (1, -1))
+        return (above + below + spin * polarization * (above - below)) / 2
+
+    bath, impurity = {"up": polarized, "down": partial(polarized, spin=-1), "beta": 40.0}, (2.948, -1.395)
+    S = solve(with_bath("Delta_iw", **bath), *impurity, accuracy=accuracy)
+    reference = exact(**bath, U=impurity[0], level=impurity[1])
+    assert relative_error(green(S), reference.G_iw) < S.report.error_estimate < accuracy
+
+
 @BOTH_AXES
 def test_wide_band(source):
     """The values are from the TRIQS/benchmarks repository."""

@@ -108,7 +108,7 @@ class Outcome(NamedTuple):
         if not state.baths.fits:
             return None
         signature = Signature.of(self.task)
-        tightness = state.baths.tightness if state.sensitivity > FIT_WEIGHT else 1.0
+        tightness = max(1.0, min(state.sensitivity / FIT_WEIGHT, state.baths.tightness))
         return Plan(signature, self.best.engine, state.baths, tightness, state.held(), is_accurate)
 
 

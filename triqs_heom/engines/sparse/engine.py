@@ -18,6 +18,7 @@ from ..task import Task
 from . import cost, dynamics, half_filling
 from .equations import Equations
 from .green import GreenRow, KrylovGreen, RowRun, green_function
+from .mean_field import hartree_pairs
 from .slow_modes import SlowModes, is_slow
 from .stationary import Auxiliaries, StationarySolver
 
@@ -55,11 +56,14 @@ class SparseHierarchy(Engine):
         self.slow_modes: SlowModes | None = None
         liouville, scales = self.equations.liouville, task.scales
         self.closure = controls.closure_class(liouville, baths.modes, scales.centre, scales.width, held.costs)
-        self.is_searched, self._were_slow = self.closure.is_literal, held.n_slow
-        self.is_half_filled = self._suits_half_filling()
+        self._rates: Array | float | None = None if self.closure.is_literal else 0.0  # None ends the search
+        self._were_slow = held.n_slow
+        pairs = partial(hartree_pairs, self.equations, self.closure.baths)
+        first = self.closure.hierarchy(self.closure.first, pairs)
+        self.is_half_filled = self._suits_half_filling(first)
         self.least_budget = controls.tier or (held.budget if self.closure.costs is held.costs else 0)
         if controls.tier is None:
-            return self.closure.hierarchy(self.closure.first)
+            return first
         last = self.forecast(self.closure.hierarchy(controls.tier))
         if obstacle := task.memory.shortage(last.memory) or last.obstacle:
             question = task.question
@@ -74,12 +78,12 @@ class SparseHierarchy(Engine):
             self.equations_of[equations.liouville], self.closure.liouville = equations, equations.liouville
         return self.closure.hierarchy(budget, pairs)
 
-    def _suits_half_filling(self) -> bool:
+    def _suits_half_filling(self, first: Hierarchy) -> bool:
         """Only the general equations can hold a slow population."""
         if self.closure.is_literal or not half_filling.applies(self.equations, list(self.closure.baths)):
             return False
-        first = half_filling.Stationary(self.equations, self.closure.hierarchy(self.closure.first), lambda: 0)
-        return not is_slow(first.relaxation_rate(), self._were_slow)
+        rate = half_filling.Stationary(self.equations, first, lambda: 0).relaxation_rate()
+        return not is_slow(rate, self._were_slow)
 
     def forecast(self, resolution: Hierarchy) -> Forecast:
         held = len(self.slow_modes.held) if self.slow_modes else 0
@@ -112,17 +116,18 @@ class SparseHierarchy(Engine):
         solver = StationarySolver(
             equations.hamiltonian, broadening, equations.decay, spare, self.task.problem.beta
         )
-        if not self.is_searched:
+        if self._rates is not None:
             began = clock()
-            self.slow_modes = SlowModes.find(equations, resolution, solver, self._were_slow)
-            self.is_searched = True
+            self.slow_modes = SlowModes.find(equations, resolution, solver, self._were_slow, self._rates)
+            self._rates = self.slow_modes.unconfirmed if self.slow_modes else None
             self.setup_seconds += clock() - began
         space = equations.space(resolution)
         # Where it is not known which populations are slow, a small residual matters more.
         tolerance = max(accuracy * (1e-7 if self.slow_modes is None else _RESIDUAL), 1e-13)
         if self.slow_modes and self.slow_modes.held:
-            state = self.slow_modes.state(equations, space, tolerance, solver)
-            return HierarchyState(self, resolution, state)
+            return HierarchyState(
+                self, resolution, *self.slow_modes.state(equations, space, tolerance, solver)
+            )
         tolerance = _FIXED_RESIDUAL if self.task.controls.all_fixed else tolerance
         return HierarchyState(self, resolution, solver.state(space, tolerance))
 
@@ -138,8 +143,13 @@ class HierarchyState(State):
     """`auxiliaries` is None for an evolution that starts from another state than the stationary one."""
 
     def __init__(
-        self, engine: SparseHierarchy, hierarchy: Hierarchy, auxiliaries: Auxiliaries | None
+        self,
+        engine: SparseHierarchy,
+        hierarchy: Hierarchy,
+        auxiliaries: Auxiliaries | None,
+        variance: float = 0,
     ) -> None:
+        """`variance` is the thermal one of the slow populations."""
         task, slow_modes = engine.equations.task, engine.slow_modes
         controls = task.controls
         self.equations, self.closure = engine.equations_of[hierarchy.liouville], engine.closure
@@ -164,7 +174,7 @@ class HierarchyState(State):
         if slow_modes and slow_modes.held:  # where little damps the impurity, as in a gap, there are plateaus
             self.gain = State.gain
         if slow_modes:
-            self.sensitivity = slow_modes.sensitivity(task.scales, auxiliaries.density_matrix, self.baths)
+            self.sensitivity = slow_modes.sensitivity(task.scales, variance, self.baths)
 
     def _note(self, unknowns: int, shortfall: float) -> None:
         controls = self.equations.task.controls

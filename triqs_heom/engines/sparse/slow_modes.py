@@ -30,13 +30,22 @@ _SLOWER = 0.02  # nor one below this share of the fastest
 _STILL_SLOW = 5  # by this factor a small hierarchy can overstate a slow rate, if the bath has sharp peaks
 _PUMP = 3.0  # over the broadening: the rate at which a wide band fills a level
 _PEAKS = 2.2  # slow modes come with a gap, beside which the baths are this much stronger than their mean
+_AGREEMENT = 0.15  # of the rates in two hierarchies
+_DISTRUST = 3  # times the least trusted rate: the one at which a pump counts as much as detailed balance
+_RESONANT = 4  # a variance over ∫ f (1 − f) S of its transition: 2, and as much again if the baths dress it
 _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
 
 
-def is_slow(rate: Array | float, was_slow: Array | int, trusted: float = _SLOW) -> Array:
-    """For rates over the broadening, and whether the last solve of a loop found them slow."""
-    return np.asarray(rate < trusted * np.where(was_slow, _STILL_SLOW, 1))
+def is_slow(rate: Array | float, is_suspect: Array | int, trusted: float = _SLOW) -> Array:
+    """For rates over the broadening. One is suspect in a gap, or if a loop's last solve found it slow."""
+    return np.asarray(rate < trusted * np.where(is_suspect, _STILL_SLOW, 1))
+
+
+def _has_gap(equations: Equations) -> bool:
+    scales, count = equations.task.scales, equations.task.problem.n_modes
+    (delta,) = total_propagators(equations.baths.modes, np.array([scales.centre + 0j]), count).sum(0)
+    return bool(-delta.diagonal().imag.max() < _SLOW * scales.broadening)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +56,21 @@ class SlowModes:
     transitions: list[Array]  # the operators |a⟩⟨b| whose detailed balance fixes them
     trusted: float = _SLOW  # the least rate that is believed, over the broadening
     pumping: float = 1.0  # by how much a population enlarges an error of the baths' Fermi function
+    unconfirmed: Array | None = None  # all rates, if the next hierarchy is to search again
 
     @classmethod
     def find(
-        cls, equations: Equations, hierarchy: Hierarchy, solver: StationarySolver, expected: int = 0
+        cls,
+        equations: Equations,
+        hierarchy: Hierarchy,
+        solver: StationarySolver,
+        expected: int,
+        coarser: Array | float,
     ) -> "SlowModes | None":
         """From the rates between the atomic multiplets in a small hierarchy; None if they cannot be had.
 
-        So many modes are `expected` as the last solve of a loop had.
+        So many modes are `expected` as the last solve of a loop had. A gap can bind states that only a
+        larger hierarchy shows, so there a rate is not believed until it agrees with the `coarser` one.
         """
         multiplets = _multiplets(equations)
         if equations.task.problem.equilibrium is None or not 1 < len(multiplets) <= _MOST_MULTIPLETS:
@@ -66,10 +82,13 @@ class SlowModes:
         traceless = null_space(identity[None])
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
         trusted = max(_SLOW, _SLOWER * float(sizes[0]))
-        slow = is_slow(sizes, np.arange(len(sizes))[::-1] < expected, trusted)
+        has_gap = _has_gap(equations)
+        slow = is_slow(sizes, has_gap | (np.arange(len(sizes))[::-1] < expected), trusted)
+        doubted = has_gap & ~slow & (abs(sizes - coarser) > _AGREEMENT * sizes)
+        slow |= doubted
         # That error pumps in proportion to the fastest rate, against the population's own. The more
         # detailed balance takes over, the less the pump counts, but that feels the error too.
-        pumping = float((min(sizes[0], _PUMP) * sizes / (sizes**2 + trusted**2)).max())
+        pumping = float((min(sizes[0], _PUMP) * sizes / (sizes**2 + (trusted * _DISTRUST**slow) ** 2)).max())
         if not slow.any():
             return cls([], [], trusted, pumping)
         held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)
@@ -79,31 +98,42 @@ class SlowModes:
         sensitivity = _defects(equations, states, candidates, 1e-2)[0] @ np.linalg.pinv(populations)
         _, order = qr((sensitivity @ traceless @ drifts[slow].T).T, mode="r", pivoting=True)
         return cls(
-            list(held), [candidates[i] for i in sorted(order[: slow.sum()])], trusted, max(pumping, _PUMP)
+            list(held),
+            [candidates[i] for i in sorted(order[: slow.sum()])],
+            trusted,
+            max(pumping, _PUMP),
+            sizes if doubted.any() else None,
         )
 
     def state(
         self, equations: Equations, space: Space, tolerance: float, solver: StationarySolver
-    ) -> Auxiliaries:
+    ) -> tuple[Auxiliaries, float]:
+        """With the thermal variance of the slow populations."""
         states, populations = _held(solver, space, self.held, tolerance, _PEAKS)
-        pumps = (np.eye(len(states)) - populations)[1:] / self.trusted
-        defects, unsolved = _defects(equations, states, self.transitions, equations.baths.accuracy / 300)
+        pumps = (np.eye(len(states)) - populations)[1:] / (_DISTRUST * self.trusted)
+        defects, resonant, unsolved = _defects(
+            equations, states, self.transitions, equations.baths.accuracy / 300
+        )
         misfit = np.vstack([defects, pumps])
         # The first state has the whole trace, and the others have none.
         weights = np.append(1, np.linalg.lstsq(misfit[:, 1:], -misfit[:, 0], rcond=None)[0])
         vector = np.zeros(space.size, complex)
         for weight, state in zip(weights, states, strict=True):
             vector += weight * state.vector
-        vector /= np.trace(space.operator(vector)).real
-        return Auxiliaries(space, vector, float(np.max([unsolved, *(state.shortfall for state in states)])))
+        vector /= (trace := np.trace(space.operator(vector)).real)
+        found = Auxiliaries(space, vector, float(np.max([unsolved, *(state.shortfall for state in states)])))
 
-    def sensitivity(self, scales: Scales, rho: Array, baths: Baths) -> float:
+        # The variance of a bare population is partly virtual, and in a polarized bath wholly so.
+        rho = found.density_matrix
+        bare = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
+        return found, min(bare, _RESONANT * abs(resonant @ weights / trace).sum())
+
+    def sensitivity(self, scales: Scales, variance: float, baths: Baths) -> float:
         """The factor by which these populations enlarge an error of the bath.
 
         It shifts the energies of the states, to which a fluctuating population responds by Curie's law.
         The prefactor is from gapped baths at β = 100 to 400, against exact diagonalization.
         """
-        variance = sum(np.vdot(b @ b, rho).real - np.vdot(b, rho).real ** 2 for b in self.held[1:])
         curie = 0.7 * variance * min(scales.width, 10 * scales.broadening) / scales.temperature
         thermal = max(fit.error_thermal for fit in baths.fits) / (baths.error or 1)
         return max(1.0, curie, self.pumping * thermal)
@@ -120,19 +150,20 @@ def _held(
 
 def _defects(
     equations: Equations, states: list[Auxiliaries], transitions: list[Array], tolerance: float
-) -> tuple[Array, float]:
-    """The defect of each transition in each state, and their error over the tolerance if that was missed."""
+) -> tuple[Array, Array, float]:
+    """Both integrals of `_defect` by transition and state; and their error over the tolerance, if above 1."""
     found = equations.map(states[0].space, partial(_defect, equations, states, tolerance), transitions)
     error = np.max([error for _, error in found]) / tolerance
-    return np.array([defects for defects, _ in found]), 0.0 if error <= 1 else float(error)
+    defects, resonant = np.stack([integrals for integrals, _ in found], 1)
+    return defects, resonant, 0.0 if error <= 1 else float(error)
 
 
 def _defect(
     equations: Equations, states: list[Auxiliaries], tolerance: float, lowering: Array
 ) -> tuple[Array, float]:
-    """∫ dω f(ω) S(ω) − ⟨X†X⟩ in each state, where S is the spectrum of ⟨{X(t), X†}⟩, and its error.
+    """∫ dω f S − ⟨X†X⟩ and ∫ dω f (1 − f) S in each state, and their error. Both are linear in the state.
 
-    X is `lowering`, of definite charge. The defect is linear in the state, and zero for a thermal one.
+    X is `lowering`, of definite charge, and S the spectrum of ⟨{X(t), X†}⟩. The first is 0 in equilibrium.
     """
     home, liouville = states[0].space, states[0].space.liouville
     lowering = liouville.fock.lifted(lowering)
@@ -145,8 +176,8 @@ def _defect(
     beta, mu = equations.task.problem.equilibrium or (np.nan, np.nan)
     z, weights = fermi_sum(beta, 2 * np.ptp(equations.task.scales.window))
 
-    def summed(model: Resolvent) -> Array:
-        return 2 * (weights @ model(z + mu * removed.sum())).real[1:]
+    def summed(model: Resolvent, shift: float = 0.0) -> Array:
+        return 2 * (weights @ model(z + mu * removed.sum() + shift)).real[1:]
 
     probe, sources = space.embed(lowering.T), [space.embed(raising.toarray()), *sources]
     products = both_at_once(space, equations.hamiltonian)
@@ -154,7 +185,8 @@ def _defect(
     model = run.converged(lambda new, old: float(abs(summed(new) - summed(old)).max()), tolerance)
     commutator = lowering @ raising - raising @ lowering
     halves = [np.trace(commutator @ home.operator(state.vector)).real / 2 for state in states]
-    return summed(model) + halves, model.error
+    resonant = summed(model, 0.5 / beta) - summed(model, -0.5 / beta)
+    return np.array([summed(model) + halves, resonant]), model.error
 
 
 def _exchange_field(equations: Equations, hamiltonian: Array) -> Array:
