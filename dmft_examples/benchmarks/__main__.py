@@ -22,6 +22,7 @@ BENCHMARKS = {
     "changed_import": (["changed_import.py"], ["triqs_cthyb"]),
     "stationary": (["stationary.py", "scipy", "tier5"], []),
     "cold_loop": (["cold_loop.py"], ["pyalps"]),
+    "hubbard_map": (["hubbard_map.py"], []),
     "orbitals": (["orbitals.py"], []),
     "shells": (["shells.py", "two_mixed", "three_tilted", "t2g_spin_orbit"], []),
     "first_run": (["first_run.py"], ["git", "tar"]),

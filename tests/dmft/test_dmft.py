@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.signal import find_peaks
 from scipy.special import expit
 
 from triqs_heom import ConvergenceWarning, impurity
@@ -98,6 +99,29 @@ def test_neel_order_matches_cthyb_when_cold_and_is_absent_when_hot():
     assert cold.double_occupancy == pytest.approx(0.0580, abs=2e-3)
     hot = run(Model(lattice=Bethe(), U=2, beta=5, afm=True), quick, start=cold)
     assert abs(hot.magnetization) < 0.01
+
+
+@pytest.mark.slow
+def test_the_antiferromagnet_of_dcores_tutorial():
+    """U = 4t and T = 0.1t on the square lattice."""
+    result = run(Model(lattice=Square(), U=1, beta=40, afm=True))
+    assert result.converged and result.magnetization == pytest.approx(0.565, abs=0.008)
+
+
+@pytest.mark.slow
+def test_a_cold_antiferromagnet_converges_to_the_spin_polaron_ladder():
+    """For a large U the peaks follow t (2t/U)^(2/3) |aₙ|, with the zeros aₙ of Airy's function.
+
+    That is the continuum limit of Strack and Vollhardt, Phys. Rev. B 46, 13852. It lacks the hops over
+    two sites, which give each peak a width of the order of t²/U.
+    """
+    U, t = 5, 0.5
+    result = run(Model(lattice=Bethe(), U=U, beta=60, afm=True))
+    spectrum = spectrum_at(result, omega := np.linspace(-1.5, -3.5, 2000))
+    first, second = omega[find_peaks(spectrum, prominence=0.05 * spectrum.max())[0][:2]]
+    assert result.converged and first - second == pytest.approx(
+        t * (2 * t / U) ** (2 / 3) * 1.75, abs=2 * t**2 / U
+    )
 
 
 @pytest.mark.parametrize(("asked", "sought", "is_frugal"), [(None, 0.25, True), (0.05, 0.05, False)])

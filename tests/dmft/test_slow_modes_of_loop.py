@@ -52,8 +52,8 @@ def test_a_small_residual_in_a_slow_mode_is_not_taken_for_convergence():
     """The run starts from a solution, but is told that its residuals are amplified a million times."""
     model = Model(lattice=Bethe(), U=1.5, beta=2)
     solution = run(model)
-    direction = solution._next.slow_mode.direction
-    solution._next.slow_mode = SlowMode(1e6, direction, slopes={"double_occupancy": 1.0})
+    bath = solution._next.slow_mode.previous[0]
+    solution._next.slow_mode = SlowMode(1e6, bath / np.linalg.norm(bath), slopes={"double_occupancy": 1.0})
     with pytest.warns(ConvergenceWarning, match="transition is near"):
         result = run(model, Controls(max_iterations=1), start=solution)
     assert result.history[-1].residual < 5e-3 < result.history[-1].distance

@@ -60,7 +60,8 @@ def steps(
     `measure` gives the observables by name. `is_guess` says that `state` is far from any solution.
     All MPI ranks take part, unless other `ranks` are given.
     """
-    model, mixer, status, plans = sums.model, BathMixer(sums, controls.accuracy), RUNNING, None
+    model, status, plans = sums.model, RUNNING, None
+    mixer = BathMixer(sums, controls.accuracy, controls.spectral_accuracy or _COSTLY_SPECTRUM)
     while status == RUNNING:
         began, is_last = time.process_time(), len(history) + 1 >= last
         is_far = _stays_far(history, controls) if history else is_guess

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -109,6 +110,8 @@ def iterations(
         G_w_error = sums.G_w_error(edges.sigma_w, edges.sigma_w_error, solved.mu, step.G_w)
         steps_left = 1 if isinstance(sums.cell, Paramagnet) else _steps_left(step.history, controls)
         for error, new, old in zip(G_w_error, step.G_w, before or step.G_w, strict=True):
+            # Each peak of an ordered band makes the next one, and so hands its error on.
+            error *= steps_left if model.has_sharp_peaks else 1
             error += steps_left * abs(new - old) + found["bath"] * abs(new)
         functions = {"G_w": step.G_w, "Sigma_w": edges.sigma_w, "G_iw": step.G_iw, "Sigma_iw": edges.sigma_iw}
         functions |= {"Delta_w": edges.delta_w, "G_w_error": G_w_error, "Sigma_w_error": edges.sigma_w_error}
@@ -146,8 +149,9 @@ def iterations(
 
 def _steps_left(history: list[Iteration], controls: Controls) -> float:
     """How many more changes like the last the spectrum may have before it, by the rate at which they fall."""
-    before, last = (line.spectral_residual for line in (history[:1] + history)[-2:])
-    return 1 / max(1 - last / before, 1 / _MOST_STEPS) if before > controls.tolerance else 1.0
+    changes = [line.spectral_residual for line in history[-_MOST_STEPS:]]
+    rate = max((new / old for old, new in pairwise(changes) if old > controls.tolerance), default=0.0)
+    return 1 / max(1 - rate, 1 / _MOST_STEPS)
 
 
 def _per_copy(numbers: dict[str, Any], model: Model) -> dict[str, Any]:

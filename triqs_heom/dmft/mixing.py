@@ -33,6 +33,13 @@ class Anderson:
         sizes, mean = [size(residual) for residual in self.recent], np.mean(self.recent, axis=0)
         return mean if max(sizes) < limit and size(mean) < 0.5 * np.mean(sizes) else None
 
+    def relaxation(self, part: slice) -> float:
+        """Aitken's share of this part of the residual. It is 1/2 if F turns a change without damping it."""
+        if not self.steps or not (change := self.changes[-1][part]).any():
+            return 0.5
+        along = float(np.vdot(change, self.steps[-1][part]).real / np.vdot(change, change).real)
+        return min(max(-along, 0.5), 1.0)
+
     def step(
         self, x: Array, residual: Array, measure: Callable[[Array], Array], amplification: float = 1.0
     ) -> Array:

@@ -181,6 +181,11 @@ class Model:
         return max(self.sizes) > 1 and (self.lattice.is_shell or self.lattice.n_copies > 1)
 
     @property
+    def has_sharp_peaks(self) -> bool:
+        """Whether order may give the bath lines that narrow with every iteration. A train resolves none."""
+        return bool(self.signs or self.superconducting) and not self.has_coupled_orbitals
+
+    @property
     def zeeman(self) -> Array:
         """By how much the field lowers spin up and spin down."""
         return (self.field or 0) * np.array([1, -1])

@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from ..numerics.arrays import Array
-from ..spectra.self_energy import RESOLVED
 from .band_edges import BandEdges
 from .cell import Blocks
 from .impurity_step import Solved
@@ -20,6 +18,7 @@ _FAR = 0.05  # the relative size of a step beyond which the peaks of a bath move
 _GAPPED = 0.3  # the spectrum at the Fermi level over its maximum, below which a bath is blurred
 _IN_GAP = 0.1  # of an orbital's largest Δ: smaller values, as in a gap, are compared with this
 _BLUR = 0.085  # the largest relative width of that blur
+_RESOLUTION = 0.08  # times the spectral accuracy: the relative width that an ordered band's peaks keep in Δ
 _FORMED = 5e-3  # the distance at which it ends for good, so that sharp features of the solution can form
 
 
@@ -34,8 +33,9 @@ class Input(NamedTuple):
 class BathMixer:
     """Mixes the spectrum of Δ and μ as one vector. The solver's scatter is taken to be below `accuracy`."""
 
-    def __init__(self, sums: SelfConsistency, accuracy: float) -> None:
+    def __init__(self, sums: SelfConsistency, accuracy: float, spectral_accuracy: float) -> None:
         self.sums, self.accuracy, self.anderson = sums, accuracy, Anderson()
+        self._resolution = _RESOLUTION * spectral_accuracy * sums.model.has_sharp_peaks
 
     def advance(
         self, state: Input, solved: Solved, edges: BandEdges, values: dict[str, Any], past: list[Iteration]
@@ -44,7 +44,7 @@ class BathMixer:
         sums, anderson = self.sums, self.anderson
         mu = sums.next_mu(solved.sigma_iw, state.mu, solved.density)
         delta = sums.hybridization(sums.contour.z, mu, solved.self_energy(sums.contour.z))
-        bath, given = sums.bath(solved.self_energy, mu), sums.contour.transform(state.bath)
+        bath, given = sums.bath(solved.self_energy, mu, self._resolution), sums.contour.transform(state.bath)
         spectrum = slice(sum(block.size for block in bath))
         contour, unit = slice(spectrum.stop, -1), _flat(units(delta))
 
@@ -85,7 +85,9 @@ class BathMixer:
         # inside a Hubbard band each iteration turns ripples without damping them, which half a step cancels.
         beyond = step[spectrum] - change[spectrum]
         fine = change[spectrum] + beyond / (1 + (abs(beyond).sum() / abs(new).sum() / _FAR) ** 2)
-        fine *= 1 - 0.5 / (1 + (residual / _FAR) ** 2)
+        # Whether more is better can be measured only with the precise spectra of one orbital.
+        relaxation = 0.5 if sums.model.has_coupled_orbitals else anderson.relaxation(spectrum)
+        fine *= 1 - (1 - relaxation) / (1 + (residual / _FAR) ** 2)
         bath = sums.physical(_like(bath, old + fine + share * (edges.step - fine)))
         goal = (x + step)[contour]
         misfit = abs((goal - _flat(sums.contour.transform(bath))) / unit).max()
@@ -111,12 +113,7 @@ class BathMixer:
         """
         sums = self.sums
         delta = sums.contour.transform(bath)
-        core = min(25 / sums.model.beta, sums.scale / 2)  # below it the blur is even
-        u = np.arcsinh(sums.w / core) / (_BLUR * min(1, distance / (2 * _FORMED)) ** 0.5)
-        # Onto cubic B-splines and back, which keeps the weight and the sign.
-        splines = scipy.interpolate.BSpline.design_matrix(u, np.arange(np.floor(u[0]) - 3, u[-1] + 4), 3)
-        sizes = np.maximum(splines.sum(axis=0), RESOLVED)[:, None]
-        blurred = [(splines @ (splines.T @ x.reshape(len(u), -1) / sizes)).reshape(x.shape) for x in bath]
+        blurred = sums.blurred(bath, _BLUR * min(1, distance / (2 * _FORMED)) ** 0.5)
         # Restoring finer details of Δ would bring the spikes back.
         blurred = sums.physical(sums.contour.rescaled(blurred, delta, _COARSEST))
         # It must take back only a small part of the step.

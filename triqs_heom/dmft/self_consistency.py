@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from ..exceptions import InputError
 from ..numerics.arrays import Array
@@ -115,20 +116,31 @@ class SelfConsistency:
         of_sum = self.local_error(self.w + 1j * RESOLVED * self.spacing, mu, sigma_w)
         return [abs(new - old) + x for new, old, x in zip(self.G_w(damped, mu), G_w, of_sum, strict=True)]
 
-    def bath(self, self_energy: Callable[[Array], Blocks], mu: float) -> Blocks:
+    def bath(self, self_energy: Callable[[Array], Blocks], mu: float, resolution: float = 0.0) -> Blocks:
         """The spectrum of Δ, averaged around each mesh point so that no sharp peak is missed.
 
         Δ(z) is analytic, so the average is its value at ω + iη, with η one step of the mesh. The same blur
-        then applies to every orbital, however steep the Σ of another is. What the blur and the mesh cost
-        is taken out on the contour, where the lattice gives Δ exactly.
+        then applies to every orbital, however steep the Σ of another is. It may be `blurred` further. What
+        all that and the mesh cost is taken out on the contour, where the lattice gives Δ exactly.
         """
 
         def above(eta: complex) -> Blocks:
             return self.hybridization(self.w + eta, mu, self_energy(self.w + eta))
 
         sampled = self.physical([-imaginary_part(x) / np.pi for x in _extrapolated(above, self.spacing)])
+        sampled = self.blurred(sampled, resolution) if resolution else sampled
         exact = self.hybridization(self.contour.z, mu, self_energy(self.contour.z))
         return self.physical(self.contour.rescaled(sampled, exact))
+
+    def blurred(self, function: Blocks, resolution: float) -> Blocks:
+        """Over this share of each frequency, and evenly near the Fermi level.
+
+        It is projected onto cubic B-splines and back, which keeps the weight and the sign.
+        """
+        u = np.arcsinh(self.w / min(25 / self.model.beta, self.scale / 2)) / resolution
+        splines = scipy.interpolate.BSpline.design_matrix(u, np.arange(np.floor(u[0]) - 3, u[-1] + 4), 3)
+        sizes = np.maximum(splines.sum(axis=0), RESOLVED)[:, None]
+        return [(splines @ (splines.T @ x.reshape(len(u), -1) / sizes)).reshape(x.shape) for x in function]
 
     def physical(self, bath: Blocks) -> Blocks:
         """The nearest bath that is causal, ends inside the window and has the cell's symmetries exactly."""
