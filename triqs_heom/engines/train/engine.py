@@ -100,7 +100,7 @@ class TensorTrain(Engine):
 
     def seconds_to_converge(self, first: Resolution) -> float:
         further = max(0, 1.5 * np.log(0.015 / self.task.controls.accuracy) - first.is_short)
-        last = min(max(round(further), 0) + first.level + 2, FINEST)
+        last = min(max(round(further) + min(first.level, 0), first.level) + 2, FINEST)
         return sum(self.forecast(replace(first, level=k)).seconds for k in range(first.level, last + 1))
 
     def solve(self, resolution: Resolution, coarser: State | None) -> State:

@@ -85,13 +85,14 @@ class Resolution:
 
     def forecast(self, n_flavours: int, n_distinct: int, sweeps: float) -> Forecast:
         blocks = 0.25 if self.exchanges else 1.0  # the share of a core that its charges allow
-        bond = 45 * 1.13**self.level if self.is_short else self.bond  # what the cutoff usually leaves
+        usual = 45 * 1.13**self.level if self.exchanges else 24 * 1.05**self.level  # what the cutoff leaves
+        bond = usual if self.is_short else self.bond
         states = self.by_charge[1]
         core = blocks * states * bond**2
         end = min(core, states**2 * bond)  # a core next to an end has one small bond
         work = (max(n_flavours - 4, 0) * core + min(n_flavours - 2, 2) * end) * bond
         sweep = 3e-4 * n_flavours * (self.channels / 2 + 1) + 5e-10 * self.channels * work * blocks**0.5
-        reduction = n_distinct * (2 if self.exchanges else 1) * 6e-7 * self.labels**3
+        reduction = n_distinct * (2 if self.exchanges else 1) * 1e-6 * self.labels**3
         # The Krylov vectors and the cores with their copies, the reduction, and the density matrix.
         memory = BYTES * blocks * self.states * self.bond**2 * 3 * (MOST_VECTORS + n_flavours)
         memory += 1e4 * self.labels**2 + 4 * COMPLEX_BYTES * 4.0**n_flavours
