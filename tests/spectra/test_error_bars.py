@@ -42,7 +42,7 @@ def test_a_local_moment_in_a_field_and_a_weak_bath(gamma, U, level, field):
     problem = partial(solve, U=U, level=level, field=field, leads={"L": Lead(Lorentzian(gamma, 3))})
     S, reference = problem(Solver(20, SPINS)), problem(Solver(20, SPINS), n_pade=12, tier=3)
     assert relative_error(green(S), green(reference)) < 2 * S.report.error_estimate
-    assert S.expectation(n("down", 0)) == pytest.approx(reference.expectation(n("down", 0)), rel=0.1)
+    assert S.expectation(n("down", 0)) == pytest.approx(reference.expectation(n("down", 0)), abs=5e-4)
     assert uncovered(S, up(reference.G_w)) < 0.01
 
 
