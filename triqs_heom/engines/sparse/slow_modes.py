@@ -31,7 +31,6 @@ _STILL_SLOW = 5  # by this factor a small hierarchy can overstate a slow rate, i
 _PUMP = 3.0  # over the broadening: the rate at which a wide band fills a level
 _PEAKS = 2.2  # slow modes come with a gap, beside which the baths are this much stronger than their mean
 _AGREEMENT = 0.15  # of the rates in two hierarchies
-_DISTRUST = 3  # times the least trusted rate: the one at which a pump counts as much as detailed balance
 _RESONANT = 4  # a variance over ∫ f (1 − f) S of its transition: 2, and as much again if the baths dress it
 _MOST_MULTIPLETS = 24
 _NEIGHBOURS = 3  # transitions are tried between multiplets this close in the order of energy
@@ -43,6 +42,7 @@ def is_slow(rate: Array | float, is_suspect: Array | int, trusted: float = _SLOW
 
 
 def _has_gap(equations: Equations) -> bool:
+    """Whether the bath of some mode has hardly any states at the Fermi level."""
     scales, count = equations.task.scales, equations.task.problem.n_modes
     (delta,) = total_propagators(equations.baths.modes, np.array([scales.centre + 0j]), count).sum(0)
     return bool(-delta.diagonal().imag.max() < _SLOW * scales.broadening)
@@ -54,7 +54,6 @@ class SlowModes:
 
     held: list[Array]  # the identity, then the nearly conserved operators; orthonormal
     transitions: list[Array]  # the operators |a⟩⟨b| whose detailed balance fixes them
-    trusted: float = _SLOW  # the least rate that is believed, over the broadening
     pumping: float = 1.0  # by how much a population enlarges an error of the baths' Fermi function
     unconfirmed: Array | None = None  # all rates, if the next hierarchy is to search again
 
@@ -81,39 +80,32 @@ class SlowModes:
         identity = np.array([np.trace(p).real for p in projectors]) / np.sqrt(len(projectors[0]))
         traceless = null_space(identity[None])
         conserved, sizes, drifts = np.linalg.svd(traceless.T @ rates @ traceless)
-        trusted = max(_SLOW, _SLOWER * float(sizes[0]))
-        has_gap = _has_gap(equations)
+        trusted, has_gap = max(_SLOW, _SLOWER * float(sizes[0])), _has_gap(equations)
         slow = is_slow(sizes, has_gap | (np.arange(len(sizes))[::-1] < expected), trusted)
         doubted = has_gap & ~slow & (abs(sizes - coarser) > _AGREEMENT * sizes)
         slow |= doubted
-        # That error pumps in proportion to the fastest rate, against the population's own. The more
-        # detailed balance takes over, the less the pump counts, but that feels the error too.
-        pumping = float((min(sizes[0], _PUMP) * sizes / (sizes**2 + (trusted * _DISTRUST**slow) ** 2)).max())
+        # That error pumps in proportion to the fastest rate, against the population's own. Where detailed
+        # balance takes over, it is felt about as much as a level in a wide band feels it.
+        pumping = float((min(sizes[0], _PUMP) * sizes / (sizes**2 + trusted**2))[~slow].max(initial=0))
         if not slow.any():
-            return cls([], [], trusted, pumping)
+            return cls([], [], pumping)
         held = np.tensordot([identity, *(traceless @ conserved[:, slow]).T], projectors, 1)
 
         pairs = [(a, b) for a, b in combinations(range(len(multiplets)), 2) if b - a <= _NEIGHBOURS]
         candidates = [np.outer(multiplets[a][:, 0], multiplets[b][:, 0].conj()) for a, b in pairs]
         sensitivity = _defects(equations, states, candidates, 1e-2)[0] @ np.linalg.pinv(populations)
         _, order = qr((sensitivity @ traceless @ drifts[slow].T).T, mode="r", pivoting=True)
-        return cls(
-            list(held),
-            [candidates[i] for i in sorted(order[: slow.sum()])],
-            trusted,
-            max(pumping, _PUMP),
-            sizes if doubted.any() else None,
-        )
+        transitions = [candidates[i] for i in sorted(order[: slow.sum()])]
+        return cls(list(held), transitions, max(pumping, _PUMP), sizes if doubted.any() else None)
 
     def state(
         self, equations: Equations, space: Space, tolerance: float, solver: StationarySolver
     ) -> tuple[Auxiliaries, float]:
         """With the thermal variance of the slow populations."""
         states, populations = _held(solver, space, self.held, tolerance, _PEAKS)
-        pumps = (np.eye(len(states)) - populations)[1:] / (_DISTRUST * self.trusted)
-        defects, resonant, unsolved = _defects(
-            equations, states, self.transitions, equations.baths.accuracy / 300
-        )
+        pumps = (np.eye(len(states)) - populations)[1:]
+        precision = equations.baths.accuracy / 300
+        defects, resonant, unsolved = _defects(equations, states, self.transitions, precision)
         misfit = np.vstack([defects, pumps])
         # The first state has the whole trace, and the others have none.
         weights = np.append(1, np.linalg.lstsq(misfit[:, 1:], -misfit[:, 0], rcond=None)[0])
