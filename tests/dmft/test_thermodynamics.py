@@ -97,6 +97,12 @@ def test_derivatives_of_a_doped_metal():
     assert_allclose(in_field.magnetization / 0.02, centre.uniform_susceptibility, rtol=0.01)
 
 
+def test_the_staggered_susceptibility_of_a_run_at_the_default_accuracy_has_an_honest_error():
+    """Ten per cent above the Néel temperature. Runs at an accuracy of 2e-4 give 71.5 to 72.1."""
+    value, error = staggered_susceptibility(run(Model(lattice=Bethe(), U=2, beta=1 / 0.11)))
+    assert abs(value - 71.8) < error < 0.2 * value
+
+
 @pytest.mark.slow
 def test_the_staggered_susceptibility_diverges_where_the_order_sets_in():
     above, below = [0.11, 0.103], [0.09, 0.094]

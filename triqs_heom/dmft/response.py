@@ -25,6 +25,8 @@ from .self_consistency import SelfConsistency, units, without_round_off
 Channel = Literal["charge", "uniform", "staggered"]
 
 _AMPLITUDE = 0.03  # the relative change of G or Δ in a trial, against which the solver's scatter is small
+_TRIAL_ACCURACY = _AMPLITUDE / 30  # or the solver's error would pass for a response
+_ODD = 0.25  # about the share of that error which changes with the sign of a trial
 _STRONGEST = 0.3  # the field of a trial, over T
 _FINE = 1e-4  # the misfit on the contour to which the bath of a trial is made
 _NUDGE = 1e-3  # of a trial, for the derivative of the lattice sum
@@ -67,7 +69,9 @@ def susceptibility(solved: Solved, channel: Channel, bath_error: float) -> tuple
         if len(angles) >= _COMPARED and scatter < relative / 2:
             break
     value = float(moment / field)
-    error = (scatter + relative) * (unit + value**2 / unit) + abs((moment - local_moment) / field)
+    error = (scatter + relative + response.spurious) * (unit + value**2 / unit) + abs(
+        (moment - local_moment) / field
+    )
     return value, float(error)
 
 
@@ -88,7 +92,10 @@ class _Response:
         self._z = np.append(solved.sums.contour.z, solved.sums.iw)
         self._delta, self._sigma = solved.sums.contour.transform(solved.bath), solved.self_energy(self._z)
         self.unit = np.concatenate([x.ravel() for x in units(self._delta)]) + 0j
-        self.error = solved.worst("error_estimate")
+        self.error, self._options = solved.worst("error_estimate"), dict(solved.options)
+        self.spurious = 0.0  # the share of the impurity's response that may be the solver's error
+        if not solved.sums.model.has_coupled_orbitals:  # for which it would cost too much
+            self._options["accuracy"] = min(solved.controls.accuracy, _TRIAL_ACCURACY)
 
     def trial(self, field: float, change: Array) -> _Trial:
         sums, cell, count = self._sums, self._sums.cell, len(self._sums.contour.z)
@@ -118,15 +125,17 @@ class _Response:
 
     def _impurities(self, field: float, baths: list[Blocks]) -> tuple[list[Blocks], list[Blocks]]:
         """Σ and the occupations for both signs of the trial. For the spin, one solve gives both."""
-        base, plans = self._solved, self._solved.plans
+        base = self._solved
         if self._channel == "charge":
-            both = [
-                Solved(base.sums, x, base.mu + h, plans, **base.options)
-                for x, h in zip(baths, (field, -field), strict=True)
-            ]
+            both = [self._in(base.sums, x, base.mu + h) for x, h in zip(baths, (field, -field), strict=True)]
             return [x.self_energy(self._z) for x in both], [x.occupations for x in both]
-        solved = Solved(_polarized(base.sums, field), baths[0] + baths[1], base.mu, plans, **base.options)
+        solved = self._in(_polarized(base.sums, field), baths[0] + baths[1], base.mu)
         return [[x] for x in solved.self_energy(self._z)], [[x] for x in solved.occupations]
+
+    def _in(self, sums: SelfConsistency, bath: Blocks, mu: float) -> Solved:
+        solved = Solved(sums, bath, mu, self._solved.plans, **self._options)
+        self.spurious = max(self.spurious, _ODD * solved.worst("error_estimate") / _AMPLITUDE)
+        return solved
 
     def _lattice(self, moved: Blocks, share: float) -> tuple[Blocks, Blocks]:
         """G and Δ if ζ moves by this share, and the other way on a staggered field's second sublattice."""
