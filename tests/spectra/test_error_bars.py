@@ -46,6 +46,14 @@ def test_a_local_moment_in_a_field_and_a_weak_bath(gamma, U, level, field):
     assert uncovered(S, up(reference.G_w)) < 0.01
 
 
+def test_a_blunter_fit_that_is_far_worse_does_not_narrow_the_bars():
+    """Four poles leave this warm spectrum 1.4% off, and two say nothing about that."""
+    lead = Lead(Lorentzian(0.0502, 2.375))
+    problem = partial(solve, U=0.97, level=-0.46, field=0.254, leads={"L": lead})
+    S, reference = problem(Solver(5.9, SPINS), n_poles=4), problem(Solver(5.9, SPINS), n_pade=8, tier=4)
+    assert uncovered(S, up(reference.G_w)) < 0.01
+
+
 def test_a_bath_with_narrow_peaks():
     """Fits with 9, 12 and 14 poles give Im G(−0.02) = −3.15 ± 0.10 at tighter accuracies, and six −2.72."""
 

@@ -296,7 +296,7 @@ class _ErrorBars:
         likely, worst = min(_GAIN * ratio, 1) / (_GAIN - 1), ratio / max(1 - ratio, ratio / _GAIN)
         return (
             of_fit(likely),
-            of_fit(worst),
+            np.maximum(of_fit(worst), _UNCHECKED * (1 - _GAIN * ratio) * self._misfit(baths)),
             max(1 - _GAIN * ratio / 2, 1 / 2, _UNCHECKED * min(ratio, 1) ** 2),
         )
 
