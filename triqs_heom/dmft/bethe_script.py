@@ -34,6 +34,7 @@ _MOST_KEPT = 0.95  # the share of the old Δ in a mixture, beyond which the new 
 _NEAR = 0.1  # the distance of Δ from t²G within which a script counts as on the way to its fixed point
 _UNSETTLED = 0.005  # the share of the frequency range below which structure counts as fine
 _ITERATIONS = 25
+_CONTROLS = Controls(tolerance=5e-4)  # Δ starts near its fixed point, while the edges of its bands still move
 
 
 class Bond(NamedTuple):
@@ -135,7 +136,7 @@ def _iterated(problem: Problem, sigma: Function, bonds: list[Bond]) -> Settled |
         return [values[:, k : k + 1, k : k + 1] for k in range(len(sums.cell.levels))]
 
     start = Input(sums.bath(self_energy, mu), mu)
-    *_, last = steps(sums, Controls(), start, [], _ITERATIONS, observables, is_guess=False, ranks=Ranks())
+    *_, last = steps(sums, _CONTROLS, start, [], _ITERATIONS, observables, is_guess=False, ranks=Ranks())
     if last.status != CONVERGED:
         return None
 
