@@ -12,7 +12,7 @@ from solver_cases import DOUBLE, SPINS
 from triqs_heom import ConvergenceWarning, Lead, Lorentzian, Solver
 from triqs_heom.bath import from_matsubara
 from triqs_heom.bath.continuation import best_guess
-from triqs_heom.dmft import Bethe, Model, run
+from triqs_heom.dmft import Bethe, Controls, Model, run
 from triqs_heom.gf import MeshReFreq, SemiCircular, inverse, iOmega_n
 from triqs_heom.operators import c, c_dag, n
 from triqs_heom.spectra.lines import all_lines, edge_lines, with_lines
@@ -205,7 +205,8 @@ def script(U, mu, beta, mixing, iterations, unit=1.0):
     ],
 )
 def test_a_matsubara_script_for_the_bethe_lattice_gets_the_spectrum_of_the_loop(U, mu, mixing, unit):
-    S, loop = script(U, mu, 20, mixing, 12, unit), run(Model(lattice=Bethe(), U=U, mu=mu, beta=20))
+    loop = run(Model(lattice=Bethe(), U=U, mu=mu, beta=20), Controls(accuracy=2e-3, tolerance=4e-4))
+    S = script(U, mu, 20, mixing, 12, unit)
     assert relative_error(unit * up(S.G_w).imag, np.interp(W, loop.omega, up(loop.G_w).imag)) < 0.05
     assert S.report.converged
 
